@@ -1,0 +1,1 @@
+//! CSI Identity, Controller and Node services.

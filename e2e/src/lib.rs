@@ -1,0 +1,1 @@
+//! Tests and benchmarks on real mounts, processes and Kubernetes.

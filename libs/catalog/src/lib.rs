@@ -1,0 +1,1 @@
+//! The namespace, block map and client leases, over a storage engine.

@@ -1,0 +1,5 @@
+//! The POSIX client of a volume.
+
+mod blocks;
+
+pub use blocks::{Blocks, DataError, WriteHint};

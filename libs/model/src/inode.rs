@@ -1,0 +1,147 @@
+//! Inodes and the names that lead to them.
+
+use std::hash::Hasher;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+use siphasher::sip::SipHasher13;
+
+/// A name, link target or attribute value. None of them need be UTF-8.
+pub type Bytes = Box<serde_bytes::Bytes>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File = 0,
+    Directory = 1,
+    Symlink = 2,
+    Fifo = 3,
+    Socket = 4,
+    CharDevice = 5,
+    BlockDevice = 6,
+}
+
+/// An inode number, unique in its volume and never reused.
+///
+/// The low three bits hold the [`Kind`]. So a directory entry needs no type field, and a directory that is long gone
+/// can still answer `stat` as a directory, with nothing remembered about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Self = Self::new(0, Kind::Directory);
+
+    /// `serial` comes from a range that the catalog leased.
+    pub const fn new(serial: u64, kind: Kind) -> Self {
+        Self(serial << 3 | kind as u64)
+    }
+
+    pub fn serial(self) -> u64 {
+        self.0 >> 3
+    }
+
+    pub fn kind(self) -> Kind {
+        match self.0 & 7 {
+            1 => Kind::Directory,
+            2 => Kind::Symlink,
+            3 => Kind::Fifo,
+            4 => Kind::Socket,
+            5 => Kind::CharDevice,
+            6 => Kind::BlockDevice,
+            _ => Kind::File,
+        }
+    }
+
+    pub fn is_dir(self) -> bool {
+        self.kind() == Kind::Directory
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "(i64, u32)", into = "(i64, u32)")]
+#[repr(C, packed(4))] // The catalog holds three for every file.
+pub struct Timestamp {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl From<(i64, u32)> for Timestamp {
+    fn from((seconds, nanos): (i64, u32)) -> Self {
+        Self { seconds, nanos: nanos.min(999_999_999) }
+    }
+}
+
+impl From<Timestamp> for (i64, u32) {
+    fn from(time: Timestamp) -> Self {
+        (time.seconds, time.nanos)
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self { seconds: i64::try_from(since.as_secs()).unwrap_or(i64::MAX), nanos: since.subsec_nanos() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attr {
+    /// Grows with every change to the inode, its entries, its attributes or its extents. Whatever was cached at
+    /// one version is right for as long as the version stands.
+    pub version: u64,
+    pub size: u64,
+    /// Bytes that extents cover. The catalog works it out, whatever a client says.
+    pub allocated: u64,
+    /// A directory's parent, or a device file's number.
+    pub link: u64,
+    /// Permission, set-id and sticky bits. The type is in the [`Ino`].
+    pub mode: u16,
+    /// Zero for an inode that has no name, and lives only while a client holds it.
+    pub nlink: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub atime: Timestamp,
+    pub mtime: Timestamp,
+    pub ctime: Timestamp,
+}
+
+/// Keys the hash of names in one volume and its clones, so that nobody can pick names that collide.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NameSeed(pub u64, pub u64);
+
+/// Where a name sorts in its directory. It is also the `readdir` offset, which is therefore stable under change.
+/// A directory holds at most one name for each hash.
+pub type NameHash = u64;
+
+impl NameSeed {
+    /// Offsets below this one stand for `.` and `..`.
+    pub const FIRST: NameHash = 2;
+    /// No name hashes to this or above, so every offset is a positive `off_t`.
+    pub const END: NameHash = (1 << 62) + Self::FIRST;
+
+    pub fn hash(self, name: &[u8]) -> NameHash {
+        let mut hasher = SipHasher13::new_with_keys(self.0, self.1);
+        hasher.write(name);
+        (hasher.finish() >> 2) + Self::FIRST
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_root_has_the_number_that_fuse_expects() {
+        assert_eq!(Ino::ROOT, Ino(1));
+        assert!(Ino::ROOT.is_dir());
+    }
+
+    #[test]
+    fn an_inode_number_keeps_its_serial_and_kind() {
+        use Kind::*;
+        for kind in [File, Directory, Symlink, Fifo, Socket, CharDevice, BlockDevice] {
+            let ino = Ino::new(77, kind);
+            assert_eq!((ino.serial(), ino.kind()), (77, kind));
+        }
+    }
+}

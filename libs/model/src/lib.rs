@@ -1,0 +1,21 @@
+//! The vocabulary that every part of Drover shares: plain values, with no I/O.
+
+mod change;
+mod extent;
+mod ids;
+mod inode;
+pub mod limits;
+mod lock;
+mod size;
+mod spec;
+
+pub use change::{Change, Mutation};
+pub use extent::{Extent, ExtentMap, Span};
+pub use ids::{BlockId, ClientId, ClusterId, DeviceId, NodeId, VolumeId};
+pub use inode::{Attr, Bytes, Ino, Kind, NameHash, NameSeed, Timestamp};
+pub use lock::{FileLock, LockFamily, LockMode, LockOwner, LockTable};
+pub use size::{QuantityError, format_bytes, parse_quantity};
+pub use spec::{
+    Budget, BudgetCapacity, ClaimRef, Consistency, DataPath, DeviceSpec, Lineage, Network, Policy, Pool, Resource,
+    Step, StepState, Tier,
+};

@@ -1,0 +1,1 @@
+//! Drover's algorithms, as pure functions and state machines.

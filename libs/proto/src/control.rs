@@ -1,0 +1,193 @@
+//! What agents and the operator tell each other about nodes, devices and copies.
+//!
+//! An agent calls [`Heartbeat`] about once a second, and at once when it has more to report. All that the operator
+//! learns from it is soft state: a new operator asks for a full report.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use drover_model::{BlockId, ClaimRef, ClusterId, DeviceId, DeviceSpec, Network, NodeId, Policy, Span, Tier, VolumeId};
+use serde::{Deserialize, Serialize};
+
+/// The most copies that one heartbeat adds or removes.
+pub const MAX_COPIES_PER_REPORT: usize = 20_000;
+/// The most orders that one agent has in hand.
+pub const MAX_OPEN_ORDERS: usize = 1024;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DeviceReport {
+    pub id: DeviceId,
+    /// As the pool names it.
+    pub path: PathBuf,
+    pub tier: Tier,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    /// What new blocks may still take.
+    pub free_bytes: u64,
+    /// Why the device is out of use. Its copies then count for nothing.
+    pub failure: Option<String>,
+}
+
+/// A sealed copy that is durable on its device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CopyReport {
+    pub block: BlockId,
+    pub device: DeviceId,
+    /// The copy is whole if this is at least the block's length in the catalog.
+    pub len: u32,
+}
+
+/// Changes since the last heartbeat that was answered. Removals apply before additions.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Inventory {
+    /// Starts a full report: forget this node's copies first.
+    pub reset: bool,
+    /// With this heartbeat the operator has been told of every copy.
+    pub complete: bool,
+    pub removed: Vec<(BlockId, DeviceId)>,
+    pub added: Vec<CopyReport>,
+    /// Copies with a piece that failed its checksum. They are kept, as their other pieces may be the last.
+    pub damaged: Vec<(BlockId, DeviceId)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub node: NodeId,
+    /// Random for each run of the agent. When it changes, the orders that the agent had are gone.
+    pub incarnation: u64,
+    /// The cluster that this node's devices belong to, once they belong to one. The operator refuses any but its own,
+    /// with `ErrorCode::Precondition`, which stops the agent.
+    pub cluster: Option<ClusterId>,
+    /// Where peers reach this agent: the main address first, then one on each network of its pools.
+    pub addresses: Vec<SocketAddr>,
+    /// The generation of the view that the agent has.
+    pub view: Option<u64>,
+    pub devices: Vec<DeviceReport>,
+    pub inventory: Inventory,
+    /// The ids of all orders in hand. One that is in neither this list nor `finished` never arrived.
+    pub open_orders: Vec<u64>,
+    /// Orders that ended, with the cause if one failed. Their effects are in this `inventory` or an earlier one.
+    pub finished: Vec<(u64, Option<String>)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Directive {
+    pub cluster: ClusterId,
+    /// Present when it differs from the one that the agent has.
+    pub view: Option<View>,
+    /// The operator does not have this node's copies: start a full report.
+    pub report_all: bool,
+    pub orders: Vec<Order>,
+}
+
+/// What an agent needs to place new blocks and find its peers.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct View {
+    /// Compared only for equality. It differs between runs of the operator.
+    pub generation: u64,
+    /// The devices that this node keeps open.
+    pub devices: Vec<DeviceOrder>,
+    pub networks: Vec<Network>,
+    pub nodes: Vec<NodeView>,
+    pub volumes: Vec<VolumeView>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DeviceOrder {
+    pub pool: String,
+    pub spec: DeviceSpec,
+    /// It is being emptied, and takes no new copy.
+    pub draining: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeView {
+    pub node: NodeId,
+    pub addresses: Vec<SocketAddr>,
+    pub alive: bool,
+    /// The pools in which it takes new copies.
+    pub pools: Vec<Membership>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Membership {
+    pub pool: String,
+    pub domain: String,
+    /// The tiers on which it has room for a new block.
+    pub tiers: Vec<Tier>,
+    /// From 0, idle and empty, to 100. It moves in coarse steps, so that the view seldom changes.
+    pub load: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct VolumeView {
+    pub id: VolumeId,
+    pub name: String,
+    pub claim: Option<ClaimRef>,
+    /// With `replicas` and `sync_replicas` lowered to the number of the pool's members, whether up or down.
+    pub policy: Policy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Order {
+    pub id: u64,
+    pub action: Action,
+}
+
+/// Why a copy is made, from the most urgent to the least.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Purpose {
+    /// Rebuilds a lost copy of a block that has one left.
+    LastCopy,
+    Repair,
+    /// Brings a new block from `syncReplicas` copies to `replicas`.
+    Replicate,
+    Move,
+    Extra,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pull {
+    pub block: BlockId,
+    pub len: u32,
+    pub volume: VolumeId,
+    /// The agent picks a device of the volume's pool if this is absent. A damaged copy there is replaced.
+    pub device: Option<DeviceId>,
+    /// May include this node, for a copy between its own devices.
+    pub sources: Vec<NodeId>,
+    pub purpose: Purpose,
+    /// How many copies the block has already.
+    pub position: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Action {
+    Pull(Pull),
+    Drop {
+        block: BlockId,
+        device: DeviceId,
+    },
+    /// Writes the bytes of `parts`, end to end, as the sealed block `into` on this node.
+    Compact {
+        into: BlockId,
+        volume: VolumeId,
+        parts: Vec<Span>,
+    },
+}
+
+/// Asks where blocks are.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Locate {
+    pub blocks: Vec<BlockId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Location {
+    pub block: BlockId,
+    /// The committed length. Zero for a block that the catalog does not have.
+    pub len: u32,
+    /// Nodes that hold it, up or down.
+    pub holders: Vec<NodeId>,
+    /// False while reports are still coming in, so that there may be more holders.
+    pub settled: bool,
+}

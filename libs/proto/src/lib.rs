@@ -1,0 +1,13 @@
+//! Wire formats, mutual TLS and the endpoints that every process serves.
+//!
+//! Every TCP connection is mutual TLS ([`tls`]) and carries [`frame`]s. The operator serves calls ([`control`],
+//! [`admin`]) and clients' [`session`]s on one port.
+
+pub mod admin;
+pub mod control;
+pub mod duplex;
+pub mod frame;
+pub mod observe;
+pub mod rpc;
+pub mod session;
+pub mod tls;

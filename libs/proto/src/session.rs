@@ -1,0 +1,270 @@
+//! A client's session with the catalog: one ordered stream each way, for one volume on one node.
+//!
+//! # Leases
+//! A client caches what it holds a [`Level::Shared`] lease on. What it holds [`Level::Exclusive`]ly it changes by
+//! itself, and sends the [`Mutation`]s later. It gives a lease up only after the catalog has said that every mutation
+//! made under it is durable, so no other client ever sees state that could still be lost. Likewise it sends an extent
+//! only once the bytes are on `syncReplicas` nodes, so the catalog never points at data that could be lost.
+//!
+//! The catalog serves [`Acquire`]s that conflict in the order of their arrival, even where the later one asks for
+//! something that its client holds already. An `Acquire` is granted whole, and a client never holds a lease back while
+//! it waits for another. So nobody starves, and nothing deadlocks.
+//!
+//! # Silence
+//! When a client has been silent for [`Welcome::lapse`], the catalog may close its connection and lower its shared
+//! leases to `Held`; the client has stopped trusting them by then. After [`Welcome::patience`] the catalog may end the
+//! session, if another client needs its exclusive leases, locks or reserved space. What the client had not sent is
+//! then lost, and it can never commit it.
+//!
+//! # Reconnecting
+//! Sessions and locks are stored; leases are not. After [`Welcome`] a client lists what it still needs in `Reclaim`s,
+//! says `Ready`, and thereby gives up every other lease and its reserved space. Until then the catalog sends it no
+//! recall. A catalog that has just started grants nothing in a volume, and frees none of its unnamed inodes, until each
+//! of its stored sessions is ready again or has run out of patience.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use drover_model::{
+    Attr, BlockId, Bytes, ClientId, Extent, Ino, LockTable, Mutation, NameHash, NameSeed, NodeId, VolumeId,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::rpc::CallError;
+
+/// The most leases in one `Reclaim`, `Release` or `Recall`, and the most wants in one `Acquire`.
+pub const MAX_LEASES_PER_MESSAGE: usize = 8192;
+/// The most entries or extents in one page.
+pub const MAX_PAGE_ITEMS: u32 = 1024;
+/// The most `Acquire`s that one session may have waiting.
+pub const MAX_WAITING_ACQUIRES: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Key {
+    /// An inode's attributes, extended attributes, and entries or extents. Every `Change` to them needs it exclusively.
+    Inode(Ino),
+    /// A directory's place in the tree. It is shared by nodes whose kernel caches the directory's name, and taken
+    /// exclusively to remove or rename it. It guards caches only: the catalog does not check it against mutations.
+    Name(Ino),
+    /// The locks on a file. `Lock` and `Unlock` need it exclusively.
+    Locks(Ino),
+}
+
+impl Key {
+    pub fn ino(self) -> Ino {
+        let (Self::Inode(ino) | Self::Name(ino) | Self::Locks(ino)) = self;
+        ino
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Level {
+    #[default]
+    None,
+    /// Conflicts with nothing, and is never recalled. Like the levels above, on a `Key::Inode` it keeps an inode
+    /// alive that has lost its last name. Once nobody holds such an inode it stops counting against the volume's size,
+    /// and after a further two seconds it is freed: an `open` may be on its way to it from a lookup.
+    Held,
+    Shared,
+    Exclusive,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hello {
+    pub volume: VolumeId,
+    pub node: NodeId,
+    /// Without it, or if that session has ended, a new one begins, and any other of this node and volume ends.
+    pub resume: Option<ClientId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Welcome {
+    /// Differs from `Hello::resume` if that session has ended.
+    pub client: ClientId,
+    /// The last mutation of this session that is durable.
+    pub applied: u64,
+    pub name_seed: NameSeed,
+    /// Files on which this session has locks.
+    pub locked: Vec<Ino>,
+    pub lapse: Duration,
+    pub patience: Duration,
+}
+
+/// What to send along with a `Key::Inode` lease.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fetch {
+    /// A page that covers `hash`: the whole directory if it has at most `whole_up_to` entries, else that hash alone.
+    Entry { hash: NameHash, whole_up_to: u32 },
+    /// A page that starts at `from`.
+    Entries { from: NameHash, limit: u32 },
+    /// A page that starts at or before `from`, and covers at least that byte.
+    Extents { from: u64, limit: u32 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Want {
+    pub key: Key,
+    pub level: Level,
+    pub fetch: Option<Fetch>,
+}
+
+/// A key may stand in several wants, with different fetches.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Acquire {
+    pub id: u64,
+    pub wants: Vec<Want>,
+}
+
+/// Every entry whose hash is in `covers`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EntryPage {
+    pub covers: Range<NameHash>,
+    pub entries: Vec<(Bytes, Ino)>,
+}
+
+/// Every extent that overlaps `covers`. The last page of a file covers up to `u64::MAX`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ExtentPage {
+    pub covers: Range<u64>,
+    pub extents: Vec<Extent>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InodeGrant {
+    pub ino: Ino,
+    pub level: Level,
+    pub attr: Attr,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub xattrs: Vec<(Bytes, Bytes)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub target: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub entries: Option<EntryPage>,
+    /// Sent unasked for a file of at most eight extents.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extents: Option<ExtentPage>,
+}
+
+/// Each `level` is all that the session now holds on the key, which may be more than it asked for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Grant {
+    Inode(Box<InodeGrant>),
+    Name {
+        ino: Ino,
+        level: Level,
+    },
+    Locks {
+        ino: Ino,
+        level: Level,
+        table: LockTable,
+    },
+    /// There is no such inode. A client never asks for one whose `Create` it has not seen applied.
+    Gone(Ino),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Granted {
+    pub id: u64,
+    /// Counts the `Granted` messages of this connection, from 1.
+    pub serial: u64,
+    /// One for each want. Beside them, as far as the frame has room: a shared `Inode` lease on each child in an entry
+    /// page, and a shared `Name` lease on each that is a directory, where that needs no recall, passes no waiter, and
+    /// the session holds less.
+    pub grants: Vec<Grant>,
+}
+
+/// Says that the first `len` bytes of a block that this session writes are durable on `holders`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockCommit {
+    pub block: BlockId,
+    pub len: u32,
+    pub holders: Vec<NodeId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Batch {
+    pub blocks: Vec<BlockCommit>,
+    pub mutations: Vec<Mutation>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Query {
+    /// Answered by `Answer::Inodes`.
+    LeaseInodes,
+    /// Answered by `Answer::Blocks`. An id stays this session's until its `Seal`, or `Abandon`.
+    LeaseBlocks,
+    /// Sets more of the volume's size aside for this session: up to `want` bytes, and less as the volume fills. If not
+    /// even `need` are free, the catalog first takes back what other sessions have set aside. Answered by
+    /// `Answer::Reserved`, with at least `need` bytes or with none.
+    Reserve { need: u64, want: u64 },
+    /// Answered by `Answer::Usage`.
+    Usage,
+    /// Seals every block that this session has open, and gives up its unused block ids. A client says it after a
+    /// restart, once its journal is applied. Answered by `Answer::Done`.
+    Abandon,
+    /// Ends the session, with its leases, locks and open blocks. Answered by `Answer::Done`.
+    Goodbye,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub inodes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    /// Serials for `Ino::new`.
+    Inodes(Range<u64>),
+    Blocks(Range<u64>),
+    Reserved(u64),
+    Usage(Usage),
+    Done,
+    Failed(CallError),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FromClient {
+    Hello(Hello),
+    /// May name an inode whose `Create` is still to come; the catalog passes over those.
+    Reclaim(Vec<(Key, Level)>),
+    Ready,
+    Ping(u64),
+    Acquire(Acquire),
+    /// Lowers leases to the levels given, whether recalled or not. `seen` is the serial of the last `Granted` that the
+    /// client had taken in. The catalog passes over a key that it has granted since, and recalls it again if need be.
+    Release {
+        seen: u64,
+        keep: Vec<(Key, Level)>,
+    },
+    /// Answered by `Applied`. Mutations that were applied before are passed over. One that is not valid ends the
+    /// session, after those before it are applied.
+    Apply(Batch),
+    /// Gives back reserved space. It is also the answer to `RecallSpace`, even with zero, once every mutation made
+    /// before the recall is applied and every inode that they left unnamed and unused is released.
+    ReturnSpace(u64),
+    Query {
+        id: u64,
+        query: Query,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FromCatalog {
+    Welcome(Welcome),
+    Pong(u64),
+    Granted(Granted),
+    /// Asks that leases be lowered to at most these levels: `Shared` or `Held`.
+    Recall(Vec<(Key, Level)>),
+    RecallSpace,
+    /// Every mutation up to this sequence number is durable.
+    Applied(u64),
+    Answer {
+        id: u64,
+        answer: Answer,
+    },
+    /// The last message of a connection. With `ErrorCode::NotFound`, the volume is gone. Otherwise the client
+    /// connects again, and learns from `Welcome` whether its session lives.
+    Closed(CallError),
+}

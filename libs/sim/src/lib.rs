@@ -1,0 +1,1 @@
+//! What-if runs of Drover's policies on traces.

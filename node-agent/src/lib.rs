@@ -1,0 +1,1 @@
+//! The node agent: store, replication and the FUSE server.

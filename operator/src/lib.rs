@@ -1,0 +1,1 @@
+//! Reconcilers, and the host of the catalog and the planner.
