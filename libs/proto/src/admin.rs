@@ -4,7 +4,7 @@
 
 use std::path::PathBuf;
 
-use drover_model::{Bytes, ClaimRef, NodeId, Resource, Tier, VolumeId};
+use drover_model::{Bytes, ClaimRef, NodeId, Resource, StepState, Tier, VolumeId};
 use serde::{Deserialize, Serialize};
 
 /// Stores named resources in a local cluster, all or none. On Kubernetes the API server holds them instead.
@@ -78,6 +78,7 @@ pub struct ClusterStatus {
     pub pools: Vec<PoolStatus>,
     pub nodes: Vec<NodeStatus>,
     pub volumes: Vec<VolumeStatus>,
+    pub budgets: Vec<BudgetStatus>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -99,6 +100,10 @@ pub struct NodeStatus {
     pub name: NodeId,
     pub up: bool,
     pub domain: String,
+    /// An administrator asked that it be emptied.
+    pub draining: bool,
+    /// Blocks that no other node which is up holds.
+    pub sole_copies: u64,
     pub devices: Vec<DeviceStatus>,
 }
 
@@ -137,6 +142,30 @@ pub struct VolumeStatus {
     pub lag_seconds: u64,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct BudgetStatus {
+    pub name: String,
+    pub capacity_bytes: u64,
+    pub spent_bytes: u64,
+    pub extra_copies: u64,
+    pub volumes: Vec<BudgetShare>,
+    /// The greatest load of a node over the mean, as the last plan found it. 1 is even.
+    pub imbalance_before: f64,
+    /// The same, once that plan is carried out.
+    pub imbalance_after: f64,
+    /// Copies that the last plan makes.
+    pub moves: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct BudgetShare {
+    pub volume: String,
+    pub claim: Option<ClaimRef>,
+    pub bytes: u64,
+}
+
 /// Lists the blocks of one file, a page at a time.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Where {
@@ -171,4 +200,114 @@ pub struct CopyPlacement {
     pub device: PathBuf,
     pub tier: Tier,
     pub reason: String,
+}
+
+/// Starts to empty a node, or with `undo` lets it take copies again. Refused if the other nodes cannot meet a policy.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Drain {
+    pub node: NodeId,
+    pub undo: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DrainProgress {
+    pub copies_left: u64,
+    pub bytes_left: u64,
+    /// No block needs this node any more.
+    pub done: bool,
+    /// What holds the drain up, if anything does.
+    pub waiting_for: Option<String>,
+}
+
+/// Names the files that have data which cannot be read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fsck {
+    /// Every volume when absent.
+    pub volume: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FsckReport {
+    pub blocks: u64,
+    /// Blocks that can be read, with fewer copies than their policy asks for.
+    pub degraded_blocks: u64,
+    pub unreadable_blocks: u64,
+    pub files: Vec<FileDamage>,
+    /// There are more files than those listed.
+    pub truncated: bool,
+    /// Members whose copies are not known or cannot be read now. They may hold what seems lost.
+    pub silent_nodes: Vec<NodeId>,
+    /// Copies of blocks that the catalog does not know, as after a restore. They are kept.
+    pub unknown_copies: u64,
+    pub unknown_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FileDamage {
+    pub volume: String,
+    /// With bytes that are not UTF-8 escaped.
+    pub path: String,
+    pub damage: Damage,
+}
+
+/// Ordered from the mildest to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Damage {
+    /// Its copies are, or may be, on nodes that are down.
+    Offline,
+    /// Every copy has a piece that fails its checksum.
+    Corrupt,
+    /// No device has a copy.
+    Lost,
+}
+
+/// Shows what the planner is doing and would do next. It changes nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    /// The most steps to list.
+    pub limit: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PlanReport {
+    pub steps: Vec<PlanStep>,
+    /// Listed or not.
+    pub total_steps: u64,
+    pub copy_bytes: u64,
+    /// One sentence for each thing that the planner waits for.
+    pub waiting_for: Vec<String>,
+}
+
+/// A copy has only `to`, a drop only `from`, and a move both.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PlanStep {
+    pub block: String,
+    pub volume: String,
+    pub bytes: u64,
+    pub from: Option<Place>,
+    pub to: Option<Place>,
+    pub reason: String,
+    /// An agent has the order.
+    pub started: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Place {
+    pub node: NodeId,
+    pub device: PathBuf,
+    pub tier: Tier,
+}
+
+/// Stands in for a step's pods in a local cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SetStep {
+    pub hint: String,
+    pub step: String,
+    pub state: StepState,
 }

@@ -3,16 +3,21 @@
 //! An agent calls [`Heartbeat`] about once a second, and at once when it has more to report. All that the operator
 //! learns from it is soft state: a new operator asks for a full report.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use drover_model::{BlockId, ClaimRef, ClusterId, DeviceId, DeviceSpec, Network, NodeId, Policy, Span, Tier, VolumeId};
+use drover_model::{
+    BlockId, ClaimRef, ClusterId, DeviceId, DeviceSpec, Ino, Network, NodeId, Policy, Span, Tier, VolumeId,
+};
 use serde::{Deserialize, Serialize};
 
 /// The most copies that one heartbeat adds or removes.
 pub const MAX_COPIES_PER_REPORT: usize = 20_000;
 /// The most orders that one agent has in hand.
 pub const MAX_OPEN_ORDERS: usize = 1024;
+/// The most entries of usage in one heartbeat.
+pub const MAX_USAGE_PER_REPORT: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DeviceReport {
@@ -42,7 +47,8 @@ pub struct CopyReport {
 pub struct Inventory {
     /// Starts a full report: forget this node's copies first.
     pub reset: bool,
-    /// With this heartbeat the operator has been told of every copy.
+    /// With this heartbeat the operator has been told of every copy. It is set on each heartbeat that leaves nothing
+    /// untold: only such a one lets the operator rely on this node's copies when it drops another.
     pub complete: bool,
     pub removed: Vec<(BlockId, DeviceId)>,
     pub added: Vec<CopyReport>,
@@ -50,11 +56,28 @@ pub struct Inventory {
     pub damaged: Vec<(BlockId, DeviceId)>,
 }
 
+/// What programs on this node did with one file's part of one block, since the last heartbeat that was answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockUsage {
+    pub block: BlockId,
+    pub volume: VolumeId,
+    pub ino: Ino,
+    /// An open that the page cache serves counts as a read of what it could have read.
+    pub read_bytes: u64,
+    /// The part of `read_bytes` that came from another node.
+    pub remote_bytes: u64,
+    pub written_bytes: u64,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub node: NodeId,
     /// Random for each run of the agent. When it changes, the orders that the agent had are gone.
     pub incarnation: u64,
+    /// Grows with every heartbeat of this run, answered or not, so that one which arrives late is passed over.
+    pub sequence: u64,
+    /// Stand in for a Kubernetes node's labels in a local cluster.
+    pub labels: BTreeMap<String, String>,
     /// The cluster that this node's devices belong to, once they belong to one. The operator refuses any but its own,
     /// with `ErrorCode::Precondition`, which stops the agent.
     pub cluster: Option<ClusterId>,
@@ -68,6 +91,7 @@ pub struct Heartbeat {
     pub open_orders: Vec<u64>,
     /// Orders that ended, with the cause if one failed. Their effects are in this `inventory` or an earlier one.
     pub finished: Vec<(u64, Option<String>)>,
+    pub usage: Vec<BlockUsage>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -126,6 +150,9 @@ pub struct VolumeView {
     pub claim: Option<ClaimRef>,
     /// With `replicas` and `sync_replicas` lowered to the number of the pool's members, whether up or down.
     pub policy: Policy,
+    /// The tiers that lineage wants for the first, second and later copies of a new block. A wish, which yields to
+    /// what a node has room on. When empty, the policy's tiers are tried in order.
+    pub write_tiers: Vec<Tier>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -107,6 +107,10 @@ calls! {
     Admin, 10 s: admin::GetVolume -> admin::VolumeStatus;
     Admin, 10 s: admin::Status -> admin::ClusterStatus;
     Admin, 30 s: admin::Where -> admin::FilePlacement;
+    Admin, 30 s: admin::Drain -> admin::DrainProgress;
+    Admin, 300 s: admin::Fsck -> admin::FsckReport;
+    Admin, 60 s: admin::Plan -> admin::PlanReport;
+    Admin, 30 s: admin::SetStep -> ();
 }
 
 type Connection = client::TlsStream<TcpStream>;
