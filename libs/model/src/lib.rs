@@ -16,6 +16,6 @@ pub use inode::{Attr, Bytes, Ino, Kind, NameHash, NameSeed, Timestamp};
 pub use lock::{FileLock, LockFamily, LockMode, LockOwner, LockTable};
 pub use size::{QuantityError, format_bytes, parse_quantity};
 pub use spec::{
-    Budget, BudgetCapacity, ClaimRef, Consistency, DataPath, DeviceSpec, Lineage, Network, Policy, Pool, Resource,
-    Step, StepState, Tier,
+    Budget, BudgetCapacity, ClaimRef, Consistency, DataPath, DeviceSpec, Dispatch, Lineage, LocalReads, Network,
+    Policy, Pool, RemoteReads, Resource, Step, StepState, Tier, Transfers,
 };

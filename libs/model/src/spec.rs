@@ -53,6 +53,29 @@ pub struct Network {
     pub address: IpAddr,
     pub prefix_len: u8,
     pub link_bits_per_second: Option<u64>,
+    /// Between one failure domain and the others. No bottleneck when absent.
+    #[serde(default)]
+    pub uplink_bits_per_second: Option<u64>,
+}
+
+impl Network {
+    pub fn contains(&self, address: IpAddr) -> bool {
+        let (differing, width) = match (self.address, address.to_canonical()) {
+            (IpAddr::V4(a), IpAddr::V4(b)) => (u128::from(a.to_bits() ^ b.to_bits()), 32u32),
+            (IpAddr::V6(a), IpAddr::V6(b)) => (a.to_bits() ^ b.to_bits(), 128),
+            _ => return false,
+        };
+        differing.unbounded_shr(width.saturating_sub(self.prefix_len.into())) == 0
+    }
+}
+
+/// The order in which a rotating device serves requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Dispatch {
+    /// One stream's requests at a time.
+    #[default]
+    Bulk,
+    Fifo,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -63,6 +86,7 @@ pub struct Pool {
     /// The node label that names its failure domain. A node without it is a domain of its own.
     pub failure_domain_key: String,
     pub networks: Vec<Network>,
+    pub dispatch: Dispatch,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,6 +94,54 @@ pub enum Consistency {
     #[default]
     CloseToOpen,
     Strong,
+}
+
+/// How a large read uses several copies on one node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LocalReads {
+    /// Stripes at low load, and steers at high load.
+    #[default]
+    Adaptive,
+    Stripe,
+    Steer,
+}
+
+/// How a large read chooses among copies on other nodes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RemoteReads {
+    /// By the flow scheduler, with a second request when the first is slow.
+    #[default]
+    Scheduled,
+    Nearest,
+}
+
+/// How agents move a volume's bytes. None of it changes what is promised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Transfers {
+    /// Background copies yield to foreground work, and share by weight.
+    pub flow_control: bool,
+    /// On a busy device, one background unit passes for this many foreground ones.
+    pub background_one_in: u32,
+    /// With more than this still to be copied, writers make more of the copies themselves.
+    pub max_lag_bytes: u64,
+    pub local_reads: LocalReads,
+    pub remote_reads: RemoteReads,
+    /// Writes that are not bulky go to an SSD, whatever the order of the policy's tiers.
+    pub small_writes_to_ssd: bool,
+}
+
+impl Default for Transfers {
+    fn default() -> Self {
+        Self {
+            flow_control: true,
+            background_one_in: 20,
+            max_lag_bytes: 32 << 30,
+            local_reads: LocalReads::Adaptive,
+            remote_reads: RemoteReads::Scheduled,
+            small_writes_to_ssd: true,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,6 +156,7 @@ pub struct Policy {
     pub superlocal: bool,
     pub budget: Option<String>,
     pub tiers: Vec<Tier>,
+    pub transfers: Transfers,
 }
 
 impl Default for Policy {
@@ -98,6 +171,7 @@ impl Default for Policy {
             superlocal: false,
             budget: Some("default".into()),
             tiers: vec![Tier::Ssd, Tier::Hdd],
+            transfers: Transfers::default(),
         }
     }
 }

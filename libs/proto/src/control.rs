@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use drover_model::{
-    BlockId, ClaimRef, ClusterId, DeviceId, DeviceSpec, Ino, Network, NodeId, Policy, Span, Tier, VolumeId,
+    BlockId, ClaimRef, ClusterId, DeviceId, DeviceSpec, Dispatch, Ino, Network, NodeId, Policy, Span, Tier, VolumeId,
 };
 use serde::{Deserialize, Serialize};
 
@@ -102,6 +102,8 @@ pub struct Directive {
     /// The operator does not have this node's copies: start a full report.
     pub report_all: bool,
     pub orders: Vec<Order>,
+    /// The bytes of copies that are still to be made, for each volume that has any.
+    pub lag: Vec<(VolumeId, u64)>,
 }
 
 /// What an agent needs to place new blocks and find its peers.
@@ -122,6 +124,7 @@ pub struct DeviceOrder {
     pub spec: DeviceSpec,
     /// It is being emptied, and takes no new copy.
     pub draining: bool,
+    pub dispatch: Dispatch,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -185,6 +188,8 @@ pub struct Pull {
     pub purpose: Purpose,
     /// How many copies the block has already.
     pub position: u8,
+    /// Lineage says that the block is about to be read, so it goes before all but a last copy.
+    pub soon: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
