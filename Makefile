@@ -1,0 +1,66 @@
+# `make test` is everything; `make check` is its quick part. docs/testing.md describes each target.
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.NOTPARALLEL:
+.DEFAULT_GOAL := build
+
+# Tools that are built here are kept outside the checkout, so that a new clone finds them.
+TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/drover/tools
+export PATH := $(TOOLS)/bin:$(TOOLS)/python/bin:$(PATH):/usr/sbin:/sbin
+
+# One selection of packages and features for every command, so that nothing is compiled twice.
+ALL := --locked --workspace --all-features
+
+LINT_PACKAGES := build-essential protobuf-compiler python3-venv shellcheck
+PACKAGES := acl attr e2fsprogs git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 util-linux
+FSX := 0.3.2
+PJDFSTEST := 0.2.2
+RUFF := 0.17.8
+
+-include e2e/cluster/cluster.mk
+
+.PHONY: build check test test-local lint lint-tools tools bench chaos
+
+build:
+	cargo build --locked --release --all-features
+
+lint-tools:
+	@e2e/install-packages $(LINT_PACKAGES)
+	@cargo clippy --version >/dev/null 2>&1 && cargo fmt --version >/dev/null 2>&1 || rustup component add clippy rustfmt
+	@[[ $$(ruff --version 2>/dev/null) == "ruff $(RUFF)" ]] || \
+		{ python3 -m venv "$(TOOLS)/python" && "$(TOOLS)/python/bin/pip" install --quiet ruff==$(RUFF); }
+
+# The two suites spend their time in system calls, so the quickest build of them will do.
+tools: lint-tools
+	@e2e/install-packages $(PACKAGES)
+	@CARGO_PROFILE_DEV_DEBUG=false CARGO_PROFILE_DEV_OPT_LEVEL=1 \
+		cargo install --quiet --debug --locked --root "$(TOOLS)" fsx@$(FSX)
+	@CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --debug --locked --root "$(TOOLS)" pjdfstest@$(PJDFSTEST)
+
+lint: lint-tools
+	cargo fmt --all --check
+	git grep -lzE '^#!.*\b(ba)?sh$$' | xargs -0 shellcheck
+	ruff check --no-cache .
+	ruff format --no-cache --check .
+	cargo clippy $(ALL) --all-targets -- -D warnings
+
+check: lint
+	cargo test $(ALL) --lib --bins
+
+# T=NAME runs only the tests with NAME in theirs.
+test-local: tools
+	cargo build $(ALL)
+	cargo test $(ALL) --no-fail-fast -- $(T)
+
+test: tools lint lint-chart test-local test-kubernetes
+
+# SMOKE=1 runs it small and once, to show that it works.
+bench: tools
+	cargo build $(ALL) --release
+	cargo bench $(ALL) --bench bench -- $(B) $(if $(SMOKE),--smoke)
+
+FAULTS ?= 200
+SEED ?= $(shell date +%s)
+chaos: tools
+	cargo build $(ALL)
+	CHAOS_FAULTS=$(FAULTS) CHAOS_SEED=$(SEED) cargo test $(ALL) --test local -- --nocapture chaos::

@@ -1,0 +1,76 @@
+//! Whether an operation costs more in a directory, or a file, that is ten times as large.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use drover_e2e::bench::{Bench, seconds};
+use drover_e2e::{Cluster, files};
+
+const OPERATIONS: [&str; 7] = ["create", "stat_remote", "list_remote", "unlink", "overwrite", "read", "read_remote"];
+const WRITE_BYTES: u64 = 512;
+
+pub fn run(bench: &mut Bench) {
+    let large = bench.size(1_000_000, 10_000);
+    bench.note("counts", vec![large / 10, large]);
+    bench.note("samples", "microseconds an operation, over all operations of that kind");
+    let [small, large] = bench.in_turn(OPERATIONS, ["small", "large"], |side| {
+        let count = if side == "small" { large / 10 } else { large };
+        let cluster = Cluster::builder().lifetime(Duration::from_secs(4 * 3600)).start();
+        let ([create, stat, list, unlink], [overwrite, read, remote]) =
+            (directory(&cluster, count), file(&cluster, count));
+        [create, stat, list, unlink, overwrite, read, remote].map(|seconds| seconds * 1e6 / count as f64)
+    });
+    let ratios: Vec<f64> = small.iter().zip(large).map(|(small, large)| large / small).collect();
+    for (name, &ratio) in OPERATIONS.iter().zip(&ratios) {
+        bench.figure(&format!("{name}_cost_ratio"), ratio);
+    }
+    bench.figure("directory_cost_ratio", ratios[..4].iter().copied().fold(0.0, f64::max));
+    bench.figure("overwrite_cost_ratio", ratios[4..].iter().copied().fold(0.0, f64::max));
+}
+
+fn directory(cluster: &Cluster, count: u64) -> [f64; 4] {
+    let (here, there) = (cluster.mount(1).join("wide"), cluster.mount(2).join("wide"));
+    let mut names: Vec<String> = (0..count).map(|number| format!("entry-{number}")).collect();
+    fs::create_dir(&here).unwrap();
+    let sync = || File::open(&here).unwrap().sync_all().unwrap();
+    let create = seconds(|| {
+        names.iter().for_each(|name| drop(File::create_new(here.join(name)).unwrap()));
+        sync();
+    });
+    fastrand::Rng::with_seed(1).shuffle(&mut names);
+    let stat = seconds(|| names.iter().for_each(|name| assert!(fs::metadata(there.join(name)).unwrap().is_file())));
+    let list = seconds(|| assert_eq!(fs::read_dir(cluster.mount(3).join("wide")).unwrap().count(), names.len()));
+    let unlink = seconds(|| {
+        names.iter().for_each(|name| fs::remove_file(here.join(name)).unwrap());
+        sync();
+    });
+    [create, stat, list, unlink]
+}
+
+/// The file has eight slots for each write, so that nearly every write leaves an extent of its own.
+fn file(cluster: &Cluster, count: u64) -> [f64; 3] {
+    let slots = count * 8;
+    files::write_synced(&cluster.mount(1).join("shredded"), 1, slots * WRITE_BYTES);
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut offsets: Vec<u64> = (0..count).map(|_| random.u64(..slots) * WRITE_BYTES).collect();
+    let piece = |offset: u64| files::content(offset, WRITE_BYTES as usize);
+    let overwrite = seconds(|| {
+        let file = File::options().write(true).open(cluster.mount(1).join("shredded")).unwrap();
+        offsets.iter().for_each(|&offset| file.write_all_at(&piece(offset), offset).unwrap());
+        file.sync_all().unwrap();
+    });
+    random.shuffle(&mut offsets);
+    let [read, read_remote] = [1, 2].map(|node| {
+        files::drop_caches();
+        seconds(|| {
+            let file = File::open(cluster.mount(node).join("shredded")).unwrap();
+            let mut seen = [0; WRITE_BYTES as usize];
+            for &offset in &offsets {
+                file.read_exact_at(&mut seen, offset).unwrap();
+                assert!(seen[..] == piece(offset), "wrong bytes at {offset}");
+            }
+        })
+    });
+    [overwrite, read, read_remote]
+}

@@ -1,0 +1,33 @@
+//! `make bench B=NAME`. A benchmark is a module with a function `run`, and a line in the list below.
+
+use std::process::ExitCode;
+
+use drover_e2e::bench::Bench;
+
+type Run = fn(&mut Bench);
+
+macro_rules! benchmarks {
+    ($($name:ident,)*) => {
+        const BENCHMARKS: &[(&str, Run)] = &[$((stringify!($name), $name::run),)*];
+    };
+}
+
+mod growth;
+
+benchmarks! {
+    growth,
+}
+
+fn main() -> ExitCode {
+    let words: Vec<String> = std::env::args().skip(1).collect();
+    let wanted = words.iter().find(|word| !word.starts_with("--"));
+    let Some((name, run)) = BENCHMARKS.iter().find(|(name, _)| wanted.is_some_and(|wanted| wanted == name)) else {
+        let names: Vec<&str> = BENCHMARKS.iter().map(|(name, _)| *name).collect();
+        eprintln!("Name a benchmark, as in `make bench B=NAME`: {}.", names.join(", "));
+        return ExitCode::FAILURE;
+    };
+    let mut bench = Bench::new(name, words.iter().any(|word| word == "--smoke"));
+    run(&mut bench);
+    println!("wrote {}", bench.finish().display());
+    ExitCode::SUCCESS
+}
