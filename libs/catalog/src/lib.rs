@@ -1,1 +1,35 @@
-//! The namespace, block map and client leases, over a storage engine.
+//! The catalog: volumes, their namespaces and extents, the block table, and clients' leases.
+//!
+//! All of it is in memory. Each change is a record, applied at once and appended to a log in an [`Engine`]; now and
+//! then an image of the whole state replaces the log. Nothing is acknowledged, or acted on outside, before its record
+//! is durable.
+//!
+//! | Module | Owns |
+//! |---|---|
+//! | `db` | The stored state, and how a record changes it. No I/O, no clock. |
+//! | `lease` | Who may cache or change what. A pure state machine. |
+//! | `live` | Sessions, silence, reserved space and collection, over `db` and `lease`. Time is passed in. |
+//! | `store` | The log and the images, as keys of an engine. |
+//! | `catalog`, `serve`, `commit` | The tasks and threads that drive them. |
+
+mod backup;
+mod catalog;
+mod commit;
+mod compact;
+mod db;
+pub mod engine;
+mod lease;
+mod live;
+mod metrics;
+mod paged;
+mod serve;
+mod store;
+mod tree;
+mod types;
+
+pub use backup::{Backup, BackupInfo, BackupState};
+pub use catalog::Catalog;
+pub use compact::Compaction;
+pub use engine::Engine;
+pub use tree::{Tree, TreeFile};
+pub use types::{BlockChanges, BlockCursor, BlockInfo, Config, Error, VolumeInfo};

@@ -1,0 +1,150 @@
+//! Backups: a still copy of the catalog as one stream of bytes, which any engine can be restored from.
+//!
+//! The stream is a header, and then the image in chunks. Each has its length and a checksum before it.
+
+use std::io::{self, Read, Write};
+use std::time::{Duration, SystemTime};
+
+use drover_model::{ClusterId, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::blocking;
+use crate::db::{Db, Record, image};
+use crate::store::FORMAT;
+use crate::{Catalog, Error};
+
+const MAGIC: [u8; 8] = *b"DROVERCB";
+const CHUNK_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BackupInfo {
+    pub cluster: ClusterId,
+    pub made: Timestamp,
+    pub volumes: u64,
+    pub inodes: u64,
+}
+
+/// The catalog as it was at one instant. It shares memory with the catalog.
+pub struct Backup {
+    pub info: BackupInfo,
+    db: Db,
+    /// The instant, by the clock of the catalog that it was taken from.
+    cut: Duration,
+}
+
+/// What a schedule of backups goes by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BackupState {
+    /// When the last backup that reached the devices was made.
+    pub last: Option<Timestamp>,
+    /// The bytes of replaced blocks that the next backup frees.
+    pub retained_bytes: u64,
+}
+
+fn unusable(why: impl std::fmt::Display) -> Error {
+    Error::Invalid(format!("the backup cannot be used: {why}"))
+}
+
+fn read_failed(error: io::Error) -> Error {
+    if error.kind() == io::ErrorKind::UnexpectedEof { unusable("it is cut short") } else { unusable(error) }
+}
+
+fn read_word(input: &mut impl Read) -> Result<u32, Error> {
+    let mut word = [0; 4];
+    input.read_exact(&mut word).map_err(read_failed)?;
+    Ok(u32::from_le_bytes(word))
+}
+
+/// The chunk's number is under its checksum, so chunks cannot change places.
+fn checksum(index: u32, chunk: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(chunk) ^ index
+}
+
+fn read_chunk(input: &mut impl Read, index: u32) -> Result<Vec<u8>, Error> {
+    let (len, stored) = (read_word(input)? as usize, read_word(input)?);
+    let mut chunk = vec![0; len.min(CHUNK_BYTES)];
+    input.read_exact(&mut chunk).map_err(read_failed)?;
+    let sound = len == chunk.len() && stored == checksum(index, &chunk);
+    if sound { Ok(chunk) } else { Err(unusable(format_args!("chunk {index} fails its checksum"))) }
+}
+
+impl BackupInfo {
+    /// Reads the header of a backup, and no more.
+    pub fn read(input: &mut impl Read) -> Result<Self, Error> {
+        let mut magic = [0; MAGIC.len()];
+        if input.read_exact(&mut magic).is_err() || magic != MAGIC {
+            return Err(unusable("it is not a backup of a Drover catalog"));
+        }
+        match read_word(input)? {
+            FORMAT => postcard::from_bytes(&read_chunk(input, 0)?).map_err(unusable),
+            0 => Err(unusable("it names no format")),
+            found => Err(Error::NewerFormat { found, known: FORMAT }),
+        }
+    }
+}
+
+impl Backup {
+    /// It blocks.
+    pub fn write(&self, output: &mut impl Write) -> Result<(), Error> {
+        let failed = |error: io::Error| Error::Busy(format!("cannot write the backup: {error}"));
+        output.write_all(&[&MAGIC[..], &FORMAT.to_le_bytes()].concat()).map_err(failed)?;
+        let mut index = 0;
+        let mut write_chunk = |chunk: &[u8]| {
+            let header = [(chunk.len() as u32).to_le_bytes(), checksum(index, chunk).to_le_bytes()];
+            index += 1;
+            output.write_all(header.as_flattened()).and_then(|()| output.write_all(chunk)).map_err(failed)
+        };
+        write_chunk(&postcard::to_stdvec(&self.info).map_err(unusable)?)?;
+        image::write(&self.db, CHUNK_BYTES, &mut write_chunk)?;
+        write_chunk(&[])
+    }
+
+    /// Reads a backup, and checks every byte and every count in it. It blocks.
+    pub fn read(input: &mut impl Read) -> Result<Self, Error> {
+        let info = BackupInfo::read(input)?;
+        let mut reader = image::Reader::default();
+        for index in 1..u32::MAX {
+            match read_chunk(input, index)? {
+                chunk if chunk.is_empty() => break,
+                chunk => reader.feed(&chunk).map_err(unusable)?,
+            }
+        }
+        let db = reader.finish().and_then(|db| db.verify().map(|()| db)).map_err(unusable)?;
+        Ok(Self { info, db, cut: Duration::ZERO })
+    }
+}
+
+impl Catalog {
+    /// All that is durable now. Sessions go on meanwhile.
+    pub async fn backup(&self) -> Result<Backup, Error> {
+        let (db, cut) = self.shared.change(|live| Ok((live.db.clone(), live.now))).await?;
+        let info = BackupInfo {
+            cluster: db.cluster,
+            made: SystemTime::now().into(),
+            volumes: db.volumes.len() as u64,
+            inodes: db.volumes.values().map(|volume| volume.files.inodes.len() as u64).sum(),
+        };
+        Ok(Backup { info, db, cut })
+    }
+
+    /// Says that a backup of this catalog is safe on the devices. The blocks that compaction replaced before it may
+    /// go; those that it replaces from now on stay until the next.
+    pub async fn backed_up(&self, backup: &Backup) -> Result<(), Error> {
+        self.shared.change(|live| live.log(Record::BackedUp { made: backup.info.made })).await?;
+        self.shared.write(|live| live.backup_cut = live.backup_cut.max(Some(backup.cut)));
+        Ok(())
+    }
+
+    pub fn backup_state(&self) -> BackupState {
+        self.shared.read(|live| BackupState { last: live.db.backed_up, retained_bytes: live.retained_bytes() })
+    }
+
+    /// Replaces the whole catalog, its cluster id too, and stops with [`Error::Restored`]. A crash midway leaves the
+    /// old state or the new. Every session ends, and no block that was written after the backup becomes garbage.
+    pub async fn restore(&self, backup: Backup) -> Result<(), Error> {
+        let Backup { info, mut db, .. } = backup;
+        db.backed_up = Some(info.made);
+        let db = blocking(move || db.prepare_restored().map(|()| db)).await??;
+        self.shared.replace(db).await
+    }
+}

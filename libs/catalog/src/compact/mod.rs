@@ -1,0 +1,167 @@
+//! Compaction: moves the live bytes of wasteful blocks into new ones. `plan` chooses them; agents copy the bytes; this
+//! module gives out the new block, and repoints the extents.
+
+mod plan;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use drover_model::{BlockId, Extent, Ino, NodeId, Span, VolumeId};
+use drover_proto::session::BlockCommit;
+use rustc_hash::FxHashMap;
+
+use self::plan::{Moves, Plan};
+use crate::catalog::blocking;
+use crate::commit::{Cleanup, Shared};
+use crate::db::{COMPACTOR, Files, Record};
+use crate::live::{Live, Position};
+use crate::metrics::METRICS;
+use crate::{Catalog, Error};
+
+const INODES_PER_TURN: usize = 128;
+const EXTENTS_PER_TURN: usize = 4096;
+/// Clients queue behind a request for leases, so one that is not granted soon is withdrawn.
+const LEASE_TIMEOUT: Duration = Duration::from_secs(3);
+/// Planning reads every extent. It takes at most one part in this many of one core.
+const REST_PER_SCAN: u32 = 20;
+
+/// What planning remembers between calls.
+#[derive(Default)]
+pub struct Planning {
+    /// The blocks that running compactions read.
+    sources: FxHashMap<BlockId, BlockId>,
+    /// The log's position at which there was nothing to do, and nothing to wait for.
+    idle_at: Option<Position>,
+    not_before: Option<Instant>,
+}
+
+/// A new block that is to take the place of `parts`. Dropping it before [`Self::finish`] gives it up, and whatever was
+/// written of it becomes garbage.
+pub struct Compaction {
+    pub into: BlockId,
+    /// The volume whose policy the new block follows.
+    pub volume: VolumeId,
+    /// The bytes to write, end to end, in the order in which files have them.
+    pub parts: Vec<Span>,
+    /// The length of the new block.
+    pub len: u32,
+    moves: Arc<Moves>,
+    shared: Arc<Shared>,
+}
+
+impl Catalog {
+    /// Chooses up to `max` compactions, reading no block in `avoid`. Call it every few seconds: it costs nothing while
+    /// nothing changes, and holds no lock while it looks.
+    pub async fn plan_compactions(&self, max: usize, avoid: HashSet<BlockId>) -> Result<Vec<Compaction>, Error> {
+        let began = Instant::now();
+        let seen = self.shared.read(|live| {
+            let planning = &live.planning;
+            let rests = planning.idle_at == Some(live.logged) || planning.not_before.is_some_and(|at| began < at);
+            (max > 0 && !rests).then(|| {
+                let mut skip = live.restless_blocks();
+                skip.extend(planning.sources.keys().chain(&avoid));
+                (live.db.clone(), skip, live.logged)
+            })
+        });
+        let Some((db, skip, position)) = seen else { return Ok(Vec::new()) };
+        let complete = skip.is_empty();
+        let plans = blocking(move || plan::plan(&db, &skip, max)).await?;
+        let mut compactions = Vec::new();
+        self.shared
+            .change(|live| {
+                live.planning.idle_at = (complete && plans.is_empty()).then_some(position);
+                live.planning.not_before = plans.is_empty().then(|| began + began.elapsed() * REST_PER_SCAN);
+                for Plan { volume, parts, moves } in plans {
+                    let into = BlockId(live.lease_blocks(COMPACTOR, 1)?.start);
+                    live.planning.sources.extend(parts.iter().map(|part| (part.block, into)));
+                    let (len, moves) = (parts.iter().map(|part| part.len).sum(), Arc::new(moves));
+                    compactions.push(Compaction { into, volume, parts, len, moves, shared: self.shared.clone() });
+                }
+                Ok(())
+            })
+            .await?;
+        Ok(compactions)
+    }
+}
+
+impl Compaction {
+    /// Says that `holder` has the whole new block. It gets a sealed record with no live bytes, so that it is
+    /// replicated like any other.
+    pub async fn written(&self, holder: NodeId) -> Result<(), Error> {
+        let commit = BlockCommit { block: self.into, len: self.len, holders: vec![holder] };
+        self.shared.change(|live| live.log(Record::CompactionWritten { volume: self.volume, commit })).await
+    }
+
+    /// Repoints the extents that still point into the parts, and returns how many bytes they cover. Call it once the
+    /// new block has its copies. A file whose lease cannot be had soon is left for a later compaction.
+    pub async fn finish(self) -> Result<u64, Error> {
+        let users = self.shared.read(|live| {
+            live.db.blocks.get(self.into)?;
+            let mut users: Vec<VolumeId> =
+                self.moves.sources().filter_map(|id| live.db.blocks.get(id)).flat_map(|block| block.live_users()).collect();
+            users.sort_unstable();
+            users.dedup();
+            Some(users)
+        });
+        let users = users.ok_or_else(|| Error::Precondition(format!("block {} is not written yet", self.into)))?;
+        let mut moved = 0;
+        for volume in users {
+            let Some(files) = self.shared.read(|live| Some(live.db.volumes.get(&volume)?.files.clone())) else { continue };
+            let moves = self.moves.clone();
+            let found = blocking(move || moves.find(volume, &files)).await?;
+            let mut rest = found.as_slice();
+            while !rest.is_empty() {
+                let files = rest.chunk_by(|a, b| a.0 == b.0).take(INODES_PER_TURN);
+                let turn;
+                (turn, rest) = rest.split_at(files.map(<[_]>::len).sum::<usize>().min(EXTENTS_PER_TURN));
+                moved += self.repoint(volume, turn).await?;
+            }
+        }
+        METRICS.compacted_bytes.inc_by(moved);
+        Ok(moved)
+    }
+
+    async fn repoint(&self, volume: VolumeId, found: &[(Ino, Extent)]) -> Result<u64, Error> {
+        let mut wanted: Vec<Ino> = found.iter().map(|&(ino, _)| ino).collect();
+        wanted.dedup();
+        let (inos, client, granted) = self.shared.serve(|live| live.acquire_own(volume, &wanted)).await?;
+        let _release = Cleanup(&self.shared, |live: &mut Live| live.release_own(volume, client, &inos));
+        if inos.is_empty() || !matches!(tokio::time::timeout(LEASE_TIMEOUT, granted).await, Ok(Ok(()))) {
+            return Ok(0);
+        }
+        // The leases are kept until this is durable, so that nobody sees what a crash could undo.
+        let repoint = |live: &mut Live| {
+            let mut moved = 0;
+            for file in found.chunk_by(|a, b| a.0 == b.0).filter(|file| inos.contains(&file[0].0)) {
+                let Some(files) = live.db.volumes.get(&volume).map(|volume| &volume.files) else { break };
+                let (ino, extents) = (file[0].0, self.moved_extents(files, file));
+                moved += extents.iter().map(|extent| u64::from(extent.span.len)).sum::<u64>();
+                for extents in extents.chunks(EXTENTS_PER_TURN) {
+                    live.log(Record::Repoint { volume, ino, extents: extents.to_vec() })?;
+                }
+            }
+            Ok(moved)
+        };
+        self.shared.change(repoint).await
+    }
+
+    /// The new extents for what is mapped now where the extents in `found` were.
+    fn moved_extents(&self, files: &Files, found: &[(Ino, Extent)]) -> Vec<Extent> {
+        let current = found.iter().flat_map(|&(ino, was)| {
+            files.overlapping(ino, was.range()).filter_map(move |extent| extent.clip(&was.range()))
+        });
+        current.flat_map(|extent| self.moves.translate(extent, self.into)).collect()
+    }
+}
+
+impl Drop for Compaction {
+    fn drop(&mut self) {
+        self.shared.write(|live| {
+            live.planning.sources.retain(|_, into| *into != self.into);
+            if let Err(error) = live.log(Record::CompactionEnded { block: self.into }) {
+                tracing::error!(%error, block = %self.into, "cannot end a compaction");
+            }
+        });
+    }
+}

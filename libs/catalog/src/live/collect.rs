@@ -1,0 +1,158 @@
+//! Frees the inodes that have no name and no holder, and the blocks that have no live bytes.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use drover_model::{BlockId, Ino, VolumeId};
+use drover_proto::session::Key;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Live, Position};
+use crate::db::{Db, Record};
+use crate::metrics::METRICS;
+
+/// The most inodes of one volume, or blocks, that one tick frees. It bounds the record, and the time under the lock.
+const FREED_PER_TICK: usize = 16_384;
+
+#[derive(Default)]
+pub struct BlockState {
+    /// Blocks whose last change is not yet durable.
+    unsettled: FxHashMap<BlockId, Position>,
+    /// Dead blocks, with the time since.
+    dying: BTreeMap<BlockId, Duration>,
+    /// Blocks that changed too lately to be compacted, with the time.
+    recent: FxHashMap<BlockId, Duration>,
+}
+
+impl BlockState {
+    pub fn of(db: &Db) -> Self {
+        let unused = db.blocks.keys_where(|id, block| block.referenced_bytes() == 0 && db.is_dead(id));
+        Self { dying: unused.into_iter().map(|id| (id, Duration::ZERO)).collect(), ..Self::default() }
+    }
+}
+
+impl Live {
+    pub(super) fn note_blocks(&mut self, touched: Vec<BlockId>) {
+        for id in touched {
+            self.blocks.unsettled.insert(id, self.logged);
+        }
+    }
+
+    pub(super) fn is_unsettled(&self, id: BlockId) -> bool {
+        self.blocks.unsettled.contains_key(&id)
+    }
+
+    /// Acts on the changes to blocks that have become durable.
+    pub(super) fn settle_blocks(&mut self) {
+        let BlockState { unsettled, dying, recent } = &mut self.blocks;
+        unsettled.retain(|&id, position| {
+            let settled = *position <= self.durable;
+            // A busy block is never settled, and its follower must hear of it all the same.
+            self.feed.push(id);
+            if settled {
+                recent.insert(id, self.now);
+                if self.db.is_dead(id) {
+                    dying.insert(id, self.now);
+                } else {
+                    dying.remove(&id);
+                }
+            }
+            !settled
+        });
+        unsettled.shrink_to(256);
+    }
+
+    pub fn is_garbage(&self, id: BlockId) -> bool {
+        self.db.was_issued(id) && !self.db.blocks.contains(id) && !self.db.leased.contains(id) && !self.is_unsettled(id)
+    }
+
+    /// The blocks that compaction should leave alone for now.
+    pub fn restless_blocks(&self) -> FxHashSet<BlockId> {
+        let lately = self.blocks.recent.iter().filter(|&(_, &at)| self.now - at < self.config.compaction_quiet);
+        lately.map(|(id, _)| id).chain(self.blocks.unsettled.keys()).copied().collect()
+    }
+
+    /// Whether a dead block is kept because the last backup may point into it.
+    fn is_retained(&self, id: BlockId, died: Duration) -> bool {
+        self.db.backed_up.is_some()
+            && !self.space_short
+            && self.backup_cut.is_none_or(|cut| cut <= died)
+            && self.db.blocks.get(id).is_some_and(|block| block.replaced)
+    }
+
+    pub fn retained_bytes(&self) -> u64 {
+        let retained = self.blocks.dying.iter().filter(|&(&id, &died)| self.is_retained(id, died));
+        retained.filter_map(|(&id, _)| self.db.blocks.get(id)).map(|block| u64::from(block.len)).sum()
+    }
+
+    pub(super) fn forget_dead_blocks(&mut self) {
+        self.blocks.recent.retain(|_, at| self.now - *at < self.config.compaction_quiet);
+        self.blocks.recent.shrink_to(256);
+        METRICS.retained_bytes.set(self.retained_bytes() as i64);
+        if self.blocks.dying.is_empty() {
+            return;
+        }
+        // A client that is cut off may hold a copied extent that points into a block that is otherwise dead.
+        let awaited: FxHashSet<VolumeId> = self
+            .sessions
+            .values()
+            .filter(|session| !session.is_ready() && self.now - session.heard < self.config.patience)
+            .map(|session| session.volume)
+            .collect();
+        let due = self.blocks.dying.iter().filter(|&(&id, &died)| {
+            self.now - died >= self.config.block_grace
+                && !self.is_unsettled(id)
+                && !self.is_retained(id, died)
+                && self.db.blocks.get(id).is_some_and(|block| block.users.iter().all(|(user, _)| !awaited.contains(user)))
+        });
+        let blocks: Vec<BlockId> = due.map(|(&id, _)| id).take(FREED_PER_TICK).collect();
+        if !blocks.is_empty() {
+            for id in &blocks {
+                self.blocks.dying.remove(id);
+            }
+            self.log_own(Record::Forget { blocks });
+        }
+    }
+
+    /// Starts or stops the grace of those of `inos` that have no name, by whether anybody holds them.
+    pub(super) fn review_orphans(&mut self, id: VolumeId, inos: Vec<Ino>) {
+        let (Some(state), Some(volume)) = (self.volumes.get_mut(&id), self.db.volumes.get(&id)) else { return };
+        if !state.recovering.is_empty() {
+            return;
+        }
+        for ino in inos {
+            if let Some((_, bytes)) = state.doomed.remove(&ino) {
+                state.doomed_bytes -= bytes;
+            }
+            if volume.files.orphans.contains(&ino) && state.leases.holders(Key::Inode(ino)).next().is_none() {
+                let bytes = volume.files.charge(ino);
+                state.doomed.insert(ino, (self.now, bytes));
+                state.doomed_bytes += bytes;
+            }
+        }
+    }
+
+    pub(super) fn review_all_orphans(&mut self, id: VolumeId) {
+        let orphans = self.db.volumes.get(&id).map(|volume| volume.files.orphans.iter().copied().collect());
+        self.review_orphans(id, orphans.unwrap_or_default());
+    }
+
+    pub(super) fn free_doomed_inodes(&mut self) {
+        let mut freed = Vec::new();
+        for (&volume, state) in self.volumes.iter_mut().filter(|(_, state)| !state.doomed.is_empty()) {
+            let due = state.doomed.extract_if(.., |_, (since, _)| self.now - *since >= self.config.inode_grace);
+            let due: Vec<_> = due.take(FREED_PER_TICK).collect();
+            for &(ino, (_, bytes)) in &due {
+                state.doomed_bytes -= bytes;
+                state.leases.remove_inode(ino);
+            }
+            if !due.is_empty() {
+                freed.push((volume, due.into_iter().map(|(ino, _)| ino).collect()));
+            }
+        }
+        for (volume, inos) in freed {
+            self.log_own(Record::Free { volume, inos });
+            self.advance(volume);
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Serves the waiters that the lease table lets through, with the metadata that goes with their leases.
+
+use drover_model::{Bytes, ClientId, Extent, Ino, Kind, NameHash, NameSeed, VolumeId};
+use drover_proto::frame::MAX_BODY_BYTES;
+use drover_proto::rpc::{CallError, ErrorCode};
+use drover_proto::session::{
+    EntryPage, ExtentPage, Fetch, FromCatalog, Grant, Granted, InodeGrant, Key, Level, MAX_PAGE_ITEMS, Want,
+};
+use tokio::sync::oneshot;
+
+use super::{Live, Request};
+use crate::db::{Files, Volume};
+use crate::lease::Leases;
+use crate::metrics::METRICS;
+
+const UNASKED_EXTENTS: usize = 8;
+/// Leases that were not asked for stop here, well short of a full frame: the client is waiting for the others.
+const MAX_BYTES_WITH_UNASKED: usize = 2 << 20;
+
+// The most that each takes in a frame, beside its names and values.
+const GRANT_BYTES: usize = 384;
+const ITEM_BYTES: usize = 16;
+const EXTENT_BYTES: usize = 64;
+const LOCK_BYTES: usize = 128;
+/// Every page may have one item, whatever room there is.
+const LEAST_PAGE_BYTES: usize = 272;
+
+/// No less than the grant takes in a frame.
+pub fn grant_bytes(grant: &Grant) -> usize {
+    match grant {
+        Grant::Inode(inode) => {
+            let xattrs = inode.xattrs.iter().map(|(name, value)| name.len() + value.len() + ITEM_BYTES);
+            let entries = inode.entries.iter().flat_map(|page| &page.entries).map(|(name, _)| name.len() + ITEM_BYTES);
+            let extents = inode.extents.as_ref().map_or(0, |page| page.extents.len() * EXTENT_BYTES);
+            GRANT_BYTES + xattrs.chain(entries).sum::<usize>() + extents + inode.target.as_ref().map_or(0, |t| t.len())
+        }
+        Grant::Locks { table, .. } => (1 + table.0.len()) * LOCK_BYTES,
+        Grant::Name { .. } | Grant::Gone(_) => 48,
+    }
+}
+
+/// Up to `limit` entries from `from` on, in `room` bytes, but at least one.
+fn entry_page(files: &Files, dir: Ino, from: NameHash, limit: usize, mut room: usize) -> EntryPage {
+    let mut page = EntryPage { covers: from..NameSeed::END.max(from), entries: Vec::new() };
+    for (hash, entry) in files.entries_from(dir, from) {
+        let bytes = entry.name.len() + ITEM_BYTES;
+        if !page.entries.is_empty() && (page.entries.len() >= limit || bytes > room) {
+            page.covers.end = hash;
+            break;
+        }
+        room = room.saturating_sub(bytes);
+        page.entries.push((Bytes::from(entry.name.clone()), entry.ino));
+    }
+    page
+}
+
+fn lookup_page(files: &Files, dir: Ino, hash: NameHash, whole_up_to: usize, room: usize) -> EntryPage {
+    if files.entries_from(dir, 0).nth(whole_up_to).is_none() {
+        let whole = entry_page(files, dir, NameSeed::FIRST, whole_up_to, room);
+        if whole.covers.end == NameSeed::END {
+            return whole;
+        }
+    }
+    let entry = files.entries.get((dir, hash)).map(|entry| (Bytes::from(entry.name.clone()), entry.ino));
+    EntryPage { covers: hash..hash.saturating_add(1), entries: entry.into_iter().collect() }
+}
+
+/// Up to `limit` extents from the one at `from` on, but at least one, with the holes on both sides.
+fn extent_page(files: &Files, ino: Ino, from: u64, limit: usize) -> ExtentPage {
+    let mut found = files.overlapping(ino, from..u64::MAX);
+    let extents: Vec<Extent> = found.by_ref().take(limit.max(1)).collect();
+    let first = extents.first().map_or(from, |first| first.start.min(from));
+    let start = files.extent_before(ino, first).map_or(0, Extent::end);
+    ExtentPage { covers: start..found.next().map_or(u64::MAX, |next| next.start), extents }
+}
+
+fn describe(volume: &Volume, key: Key, level: Level) -> Grant {
+    let (files, ino) = (&volume.files, key.ino());
+    let Some(&attr) = files.inodes.get(ino) else { return Grant::Gone(ino) };
+    match key {
+        Key::Name(_) => Grant::Name { ino, level },
+        Key::Locks(_) => Grant::Locks { ino, level, table: volume.locks.get(&ino).cloned().unwrap_or_default() },
+        Key::Inode(_) => {
+            let extents = (ino.kind() == Kind::File).then(|| extent_page(files, ino, 0, UNASKED_EXTENTS));
+            Grant::Inode(Box::new(InodeGrant {
+                ino,
+                level,
+                attr,
+                xattrs: files.xattrs_of(ino).to_vec(),
+                target: files.targets.get(ino).cloned(),
+                entries: None,
+                extents: extents.filter(|page| page.covers.end == u64::MAX),
+            }))
+        }
+    }
+}
+
+fn attach(files: &Files, grant: &mut InodeGrant, fetch: Fetch, room: usize) {
+    let capped = |limit: u32| limit.min(MAX_PAGE_ITEMS) as usize;
+    match fetch {
+        Fetch::Entry { hash, whole_up_to } => {
+            grant.entries = Some(lookup_page(files, grant.ino, hash, capped(whole_up_to), room));
+        }
+        Fetch::Entries { from, limit } => grant.entries = Some(entry_page(files, grant.ino, from, capped(limit), room)),
+        Fetch::Extents { from, limit } => {
+            grant.extents.get_or_insert_with(|| extent_page(files, grant.ino, from, capped(limit).min(room / EXTENT_BYTES)));
+        }
+    }
+}
+
+/// Grants `wants`, and describes them. `None`, with nothing granted, if that takes more than a frame.
+fn grant_all(volume: &Volume, leases: &mut Leases, client: ClientId, wants: &[Want], serial: u64) -> Option<Vec<Grant>> {
+    let (mut grants, mut bytes) = (Vec::with_capacity(wants.len()), 1024);
+    for want in wants {
+        let grant = describe(volume, want.key, Level::None);
+        let page = matches!(&grant, Grant::Inode(inode) if want.fetch.is_some() && inode.extents.is_none());
+        bytes += grant_bytes(&grant) + if page { LEAST_PAGE_BYTES } else { 0 };
+        if bytes > MAX_BODY_BYTES {
+            return None;
+        }
+        grants.push(grant);
+    }
+    for (want, _) in wants.iter().zip(&grants).filter(|(_, grant)| !matches!(grant, Grant::Gone(_))) {
+        leases.grant(client, want.key, want.level, serial);
+    }
+    for (want, grant) in wants.iter().zip(&mut grants) {
+        let (held, before) = (leases.level(client, want.key), grant_bytes(grant));
+        match grant {
+            Grant::Inode(inode) => {
+                inode.level = held;
+                let room = MAX_BODY_BYTES.saturating_sub(bytes);
+                want.fetch.into_iter().for_each(|fetch| attach(&volume.files, inode, fetch, room));
+            }
+            Grant::Name { level, .. } | Grant::Locks { level, .. } => *level = held,
+            Grant::Gone(_) => {}
+        }
+        bytes += (grant_bytes(grant) - before).saturating_sub(LEAST_PAGE_BYTES);
+    }
+    let pages = grants.iter().filter_map(|grant| if let Grant::Inode(inode) = grant { inode.entries.as_ref() } else { None });
+    let children: Vec<Ino> = pages.flat_map(|page| &page.entries).map(|&(_, ino)| ino).collect();
+    for key in children.into_iter().flat_map(|ino| [Some(Key::Inode(ino)), ino.is_dir().then_some(Key::Name(ino))]).flatten() {
+        if bytes > MAX_BYTES_WITH_UNASKED {
+            break;
+        }
+        if leases.offer(client, key, serial) {
+            let grant = describe(volume, key, Level::Shared);
+            bytes += grant_bytes(&grant);
+            grants.push(grant);
+        }
+    }
+    Some(grants)
+}
+
+impl Live {
+    /// Does all that has become possible in a volume.
+    pub fn advance(&mut self, id: VolumeId) {
+        let (Some(state), Some(volume)) = (self.volumes.get_mut(&id), self.db.volumes.get(&id)) else { return };
+        let mut oversized = Vec::new();
+        while state.may_grant()
+            && let Some(ticket) = state.leases.poll_ready()
+        {
+            match state.requests.remove(&ticket) {
+                Some(Request::Client { client, acquire, since }) => {
+                    let session = self.sessions.get_mut(&client);
+                    let Some(connection) = session.and_then(|session| session.connection.as_mut()) else { continue };
+                    let serial = connection.serial + 1;
+                    let Some(grants) = grant_all(volume, &mut state.leases, client, &acquire.wants, serial) else {
+                        oversized.push(client);
+                        continue;
+                    };
+                    (connection.serial, connection.waiting) = (serial, connection.waiting - 1);
+                    connection.outbox.send(FromCatalog::Granted(Granted { id: acquire.id, serial, grants }));
+                    METRICS.lease_wait_seconds.observe((self.now - since).as_secs_f64());
+                }
+                Some(Request::Own { client, keys, granted: Some(granted) }) => {
+                    for key in keys.into_iter().filter(|key| volume.files.inodes.contains(key.ino())) {
+                        state.leases.grant(client, key, Level::Exclusive, 0);
+                    }
+                    // If nobody listens any more, `release_own` is on its way.
+                    let _ = granted.send(());
+                }
+                Some(Request::Own { granted: None, .. }) | None => {}
+            }
+        }
+        for (client, keys) in state.leases.poll_recalls() {
+            self.sessions.get(&client).into_iter().for_each(|session| session.recall(&keys));
+        }
+        if state.may_grant() && state.leases.is_still() {
+            state.stilled.drain(..).for_each(|waiter| drop(waiter.send(())));
+        }
+        let turnover = state.leases.poll_turnover();
+        self.review_orphans(id, turnover);
+        self.advance_reservations(id);
+        for client in oversized {
+            let why = "the leases that were asked for at once do not fit one message";
+            self.disconnect(client, Some(CallError::new(ErrorCode::Invalid, why)));
+        }
+    }
+
+    fn request_own(&mut self, volume: VolumeId, keys: Vec<Key>, granted: Option<oneshot::Sender<()>>) -> ClientId {
+        let client = ClientId(self.fresh_id());
+        if let Some(state) = self.volumes.get_mut(&volume) {
+            let ticket = state.leases.enqueue(client, keys.iter().map(|&key| (key, Level::Exclusive)).collect());
+            state.requests.insert(ticket, Request::Own { client, keys, granted });
+        }
+        client
+    }
+
+    /// Recalls every client's lease on a file's locks, so that each reads them again.
+    pub(super) fn refresh_locks(&mut self, volume: VolumeId, ino: Ino) {
+        self.request_own(volume, vec![Key::Locks(ino)], None);
+    }
+
+    /// Asks for exclusive leases on those of `inos` that no absent client stands in the way of. It returns them, the
+    /// id to release them under, and a channel that resolves with the grant.
+    pub fn acquire_own(&mut self, volume: VolumeId, inos: &[Ino]) -> (Vec<Ino>, ClientId, oneshot::Receiver<()>) {
+        let is_absent = |client| self.sessions.get(&client).is_some_and(|session| !session.is_ready());
+        let is_free = |&ino: &Ino| {
+            self.volumes.get(&volume).is_some_and(|state| {
+                let mut holders = state.leases.holders(Key::Inode(ino));
+                state.recovering.is_empty() && !holders.any(|(holder, level)| level > Level::Held && is_absent(holder))
+            })
+        };
+        let inos: Vec<Ino> = inos.iter().copied().filter(is_free).collect();
+        let (sender, receiver) = oneshot::channel();
+        let client = self.request_own(volume, inos.iter().copied().map(Key::Inode).collect(), Some(sender));
+        self.advance(volume);
+        (inos, client, receiver)
+    }
+
+    pub fn release_own(&mut self, volume: VolumeId, client: ClientId, inos: &[Ino]) {
+        self.cancel_requests(volume, client);
+        if let Some(state) = self.volumes.get_mut(&volume) {
+            inos.iter().for_each(|&ino| state.leases.release(client, Key::Inode(ino), Level::None, u64::MAX));
+        }
+        self.advance(volume);
+    }
+
+    /// Stops changes to a volume until [`Self::thaw`]. The channel resolves once clients have sent all of theirs.
+    pub fn freeze(&mut self, volume: VolumeId) -> oneshot::Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        if let Some(state) = self.volumes.get_mut(&volume) {
+            state.leases.freeze();
+            state.stilled.retain(|waiter| !waiter.is_closed());
+            state.stilled.push(sender);
+        }
+        self.advance(volume);
+        receiver
+    }
+
+    pub fn thaw(&mut self, volume: VolumeId) {
+        if let Some(state) = self.volumes.get_mut(&volume) {
+            state.leases.thaw();
+        }
+        self.advance(volume);
+    }
+}

@@ -1,0 +1,321 @@
+//! The running catalog: the stored state, and all that is kept beside it only in memory.
+//!
+//! It does no I/O and reads no clock. Records leave through [`Live::poll_log`], and come back as durable through
+//! [`Live::handle_durable`]. Messages for clients leave through their [`Outbox`]es.
+
+mod collect;
+mod feed;
+mod grant;
+mod outbox;
+mod session;
+mod silence;
+mod space;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::{Duration, SystemTime};
+
+use drover_model::{BlockId, Bytes, ClientId, Ino, NameSeed, VolumeId};
+use drover_proto::rpc::{CallError, ErrorCode};
+use drover_proto::session::{Acquire, FromCatalog, Key};
+use rustc_hash::FxHashMap;
+use tokio::sync::oneshot;
+
+use self::feed::Feed;
+pub use self::outbox::{Outbox, OutboxReader};
+pub use self::session::Link;
+use crate::compact::Planning;
+use crate::db::{COMPACTOR, Db, Record, VolumeSpec, first_id_at, secret};
+use crate::lease::{Leases, Ticket};
+use crate::metrics::METRICS;
+use crate::store::MAX_RECORD_BYTES;
+use crate::{Config, Error, VolumeInfo};
+
+/// Records are grouped into log entries of up to this size.
+const ENTRY_BYTES: usize = (256 << 10) - 256;
+/// Sessions are not read from while this much waits for the engine.
+const MAX_BACKLOG_BYTES: usize = 8 << 20;
+const MAX_BACKLOG_ACTIONS: usize = 1 << 16;
+const MAX_SETTINGS_BYTES: usize = 64 << 20;
+
+/// Counts records. Those up to `Live::durable` are in the engine.
+pub type Position = u64;
+
+/// A group of records, to be committed as one.
+pub struct LogEntry {
+    pub records: Vec<u8>,
+    pub last: Position,
+}
+
+/// What waits for a record to be durable.
+enum Action {
+    Send(Outbox, FromCatalog),
+    Wake(oneshot::Sender<()>),
+    /// Lets others have what an ended session held.
+    Bury { volume: VolumeId, client: ClientId, locked: Vec<Ino> },
+}
+
+enum Request {
+    Client { client: ClientId, acquire: Acquire, since: Duration },
+    /// The catalog's own, under a client id that no session has. With no channel, the leases are dropped as soon as
+    /// they are granted: only the recall was wanted.
+    Own { client: ClientId, keys: Vec<Key>, granted: Option<oneshot::Sender<()>> },
+}
+
+#[derive(Default)]
+struct VolumeState {
+    leases: Leases,
+    requests: BTreeMap<Ticket, Request>,
+    sessions: BTreeSet<ClientId>,
+    /// The sessions that were stored when the catalog opened, and have not yet said what they hold.
+    recovering: BTreeSet<ClientId>,
+    /// Sessions whose end is not yet durable. A crash would bring them back, with their leases and locks.
+    ending: usize,
+    /// Unnamed inodes that nobody holds, with the time since and the space that they no longer count for.
+    doomed: BTreeMap<Ino, (Duration, u64)>,
+    doomed_bytes: u64,
+    reserving: VecDeque<space::Reservation>,
+    /// Told when a freeze has taken hold.
+    stilled: Vec<oneshot::Sender<()>>,
+}
+
+impl VolumeState {
+    /// Whether the lease table is the whole truth.
+    fn may_grant(&self) -> bool {
+        self.recovering.is_empty() && self.ending == 0
+    }
+}
+
+pub struct Live {
+    pub db: Db,
+    pub config: Config,
+    /// The time for which the catalog has been able to listen to its clients.
+    pub now: Duration,
+    pub feed: Feed,
+    pub planning: Planning,
+    pub space_short: bool,
+    /// When the last backup that reached the devices was cut.
+    pub backup_cut: Option<Duration>,
+    pub logged: Position,
+    durable: Position,
+    entries: Vec<LogEntry>,
+    backlog_bytes: usize,
+    actions: VecDeque<(Position, Action)>,
+    volumes: FxHashMap<VolumeId, VolumeState>,
+    sessions: FxHashMap<ClientId, session::SessionState>,
+    blocks: collect::BlockState,
+    first_block_id: u64,
+}
+
+impl Live {
+    pub fn new(db: Db, config: Config, opened: SystemTime) -> Result<Self, Error> {
+        let mut live = Self {
+            config,
+            now: Duration::ZERO,
+            feed: Feed::default(),
+            planning: Planning::default(),
+            space_short: false,
+            backup_cut: None,
+            logged: 0,
+            durable: 0,
+            entries: Vec::new(),
+            backlog_bytes: 0,
+            actions: VecDeque::new(),
+            volumes: db.volumes.keys().map(|&id| (id, VolumeState::default())).collect(),
+            sessions: FxHashMap::default(),
+            blocks: collect::BlockState::of(&db),
+            first_block_id: first_id_at(opened),
+            db,
+        };
+        for (&client, session) in &live.db.sessions {
+            live.sessions.insert(client, session::SessionState::new(session.volume, Duration::ZERO));
+            let volume = live.volumes.entry(session.volume).or_default();
+            volume.sessions.insert(client);
+            volume.recovering.insert(client);
+        }
+        for volume in live.db.volumes.keys().copied().collect::<Vec<_>>() {
+            live.review_all_orphans(volume);
+        }
+        if live.db.leased.iter().any(|&(_, holder)| holder == COMPACTOR) {
+            live.log(Record::Abandon { client: COMPACTOR })?;
+        }
+        Ok(live)
+    }
+
+    /// Applies a record, and queues it for the engine.
+    pub fn log(&mut self, record: Record) -> Result<(), Error> {
+        let bytes = postcard::to_stdvec(&record).map_err(|error| Error::Invalid(error.to_string()))?;
+        if bytes.len() > MAX_RECORD_BYTES {
+            return Err(Error::Invalid(format!("a change of {} bytes is over the limit of 1 MiB", bytes.len())));
+        }
+        let mut touched = Vec::new();
+        self.db.apply(&record, &mut touched)?;
+        self.logged += 1;
+        self.backlog_bytes += bytes.len();
+        match self.entries.last_mut() {
+            Some(entry) if entry.records.len() + bytes.len() <= ENTRY_BYTES => {
+                entry.records.extend_from_slice(&bytes);
+                entry.last = self.logged;
+            }
+            _ => self.entries.push(LogEntry { records: bytes, last: self.logged }),
+        }
+        self.note_blocks(touched);
+        Ok(())
+    }
+
+    /// Logs a record that the catalog made from its own state, and that therefore fits it.
+    fn log_own(&mut self, record: Record) {
+        self.log(record).expect("the record was made from the state that it is applied to");
+    }
+
+    pub fn has_log(&self) -> bool {
+        !self.entries.is_empty()
+    }
+
+    pub fn is_backlogged(&self) -> bool {
+        self.backlog_bytes > MAX_BACKLOG_BYTES || self.actions.len() > MAX_BACKLOG_ACTIONS
+    }
+
+    /// All records that have not been taken yet. With them, the log holds exactly `db`.
+    pub fn poll_log(&mut self) -> Vec<LogEntry> {
+        std::mem::take(&mut self.entries)
+    }
+
+    pub fn handle_durable(&mut self, entry: &LogEntry) {
+        self.durable = entry.last;
+        self.backlog_bytes -= entry.records.len();
+        self.settle_blocks();
+        while let Some((_, action)) = self.actions.pop_front_if(|(position, _)| *position <= entry.last) {
+            self.perform(action);
+        }
+    }
+
+    /// Does `action` once every record so far is durable.
+    fn when_durable(&mut self, action: Action) {
+        if self.durable == self.logged {
+            self.perform(action);
+        } else {
+            self.actions.push_back((self.logged, action));
+        }
+    }
+
+    fn perform(&mut self, action: Action) {
+        match action {
+            Action::Send(outbox, message) => outbox.send(message),
+            // Whoever asked may have given up.
+            Action::Wake(waiter) => drop(waiter.send(())),
+            Action::Bury { volume, client, locked } => self.bury(volume, client, locked),
+        }
+    }
+
+    /// Resolves once every record so far is durable, and fails if the catalog stops first.
+    pub fn barrier(&mut self) -> oneshot::Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        self.when_durable(Action::Wake(sender));
+        receiver
+    }
+
+    /// Closes every connection, and fails all that waits.
+    pub fn shut_down(&mut self, why: &Error) {
+        for connection in self.sessions.values_mut().filter_map(|session| session.connection.take()) {
+            connection.outbox.send(FromCatalog::Closed(CallError::new(ErrorCode::Unavailable, why.to_string())));
+        }
+        self.actions.clear();
+        for volume in self.volumes.values_mut() {
+            volume.requests.clear();
+            volume.stilled.clear();
+        }
+    }
+
+    /// Called a few times a second.
+    pub fn handle_tick(&mut self) {
+        self.check_silence();
+        self.free_doomed_inodes();
+        self.forget_dead_blocks();
+        METRICS.sessions.set(self.sessions.len() as i64);
+        METRICS.leases.set(self.volumes.values().map(|volume| volume.leases.holdings() as i64).sum());
+        METRICS.inodes.set(self.db.volumes.values().map(|volume| volume.files.inodes.len() as i64).sum());
+        METRICS.blocks.set(self.db.blocks.len() as i64);
+        METRICS.backup_timestamp.set(self.db.backed_up.map_or(0, |made| made.seconds));
+    }
+
+    /// An id for a volume or a client. They are random, so that none comes twice even after a restore.
+    pub fn fresh_id(&self) -> u64 {
+        let taken = |id| self.db.volumes.contains_key(&VolumeId(id)) || self.sessions.contains_key(&ClientId(id));
+        loop {
+            let id = secret();
+            if id != COMPACTOR.0 && !taken(id) {
+                return id;
+            }
+        }
+    }
+
+    pub fn lease_blocks(&mut self, client: ClientId, count: u64) -> Result<std::ops::Range<u64>, Error> {
+        let first = self.db.next_block_id().max(self.first_block_id);
+        let ids = first..first.saturating_add(count);
+        self.log(Record::LeaseBlocks { client, ids: ids.clone() })?;
+        Ok(ids)
+    }
+
+    pub fn disown_unknown_blocks(&mut self) -> Result<(), Error> {
+        // Ids follow the clock, so a new one is above all that were given out since the backup.
+        let block = BlockId(self.lease_blocks(COMPACTOR, 1)?.start);
+        self.log(Record::CompactionEnded { block })?;
+        self.log(Record::DisownUnknown)
+    }
+
+    pub fn add_volume(
+        &mut self,
+        volume: VolumeId,
+        spec: VolumeSpec,
+        source: Option<VolumeId>,
+        seed: NameSeed,
+    ) -> Result<(), Error> {
+        self.log(Record::CreateVolume { volume, spec, source, seed })?;
+        self.volumes.insert(volume, VolumeState::default());
+        Ok(())
+    }
+
+    pub fn delete_volume(&mut self, volume: VolumeId) -> Result<(), Error> {
+        let gone = CallError::new(ErrorCode::NotFound, "the volume was deleted");
+        let clients = self.volumes.remove(&volume).map(|state| state.sessions).unwrap_or_default();
+        let outboxes: Vec<_> = clients.into_iter().filter_map(|client| self.remove_session(client, "deleted")).collect();
+        self.log(Record::DeleteVolume { volume })?;
+        for outbox in outboxes {
+            self.when_durable(Action::Send(outbox, FromCatalog::Closed(gone.clone())));
+        }
+        Ok(())
+    }
+
+    pub fn volume_info(&self, id: VolumeId) -> Option<VolumeInfo> {
+        let VolumeSpec { name, policy, claim, source, snapshot, created, .. } = self.db.volumes.get(&id)?.spec.clone();
+        let sessions = self.volumes.get(&id)?.sessions.iter().filter_map(|client| self.db.sessions.get(client));
+        let usage = self.usage(id);
+        Some(VolumeInfo {
+            id,
+            name,
+            policy,
+            claim,
+            source,
+            snapshot,
+            created_unix_seconds: created.seconds,
+            size_bytes: usage.size_bytes,
+            used_bytes: usage.used_bytes,
+            inodes: usage.inodes,
+            nodes: sessions.map(|session| session.node.clone()).collect(),
+        })
+    }
+
+    pub fn put_settings(&mut self, changes: Vec<(String, Option<Vec<u8>>)>) -> Result<(), Error> {
+        let stored = |key: &String| self.db.settings.get(key).map(|value| &value[..]);
+        if changes.iter().all(|(key, value)| stored(key) == value.as_deref()) {
+            return Ok(());
+        }
+        let added: usize = changes.iter().filter_map(|(key, value)| Some(key.len() + value.as_ref()?.len())).sum();
+        let held: usize = self.db.settings.iter().map(|(key, value)| key.len() + value.len()).sum();
+        if added > 0 && held + added > MAX_SETTINGS_BYTES {
+            return Err(Error::Precondition("the catalog keeps at most 64 MiB of settings".into()));
+        }
+        let boxed = |value: Vec<u8>| Bytes::from(value.into_boxed_slice());
+        self.log(Record::Settings(changes.into_iter().map(|(key, value)| (key, value.map(boxed))).collect()))
+    }
+}

@@ -1,0 +1,428 @@
+//! Sessions: how they begin, connect and end, and what each message from a client does.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use drover_model::limits::BLOCK_BYTES;
+use drover_model::{Change, ClientId, Ino, Mutation, NodeId, VolumeId};
+use drover_proto::rpc::{CallError, ErrorCode};
+use drover_proto::session::{
+    Answer, Batch, BlockCommit, FromCatalog, FromClient, Hello, Key, Level, MAX_LEASES_PER_MESSAGE,
+    MAX_WAITING_ACQUIRES, Query, Welcome,
+};
+
+use super::space::Reservation;
+use super::{Action, Live, Outbox, Request};
+use crate::Error;
+use crate::db::{Record, check_mutation};
+use crate::metrics::METRICS;
+
+const SERIALS_PER_LEASE: u64 = 16_384;
+const BLOCKS_PER_LEASE: u32 = 64;
+const MAX_BLOCKS_PER_SESSION: u32 = 16_384;
+const MAX_SESSIONS_PER_VOLUME: usize = 8192;
+const MAX_NODE_BYTES: usize = 253;
+const MAX_HOLDERS: usize = 32;
+
+/// One connection of a session.
+#[derive(Clone)]
+pub struct Link {
+    pub client: ClientId,
+    pub outbox: Outbox,
+}
+
+pub struct Connection {
+    pub outbox: Outbox,
+    pub ready: bool,
+    /// The last `Granted` sent.
+    pub serial: u64,
+    /// Acquires that have no answer yet.
+    pub waiting: usize,
+    /// Leases that it reclaimed and does not have. They are recalled when it is ready.
+    revoked: BTreeSet<Key>,
+    space_recalled: bool,
+}
+
+pub struct SessionState {
+    pub volume: VolumeId,
+    pub connection: Option<Connection>,
+    pub heard: Duration,
+    pub lapsed: bool,
+    pub reserved: u64,
+}
+
+impl SessionState {
+    pub fn new(volume: VolumeId, now: Duration) -> Self {
+        Self { volume, connection: None, heard: now, lapsed: false, reserved: 0 }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.connection.as_ref().is_some_and(|connection| connection.ready)
+    }
+
+    pub fn send(&self, message: FromCatalog) {
+        if let Some(connection) = &self.connection {
+            connection.outbox.send(message);
+        }
+    }
+
+    /// A session that is not ready gets its recalls when it is.
+    pub fn recall(&self, keys: &[(Key, Level)]) {
+        if self.is_ready() {
+            METRICS.recalls.inc_by(keys.len() as u64);
+            keys.chunks(MAX_LEASES_PER_MESSAGE).for_each(|keys| self.send(FromCatalog::Recall(keys.to_vec())));
+        }
+    }
+
+    pub fn recall_space(&mut self) {
+        if let Some(connection) = self.connection.as_mut().filter(|connection| connection.ready)
+            && !std::mem::replace(&mut connection.space_recalled, true)
+        {
+            connection.outbox.send(FromCatalog::RecallSpace);
+        }
+    }
+
+    /// Whether it has yet to answer a recall of space, or to give its space up by getting ready or ending.
+    pub fn is_awaited_for_space(&self) -> bool {
+        match &self.connection {
+            Some(connection) if connection.ready => connection.space_recalled,
+            _ => self.reserved > 0,
+        }
+    }
+
+    /// Tells the client that it has at most `Held` on `key`, whatever it believes.
+    fn revoke(&mut self, key: Key) {
+        match &mut self.connection {
+            Some(connection) if !connection.ready => drop(connection.revoked.insert(key)),
+            _ => self.recall(&[(key, Level::Held)]),
+        }
+    }
+}
+
+fn invalid(why: impl Into<String>) -> CallError {
+    CallError::new(ErrorCode::Invalid, why)
+}
+
+fn check_count(count: usize) -> Result<(), CallError> {
+    if count > MAX_LEASES_PER_MESSAGE {
+        return Err(invalid(format!("a message names {count} leases, over the limit of {MAX_LEASES_PER_MESSAGE}")));
+    }
+    Ok(())
+}
+
+fn is_node_name(node: &NodeId) -> bool {
+    (1..=MAX_NODE_BYTES).contains(&node.as_str().len())
+}
+
+impl Live {
+    /// The answer may be sent once all that is logged is durable.
+    pub fn handle_hello(&mut self, hello: Hello, outbox: Outbox) -> Result<Welcome, Error> {
+        let Hello { volume: id, node, resume } = hello;
+        let gone = || Error::NotFound(format!("there is no volume {id}"));
+        let (volume, state) = self.db.volumes.get(&id).zip(self.volumes.get(&id)).ok_or_else(gone)?;
+        if volume.spec.snapshot {
+            return Err(Error::Precondition(format!("{:?} is a snapshot: clone it to mount it", volume.spec.name)));
+        }
+        if !is_node_name(&node) {
+            return Err(Error::Invalid(format!("a node's name has 1 to {MAX_NODE_BYTES} bytes")));
+        }
+        let of_node = |client: &ClientId| self.db.sessions.get(client).is_some_and(|session| session.node == node);
+        let earlier = state.sessions.iter().copied().find(of_node);
+        if earlier.is_none() && state.sessions.len() >= MAX_SESSIONS_PER_VOLUME {
+            return Err(Error::Busy(format!("a volume is mounted on at most {MAX_SESSIONS_PER_VOLUME} nodes")));
+        }
+        let client = match earlier {
+            Some(client) if resume == earlier => client,
+            _ => {
+                earlier.into_iter().for_each(|client| self.end_session(client, "replaced"));
+                let client = ClientId(self.fresh_id());
+                self.log(Record::Begin { client, volume: id, node })?;
+                client
+            }
+        };
+        self.disconnect(client, Some(CallError::new(ErrorCode::Unavailable, "the session has a newer connection")));
+        let state = self.volumes.get_mut(&id).ok_or_else(gone)?;
+        state.sessions.insert(client);
+        state.leases.connect(client);
+        let session = self.sessions.entry(client).or_insert_with(|| SessionState::new(id, self.now));
+        let revoked = BTreeSet::new();
+        session.connection = Some(Connection { outbox, ready: false, serial: 0, waiting: 0, revoked, space_recalled: false });
+        (session.heard, session.lapsed) = (self.now, false);
+        let volume = self.db.volumes.get(&id).ok_or_else(gone)?;
+        Ok(Welcome {
+            client,
+            applied: self.db.sessions.get(&client).map_or(0, |session| session.applied),
+            name_seed: volume.files.seed,
+            locked: volume.locked_by(client).collect(),
+            lapse: self.config.lapse,
+            patience: self.config.patience,
+        })
+    }
+
+    /// The session of `link`, unless that connection was closed or replaced.
+    fn session_of(&mut self, link: &Link) -> Option<&mut SessionState> {
+        let session = self.sessions.get_mut(&link.client)?;
+        session.connection.as_ref()?.outbox.is(&link.outbox).then_some(session)
+    }
+
+    pub fn handle_hangup(&mut self, link: &Link) {
+        if self.session_of(link).is_some() {
+            self.disconnect(link.client, None);
+        }
+    }
+
+    /// Drops the connection and its requests. The leases stay.
+    pub(super) fn disconnect(&mut self, client: ClientId, why: Option<CallError>) {
+        let Some(session) = self.sessions.get_mut(&client) else { return };
+        let (volume, Some(connection)) = (session.volume, session.connection.take()) else { return };
+        why.into_iter().for_each(|why| connection.outbox.send(FromCatalog::Closed(why)));
+        self.cancel_requests(volume, client);
+        self.advance(volume);
+    }
+
+    pub(super) fn cancel_requests(&mut self, volume: VolumeId, client: ClientId) {
+        let Some(state) = self.volumes.get_mut(&volume) else { return };
+        let of_client = |_: &_, request: &mut Request| {
+            let (Request::Client { client: asker, .. } | Request::Own { client: asker, .. }) = request;
+            *asker == client
+        };
+        for (ticket, _) in state.requests.extract_if(.., of_client) {
+            state.leases.cancel(ticket);
+        }
+        state.reserving.retain(|request| request.client != client);
+    }
+
+    /// Logs a session's end, and returns where to tell it so.
+    pub(super) fn remove_session(&mut self, client: ClientId, cause: &'static str) -> Option<Outbox> {
+        let session = self.sessions.remove(&client)?;
+        let node = self.db.sessions.get(&client).map(|session| session.node.as_str());
+        tracing::info!(%client, node, volume = %session.volume, cause, "a session ends");
+        METRICS.sessions_ended.with_label_values(&[cause]).inc();
+        self.log_own(Record::End { client });
+        session.connection.map(|connection| connection.outbox)
+    }
+
+    pub(super) fn end_session(&mut self, client: ClientId, cause: &'static str) {
+        let ended = CallError::new(ErrorCode::Unavailable, "the session has ended");
+        self.end_session_saying(client, cause, vec![FromCatalog::Closed(ended)]);
+    }
+
+    fn end_session_saying(&mut self, client: ClientId, cause: &'static str, last_words: Vec<FromCatalog>) {
+        let Some(volume) = self.sessions.get(&client).map(|session| session.volume) else { return };
+        let locked = self.db.volumes.get(&volume).map(|volume| volume.locked_by(client).collect()).unwrap_or_default();
+        self.cancel_requests(volume, client);
+        if let Some(state) = self.volumes.get_mut(&volume) {
+            state.sessions.remove(&client);
+            state.ending += 1;
+        }
+        let outbox = self.remove_session(client, cause);
+        self.when_durable(Action::Bury { volume, client, locked });
+        if let Some(outbox) = outbox {
+            last_words.into_iter().for_each(|message| self.when_durable(Action::Send(outbox.clone(), message)));
+        }
+    }
+
+    pub(super) fn bury(&mut self, volume: VolumeId, client: ClientId, locked: Vec<Ino>) {
+        let Some(state) = self.volumes.get_mut(&volume) else { return };
+        state.leases.remove_client(client);
+        state.ending -= 1;
+        // Others have its locks in their caches, and may be waiting for them.
+        locked.into_iter().for_each(|ino| self.refresh_locks(volume, ino));
+        self.recovered(volume, client);
+        self.advance(volume);
+    }
+
+    fn recovered(&mut self, volume: VolumeId, client: ClientId) {
+        if self.volumes.get_mut(&volume).is_some_and(|state| state.recovering.remove(&client)) {
+            self.review_all_orphans(volume);
+        }
+    }
+
+    pub fn handle_message(&mut self, link: &Link, message: FromClient) {
+        let now = self.now;
+        let Some(session) = self.session_of(link) else { return };
+        session.heard = now;
+        let volume = session.volume;
+        if let Err(why) = self.dispatch(link, volume, message) {
+            tracing::warn!(client = %link.client, %why, "a client broke the protocol");
+            self.disconnect(link.client, Some(why));
+        }
+        self.advance(volume);
+    }
+
+    fn dispatch(&mut self, link: &Link, volume: VolumeId, message: FromClient) -> Result<(), CallError> {
+        let client = link.client;
+        let (Some(session), Some(state)) = (self.sessions.get_mut(&client), self.volumes.get_mut(&volume)) else {
+            return Ok(());
+        };
+        let Some(connection) = &mut session.connection else { return Ok(()) };
+        let asks = matches!(message, FromClient::Acquire(_) | FromClient::Query { query: Query::Reserve { .. }, .. });
+        let reserving = || state.reserving.iter().filter(|request| request.client == client).count();
+        if asks && connection.waiting.max(reserving()) > MAX_WAITING_ACQUIRES {
+            return Err(invalid(format!("more than {MAX_WAITING_ACQUIRES} requests are waiting")));
+        }
+        match message {
+            FromClient::Hello(_) => return Err(invalid("a connection says Hello once")),
+            FromClient::Reclaim(_) | FromClient::Ready if connection.ready => {
+                return Err(invalid("the connection has said Ready already"));
+            }
+            FromClient::Reclaim(claims) => {
+                check_count(claims.len())?;
+                claims.into_iter().for_each(|(key, level)| self.reclaim(volume, client, key, level));
+            }
+            FromClient::Ready => {
+                connection.ready = true;
+                let revoked = std::mem::take(&mut connection.revoked).into_iter();
+                let lost = revoked.filter(|&key| state.leases.level(client, key) <= Level::Held);
+                session.recall(&lost.map(|key| (key, Level::Held)).collect::<Vec<_>>());
+                session.reserved = 0;
+                state.leases.ready(client);
+                self.recovered(volume, client);
+            }
+            FromClient::Ping(token) => link.outbox.send(FromCatalog::Pong(token)),
+            FromClient::Acquire(acquire) => {
+                check_count(acquire.wants.len())?;
+                connection.waiting += 1;
+                let ticket = state.leases.enqueue(client, acquire.wants.iter().map(|want| (want.key, want.level)).collect());
+                state.requests.insert(ticket, Request::Client { client, acquire, since: self.now });
+            }
+            FromClient::Release { seen, keep } => {
+                check_count(keep.len())?;
+                keep.into_iter().for_each(|(key, level)| state.leases.release(client, key, level, seen));
+            }
+            FromClient::Apply(batch) => {
+                if self.handle_part_of_batch(link, batch) {
+                    self.acknowledge(link);
+                }
+            }
+            FromClient::ReturnSpace(bytes) => {
+                connection.space_recalled = false;
+                session.reserved = session.reserved.saturating_sub(bytes);
+            }
+            FromClient::Query { id, query } => self.query(link, volume, id, query),
+        }
+        Ok(())
+    }
+
+    fn reclaim(&mut self, id: VolumeId, client: ClientId, key: Key, level: Level) {
+        let Some(state) = self.volumes.get_mut(&id) else { return };
+        if !self.db.volumes.get(&id).is_some_and(|volume| volume.files.inodes.contains(key.ino())) {
+            return;
+        }
+        let recovering = state.recovering.contains(&client);
+        let rivals: Vec<_> = state.leases.rivals(client, key, level).collect();
+        // Unsent changes are worth more than a cache, which costs only a fetch.
+        let displaces = recovering && rivals.iter().all(|&(_, held)| held == Level::Shared);
+        // A shared lease that lapsed stays lost: what it covered may have changed since.
+        let unopposed = level == Level::Exclusive && rivals.is_empty() && state.may_grant() && !state.leases.is_frozen();
+        let stands = level <= state.leases.level(client, key).max(Level::Held) || displaces || unopposed;
+        let losers = if stands { rivals.into_iter().map(|(rival, _)| rival).collect() } else { vec![client] };
+        for loser in losers {
+            if loser != client {
+                state.leases.release(loser, key, Level::Held, u64::MAX);
+            }
+            if let Some(session) = self.sessions.get_mut(&loser) {
+                session.revoke(key);
+            }
+        }
+        let kept = if stands { level } else { state.leases.level(client, key).max(Level::Held) };
+        state.leases.reclaim(client, key, kept);
+        // The recall that would have told it of a session's end may have been lost in the restart.
+        if let Key::Locks(ino) = key
+            && recovering
+            && level >= Level::Shared
+        {
+            self.refresh_locks(id, ino);
+        }
+    }
+
+    /// Applies a batch, or a part of one, without answering. It says whether the session goes on.
+    pub fn handle_part_of_batch(&mut self, link: &Link, batch: Batch) -> bool {
+        let now = self.now;
+        let Some(session) = self.session_of(link) else { return false };
+        session.heard = now;
+        let (volume, client) = (session.volume, link.client);
+        let outcome = (batch.blocks.into_iter().try_for_each(|commit| self.commit_block(volume, client, commit)))
+            .and_then(|()| batch.mutations.into_iter().try_for_each(|mutation| self.mutate(volume, client, mutation)));
+        let Err(why) = outcome else { return true };
+        tracing::error!(%client, %volume, why, "a client sent a change that is not valid");
+        self.acknowledge(link);
+        self.end_session_saying(client, "invalid", vec![FromCatalog::Closed(invalid(why))]);
+        false
+    }
+
+    fn acknowledge(&mut self, link: &Link) {
+        if let Some(applied) = self.db.sessions.get(&link.client).map(|session| session.applied) {
+            self.when_durable(Action::Send(link.outbox.clone(), FromCatalog::Applied(applied)));
+        }
+    }
+
+    fn commit_block(&mut self, volume: VolumeId, client: ClientId, commit: BlockCommit) -> Result<(), String> {
+        let BlockCommit { block: id, len, ref holders } = commit;
+        if len > BLOCK_BYTES || holders.len() > MAX_HOLDERS || !holders.iter().all(is_node_name) {
+            return Err(format!("the commit of block {id} has a length or holders that no block can have"));
+        }
+        let stored = self.db.blocks.get(id);
+        let is_news = stored.map_or(len > 0, |old| len > old.len || (len == old.len && *old.holders != **holders));
+        match self.db.leased.get(id) {
+            Some(&holder) if holder != client => Err(format!("block {id} is not this session's")),
+            Some(_) if is_news => self.log(Record::Commit { volume, commit }).map_err(|error| error.to_string()),
+            // A batch that is sent again may name a block that it sealed. Extents are held to the stored length.
+            _ => Ok(()),
+        }
+    }
+
+    fn mutate(&mut self, volume: VolumeId, client: ClientId, mutation: Mutation) -> Result<(), String> {
+        let Mutation { sequence, charged_bytes, .. } = mutation;
+        let refuse = |why: String| format!("mutation {sequence} is not valid: {why}");
+        let Some(state) = self.volumes.get(&volume) else { return Ok(()) };
+        if self.db.sessions.get(&client).is_some_and(|session| sequence <= session.applied) {
+            return Ok(());
+        }
+        check_mutation(&self.db, client, &mutation, |key| state.leases.level(client, key) == Level::Exclusive)
+            .map_err(refuse)?;
+        let made = |change: &Change| if let Change::Create { ino, .. } = change { Some(*ino) } else { None };
+        let created: Vec<Ino> = mutation.changes.iter().filter_map(made).collect();
+        self.log(Record::Mutate { client, mutation }).map_err(|error| refuse(error.to_string()))?;
+        METRICS.mutations.inc();
+        if let (Some(session), Some(state)) = (self.sessions.get_mut(&client), self.volumes.get_mut(&volume)) {
+            session.reserved = session.reserved.saturating_sub(charged_bytes);
+            created.into_iter().for_each(|ino| state.leases.create(client, ino));
+        }
+        Ok(())
+    }
+
+    fn query(&mut self, link: &Link, volume: VolumeId, id: u64, query: Query) {
+        let client = link.client;
+        let answer = match query {
+            Query::Usage => return link.outbox.send(FromCatalog::Answer { id, answer: Answer::Usage(self.usage(volume)) }),
+            Query::Reserve { need, want } => {
+                if let Some(state) = self.volumes.get_mut(&volume) {
+                    state.reserving.push_back(Reservation { client, query: id, need, want, rounds: 0 });
+                }
+                return;
+            }
+            Query::Goodbye => {
+                let closed = FromCatalog::Closed(CallError::new(ErrorCode::Unavailable, "the client said goodbye"));
+                let last_words = vec![FromCatalog::Answer { id, answer: Answer::Done }, closed];
+                return self.end_session_saying(client, "goodbye", last_words);
+            }
+            Query::LeaseInodes => self.lease_inodes(volume, client),
+            Query::LeaseBlocks if self.db.sessions.get(&client).is_some_and(|s| s.blocks >= MAX_BLOCKS_PER_SESSION) => {
+                Err(Error::Busy(format!("the session holds {MAX_BLOCKS_PER_SESSION} block ids: seal some first")))
+            }
+            Query::LeaseBlocks => self.lease_blocks(client, BLOCKS_PER_LEASE.into()).map(Answer::Blocks),
+            Query::Abandon => self.log(Record::Abandon { client }).map(|()| Answer::Done),
+        };
+        let answer = answer.unwrap_or_else(|error| Answer::Failed(error.into()));
+        self.when_durable(Action::Send(link.outbox.clone(), FromCatalog::Answer { id, answer }));
+    }
+
+    fn lease_inodes(&mut self, volume: VolumeId, client: ClientId) -> Result<Answer, Error> {
+        let first = self.db.volumes.get(&volume).map(|volume| volume.next_serial).filter(|first| *first < 1 << 60);
+        let first = first.ok_or_else(|| Error::Precondition("the volume has run out of inode numbers".into()))?;
+        let serials = first..first + SERIALS_PER_LEASE;
+        self.log(Record::LeaseInodes { client, serials: serials.clone() })?;
+        Ok(Answer::Inodes(serials))
+    }
+}
