@@ -1,5 +1,39 @@
-//! The POSIX client of a volume.
+//! The POSIX client of a volume. It knows nothing of FUSE.
+//!
+//! A call runs as a transaction (`txn`) against the `cache`, under leases from the catalog. What it changes goes into
+//! the `journal` before it returns, and is shipped to the catalog later (`ship`): on `fsync`, when another node asks
+//! (`recall`), or within a second. The journal and the table of open files (`handles`) are all that a new process
+//! needs to carry on where a killed one stopped.
 
+mod acl;
 mod blocks;
+mod cache;
+mod error;
+mod handles;
+mod journal;
+mod kernel;
+mod link;
+mod metrics;
+mod ops;
+mod outbox;
+mod ranges;
+mod recall;
+mod record;
+mod ship;
+mod state;
+mod txn;
+mod upkeep;
+mod volume;
 
 pub use blocks::{Blocks, DataError, WriteHint};
+pub use cache::CacheBudget;
+pub use error::FsError;
+pub use kernel::{Done, KernelCache};
+pub use ops::attrs::{SetAttr, Stat};
+pub use ops::open::{Access, Existing, Opened};
+pub use ops::read::Seek;
+pub use ops::write::{Allocate, Position, Write, WriteAt};
+pub use ops::locks::LockRequest;
+pub use ops::namespace::{DirEntry, Entry, NewInode, RenameMode};
+pub use ops::xattrs::XattrMode;
+pub use volume::{Caller, Options, Volume};

@@ -33,6 +33,8 @@ pub struct FileLock {
     /// Inclusive.
     pub last: u64,
     pub pid: u32,
+    /// The open file that it was taken through. It ends with that file, at the latest.
+    pub handle: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,7 +87,7 @@ mod tests {
     use super::*;
 
     fn lock(client: u64, family: LockFamily, mode: LockMode, first: u64, last: u64) -> FileLock {
-        FileLock { owner: LockOwner { client: ClientId(client), family, token: 1 }, mode, first, last, pid: 0 }
+        FileLock { owner: LockOwner { client: ClientId(client), family, token: 1 }, mode, first, last, pid: 0, handle: 0 }
     }
 
     #[test]

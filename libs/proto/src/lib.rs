@@ -7,6 +7,7 @@ pub mod admin;
 pub mod control;
 pub mod duplex;
 pub mod frame;
+pub mod keeper;
 pub mod observe;
 pub mod rpc;
 pub mod session;

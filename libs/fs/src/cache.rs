@@ -1,0 +1,410 @@
+//! What this client knows of a volume's inodes, and under which leases.
+//!
+//! An inode's content stays after its lease is gone, and is used again if the next grant shows the same version.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+use drover_model::{Attr, Bytes, Change, ExtentMap, Ino, Kind, LockTable, NameHash, NameSeed};
+use drover_proto::session::{EntryPage, ExtentPage, Grant, InodeGrant, Key, Level};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::metrics::METRICS;
+use crate::outbox::key_of;
+use crate::ranges::RangeSet;
+
+// What things cost in memory, with the slack of the maps that hold them.
+const INODE_WEIGHT: usize = 800;
+const ENTRY_WEIGHT: usize = 52;
+const EXTENT_WEIGHT: usize = 40;
+
+/// The memory that the volumes of one process may spend on metadata, together.
+pub struct CacheBudget {
+    limit_bytes: usize,
+    used_bytes: AtomicUsize,
+    volumes: AtomicUsize,
+}
+
+impl CacheBudget {
+    pub fn new(limit_bytes: usize) -> Arc<Self> {
+        Arc::new(Self { limit_bytes, used_bytes: AtomicUsize::new(0), volumes: AtomicUsize::new(0) })
+    }
+}
+
+/// A directory's entries, a file's extents or a link's target, as far as they are known.
+#[derive(Default)]
+pub struct Content {
+    /// Differs whenever the content was loaded afresh. Zero until it first is.
+    pub id: u64,
+    /// The hashes or offsets about which `entries` or `extents` tell the whole truth.
+    pub known: RangeSet,
+    pub entries: BTreeMap<NameHash, (Bytes, Ino)>,
+    name_bytes: usize,
+    pub extents: ExtentMap,
+    pub target: Option<Bytes>,
+    pub xattrs: Vec<(Bytes, Bytes)>,
+    /// The kernel's cached pages, if it has any, are of this content.
+    pub pages_fresh: bool,
+}
+
+/// A directory's name, as the kernel may have cached it.
+pub struct KernelName {
+    pub parent: Ino,
+    pub name: Bytes,
+    pub until: Instant,
+}
+
+#[derive(Default)]
+pub struct Inode {
+    levels: [Level; 3],
+    pub attr: Attr,
+    pub content: Content,
+    pub locks: LockTable,
+    /// The sequence numbers of the mutation that made it here, and of the last one that depends on its leases.
+    pub created: u64,
+    pub dirty: u64,
+    /// The cache's clock when it was last used.
+    pub used: u32,
+    /// The cache's clock when another node last took it.
+    pub contended: Option<u32>,
+    /// The directory in which this client made it.
+    pub born_in: Option<Ino>,
+    /// Where the last write ended, and how many bytes were written in sequence up to there.
+    pub write_run: (u64, u64),
+    pub kernel_has_attr: bool,
+    pub kernel_name: Option<Box<KernelName>>,
+    /// The catalog no longer has it.
+    pub gone: bool,
+    /// Changes to it were lost with a session, and no `fsync` has said so yet.
+    pub lost_changes: bool,
+}
+
+pub fn keys(ino: Ino) -> [Key; 3] {
+    [Key::Inode(ino), Key::Name(ino), Key::Locks(ino)]
+}
+
+fn slot(key: Key) -> usize {
+    match key {
+        Key::Inode(_) => 0,
+        Key::Name(_) => 1,
+        Key::Locks(_) => 2,
+    }
+}
+
+impl Inode {
+    pub fn level(&self, key: Key) -> Level {
+        self.levels[slot(key)]
+    }
+
+    pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
+        self.content.xattrs.iter().find(|(known, _)| ***known == *name).map(|(_, value)| &***value)
+    }
+
+    pub fn xattr_bytes(&self) -> usize {
+        self.content.xattrs.iter().map(|(name, value)| name.len() + value.len()).sum()
+    }
+
+    pub fn weight(&self) -> usize {
+        let content = &self.content;
+        let items = content.entries.len() * ENTRY_WEIGHT + (content.extents.len() + content.known.len()) * EXTENT_WEIGHT;
+        let target = content.target.as_ref().map_or(0, |target| target.len());
+        INODE_WEIGHT + items + content.name_bytes + target + self.xattr_bytes() + size_of_val(&self.locks.0[..])
+    }
+}
+
+impl Content {
+    fn set_entry(&mut self, hash: NameHash, entry: Option<(Bytes, Ino)>) {
+        self.name_bytes += entry.as_ref().map_or(0, |(name, _)| name.len());
+        let old = match entry {
+            Some(entry) => self.entries.insert(hash, entry),
+            None => self.entries.remove(&hash),
+        };
+        self.name_bytes -= old.map_or(0, |(name, _)| name.len());
+    }
+
+    // A page fills only what is unknown. What is known may be newer: this client may have changed it since.
+
+    fn fill_entries(&mut self, page: EntryPage, seed: NameSeed) {
+        for (name, ino) in page.entries {
+            let hash = seed.hash(&name);
+            if !self.known.contains(hash) {
+                self.set_entry(hash, Some((name, ino)));
+            }
+        }
+        let start = if page.covers.start <= NameSeed::FIRST { 0 } else { page.covers.start };
+        let end = if page.covers.end >= NameSeed::END { u64::MAX } else { page.covers.end };
+        self.known.insert(start..end);
+    }
+
+    fn fill_extents(&mut self, page: ExtentPage) {
+        for extent in page.extents.iter().filter_map(|extent| extent.clip(&page.covers)) {
+            for part in self.known.gaps(extent.range()).iter().filter_map(|gap| extent.clip(gap)) {
+                self.extents.map(part);
+            }
+        }
+        self.known.insert(page.covers);
+    }
+}
+
+pub struct Cache {
+    inodes: FxHashMap<Ino, Box<Inode>>,
+    /// The inodes with an exclusive lease of any kind.
+    exclusive: FxHashSet<Ino>,
+    pub seed: NameSeed,
+    /// In ticks of `upkeep`.
+    pub clock: u32,
+    last_content_id: u64,
+    weight: usize,
+    budget: Arc<CacheBudget>,
+}
+
+impl Cache {
+    pub fn new(budget: Arc<CacheBudget>) -> Self {
+        budget.volumes.fetch_add(1, Relaxed);
+        Self {
+            inodes: FxHashMap::default(),
+            exclusive: FxHashSet::default(),
+            seed: NameSeed::default(),
+            clock: 0,
+            last_content_id: 0,
+            weight: 0,
+            budget,
+        }
+    }
+
+    pub fn get(&self, ino: Ino) -> Option<&Inode> {
+        self.inodes.get(&ino).map(|inode| &**inode)
+    }
+
+    /// For what does not change its weight.
+    pub fn get_mut(&mut self, ino: Ino) -> Option<&mut Inode> {
+        self.inodes.get_mut(&ino).map(|inode| &mut **inode)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Ino, &Inode)> {
+        self.inodes.iter().map(|(&ino, inode)| (ino, &**inode))
+    }
+
+    pub fn exclusive(&self) -> impl Iterator<Item = (Ino, &Inode)> {
+        self.exclusive.iter().filter_map(|&ino| Some((ino, self.get(ino)?)))
+    }
+
+    pub fn level(&self, key: Key) -> Level {
+        self.get(key.ino()).map_or(Level::None, |inode| inode.level(key))
+    }
+
+    fn reweigh(&mut self, before: usize, after: usize) {
+        if before != after {
+            self.weight = self.weight + after - before;
+            self.budget.used_bytes.fetch_add(after.wrapping_sub(before), Relaxed);
+            METRICS.cache_bytes.add(after as i64 - before as i64);
+        }
+    }
+
+    /// Changes an inode, adding a blank one if need be.
+    pub fn update(&mut self, ino: Ino, change: impl FnOnce(&mut Inode)) {
+        let before = self.get(ino).map_or(0, Inode::weight);
+        let inode = self.inodes.entry(ino).or_insert_with(|| Box::new(Inode { used: self.clock, ..Inode::default() }));
+        let was_exclusive = inode.levels.contains(&Level::Exclusive);
+        change(inode);
+        let after = inode.weight();
+        match (was_exclusive, inode.levels.contains(&Level::Exclusive)) {
+            (false, true) => self.exclusive.insert(ino),
+            (true, false) => self.exclusive.remove(&ino),
+            _ => false,
+        };
+        self.reweigh(before, after);
+    }
+
+    pub fn set_level(&mut self, key: Key, level: Level) {
+        if level != self.level(key) {
+            self.update(key.ino(), |inode| inode.levels[slot(key)] = level);
+        }
+    }
+
+    /// Forgets the content of an inode that is no longer leased, and the inode itself if nothing holds it.
+    pub fn evict(&mut self, ino: Ino) {
+        let Some(inode) = self.get(ino) else { return };
+        if inode.levels == [Level::None; 3] && !inode.lost_changes {
+            self.reweigh(inode.weight(), 0);
+            self.inodes.remove(&ino);
+        } else if inode.level(Key::Inode(ino)) < Level::Shared {
+            self.update(ino, |inode| inode.content = Content::default());
+        }
+    }
+
+    /// How many bytes this volume should give up: none while the process is within its budget, or while this volume
+    /// is within an even share of it.
+    pub fn excess_bytes(&self) -> usize {
+        let CacheBudget { limit_bytes, used_bytes, volumes } = &*self.budget;
+        let used = used_bytes.load(Relaxed);
+        if used <= *limit_bytes {
+            return 0;
+        }
+        let goal = limit_bytes - limit_bytes / 16;
+        (used - goal).min(self.weight.saturating_sub(goal / volumes.load(Relaxed).max(1)))
+    }
+
+    pub fn drop_leases(&mut self) {
+        self.exclusive.clear();
+        self.inodes.values_mut().for_each(|inode| inode.levels = Default::default());
+    }
+
+    pub fn clear(&mut self) {
+        self.reweigh(self.weight, 0);
+        self.inodes.clear();
+        self.exclusive.clear();
+    }
+
+    fn new_content(&mut self) -> Content {
+        self.last_content_id += 1;
+        Content { id: self.last_content_id, ..Content::default() }
+    }
+
+    /// Takes in a grant. What this client has changed after the mutation `applied` is newer, and stays.
+    pub fn absorb(&mut self, grant: Grant, applied: u64) {
+        match grant {
+            Grant::Inode(grant) => self.absorb_inode(*grant, applied),
+            Grant::Name { ino, level } => self.set_level(Key::Name(ino), level),
+            Grant::Locks { ino, level, table } => self.update(ino, |inode| {
+                if inode.dirty <= applied || inode.level(Key::Locks(ino)) < Level::Exclusive {
+                    inode.locks = table;
+                }
+                inode.levels[slot(Key::Locks(ino))] = level;
+            }),
+            Grant::Gone(ino) => self.update(ino, |inode| (inode.gone, inode.levels) = (true, Default::default())),
+        }
+    }
+
+    fn absorb_inode(&mut self, grant: InodeGrant, applied: u64) {
+        let (seed, fresh, key) = (self.seed, self.new_content(), Key::Inode(grant.ino));
+        self.update(grant.ino, |inode| {
+            if inode.dirty <= applied || inode.level(key) < Level::Exclusive {
+                if inode.content.id == 0 || inode.attr.version != grant.attr.version {
+                    inode.content = Content { target: grant.target, xattrs: grant.xattrs, ..fresh };
+                    if grant.ino.kind() == Kind::File {
+                        inode.content.known.insert(grant.attr.size..u64::MAX);
+                    }
+                }
+                inode.attr = grant.attr;
+            }
+            inode.levels[slot(key)] = grant.level;
+            if let Some(page) = grant.entries {
+                inode.content.fill_entries(page, seed);
+            }
+            if let Some(page) = grant.extents {
+                inode.content.fill_extents(page);
+            }
+        });
+    }
+
+    /// Makes a change of this client's own, which belongs to the mutation `sequence`.
+    pub fn apply(&mut self, change: &Change, sequence: u64) {
+        let Some(key) = key_of(change) else { return };
+        let (seed, fresh) = (self.seed, self.new_content());
+        self.update(key.ino(), |inode| {
+            inode.dirty = sequence;
+            let content = &mut inode.content;
+            match change {
+                Change::Create { attr, target, .. } => {
+                    *content = Content { target: target.clone(), pages_fresh: true, ..fresh };
+                    content.known.insert(0..u64::MAX);
+                    (inode.attr, inode.levels, inode.created) = (*attr, [Level::Exclusive; 3], sequence);
+                }
+                Change::SetAttr { attr, .. } => inode.attr = *attr,
+                Change::SetEntry { name, ino, .. } => content.set_entry(seed.hash(name), ino.map(|ino| (name.clone(), ino))),
+                Change::SetXattr { name, value, .. } => {
+                    content.xattrs.retain(|(known, _)| known != name);
+                    content.xattrs.extend(value.clone().map(|value| (name.clone(), value)));
+                }
+                Change::Map { extent, .. } => {
+                    content.extents.map(*extent);
+                    content.known.insert(extent.range());
+                }
+                Change::Unmap { start, end, .. } => {
+                    content.extents.unmap(*start..*end);
+                    content.known.insert(*start..*end);
+                }
+                Change::Lock { lock, .. } => inode.locks.lock(*lock),
+                Change::Unlock { owner, first, last, .. } => inode.locks.unlock(*owner, *first, *last),
+                Change::Seal { .. } => {}
+            }
+        });
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        self.clear();
+        self.budget.volumes.fetch_sub(1, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use drover_model::{BlockId, Extent, Span};
+
+    use super::*;
+
+    const FILE: Ino = Ino::new(1, Kind::File);
+
+    fn extent(start: u64, block: u64, offset: u32, len: u32) -> Extent {
+        Extent { start, span: Span { block: BlockId(block), offset, len } }
+    }
+
+    fn grant(version: u64, extents: Option<Vec<Extent>>) -> Grant {
+        Grant::Inode(Box::new(InodeGrant {
+            ino: FILE,
+            level: Level::Exclusive,
+            attr: Attr { version, size: 100, ..Attr::default() },
+            xattrs: Vec::new(),
+            target: None,
+            entries: None,
+            extents: extents.map(|extents| ExtentPage { covers: 0..u64::MAX, extents }),
+        }))
+    }
+
+    fn extents(cache: &Cache) -> Vec<Extent> {
+        cache.get(FILE).unwrap().content.extents.within(0..u64::MAX).collect()
+    }
+
+    #[test]
+    fn a_page_from_the_catalog_does_not_undo_unsent_changes() {
+        let mut cache = Cache::new(CacheBudget::new(1 << 20));
+        cache.absorb(grant(1, None), 0);
+        cache.apply(&Change::Map { ino: FILE, extent: extent(10, 2, 0, 10) }, 1);
+        cache.apply(&Change::Unmap { ino: FILE, start: 50, end: u64::MAX }, 1);
+        cache.apply(&Change::SetAttr { ino: FILE, attr: Attr { version: 2, size: 50, ..Attr::default() } }, 1);
+        cache.absorb(grant(1, Some(vec![extent(0, 1, 0, 100)])), 0);
+        assert_eq!(extents(&cache), [extent(0, 1, 0, 10), extent(10, 2, 0, 10), extent(20, 1, 20, 30)]);
+        assert_eq!(cache.get(FILE).unwrap().attr.size, 50);
+    }
+
+    #[test]
+    fn content_outlives_its_lease_only_while_the_version_stands() {
+        let mut cache = Cache::new(CacheBudget::new(1 << 20));
+        cache.absorb(grant(1, Some(vec![extent(0, 1, 0, 100)])), 0);
+        cache.drop_leases();
+        cache.absorb(grant(1, None), 0);
+        assert_eq!(extents(&cache).len(), 1);
+        cache.drop_leases();
+        cache.absorb(grant(2, None), 0);
+        assert_eq!(extents(&cache), []);
+        assert!(!cache.get(FILE).unwrap().content.known.contains(0));
+    }
+
+    #[test]
+    fn only_a_volume_over_its_share_gives_memory_up() {
+        let budget = CacheBudget::new(10 * INODE_WEIGHT);
+        let (mut large, mut small) = (Cache::new(budget.clone()), Cache::new(budget));
+        (0..9).for_each(|serial| large.update(Ino(serial), |_| {}));
+        assert_eq!(large.excess_bytes(), 0);
+        (0..2).for_each(|serial| small.update(Ino(serial), |_| {}));
+        assert!(large.excess_bytes() >= INODE_WEIGHT);
+        assert_eq!(small.excess_bytes(), 0);
+        drop(small);
+        assert_eq!(large.excess_bytes(), 0);
+    }
+}

@@ -1,0 +1,206 @@
+//! The mutations of a session, kept on this node until the catalog has them.
+//!
+//! Two segments take turns. One is reused only when all of it is applied, which bounds what a client can have unsent.
+//! Until then its records also say which requests were carried out, should the kernel send one again.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use drover_model::{ClientId, Mutation};
+use serde::{Deserialize, Serialize};
+
+use crate::record;
+
+/// Of the `session` file, and of every other file in its directory.
+const FORMAT: u32 = 1;
+pub const SEGMENT_BYTES: usize = 2 << 20;
+const SESSION_BYTES: usize = 512;
+
+/// Whose journal this is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    pub client: ClientId,
+    /// After a reboot the journal may be torn, or name bytes that never reached the disk, so it is dropped.
+    pub boot: String,
+    pub mount: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub client: ClientId,
+    pub mutation: Mutation,
+    /// Its extents are new bytes, which must be synced before it is sent.
+    pub wrote: bool,
+    /// The kernel's request, and what it was answered.
+    pub request: u64,
+    pub result: u64,
+}
+
+struct Segment {
+    file: File,
+    len: usize,
+    last_sequence: u64,
+}
+
+pub struct Journal {
+    session: File,
+    /// The one being written comes last.
+    segments: [Segment; 2],
+}
+
+pub struct Recovered {
+    pub session: Option<Session>,
+    /// In order, each with its length.
+    pub records: Vec<(Record, usize)>,
+}
+
+impl Journal {
+    pub fn open(dir: &Path, boot: &str) -> io::Result<(Self, Recovered)> {
+        let (session_file, bytes) = record::open(&dir.join("session"), SESSION_BYTES)?;
+        if let Some((format, _)) = record::decode::<u32>(&bytes).filter(|&(format, _)| format > FORMAT) {
+            let dir = dir.display();
+            return Err(io::Error::other(format!("{dir} is in format {format}, and this release reads up to {FORMAT}")));
+        }
+        record::allocate(&session_file, SESSION_BYTES)?;
+        let session = record::decode::<(u32, Session)>(&bytes).map(|((_, session), _)| session);
+        let session = session.filter(|session| session.boot == boot);
+
+        let load = |name: &str| {
+            let (file, bytes) = record::open(&dir.join(name), SEGMENT_BYTES)?;
+            record::allocate(&file, SEGMENT_BYTES)?;
+            let records = session.as_ref().map_or_else(Vec::new, |session| scan(&bytes, session.client));
+            let len = records.iter().map(|(_, len)| len).sum();
+            let last_sequence = records.last().map_or(0, |(record, _)| record.mutation.sequence);
+            io::Result::Ok((Segment { file, len, last_sequence }, records))
+        };
+        let mut loaded = [load("journal-a")?, load("journal-b")?];
+        loaded.sort_by_key(|(segment, _)| segment.last_sequence);
+        let [(older, mut records), (newer, latest)] = loaded;
+        records.extend(latest);
+        Ok((Self { session: session_file, segments: [older, newer] }, Recovered { session, records }))
+    }
+
+    /// Starts over for a new session. The old records no longer count, as they carry another client id.
+    pub fn begin(&mut self, session: &Session) -> io::Result<()> {
+        self.session.write_all_at(&record::encode(&(FORMAT, session))?, 0)?;
+        for segment in &mut self.segments {
+            (segment.len, segment.last_sequence) = (0, 0);
+        }
+        Ok(())
+    }
+
+    /// Returns the record's length, or `None` if there is no room until more than `applied` is.
+    pub fn append(&mut self, record: &Record, applied: u64) -> io::Result<Option<usize>> {
+        let bytes = record::encode(record)?;
+        if self.segments[1].len + bytes.len() > SEGMENT_BYTES {
+            if self.segments[0].last_sequence > applied {
+                return Ok(None);
+            }
+            self.segments.swap(0, 1);
+            self.segments[1].len = 0;
+        }
+        let segment = &mut self.segments[1];
+        segment.file.write_all_at(&bytes, segment.len as u64)?;
+        segment.len += bytes.len();
+        segment.last_sequence = record.mutation.sequence;
+        Ok(Some(bytes.len()))
+    }
+}
+
+/// Reads records up to one that is torn, or left over from an earlier turn or session.
+fn scan(mut bytes: &[u8], client: ClientId) -> Vec<(Record, usize)> {
+    let mut records: Vec<(Record, usize)> = Vec::new();
+    while let Some((record, len)) = record::decode::<Record>(bytes) {
+        let follows = |(last, _): &(Record, usize)| last.mutation.sequence.checked_add(1) == Some(record.mutation.sequence);
+        if record.client != client || !records.last().is_none_or(follows) {
+            break;
+        }
+        records.push((record, len));
+        bytes = &bytes[len..];
+    }
+    records
+}
+
+#[cfg(test)]
+mod tests {
+    use drover_model::{Change, Ino};
+
+    use super::*;
+    use crate::ops::bytes;
+
+    fn session(client: u64) -> Session {
+        Session { client: ClientId(client), boot: "boot".into(), mount: 7 }
+    }
+
+    fn record(sequence: u64, value_bytes: usize) -> Record {
+        let change = Change::SetXattr { ino: Ino::ROOT, name: bytes(b"n"), value: Some(bytes(&vec![1; value_bytes])) };
+        let mutation = Mutation { sequence, charged_bytes: 0, changes: vec![change] };
+        Record { client: ClientId(1), mutation, wrote: false, request: sequence, result: 0 }
+    }
+
+    fn started(dir: &Path) -> Journal {
+        let (mut journal, _) = Journal::open(dir, "boot").unwrap();
+        journal.begin(&session(1)).unwrap();
+        journal
+    }
+
+    fn sequences(dir: &Path, boot: &str) -> Vec<u64> {
+        Journal::open(dir, boot).unwrap().1.records.iter().map(|(record, _)| record.mutation.sequence).collect()
+    }
+
+    #[test]
+    fn nothing_unapplied_is_overwritten_and_reopening_carries_on() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut journal = started(dir.path());
+        let third = SEGMENT_BYTES / 3 - 100;
+        for sequence in 1..=6 {
+            assert!(journal.append(&record(sequence, third), 0).unwrap().is_some());
+        }
+        assert_eq!(journal.append(&record(7, third), 2).unwrap(), None);
+        assert!(journal.append(&record(7, third), 3).unwrap().is_some());
+        assert_eq!(sequences(dir.path(), "boot"), [4, 5, 6, 7]);
+
+        let (mut journal, _) = Journal::open(dir.path(), "boot").unwrap();
+        journal.append(&record(8, 10), 3).unwrap().unwrap();
+        assert_eq!(sequences(dir.path(), "boot"), [4, 5, 6, 7, 8]);
+    }
+
+    #[test]
+    fn a_new_session_or_a_reboot_drops_the_records() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut journal = started(dir.path());
+        journal.append(&record(1, 10), 0).unwrap();
+        assert_eq!(sequences(dir.path(), "boot"), [1]);
+        assert_eq!(sequences(dir.path(), "another boot"), []);
+        journal.begin(&session(2)).unwrap();
+        assert_eq!(sequences(dir.path(), "boot"), []);
+    }
+
+    #[test]
+    fn damage_anywhere_leaves_a_prefix_of_whole_records() {
+        let records: Vec<Record> = (1..=4).map(|sequence| record(sequence, 20)).collect();
+        let whole: Vec<u8> = records.iter().flat_map(|record| record::encode(record).unwrap()).collect();
+        let mut rng = fastrand::Rng::with_seed(1);
+        for at in 0..whole.len() {
+            let mut damaged = whole.clone();
+            damaged[at] ^= rng.u8(1..);
+            for bytes in [&damaged[..], &whole[..at]] {
+                let found: Vec<Record> = scan(bytes, ClientId(1)).into_iter().map(|(record, _)| record).collect();
+                assert_eq!(found, records[..at / (whole.len() / 4)]);
+            }
+        }
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_and_left_untouched() {
+        let dir = tempfile::tempdir().unwrap();
+        let newer = record::encode(&(FORMAT + 1, "anything")).unwrap();
+        std::fs::write(dir.path().join("session"), &newer).unwrap();
+        let error = Journal::open(dir.path(), "boot").err().unwrap();
+        assert!(error.to_string().contains("format 2"), "{error}");
+        assert_eq!(std::fs::read(dir.path().join("session")).unwrap(), newer);
+        assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 1);
+    }
+}

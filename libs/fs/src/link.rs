@@ -1,0 +1,333 @@
+//! The connection to the catalog: opening it, recovering after a break or a restart, and taking in what it says.
+//!
+//! A break and a restart are handled alike. Every lease is given up but those that unsent mutations need; those
+//! mutations are applied; and only then do calls run again.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::time::{Duration, Instant};
+
+use drover_model::Ino;
+use drover_proto::duplex::{self, Receiver, Sender};
+use drover_proto::rpc::ErrorCode;
+use drover_proto::session::{
+    Answer, FromCatalog, FromClient, Granted, Hello, Key, Level, MAX_LEASES_PER_MESSAGE, Query, Welcome,
+};
+use drover_proto::tls::Role;
+use parking_lot::MutexGuard;
+use rustc_hash::FxHashSet;
+
+use crate::journal::Session;
+use crate::metrics::METRICS;
+use crate::outbox::Outbox;
+use crate::recall::Lowerings;
+use crate::state::{KERNEL_SLACK, KERNEL_TTL, Link, Reply, State};
+use crate::volume::{Locked, Volume};
+
+const FIRST_RETRY: Duration = Duration::from_millis(20);
+const LAST_RETRY: Duration = Duration::from_millis(500);
+const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_LAPSE: Duration = Duration::from_secs(3600);
+/// The id of the one query that recovery makes. Tickets start above it.
+const RECOVERY_QUERY: u64 = 0;
+
+/// How far a connection has come.
+enum Phase {
+    /// Unsent mutations are being applied, under these leases.
+    Replaying(Vec<Key>),
+    /// The catalog is ending the blocks of an earlier process.
+    Abandoning,
+    Serving,
+}
+
+struct Connection {
+    sender: Sender,
+    receiver: Receiver,
+    phase: Phase,
+    /// Pings carry the microseconds since this.
+    began: Instant,
+    /// How long after a ping was sent its pong lets leases be trusted.
+    trust: Duration,
+}
+
+fn ended(why: impl Into<String>) -> io::Error {
+    io::Error::other(why.into())
+}
+
+impl Volume {
+    /// The thread that keeps the session connected.
+    pub(crate) fn keep_linked(&self) {
+        let (mut retry, mut reported) = (FIRST_RETRY, false);
+        // Until blocks are abandoned, some may be open that this process knows nothing about.
+        let mut strays = true;
+        let mut state = self.state.lock();
+        while state.stopped.is_none() {
+            let Err(error) = self.connect_and_serve(&mut state, &mut strays);
+            if self.disconnect(&mut state) {
+                (retry, reported) = (FIRST_RETRY, false);
+            }
+            if state.stopped.is_none() {
+                if !std::mem::replace(&mut reported, true) {
+                    tracing::warn!(%error, "no connection to the catalog; calls wait for it");
+                }
+                MutexGuard::unlocked(&mut state, || std::thread::sleep(retry));
+                retry = LAST_RETRY.min(retry * 2);
+            }
+        }
+    }
+
+    fn connect_and_serve(&self, state: &mut Locked<'_>, strays: &mut bool) -> io::Result<std::convert::Infallible> {
+        // Saying `Ready` gives leases up, so what the kernel cached under them must have timed out by then.
+        let kernel_until = state.kernel_until;
+        let resume = state.session.as_ref().filter(|_| !state.forfeit).map(|session| session.client);
+        let hello = Hello { volume: self.options.volume, node: self.options.node.clone(), resume };
+        let (sender, receiver, began, first) = MutexGuard::unlocked(state, || {
+            std::thread::sleep(kernel_until.saturating_duration_since(Instant::now()));
+            let (sender, mut receiver) = duplex::connect(&self.options.catalog, &self.options.credentials, Role::Operator)?;
+            let began = Instant::now();
+            sender.send(&drover_proto::rpc::Service::Session)?;
+            sender.send(&FromClient::Hello(hello))?;
+            let first = receiver.receive(WELCOME_TIMEOUT)?.ok_or(io::ErrorKind::TimedOut)?;
+            io::Result::Ok((sender, receiver, began, first))
+        })?;
+        let welcome = match first {
+            FromCatalog::Welcome(welcome) if state.stopped.is_none() => welcome,
+            other => return Err(self.handle(state, other).err().unwrap_or_else(|| ended("the catalog gave no welcome"))),
+        };
+        if resume != Some(welcome.client) {
+            self.begin_session(state, &welcome)?;
+            *strays = false;
+        } else if !state.outbox.continues(welcome.applied) {
+            state.forfeit = true;
+            return Err(ended("the catalog and this node's journal disagree on what was applied"));
+        }
+
+        let lapse = welcome.lapse.min(MAX_LAPSE);
+        let kernel_ttl = KERNEL_TTL.min(lapse / 8);
+        let trust = lapse.saturating_sub(kernel_ttl + KERNEL_SLACK + lapse / 16);
+        state.cache.seed = welcome.name_seed;
+        state.link = Some(Link {
+            sender: sender.clone(),
+            id: state.ticket(),
+            ready: false,
+            serving: false,
+            valid_until: began + trust,
+            kernel_ttl,
+            seen: 0,
+            unused_grants: BTreeSet::new(),
+            lowerings: Lowerings::default(),
+            credit_bytes: 0,
+            space_recalled: false,
+        });
+        self.handle(state, FromCatalog::Applied(welcome.applied))?;
+        let phase = Phase::Replaying(self.reclaim(state, &sender)?);
+        self.serve(state, Connection { sender, receiver, phase, began, trust }, strays)
+    }
+
+    /// Takes up a new session, and drops what the last one had not made durable.
+    fn begin_session(&self, state: &mut Locked<'_>, welcome: &Welcome) -> io::Result<()> {
+        let lost: FxHashSet<Ino> = state.outbox.keys().into_iter().map(Key::ino).collect();
+        if state.session.as_ref().is_some_and(|session| session.mount == self.options.mount) {
+            tracing::warn!(unsynced_changes = state.outbox.len(), "this mount's session was ended, with any locks");
+            METRICS.sessions_lost.inc();
+        }
+        METRICS.mutations_lost.inc_by(state.outbox.len() as u64);
+        state.handles.cut_off(&lost)?;
+        let session = Session { client: welcome.client, boot: self.options.boot.clone(), mount: self.options.mount };
+        state.journal.begin(&session)?;
+        (state.session, state.forfeit, state.outbox) = (Some(session), false, Outbox::default());
+        (state.inode_serials, state.block_ids) = (0..0, 0..0);
+        state.orphans.clear();
+        state.answered.clear();
+        // Versions that this client counted up may be counted again by another.
+        state.cache.clear();
+        for ino in lost {
+            state.cache.update(ino, |inode| inode.lost_changes = true);
+        }
+        self.abandon_blocks(state);
+        Ok(())
+    }
+
+    fn abandon_blocks(&self, state: &mut Locked<'_>) {
+        MutexGuard::unlocked(state, || {
+            let _no_appends = self.appending.write();
+            self.blocks.abandon();
+        });
+        state.ended_blocks.clear();
+    }
+
+    /// Tells the catalog which leases are still needed, and returns those that unsent mutations need.
+    fn reclaim(&self, state: &mut Locked<'_>, sender: &Sender) -> io::Result<Vec<Key>> {
+        let dirty = state.outbox.keys();
+        let open = state.handles.inodes().map(Key::Inode).filter(|key| !dirty.contains(key));
+        let leases: Vec<_> = open.map(|key| (key, Level::Held)).chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();
+        // An inode that the replay creates comes with every lease.
+        let replayed = dirty.iter().map(|key| key.ino()).collect::<FxHashSet<_>>();
+        let replayed = replayed.into_iter().flat_map(crate::cache::keys);
+        let to_release = replayed.chain(leases.iter().map(|&(key, _)| key)).collect::<FxHashSet<_>>();
+        MutexGuard::unlocked(state, || {
+            leases.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;
+            sender.send(&FromClient::Ready)
+        })?;
+        let last = state.outbox.last();
+        state.outbox.hurry(last);
+        if let Some(link) = &mut state.link {
+            link.ready = true;
+        }
+        self.ship_wanted.notify_one();
+        Ok(to_release.into_iter().collect())
+    }
+
+    fn serve(
+        &self,
+        state: &mut Locked<'_>,
+        mut connection: Connection,
+        strays: &mut bool,
+    ) -> io::Result<std::convert::Infallible> {
+        let ping_interval = KERNEL_TTL.min(connection.trust / 4);
+        let mut next_ping = Instant::now();
+        loop {
+            self.recover(state, &mut connection, *strays)?;
+            let now = Instant::now();
+            if state.link.as_ref().is_none_or(|link| now >= link.valid_until) {
+                return Err(ended("the catalog stopped answering"));
+            }
+            let Connection { sender, receiver, began, trust, phase } = &mut connection;
+            let message = MutexGuard::unlocked(state, || {
+                if now >= next_ping {
+                    next_ping = now + ping_interval;
+                    sender.send(&FromClient::Ping((now - *began).as_micros() as u64))?;
+                }
+                receiver.receive(next_ping - now)
+            })?;
+            match message {
+                Some(FromCatalog::Pong(micros)) => {
+                    let sent = *began + Duration::from_micros(micros).min(began.elapsed());
+                    if let Some(link) = &mut state.link {
+                        link.valid_until = link.valid_until.max(sent + *trust);
+                    }
+                }
+                Some(FromCatalog::Answer { id: RECOVERY_QUERY, answer: Answer::Done }) => {
+                    self.abandon_blocks(state);
+                    (*strays, *phase) = (false, Phase::Serving);
+                    self.start_serving(state);
+                }
+                Some(FromCatalog::Answer { id: RECOVERY_QUERY, answer }) => return Err(ended(format!("{answer:?}"))),
+                Some(message) => self.handle(state, message)?,
+                None => {}
+            }
+        }
+    }
+
+    /// Moves on from the replay, once it is applied.
+    fn recover(&self, state: &mut Locked<'_>, connection: &mut Connection, strays: bool) -> io::Result<()> {
+        let Phase::Replaying(keys) = &connection.phase else { return Ok(()) };
+        if state.outbox.len() > 0 {
+            return Ok(());
+        }
+        if state.session.as_ref().is_some_and(|session| session.mount != self.options.mount) {
+            // The journal was all that an earlier mount had to hand on. Its locks end with its session.
+            state.forfeit = true;
+            return Err(ended("ending the session of an earlier mount"));
+        }
+        let kept = state.give_up(&keys.iter().map(|&key| (key, Level::Held)).collect::<Vec<_>>());
+        let sender = &connection.sender;
+        MutexGuard::unlocked(state, || {
+            let release = |keep: &[_]| sender.send(&FromClient::Release { seen: 0, keep: keep.to_vec() });
+            kept.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(release)?;
+            if strays { sender.send(&FromClient::Query { id: RECOVERY_QUERY, query: Query::Abandon }) } else { Ok(()) }
+        })?;
+        if strays {
+            connection.phase = Phase::Abandoning;
+        } else {
+            connection.phase = Phase::Serving;
+            self.start_serving(state);
+        }
+        Ok(())
+    }
+
+    fn start_serving(&self, state: &mut Locked<'_>) {
+        tracing::debug!(client = %state.client(), "connected to the catalog");
+        // An earlier process may have died before it could have these dropped.
+        let open = state.handles.inodes().collect();
+        self.drop_pages(state, open, || {});
+        if let Some(link) = &mut state.link {
+            link.serving = true;
+        }
+        self.progress.notify_all();
+        self.ship_wanted.notify_one();
+    }
+
+    fn handle(&self, state: &mut Locked<'_>, message: FromCatalog) -> io::Result<()> {
+        match message {
+            FromCatalog::Granted(granted) => absorb(state, granted),
+            FromCatalog::Recall(recalled) => state.handle_recall(recalled),
+            FromCatalog::RecallSpace => {
+                if let Some(link) = &mut state.link {
+                    link.space_recalled = true;
+                }
+                self.ship_wanted.notify_one();
+            }
+            FromCatalog::Applied(sequence) => {
+                let sealed = state.outbox.mark_applied(sequence);
+                self.progress.notify_all();
+                if !sealed.is_empty() {
+                    MutexGuard::unlocked(state, || self.blocks.sealed(&sealed));
+                }
+            }
+            FromCatalog::Answer { id, answer } => {
+                if let (Answer::Reserved(bytes), Some(link)) = (&answer, &mut state.link) {
+                    link.credit_bytes = link.credit_bytes.saturating_add(*bytes);
+                    state.last_change = Instant::now();
+                }
+                reply(state, id, Reply::Answer(answer));
+            }
+            FromCatalog::Closed(error) => {
+                if error.code == ErrorCode::NotFound {
+                    self.halt(state, error.message.clone());
+                }
+                return Err(ended(error.message));
+            }
+            FromCatalog::Welcome(_) | FromCatalog::Pong(_) => return Err(ended("a message came out of turn")),
+        }
+        self.advance_lowerings(state);
+        Ok(())
+    }
+
+    /// Forgets the connection and its leases. Returns whether it had come as far as serving calls.
+    fn disconnect(&self, state: &mut Locked<'_>) -> bool {
+        let Some(link) = state.link.take() else { return false };
+        link.sender.close();
+        state.outbox.rewind();
+        state.cache.drop_leases();
+        for (_, waiter) in state.waiters.drain() {
+            waiter.wake.notify_one();
+        }
+        self.progress.notify_all();
+        if link.serving && state.stopped.is_none() {
+            let open = state.handles.inodes().collect();
+            self.drop_pages(state, open, || {});
+        }
+        link.serving
+    }
+}
+
+fn absorb(state: &mut State, Granted { id, serial, grants }: Granted) {
+    let applied = state.outbox.applied();
+    grants.into_iter().for_each(|grant| state.cache.absorb(grant, applied));
+    let awaited = reply(state, id, Reply::Granted(serial));
+    if let Some(link) = &mut state.link {
+        link.seen = serial;
+        if awaited {
+            link.unused_grants.insert(serial);
+        }
+    }
+}
+
+/// Returns whether anybody still waited for it.
+fn reply(state: &mut State, id: u64, reply: Reply) -> bool {
+    let Some(waiter) = state.waiters.get_mut(&id) else { return false };
+    waiter.reply = Some(reply);
+    waiter.wake.notify_one();
+    true
+}

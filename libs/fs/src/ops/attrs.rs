@@ -1,0 +1,135 @@
+//! `stat`, `chmod`, `chown`, `truncate`, `utimensat`, `readlink` and `statfs`.
+
+use std::time::{Duration, Instant};
+
+use drover_model::{Attr, Bytes, Ino, Kind, Timestamp, limits};
+use drover_proto::session::{Answer, Level, Query, Usage};
+
+use super::{SET_GID, SET_UID};
+use crate::acl::{self, Acl};
+use crate::txn::{Step, Stop, Txn};
+use crate::{Caller, FsError, Volume};
+
+const CAPABILITY: &[u8] = b"security.capability";
+/// `statfs` answers without this node's latest changes rather than wait longer for them.
+const STATFS_SETTLE: Duration = Duration::from_secs(2);
+
+/// Attributes, and how long the kernel may keep them.
+#[derive(Clone, Copy, Debug)]
+pub struct Stat {
+    pub ino: Ino,
+    pub attr: Attr,
+    pub ttl: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SetAttr {
+    pub handle: Option<u64>,
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    /// `Some(None)` is now.
+    pub atime: Option<Option<Timestamp>>,
+    pub mtime: Option<Option<Timestamp>>,
+    pub clear_set_id: bool,
+}
+
+impl Txn<'_> {
+    pub fn stat(&mut self, ino: Ino) -> Step<Stat> {
+        let ttl = self.kernel_ttl();
+        match self.inode(ino, Level::Shared) {
+            Ok(inode) => {
+                inode.kernel_has_attr = true;
+                Ok(Stat { ino, attr: inode.attr, ttl })
+            }
+            // Only regular files are opened through us, so anything else may be in use without our knowing: a removed
+            // working directory, a subPath, a pipe. It must still answer, or it could not even be unmounted.
+            Err(Stop::Fail(FsError::Stale)) if ino.kind() != Kind::File => {
+                let last_seen = self.state.cache.get(ino).filter(|inode| inode.content.id != 0).map(|inode| inode.attr);
+                let attr = Attr { nlink: 0, size: 0, ..last_seen.unwrap_or(Attr { mode: 0o755, ..Attr::default() }) };
+                Ok(Stat { ino, attr, ttl })
+            }
+            Err(other) => Err(other),
+        }
+    }
+
+    /// Takes away what a change of content or owner must not leave on a file. Returns whether its mode changed.
+    pub fn drop_privileges(&mut self, ino: Ino, clear_set_id: bool) -> Step<bool> {
+        if ino.is_dir() {
+            return Ok(false);
+        }
+        if self.inode(ino, Level::Exclusive)?.xattr(CAPABILITY).is_some() {
+            self.set_xattr(ino, CAPABILITY, None)?;
+        }
+        let attr = self.attr_mut(ino)?;
+        let before = attr.mode;
+        if clear_set_id {
+            // Without group execute, the set-gid bit gives no privilege.
+            attr.mode &= !(SET_UID | if attr.mode & 0o010 != 0 { SET_GID } else { 0 });
+        }
+        Ok(attr.mode != before)
+    }
+}
+
+impl Volume {
+    pub fn stat(&self, ino: Ino) -> Result<Stat, FsError> {
+        self.run(0, |txn| txn.stat(ino))
+    }
+
+    pub fn set_attr(&self, caller: Caller, ino: Ino, set: SetAttr) -> Result<Stat, FsError> {
+        if set.size.is_some_and(|size| size > limits::FILE_BYTES) {
+            return Err(FsError::FileTooLarge);
+        }
+        self.run(caller.request, |txn| {
+            if txn.answered().is_none() {
+                set.handle.map_or(Ok(()), |handle| txn.state.handles.check(handle))?;
+                apply(txn, ino, set)?;
+                txn.commit(0)?;
+            }
+            // The kernel does not guard this reply against an invalidation that overtakes it.
+            let attr = if txn.answered().is_some() { txn.stat(ino)?.attr } else { txn.committed(ino) };
+            Ok(Stat { ino, attr, ttl: Duration::ZERO })
+        })
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Bytes, FsError> {
+        self.run(0, |txn| Ok(txn.inode(ino, Level::Shared)?.content.target.clone().ok_or(FsError::Invalid)?))
+    }
+
+    pub fn usage(&self) -> Result<Usage, FsError> {
+        let deadline = self.deadline();
+        let mut state = self.state.lock();
+        loop {
+            self.await_serving(&mut state, deadline)?;
+            if let Err(error) = self.settle(&mut state, Instant::now() + STATFS_SETTLE) {
+                tracing::debug!(%error, "reporting usage without the latest changes");
+            }
+            if let Some(Answer::Usage(usage)) = self.query(&mut state, Query::Usage, deadline)? {
+                return Ok(usage);
+            }
+        }
+    }
+}
+
+fn apply(txn: &mut Txn<'_>, ino: Ino, set: SetAttr) -> Step<()> {
+    if let Some(size) = set.size {
+        txn.resize(ino, size)?;
+    }
+    if set.size.is_some() || set.uid.is_some() || set.gid.is_some() || set.clear_set_id {
+        txn.drop_privileges(ino, set.clear_set_id)?;
+    }
+    if let Some(mode) = set.mode
+        && let Some(acl) = txn.inode(ino, Level::Exclusive)?.xattr(acl::ACCESS).map(Acl::parse)
+    {
+        txn.set_xattr(ino, acl::ACCESS, acl?.with_mode(mode).as_deref())?;
+    }
+    let now = txn.time();
+    let attr = txn.attr_mut(ino)?;
+    attr.mode = set.mode.unwrap_or(attr.mode);
+    attr.uid = set.uid.unwrap_or(attr.uid);
+    attr.gid = set.gid.unwrap_or(attr.gid);
+    attr.atime = set.atime.map_or(attr.atime, |time| time.unwrap_or(now));
+    attr.mtime = set.mtime.map_or(attr.mtime, |time| time.unwrap_or(now));
+    Ok(())
+}

@@ -1,0 +1,19 @@
+//! The POSIX calls. The kernel has checked permissions already; whatever another node could have changed since is
+//! checked again here, under a lease.
+
+pub mod attrs;
+pub mod locks;
+pub mod namespace;
+pub mod open;
+pub mod read;
+pub mod write;
+pub mod xattrs;
+
+use drover_model::Bytes;
+
+pub const SET_UID: u16 = 0o4000;
+pub const SET_GID: u16 = 0o2000;
+
+pub fn bytes(value: &[u8]) -> Bytes {
+    Box::<[u8]>::from(value).into()
+}

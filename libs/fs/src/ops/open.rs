@@ -1,0 +1,184 @@
+//! Opening and closing files, and `fsync`.
+
+use drover_model::{Consistency, Ino, Kind, Span};
+use drover_proto::session::{Key, Level};
+
+use super::namespace::{Entry, NewInode};
+use crate::acl;
+use crate::handles::Saved;
+use crate::recall::Afterwards;
+use crate::state::State;
+use crate::txn::{Step, Txn};
+use crate::{Caller, FsError, Volume};
+
+/// How many of a file's extents an `open` reports as about to be read.
+const OPENED_SPANS: usize = 64;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Access {
+    pub read: bool,
+    pub write: bool,
+    pub append: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Opened {
+    pub handle: u64,
+    /// The kernel's cached pages of the file are still right.
+    pub keep_pages: bool,
+    /// Reads and writes must go past the kernel's page cache.
+    pub direct: bool,
+}
+
+impl State {
+    /// Notes that the kernel is past the `open` of `handle`, and so has dropped the pages that it was told to.
+    pub fn trust_pages(&mut self, ino: Ino, handle: u64) {
+        if let (Some(reading), Some(inode)) = (self.handles.reading(handle), self.cache.get_mut(ino)) {
+            inode.content.pages_fresh |= reading.content_id == inode.content.id;
+        }
+    }
+}
+
+impl Volume {
+    fn add_handle(&self, txn: &mut Txn<'_>, caller: Caller, ino: Ino, access: Access) -> Step<Opened> {
+        let content = &txn.inode(ino, Level::Shared)?.content;
+        let (content_id, keep_pages) = (content.id, content.pages_fresh);
+        let (handle, mount) = (caller.request, self.options.mount);
+        txn.state.handles.insert(Saved { id: handle, mount, ino, writable: access.write, locking: false, broken: false })?;
+        if let Some(reading) = txn.state.handles.reading(handle) {
+            reading.content_id = content_id;
+        }
+        // The page cache would split an append into pieces and put them at a stale offset, and only costs a copy for
+        // a file that is never read.
+        Ok(Opened { handle, keep_pages, direct: access.append || !access.read })
+    }
+
+    fn finish_open(&self, opened: Opened) -> Opened {
+        Opened { direct: opened.direct || self.blocks.consistency() == Consistency::Strong, ..opened }
+    }
+
+    pub fn open_file(&self, caller: Caller, ino: Ino, access: Access) -> Result<Opened, FsError> {
+        let mut had_lease = true;
+        let (opened, spans) = self.run(0, |txn| {
+            had_lease &= txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
+            let inode = txn.inode(ino, Level::Shared)?;
+            had_lease &= inode.contended.is_none();
+            let extents = inode.content.extents.overlapping(0..u64::MAX).take(if access.read { OPENED_SPANS } else { 0 });
+            let spans: Vec<Span> = extents.map(|extent| extent.span).collect();
+            Ok((self.add_handle(txn, caller, ino, access)?, spans))
+        })?;
+        if !had_lease {
+            // The invalidation may have come while the kernel was still setting the inode up from its lookup.
+            self.kernel.drop_attr(ino);
+        }
+        if !spans.is_empty() {
+            self.blocks.opened(ino, &spans);
+        }
+        Ok(self.finish_open(opened))
+    }
+
+    /// Makes and opens a file, with no name for `O_TMPFILE`. If another node has just made that name, it opens that
+    /// file as `existing` says, or with `None` fails.
+    pub fn create(
+        &self,
+        caller: Caller,
+        (dir, name): (Ino, Option<&[u8]>),
+        new: NewInode<'_>,
+        access: Access,
+        existing: Option<Existing>,
+    ) -> Result<(Entry, Opened), FsError> {
+        let (entry, opened) = self.run(caller.request, |txn| {
+            let found = match (txn.answered(), name) {
+                (Some(ino), _) => Some(Ino(ino)),
+                (None, Some(name)) => match txn.entry(dir, name, Level::Exclusive)? {
+                    Some(ino) => Some(open_existing(txn, caller, ino, access, existing.ok_or(FsError::Exists)?)?),
+                    None => None,
+                },
+                (None, None) => None,
+            };
+            let ino = found.map_or_else(|| txn.make(caller, dir, name, new), Ok)?;
+            Ok((txn.found(dir, name.unwrap_or_default(), ino)?, self.add_handle(txn, caller, ino, access)?))
+        })?;
+        Ok((entry, self.finish_open(opened)))
+    }
+
+    /// One `close` of a descriptor. What was written is visible to other nodes already: they recall it.
+    pub fn flush(&self, ino: Ino, handle: u64, lock_owner: u64) -> Result<(), FsError> {
+        self.unlock_owner(ino, lock_owner)?;
+        self.state.lock().handles.check(handle)
+    }
+
+    /// The last reference to an open file is gone.
+    pub fn release(&self, ino: Ino, handle: u64) -> Result<(), FsError> {
+        // Nobody is waiting for this, and nobody would try again.
+        let unlocked = loop {
+            match self.unlock_handle(ino, handle) {
+                Err(FsError::TimedOut(_)) => {}
+                outcome => break outcome,
+            }
+        };
+        let mut state = self.state.lock();
+        state.trust_pages(ino, handle);
+        state.handles.remove(handle)?;
+        if state.handles.is_open(ino) {
+            return unlocked;
+        }
+        if state.cache.level(Key::Inode(ino)) == Level::Held {
+            state.lower(vec![(Key::Inode(ino), Level::Held)], Afterwards::Keep);
+        } else {
+            state.note_if_orphan(ino);
+        }
+        self.advance_lowerings(&mut state);
+        drop(state);
+        self.blocks.closed(ino);
+        unlocked
+    }
+
+    /// Makes the changes to a file or directory durable, with all that came before them on this node.
+    pub fn fsync(&self, ino: Ino, handle: Option<u64>) -> Result<(), FsError> {
+        // The lease brings in what another node has written, which is durable once it is handed over.
+        let outcome = self.run(0, |txn| {
+            handle.map_or(Ok(()), |handle| txn.state.handles.check(handle))?;
+            let client = txn.state.client();
+            let inode = txn.inode(ino, Level::Shared)?;
+            if std::mem::take(&mut inode.lost_changes) { Err(FsError::CutOff.into()) } else { Ok((client, inode.dirty)) }
+        });
+        let (client, dirty) = match outcome {
+            Err(FsError::Stale) if ino.is_dir() => return Ok(()),
+            other => other?,
+        };
+        let mut state = self.state.lock();
+        if state.client() == client { self.make_durable(&mut state, dirty, self.deadline()) } else { Err(FsError::CutOff) }
+    }
+}
+
+/// What `create` does with a file that is there already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Existing {
+    Open,
+    Truncate,
+}
+
+/// The kernel takes the file for new, and so checks nothing. Where the mode bits alone do not show that the caller may
+/// open it, `Stale` makes the kernel look it up again and decide.
+fn open_existing(txn: &mut Txn<'_>, caller: Caller, ino: Ino, access: Access, existing: Existing) -> Step<Ino> {
+    let inode = txn.inode(ino, Level::Shared)?;
+    let needed = 4 * u16::from(access.read) + 2 * u16::from(access.write || existing == Existing::Truncate);
+    let mode = inode.attr.mode;
+    let granted = match caller.uid {
+        0 => 7,
+        uid if uid == inode.attr.uid => mode >> 6,
+        _ if inode.xattr(acl::ACCESS).is_some() => 0,
+        _ if caller.gid == inode.attr.gid => mode >> 3,
+        _ => mode >> 3 & mode,
+    };
+    if ino.kind() != Kind::File || granted & needed != needed {
+        return Err(FsError::Stale.into());
+    }
+    if existing == Existing::Truncate {
+        txn.resize(ino, 0)?;
+        txn.drop_privileges(ino, caller.uid != 0)?;
+        txn.commit(ino.0)?;
+    }
+    Ok(ino)
+}

@@ -1,0 +1,95 @@
+//! Extended attributes, ACLs among them.
+
+use drover_model::{Change, Ino, limits};
+use drover_proto::session::Level;
+
+use super::{SET_GID, bytes};
+use crate::acl::{self, Acl};
+use crate::txn::{Step, Txn};
+use crate::{Caller, FsError, Volume};
+
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+/// The most that `listxattr` can return.
+const NAME_LIST_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct XattrMode {
+    pub must_be_new: bool,
+    pub must_exist: bool,
+    pub clear_set_gid: bool,
+}
+
+fn check_name(name: &[u8]) -> Result<(), FsError> {
+    let known = [acl::ACCESS, acl::DEFAULT].contains(&name) || NAMESPACES.iter().any(|prefix| name.starts_with(prefix));
+    match NAMESPACES.contains(&name) {
+        true => Err(FsError::Invalid),
+        false if known => Ok(()),
+        false => Err(FsError::Unsupported),
+    }
+}
+
+impl Txn<'_> {
+    pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Step<()> {
+        let inode = self.inode(ino, Level::Exclusive)?;
+        let weigh = |value: Option<&[u8]>| value.map_or(0, |value| name.len() + value.len());
+        let (added, freed) = (weigh(value), weigh(inode.xattr(name)));
+        let listed: usize = inode.content.xattrs.iter().map(|(name, _)| name.len() + 1).sum();
+        let too_many = added > 0 && freed == 0 && listed + name.len() + 1 > NAME_LIST_BYTES;
+        if too_many || inode.xattr_bytes() + added - freed > limits::XATTR_TOTAL_BYTES {
+            return Err(FsError::NoSpace.into());
+        }
+        self.charge(added as u64, freed as u64);
+        self.push(Change::SetXattr { ino, name: bytes(name), value: value.map(bytes) });
+        self.attr_mut(ino).map(drop)
+    }
+}
+
+impl Volume {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>, FsError> {
+        check_name(name)?;
+        self.run(0, |txn| {
+            let inode = txn.inode(ino, Level::Shared)?;
+            // The kernel keeps ACLs for as long as it keeps attributes.
+            inode.kernel_has_attr = true;
+            Ok(inode.xattr(name).ok_or(FsError::NoXattr)?.to_vec())
+        })
+    }
+
+    /// The names, each ended by a zero byte.
+    pub fn xattr_names(&self, caller: Caller, ino: Ino) -> Result<Vec<u8>, FsError> {
+        self.run(0, |txn| {
+            let names = txn.inode(ino, Level::Shared)?.content.xattrs.iter().map(|(name, _)| name);
+            let visible = names.filter(|name| caller.uid == 0 || !name.starts_with(b"trusted."));
+            Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
+        })
+    }
+
+    /// Sets an attribute, or with no value removes it.
+    pub fn set_xattr(&self, caller: Caller, ino: Ino, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result<(), FsError> {
+        check_name(name)?;
+        if value.is_some_and(|value| value.len() > limits::XATTR_VALUE_BYTES) {
+            return Err(FsError::XattrTooLarge);
+        }
+        let is_acl = [acl::ACCESS, acl::DEFAULT].contains(&name);
+        self.run(caller.request, |txn| {
+            if txn.answered().is_some() {
+                return Ok(());
+            }
+            match txn.inode(ino, Level::Exclusive)?.xattr(name) {
+                Some(_) if mode.must_be_new => return Err(FsError::Exists.into()),
+                None if is_acl && value.is_none() => return Ok(()),
+                None if mode.must_exist || value.is_none() => return Err(FsError::NoXattr.into()),
+                _ => {}
+            }
+            match value.filter(|_| is_acl).map(Acl::parse).transpose()? {
+                Some(acl) if name == acl::ACCESS => {
+                    let (attr, bits) = (txn.attr_mut(ino)?, acl.mode());
+                    attr.mode = attr.mode & !(0o777 | if mode.clear_set_gid { SET_GID } else { 0 }) | bits;
+                    txn.set_xattr(ino, name, acl.with_mode(bits).as_deref())?;
+                }
+                _ => txn.set_xattr(ino, name, value)?,
+            }
+            txn.commit(0)
+        })
+    }
+}

@@ -1,0 +1,87 @@
+//! A set of numbers, kept as ranges. It says which part of a directory or an extent map is cached.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+#[derive(Debug, Default)]
+pub struct RangeSet {
+    /// Everything from here up is in the set. Most sets are only this, and so allocate nothing.
+    tail: Option<u64>,
+    /// Start to end. No two touch each other or the tail.
+    below: BTreeMap<u64, u64>,
+}
+
+impl RangeSet {
+    pub fn len(&self) -> usize {
+        self.below.len()
+    }
+
+    /// An end of `u64::MAX` stands for no end.
+    pub fn insert(&mut self, Range { mut start, mut end }: Range<u64>) {
+        if start >= end {
+            return;
+        }
+        if let Some(tail) = self.tail.filter(|&tail| end >= tail) {
+            (start, end) = (start.min(tail), u64::MAX);
+        }
+        while let Some((&from, &to)) = self.below.range(..=end).next_back().filter(|&(_, &to)| to >= start) {
+            self.below.remove(&from);
+            (start, end) = (start.min(from), end.max(to));
+        }
+        if end == u64::MAX {
+            self.tail = Some(start);
+        } else {
+            self.below.insert(start, end);
+        }
+    }
+
+    /// The first number from `at` up that is not in the set, or `u64::MAX`.
+    pub fn reach(&self, at: u64) -> u64 {
+        if self.tail.is_some_and(|tail| at >= tail) {
+            return u64::MAX;
+        }
+        self.below.range(..=at).next_back().map_or(at, |(_, &end)| end.max(at))
+    }
+
+    pub fn contains(&self, at: u64) -> bool {
+        self.reach(at) > at
+    }
+
+    /// The parts of `range` that are not in the set.
+    pub fn gaps(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        let mut gaps = Vec::new();
+        let mut start = self.reach(range.start);
+        while start < range.end {
+            let next = self.below.range(start..).next().map(|(&from, _)| from).or(self.tail).unwrap_or(u64::MAX);
+            gaps.push(start..next.min(range.end));
+            start = self.reach(next);
+        }
+        gaps
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_set_agrees_with_an_array() {
+        for seed in 0..200 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (mut set, mut bits) = (RangeSet::default(), [false; 64]);
+            for _ in 0..12 {
+                let start = rng.u64(..56);
+                let end = if rng.u8(..10) == 0 { u64::MAX } else { start + rng.u64(..8) };
+                set.insert(start..end);
+                bits[start as usize..end.min(64) as usize].fill(true);
+
+                let missing: Vec<u64> = (5..60).filter(|&at| !bits[at as usize]).collect();
+                assert_eq!(set.gaps(5..60).into_iter().flatten().collect::<Vec<_>>(), missing, "seed {seed}");
+                for at in 0..64 {
+                    let reach = (at..64).find(|&at| !bits[at as usize]).unwrap_or(u64::MAX);
+                    assert_eq!(set.reach(at), reach, "seed {seed}");
+                }
+            }
+        }
+    }
+}

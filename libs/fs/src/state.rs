@@ -1,0 +1,121 @@
+//! All that one mount knows, under one lock.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use drover_model::{BlockId, ClientId, Ino};
+use drover_proto::duplex::Sender;
+use drover_proto::session::Answer;
+use parking_lot::Condvar;
+use rustc_hash::FxHashMap;
+
+use crate::cache::Cache;
+use crate::handles::Handles;
+use crate::journal::{Journal, Session};
+use crate::outbox::Outbox;
+use crate::recall::Lowerings;
+
+/// The longest that the kernel is told to keep a name or attributes. Invalidation keeps its caches right; this bounds
+/// the wait where an invalidation cannot be delivered.
+pub const KERNEL_TTL: Duration = Duration::from_secs(1);
+/// The kernel starts its clock a little after we do.
+pub const KERNEL_SLACK: Duration = Duration::from_millis(100);
+
+/// One connection to the catalog.
+pub struct Link {
+    pub sender: Sender,
+    /// Tells it from earlier connections.
+    pub id: u64,
+    /// The catalog has been told which leases are still needed, so mutations may be sent.
+    pub ready: bool,
+    /// What was unsent when it began is applied, so calls may run.
+    pub serving: bool,
+    /// Leases are trusted until then. Every pong moves it on.
+    pub valid_until: Instant,
+    pub kernel_ttl: Duration,
+    /// The serial of the last grant taken in.
+    pub seen: u64,
+    /// Grants whose calls have not run yet. A recall waits for those before it, so every grant gets used.
+    pub unused_grants: BTreeSet<u64>,
+    pub lowerings: Lowerings,
+    /// Space that the catalog has set aside for this session.
+    pub credit_bytes: u64,
+    pub space_recalled: bool,
+}
+
+pub enum Reply {
+    /// With its serial.
+    Granted(u64),
+    Answer(Answer),
+}
+
+/// A call that waits for the catalog. It is removed if the connection breaks.
+pub struct Waiter {
+    pub wake: Arc<Condvar>,
+    pub reply: Option<Reply>,
+}
+
+pub struct State {
+    pub cache: Cache,
+    pub journal: Journal,
+    pub outbox: Outbox,
+    pub handles: Handles,
+    pub session: Option<Session>,
+    pub link: Option<Link>,
+    /// Why every call fails from now on.
+    pub stopped: Option<String>,
+    /// The session cannot go on, as bytes that it wrote are lost.
+    pub forfeit: bool,
+    pub waiters: FxHashMap<u64, Waiter>,
+    /// The last number given to a connection, a request, a write or an invalidation.
+    pub last_ticket: u64,
+    pub inode_serials: Range<u64>,
+    pub block_ids: Range<u64>,
+    /// Writes between their append and their mutation.
+    pub writes: BTreeSet<u64>,
+    /// Blocks to seal, once the writes up to the ticket are through.
+    pub ended_blocks: VecDeque<(u64, BlockId)>,
+    /// Inodes with no name and no handle, to be released once the mutation is applied.
+    pub orphans: VecDeque<(u64, Ino)>,
+    /// Invalidations of pages that the kernel has not finished.
+    pub page_drops: BTreeSet<u64>,
+    /// The kernel caches no name or attribute of ours after this.
+    pub kernel_until: Instant,
+    /// What an earlier process answered to its last requests.
+    pub answered: FxHashMap<u64, u64>,
+    /// Recent requests whose callers got a signal.
+    pub interrupted: VecDeque<u64>,
+    pub lock_waiters: usize,
+    /// How many files in a row needed a round trip to be removed, and when the last one did.
+    pub sweep: (usize, Instant),
+    pub last_change: Instant,
+}
+
+impl State {
+    pub fn ticket(&mut self) -> u64 {
+        self.last_ticket += 1;
+        self.last_ticket
+    }
+
+    pub fn client(&self) -> ClientId {
+        self.session.as_ref().map_or_else(ClientId::default, |session| session.client)
+    }
+
+    pub fn is_serving(&self, now: Instant) -> bool {
+        self.stopped.is_none() && self.link.as_ref().is_some_and(|link| link.serving && now < link.valid_until)
+    }
+
+    /// The connection, if it is still the one with this id.
+    pub fn link_mut(&mut self, id: u64) -> Option<&mut Link> {
+        self.link.as_mut().filter(|link| link.id == id)
+    }
+
+    /// Queues the release of an inode that nothing on this node leads to any more.
+    pub fn note_if_orphan(&mut self, ino: Ino) {
+        if let Some(inode) = self.cache.get(ino).filter(|inode| inode.attr.nlink == 0 && !self.handles.is_open(ino)) {
+            self.orphans.push_back((inode.dirty, ino));
+        }
+    }
+}

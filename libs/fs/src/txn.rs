@@ -1,0 +1,254 @@
+//! One attempt at a call, against the cache. It does no network I/O: it ends with a mutation, or with what it lacks.
+
+use std::ops::Range;
+use std::time::{Duration, Instant, SystemTime};
+
+use drover_model::{Attr, Bytes, Change, Extent, Ino, Kind, Mutation, Timestamp, limits};
+use drover_proto::session::{Fetch, Key, Level, MAX_PAGE_ITEMS, Want};
+
+use crate::cache::Inode;
+use crate::journal::Record;
+use crate::metrics::METRICS;
+use crate::recall::Afterwards;
+use crate::state::{KERNEL_SLACK, State};
+use crate::FsError;
+
+/// A lookup fetches all of a directory up to this size, with its children's attributes.
+const WHOLE_DIRECTORY_ENTRIES: u32 = 256;
+/// Ticks of the cache's clock for which a directory that another node took is fetched a name at a time.
+const CONTENDED_TICKS: u32 = 8;
+
+pub enum Stop {
+    Fail(FsError),
+    /// The last of the attempt's wants is not met.
+    NeedLease,
+    /// A lease that it needs is being given up.
+    NeedRecallDone,
+    NeedInodeSerials,
+    NeedSpace(u64),
+    NeedOutboxRoom,
+}
+
+impl<E: Into<FsError>> From<E> for Stop {
+    fn from(error: E) -> Self {
+        Self::Fail(error.into())
+    }
+}
+
+pub type Step<T> = Result<T, Stop>;
+
+pub struct Txn<'a> {
+    pub state: &'a mut State,
+    pub now: Instant,
+    /// Every lease that this attempt has used, so that the next one can get them all at once.
+    wants: &'a mut Vec<Want>,
+    request: u64,
+    time: Option<Timestamp>,
+    changes: Vec<Change>,
+    attrs: Vec<(Ino, Attr)>,
+    charge_bytes: i64,
+    wrote: bool,
+    refresh: Option<Ino>,
+}
+
+impl<'a> Txn<'a> {
+    pub fn new(state: &'a mut State, wants: &'a mut Vec<Want>, request: u64, now: Instant) -> Self {
+        Self { state, now, wants, request, time: None, changes: Vec::new(), attrs: Vec::new(), charge_bytes: 0, wrote: false, refresh: None }
+    }
+
+    /// The time of day, the same for everything that the call touches.
+    pub fn time(&mut self) -> Timestamp {
+        *self.time.get_or_insert_with(|| SystemTime::now().into())
+    }
+
+    /// How long the kernel may keep what this call tells it.
+    pub fn kernel_ttl(&mut self) -> Duration {
+        let ttl = self.state.link.as_ref().map_or(Duration::ZERO, |link| link.kernel_ttl);
+        self.state.kernel_until = self.state.kernel_until.max(self.now + ttl + KERNEL_SLACK);
+        ttl
+    }
+
+    pub fn lease(&mut self, key: Key, level: Level) -> Step<&mut Inode> {
+        self.wants.push(Want { key, level, fetch: None });
+        let State { cache, link, .. } = &mut *self.state;
+        if link.as_ref().is_some_and(|link| link.lowerings.cap(key) < level) {
+            return Err(Stop::NeedRecallDone);
+        }
+        let clock = cache.clock;
+        match cache.get_mut(key.ino()) {
+            Some(inode) if inode.gone => Err(FsError::Stale.into()),
+            Some(inode) if inode.level(key) >= level => {
+                inode.used = clock;
+                Ok(inode)
+            }
+            _ => Err(Stop::NeedLease),
+        }
+    }
+
+    /// Asks for a lease along with the next one that is missing, in case it is needed soon.
+    pub fn also_want(&mut self, key: Key, level: Level) {
+        self.wants.push(Want { key, level, fetch: None });
+    }
+
+    pub fn inode(&mut self, ino: Ino, level: Level) -> Step<&mut Inode> {
+        self.lease(Key::Inode(ino), level)
+    }
+
+    /// The inode, with its content known at `at`. `fetch` brings that in otherwise.
+    pub fn inode_knowing(&mut self, ino: Ino, level: Level, at: u64, fetch: Fetch) -> Step<&mut Inode> {
+        match self.inode(ino, level).map(|inode| inode.content.known.contains(at)) {
+            Ok(true) => self.state.cache.get_mut(ino).ok_or(Stop::NeedLease),
+            Ok(false) | Err(Stop::NeedLease) => {
+                self.wants.push(Want { key: Key::Inode(ino), level, fetch: Some(fetch) });
+                Err(Stop::NeedLease)
+            }
+            Err(other) => Err(other),
+        }
+    }
+
+    /// What `name` leads to. A directory that was removed has no entries, and takes none.
+    pub fn entry(&mut self, dir: Ino, name: &[u8], level: Level) -> Step<Option<Ino>> {
+        if !dir.is_dir() {
+            return Err(FsError::NotDirectory.into());
+        }
+        if name.len() > limits::NAME_BYTES {
+            return Err(FsError::NameTooLong.into());
+        }
+        let cache = &self.state.cache;
+        let hash = cache.seed.hash(name);
+        let contended = cache.get(dir).and_then(|dir| dir.contended).is_some_and(|at| cache.clock - at < CONTENDED_TICKS);
+        let fetch = Fetch::Entry { hash, whole_up_to: if contended { 0 } else { WHOLE_DIRECTORY_ENTRIES } };
+        let dir = match self.inode_knowing(dir, level, hash, fetch) {
+            Ok(dir) if dir.attr.nlink > 0 => dir,
+            Ok(_) | Err(Stop::Fail(FsError::Stale)) => return Err(FsError::NotFound.into()),
+            Err(other) => return Err(other),
+        };
+        match dir.content.entries.get(&hash) {
+            Some((known, ino)) if ***known == *name => Ok(Some(*ino)),
+            Some(_) if level == Level::Exclusive => Err(FsError::HashCollision.into()),
+            _ => Ok(None),
+        }
+    }
+
+    /// The file, with its extents known at `offset`.
+    pub fn file_knowing(&mut self, ino: Ino, level: Level, offset: u64) -> Step<&mut Inode> {
+        match ino.kind() {
+            Kind::File => self.inode_knowing(ino, level, offset, Fetch::Extents { from: offset, limit: MAX_PAGE_ITEMS }),
+            Kind::Directory => Err(FsError::IsDirectory.into()),
+            _ => Err(FsError::Invalid.into()),
+        }
+    }
+
+    /// The extents in `range`, cut to fit it.
+    pub fn extents(&mut self, ino: Ino, level: Level, range: Range<u64>) -> Step<Vec<Extent>> {
+        let mut from = range.start;
+        loop {
+            let content = &self.file_knowing(ino, level, from)?.content;
+            from = content.known.reach(from);
+            if from >= range.end {
+                return Ok(content.extents.within(range).collect());
+            }
+        }
+    }
+
+    /// The attributes that the inode will have. Asking for them is what moves its version and `ctime` on.
+    pub fn attr_mut(&mut self, ino: Ino) -> Step<&mut Attr> {
+        let index = match self.attrs.iter().position(|(known, _)| *known == ino) {
+            Some(index) => index,
+            None => {
+                let attr = self.inode(ino, Level::Exclusive)?.attr;
+                let attr = Attr { version: attr.version + 1, ctime: self.time(), ..attr };
+                self.attrs.push((ino, attr));
+                self.attrs.len() - 1
+            }
+        };
+        Ok(&mut self.attrs[index].1)
+    }
+
+    /// As `attr_mut`, for a change to the content, which moves `mtime` too.
+    pub fn modify(&mut self, ino: Ino) -> Step<&mut Attr> {
+        let attr = self.attr_mut(ino)?;
+        attr.mtime = attr.ctime;
+        Ok(attr)
+    }
+
+    pub fn create(&mut self, kind: Kind, attr: Attr, target: Option<Bytes>) -> Step<Ino> {
+        let serials = &self.state.inode_serials;
+        let ino = Ino::new(serials.clone().next().ok_or(Stop::NeedInodeSerials)?, kind);
+        self.charge(limits::INODE_CHARGE_BYTES, 0);
+        self.push(Change::Create { ino, attr, target });
+        Ok(ino)
+    }
+
+    pub fn push(&mut self, change: Change) {
+        self.changes.push(change);
+    }
+
+    /// Counts bytes against the volume's size, and bytes that the same call frees.
+    pub fn charge(&mut self, added: u64, freed: u64) {
+        self.charge_bytes = self.charge_bytes.saturating_add_unsigned(added).saturating_sub_unsigned(freed);
+    }
+
+    /// Says that the extents being mapped are bytes which this node has just appended.
+    pub fn mark_written(&mut self) -> Step<()> {
+        self.wrote = true;
+        if self.state.outbox.has_room_for_data() { Ok(()) } else { Err(Stop::NeedOutboxRoom) }
+    }
+
+    /// Says that the inode's count of allocated bytes is a guess, so that the catalog's is fetched before it is used.
+    pub fn refresh_after_commit(&mut self, ino: Ino) {
+        self.refresh = Some(ino);
+    }
+
+    /// The attributes of an inode that this attempt has just committed.
+    pub fn committed(&self, ino: Ino) -> Attr {
+        self.state.cache.get(ino).map_or_else(Attr::default, |inode| inode.attr)
+    }
+
+    /// Makes sure that the session has `bytes` of the volume's size set aside.
+    pub fn require_space(&self, bytes: u64) -> Step<()> {
+        match bytes.saturating_sub(self.state.link.as_ref().map_or(0, |link| link.credit_bytes)) {
+            0 => Ok(()),
+            lacking => Err(Stop::NeedSpace(lacking)),
+        }
+    }
+
+    /// What an earlier process answered, if it carried this request out.
+    pub fn answered(&self) -> Option<u64> {
+        self.state.answered.get(&self.request).copied()
+    }
+
+    /// Journals the changes and applies them to the cache. `result` is kept for `answered`. Once this has succeeded,
+    /// the attempt must not stop for anything but a failure.
+    pub fn commit(&mut self, result: u64) -> Step<()> {
+        let changes_files = !self.attrs.is_empty() || self.charge_bytes > 0;
+        if changes_files && self.state.handles.has_lost_locks() {
+            return Err(FsError::CutOff.into());
+        }
+        let charged_bytes = u64::try_from(self.charge_bytes).unwrap_or(0);
+        self.require_space(charged_bytes)?;
+
+        let mut changes = std::mem::take(&mut self.changes);
+        changes.extend(self.attrs.drain(..).map(|(ino, attr)| Change::SetAttr { ino, attr }));
+        let state = &mut *self.state;
+        let sequence = state.outbox.last() + 1;
+        let mutation = Mutation { sequence, charged_bytes, changes };
+        let record = Record { client: state.client(), mutation, wrote: self.wrote, request: self.request, result };
+        let len = state.journal.append(&record, state.outbox.applied())?.ok_or(Stop::NeedOutboxRoom)?;
+
+        for change in &record.mutation.changes {
+            state.inode_serials.start += u64::from(matches!(change, Change::Create { .. }));
+            state.cache.apply(change, sequence);
+        }
+        if let Some(link) = &mut state.link {
+            link.credit_bytes -= charged_bytes;
+        }
+        state.outbox.push(record, len, self.now);
+        state.last_change = self.now;
+        if let Some(ino) = self.refresh {
+            state.lower(vec![(Key::Inode(ino), Level::Held)], Afterwards::Keep);
+        }
+        METRICS.mutations.inc();
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! Chores on a timer: sealing blocks, sharing idle leases, keeping the cache within its budget.
+
+use std::time::{Duration, Instant};
+
+use drover_model::{Change, Ino, limits};
+use drover_proto::session::Level;
+use parking_lot::MutexGuard;
+
+use crate::recall::Afterwards;
+use crate::state::State;
+use crate::txn::Txn;
+use crate::volume::{Locked, Volume};
+
+/// One step of the cache's clock.
+const TICK: Duration = Duration::from_millis(250);
+/// An exclusive lease that is unused for this long becomes shared. Readers elsewhere then need no recall, and a node
+/// that dies idle holds nobody up for long.
+const EXCLUSIVE_TICKS: u32 = 12;
+const CREDIT_IDLE: Duration = Duration::from_secs(5);
+/// An open file may be read from the kernel's cache alone, and so only look unused. It stays unless it is this heavy.
+const OPEN_FILE_WEIGHT: usize = 64 << 10;
+
+impl Volume {
+    pub(crate) fn keep_up(&self) {
+        let mut state = self.state.lock();
+        let mut next_tick = Instant::now();
+        while state.stopped.is_none() {
+            let now = Instant::now();
+            if now >= next_tick && state.is_serving(now) {
+                state.cache.clock += 1;
+                self.seal_ended_blocks(&mut state);
+                share_idle_leases(&mut state);
+                if let Some(link) = state.link.as_ref().filter(|link| link.credit_bytes > 0)
+                    && now >= state.last_change + CREDIT_IDLE
+                {
+                    let id = link.id;
+                    self.return_space(&mut state, id);
+                }
+            }
+            if now >= next_tick {
+                next_tick = now + TICK;
+            }
+            evict(&mut state);
+            if !self.advance_lowerings(&mut state) {
+                self.upkeep_wanted.wait_until(&mut state, next_tick);
+            }
+        }
+    }
+
+    fn seal_ended_blocks(&self, state: &mut Locked<'_>) {
+        let client = state.client();
+        // Under `appending`, so that the blocks are noted before a new session can abandon them.
+        let _appending = MutexGuard::unlocked(state, || self.appending.read());
+        let ended = MutexGuard::unlocked(state, || self.blocks.poll_ended());
+        if state.client() != client {
+            return;
+        }
+        let ticket = state.last_ticket;
+        state.ended_blocks.extend(ended.into_iter().map(|block| (ticket, block)));
+        while state.is_serving(Instant::now()) {
+            // A write that began before a block ended may still have an extent to map into it.
+            let oldest_write = state.writes.first().copied().unwrap_or(u64::MAX);
+            let quiet = state.ended_blocks.iter().take_while(|(ticket, _)| *ticket < oldest_write);
+            let seals: Vec<_> = quiet.take(limits::CHANGES_PER_MUTATION).map(|&(_, block)| Change::Seal { block }).collect();
+            let (count, mut wants) = (seals.len(), Vec::new());
+            let mut txn = Txn::new(state, &mut wants, 0, Instant::now());
+            seals.into_iter().for_each(|seal| txn.push(seal));
+            if count == 0 || txn.commit(0).is_err() {
+                return;
+            }
+            state.ended_blocks.drain(..count);
+            // The remaining copies are made only once the catalog has the seal.
+            let last = state.outbox.last();
+            state.outbox.hurry(last);
+        }
+    }
+}
+
+fn share_idle_leases(state: &mut State) {
+    let (clock, applied) = (state.cache.clock, state.outbox.applied());
+    let idle = state.cache.exclusive().filter(|(_, inode)| clock - inode.used >= EXCLUSIVE_TICKS && inode.dirty <= applied);
+    let targets = idle.flat_map(|(ino, _)| state.leases_above(ino, Level::Shared)).collect();
+    state.lower(targets, Afterwards::Keep);
+}
+
+/// Gives up the inodes that were used longest ago.
+fn evict(state: &mut State) {
+    let mut excess = state.cache.excess_bytes();
+    if excess == 0 || !state.link.as_ref().is_some_and(|link| link.serving && !link.lowerings.is_evicting()) {
+        return;
+    }
+    let mut candidates: Vec<(u32, usize, Ino)> = (state.cache.iter())
+        .map(|(ino, inode)| (inode.used, inode.weight(), ino))
+        .filter(|&(_, weight, ino)| weight >= OPEN_FILE_WEIGHT || !state.handles.is_open(ino))
+        .collect();
+    candidates.sort_unstable();
+    let mut targets = Vec::new();
+    for (_, weight, ino) in candidates {
+        state.cache.evict(ino);
+        targets.extend(state.leases_above(ino, Level::None));
+        excess = excess.saturating_sub(weight);
+        if excess == 0 {
+            break;
+        }
+    }
+    state.lower(targets, Afterwards::Forget);
+}

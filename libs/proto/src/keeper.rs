@@ -1,0 +1,164 @@
+//! What a node's agent and its keeper tell each other, over a Unix socket that carries FUSE descriptors.
+//!
+//! The keeper mounts, and the agent serves. Both hold every descriptor, so a mount lives while either does, and each
+//! hands all that it has to the other when they connect.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::time::Duration;
+
+use drover_model::VolumeId;
+use rustix::io::retry_on_intr;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::{
+    AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
+    SendFlags, Shutdown, SocketAddrUnix, SocketFlags, SocketType,
+};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::frame;
+
+const MAX_MESSAGE_BYTES: usize = 4096;
+const SEND_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// One FUSE connection. A volume that is mounted again gets a new `nonce`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MountId {
+    pub volume: VolumeId,
+    pub nonce: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ToKeeper {
+    /// Comes with the descriptor.
+    Hold(MountId),
+    /// Every `Hold` has been sent.
+    Synced,
+    /// The mount's volume is open, or cannot be opened for this reason.
+    Serving(MountId, Result<(), String>),
+    /// Asks the keeper to write `message` to the mount's descriptor.
+    ///
+    /// Dropping cached names or pages waits, uninterruptibly, for requests in flight. An agent that was killed in that
+    /// wait could never exit, so its successor would never start, and never answer those requests.
+    Notify {
+        mount: MountId,
+        ticket: u64,
+        #[serde(with = "serde_bytes")]
+        message: Vec<u8>,
+    },
+    /// Sent every second.
+    Alive,
+    Farewell(Farewell),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ToAgent {
+    /// Comes with the descriptor, and is answered by `Serving`.
+    Serve(MountId),
+    /// Every `Serve` for the mounts that the keeper had when the agent connected has been sent.
+    Synced,
+    Notified(u64),
+    Farewell(Farewell),
+}
+
+/// Keeps the two from stopping together. Whoever said `GoAhead` stays until the other has come back. If both ask at
+/// once, the agent goes first.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Farewell {
+    MayILeave,
+    GoAhead,
+}
+
+fn socket() -> io::Result<OwnedFd> {
+    Ok(rustix::net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?)
+}
+
+/// Calls `use_address` with a name for `path` that fits a socket address, however long `path` is.
+fn with_address(path: &Path, use_address: impl FnOnce(&SocketAddrUnix) -> rustix::io::Result<()>) -> io::Result<()> {
+    let (Some(dir), Some(name)) = (path.parent(), path.file_name()) else {
+        return Err(io::ErrorKind::InvalidInput.into());
+    };
+    let dir = std::fs::File::open(Path::new(".").join(dir))?;
+    let short = Path::new("/proc/self/fd").join(dir.as_raw_fd().to_string()).join(name);
+    Ok(use_address(&SocketAddrUnix::new(short)?)?)
+}
+
+pub struct Listener(OwnedFd);
+
+impl Listener {
+    /// Replaces a socket that an earlier run left. Only this user can connect.
+    pub fn bind(path: &Path) -> io::Result<Self> {
+        let socket = socket()?;
+        std::fs::remove_file(path).or_else(|e| if e.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(e) })?;
+        with_address(path, |address| rustix::net::bind(&socket, address))?;
+        rustix::fs::chmod(path, rustix::fs::Mode::RUSR | rustix::fs::Mode::WUSR)?;
+        rustix::net::listen(&socket, 4)?;
+        Ok(Self(socket))
+    }
+
+    pub fn accept(&self) -> io::Result<Channel> {
+        Channel::new(retry_on_intr(|| rustix::net::accept_with(&self.0, SocketFlags::CLOEXEC))?)
+    }
+}
+
+pub struct Channel(OwnedFd);
+
+impl Channel {
+    fn new(socket: OwnedFd) -> io::Result<Self> {
+        set_socket_timeout(&socket, Timeout::Send, Some(SEND_TIMEOUT))?;
+        Ok(Self(socket))
+    }
+
+    pub fn connect(path: &Path) -> io::Result<Self> {
+        let channel = Self::new(socket()?)?;
+        with_address(path, |address| rustix::net::connect(&channel.0, address))?;
+        Ok(channel)
+    }
+
+    /// A failure closes the channel, so the thread that receives on it is the one that deals with it.
+    pub fn send<T: Serialize>(&self, message: &T, descriptor: Option<BorrowedFd<'_>>) {
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        if descriptor.is_some() {
+            control.push(SendAncillaryMessage::ScmRights(descriptor.as_slice()));
+        }
+        let sent = frame::encode(message).and_then(|frame| {
+            let parts = [IoSlice::new(&frame)];
+            Ok(retry_on_intr(|| rustix::net::sendmsg(&self.0, &parts, &mut control, SendFlags::NOSIGNAL))?)
+        });
+        if let Err(error) = sent {
+            tracing::debug!(%error, "closing the channel between agent and keeper");
+            self.close();
+        }
+    }
+
+    pub fn receive<T: DeserializeOwned>(&self) -> io::Result<(T, Option<OwnedFd>)> {
+        let mut bytes = [0; MAX_MESSAGE_BYTES];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let received = retry_on_intr(|| {
+            rustix::net::recvmsg(&self.0, &mut [IoSliceMut::new(&mut bytes)], &mut control, RecvFlags::CMSG_CLOEXEC)
+        })?;
+        let descriptor = control.drain().find_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+            _ => None,
+        });
+        let (message, _) = frame::decode(&bytes[..received.bytes])?.ok_or(io::ErrorKind::UnexpectedEof)?;
+        Ok((message, descriptor))
+    }
+
+    pub fn close(&self) {
+        // It fails only on a socket that is closed already.
+        let _ = rustix::net::shutdown(&self.0, Shutdown::Both);
+    }
+}
+
+/// Whether the FUSE connection behind `descriptor` has been neither unmounted nor aborted.
+pub fn is_connected(descriptor: impl AsFd) -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    let mut polled = [PollFd::new(&descriptor, PollFlags::empty())];
+    poll(&mut polled, Some(&Timespec::default())).is_err() || !polled[0].revents().contains(PollFlags::ERR)
+}
