@@ -192,6 +192,9 @@ impl Volume {
             if state.link.as_ref().is_none_or(|link| now >= link.valid_until) {
                 return Err(ended("the catalog stopped answering"));
             }
+            if state.stopped.is_some() && state.waiters.is_empty() {
+                return Err(ended("the volume has stopped"));
+            }
             let Connection { sender, receiver, began, trust, phase } = &mut connection;
             let message = MutexGuard::unlocked(state, || {
                 if now >= next_ping {

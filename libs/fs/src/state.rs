@@ -87,6 +87,7 @@ pub struct State {
     pub answered: FxHashMap<u64, u64>,
     /// Recent requests whose callers got a signal.
     pub interrupted: VecDeque<u64>,
+    pub all_interrupted: bool,
     pub lock_waiters: usize,
     /// How many files in a row needed a round trip to be removed, and when the last one did.
     pub sweep: (usize, Instant),

@@ -110,6 +110,7 @@ impl Volume {
             kernel_until: if taking_over { now + KERNEL_TTL + KERNEL_SLACK } else { now },
             answered,
             interrupted: VecDeque::new(),
+            all_interrupted: false,
             lock_waiters: 0,
             sweep: (0, now),
             last_change: now,
@@ -288,7 +289,7 @@ impl Volume {
         request: impl FnOnce(u64) -> FromClient,
         deadline: Instant,
     ) -> Result<Option<Reply>, FsError> {
-        let Some(sender) = state.link.as_ref().map(|link| link.sender.clone()) else { return Ok(None) };
+        let Some(sender) = state.link.as_ref().filter(|link| link.serving).map(|link| link.sender.clone()) else { return Ok(None) };
         let (id, wake) = (state.ticket(), Arc::new(Condvar::new()));
         state.waiters.insert(id, Waiter { wake: wake.clone(), reply: None });
         // A failure closes the connection, and that removes the waiter.

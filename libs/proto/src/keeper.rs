@@ -162,3 +162,13 @@ pub fn is_connected(descriptor: impl AsFd) -> bool {
     let mut polled = [PollFd::new(&descriptor, PollFlags::empty())];
     poll(&mut polled, Some(&Timespec::default())).is_err() || !polled[0].revents().contains(PollFlags::ERR)
 }
+
+/// Writes a notification to a FUSE connection.
+pub fn notify(descriptor: impl AsFd, message: &[u8]) {
+    use rustix::io::Errno;
+    match rustix::io::write(descriptor, message) {
+        // The kernel had nothing cached, or the mount is gone.
+        Ok(_) | Err(Errno::NOENT | Errno::NODEV) => {}
+        Err(error) => tracing::warn!(%error, "the kernel refused an invalidation"),
+    }
+}

@@ -124,7 +124,7 @@ impl Volume {
         state.lock_waiters += 1;
         let outcome = loop {
             let (now, clock) = (Instant::now(), state.cache.clock);
-            if state.interrupted.contains(&caller.request) {
+            if state.all_interrupted || state.interrupted.contains(&caller.request) {
                 break Err(FsError::Interrupted);
             }
             if give_up.is_some_and(|at| now >= at) {
@@ -151,6 +151,12 @@ impl Volume {
         if state.lock_waiters > 0 {
             self.progress.notify_all();
         }
+    }
+
+    /// Ends the wait of every lock request, from now on.
+    pub fn interrupt_all(&self) {
+        self.state.lock().all_interrupted = true;
+        self.progress.notify_all();
     }
 
     /// Closing any descriptor of a file ends the `fcntl` locks of that process on it.

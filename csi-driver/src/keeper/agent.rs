@@ -1,0 +1,92 @@
+//! The keeper's side of its connection to the agent.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Instant;
+
+use drover_proto::keeper::{Channel, Farewell, Listener, ToAgent, ToKeeper, is_connected, notify};
+
+use super::{Agent, Held, Parting, Shared, State, WATCH_INTERVAL};
+
+/// Each invalidation has a thread, since one can block until another is done.
+const MAX_NOTIFYING_THREADS: usize = 256;
+static NOTIFYING_THREADS: AtomicUsize = AtomicUsize::new(0);
+
+/// Serves one agent at a time. The next is accepted only when the last has closed its socket, by exiting, so two never
+/// read the same FUSE connection.
+pub(super) fn listen(shared: &Shared, listener: &Listener) {
+    loop {
+        match listener.accept() {
+            Ok(channel) => converse(shared, &Arc::new(channel)),
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept the agent's connection");
+                std::thread::sleep(WATCH_INTERVAL);
+            }
+        }
+    }
+}
+
+fn converse(shared: &Shared, channel: &Arc<Channel>) {
+    {
+        let mut state = shared.state.lock();
+        for held in state.mounts.values_mut() {
+            held.served = None;
+            channel.send(&ToAgent::Serve(held.id), Some(held.device.as_fd()));
+        }
+        channel.send(&ToAgent::Synced, None);
+        state.agent = Some(Agent { channel: channel.clone(), synced: false, parting: None });
+    }
+    while let Ok((message, descriptor)) = channel.receive() {
+        let mut state = shared.state.lock();
+        state.last_heard = Instant::now();
+        if let ToKeeper::Notify { mount, ticket, message } = message {
+            let device = state.mounts.get(&mount.volume).filter(|held| held.id == mount).map(|held| held.device.clone());
+            drop(state);
+            start_notifying(channel.clone(), device, ticket, message);
+        } else {
+            handle(&mut state, message, descriptor);
+            shared.changed.notify_all();
+        }
+    }
+    channel.close();
+    shared.state.lock().agent = None;
+    tracing::info!("the agent has gone; its mounts are kept");
+}
+
+fn handle(state: &mut State, message: ToKeeper, descriptor: Option<OwnedFd>) {
+    let Some(agent) = &mut state.agent else { return };
+    match message {
+        ToKeeper::Hold(id) => {
+            if let Some(device) = descriptor.filter(|device| is_connected(device)) {
+                state.mounts.entry(id.volume).or_insert(Held { id, device: Arc::new(device), served: None });
+            }
+        }
+        ToKeeper::Synced => agent.synced = true,
+        ToKeeper::Serving(id, outcome) => {
+            if let Some(held) = state.mounts.get_mut(&id.volume).filter(|held| held.id == id) {
+                held.served = Some(outcome);
+            }
+        }
+        ToKeeper::Farewell(Farewell::MayILeave) if agent.parting != Some(Parting::WeMayGo) => {
+            agent.parting = Some(Parting::AgentMayGo);
+            agent.channel.send(&ToAgent::Farewell(Farewell::GoAhead), None);
+        }
+        ToKeeper::Farewell(Farewell::GoAhead) if agent.parting == Some(Parting::WeAsked) => {
+            agent.parting = Some(Parting::WeMayGo);
+        }
+        ToKeeper::Farewell(_) | ToKeeper::Alive | ToKeeper::Notify { .. } => {}
+    }
+}
+
+fn start_notifying(channel: Arc<Channel>, device: Option<Arc<OwnedFd>>, ticket: u64, message: Vec<u8>) {
+    let deliver = move || {
+        device.iter().for_each(|device| notify(device, &message));
+        channel.send(&ToAgent::Notified(ticket), None);
+        NOTIFYING_THREADS.fetch_sub(1, SeqCst);
+    };
+    let has_room = NOTIFYING_THREADS.fetch_add(1, SeqCst) < MAX_NOTIFYING_THREADS;
+    if !has_room || std::thread::Builder::new().name("keeper-notify".into()).spawn(deliver.clone()).is_err() {
+        deliver();
+    }
+}

@@ -1,0 +1,180 @@
+//! Reading requests and laying out replies, and the parts of the protocol that are newer than `polyfuse-kernel`.
+
+use drover_fs::{DirEntry, Entry, Opened, Stat};
+use drover_model::{Ino, Kind};
+use polyfuse_kernel::*;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+pub const MINOR_VERSION: u32 = 38;
+/// Linux 4.20, the first with requests of more than 128 KiB.
+pub const OLDEST_MINOR_VERSION: u32 = 28;
+pub const MAX_WRITE_BYTES: usize = 1 << 20;
+const READ_AHEAD_BYTES: u32 = 4 << 20;
+
+pub const FUSE_TMPFILE: u32 = 51;
+pub const FUSE_NOTIFY_RESEND: u32 = 7;
+/// Set in the id of a request that the kernel sends again.
+pub const FUSE_UNIQUE_RESEND: u64 = 1 << 63;
+pub const FATTR_KILL_SUIDGID: u32 = 1 << 11;
+pub const FUSE_SETXATTR_ACL_KILL_SGID: u32 = 1;
+const FUSE_HANDLE_KILLPRIV_V2: u64 = 1 << 28;
+pub const FUSE_SETXATTR_EXT: u64 = 1 << 29;
+pub const FUSE_INIT_EXT: u64 = 1 << 30;
+const FUSE_DIRECT_IO_ALLOW_MMAP: u64 = 1 << 36;
+pub const FUSE_HAS_RESEND: u64 = 1 << 39;
+
+const WANTED: u64 = (FUSE_ASYNC_READ
+    | FUSE_POSIX_LOCKS
+    | FUSE_FLOCK_LOCKS
+    | FUSE_BIG_WRITES
+    | FUSE_DONT_MASK
+    | FUSE_ASYNC_DIO
+    | FUSE_PARALLEL_DIROPS
+    | FUSE_POSIX_ACL
+    | FUSE_MAX_PAGES
+    | FUSE_CACHE_SYMLINKS) as u64
+    | FUSE_HANDLE_KILLPRIV_V2
+    | FUSE_SETXATTR_EXT
+    | FUSE_INIT_EXT
+    | FUSE_DIRECT_IO_ALLOW_MMAP;
+
+/// A request ended before its arguments did.
+#[derive(Debug)]
+pub struct Truncated;
+
+/// What is left of a request.
+pub struct Arguments<'a>(pub &'a [u8]);
+
+impl<'a> Arguments<'a> {
+    pub fn take<T: FromBytes>(&mut self) -> Result<T, Truncated> {
+        let (value, rest) = T::read_from_prefix(self.0).map_err(|_| Truncated)?;
+        self.0 = rest;
+        Ok(value)
+    }
+
+    pub fn name(&mut self) -> Result<&'a [u8], Truncated> {
+        let end = self.0.iter().position(|&byte| byte == 0).ok_or(Truncated)?;
+        let name = &self.0[..end];
+        self.0 = &self.0[end + 1..];
+        Ok(name)
+    }
+
+    pub fn bytes(&self, len: u32) -> Result<&'a [u8], Truncated> {
+        self.0.get(..len as usize).ok_or(Truncated)
+    }
+}
+
+pub fn to_vec(value: &(impl IntoBytes + Immutable)) -> Vec<u8> {
+    value.as_bytes().to_vec()
+}
+
+pub fn init_reply(offered: u64) -> fuse_init_out {
+    let flags = offered & WANTED;
+    let mut reply = fuse_init_out {
+        minor: MINOR_VERSION,
+        max_readahead: READ_AHEAD_BYTES,
+        flags: flags as u32,
+        max_background: 32,
+        congestion_threshold: 24,
+        max_write: MAX_WRITE_BYTES as u32,
+        time_gran: 1,
+        max_pages: (MAX_WRITE_BYTES / 4096) as u16,
+        ..Default::default()
+    };
+    // `flags2` in later versions.
+    reply.unused[0] = (flags >> 32) as u32;
+    reply
+}
+
+pub fn file_type(kind: Kind) -> u32 {
+    match kind {
+        Kind::File => libc::S_IFREG,
+        Kind::Directory => libc::S_IFDIR,
+        Kind::Symlink => libc::S_IFLNK,
+        Kind::Fifo => libc::S_IFIFO,
+        Kind::Socket => libc::S_IFSOCK,
+        Kind::CharDevice => libc::S_IFCHR,
+        Kind::BlockDevice => libc::S_IFBLK,
+    }
+}
+
+fn attr(&Stat { ino, attr, .. }: &Stat) -> fuse_attr {
+    let is_device = matches!(ino.kind(), Kind::CharDevice | Kind::BlockDevice);
+    fuse_attr {
+        ino: ino.0,
+        size: if ino.is_dir() { 4096 } else { attr.size },
+        blocks: attr.allocated.div_ceil(512),
+        atime: attr.atime.seconds.cast_unsigned(),
+        mtime: attr.mtime.seconds.cast_unsigned(),
+        ctime: attr.ctime.seconds.cast_unsigned(),
+        atimensec: attr.atime.nanos,
+        mtimensec: attr.mtime.nanos,
+        ctimensec: attr.ctime.nanos,
+        mode: file_type(ino.kind()) | u32::from(attr.mode & 0o7777),
+        nlink: attr.nlink,
+        uid: attr.uid,
+        gid: attr.gid,
+        rdev: if is_device { attr.link as u32 } else { 0 },
+        // Programs size their buffers by it, and each write is a request.
+        blksize: if ino.is_dir() { 4096 } else { 128 << 10 },
+        padding: 0,
+    }
+}
+
+pub fn attr_reply(stat: Stat) -> Vec<u8> {
+    to_vec(&fuse_attr_out { attr_valid: stat.ttl.as_secs(), attr_valid_nsec: stat.ttl.subsec_nanos(), dummy: 0, attr: attr(&stat) })
+}
+
+pub fn entry_reply(Entry { stat, ttl }: Entry) -> Vec<u8> {
+    to_vec(&fuse_entry_out {
+        nodeid: stat.ino.0,
+        generation: 0,
+        entry_valid: ttl.as_secs(),
+        attr_valid: stat.ttl.as_secs(),
+        entry_valid_nsec: ttl.subsec_nanos(),
+        attr_valid_nsec: stat.ttl.subsec_nanos(),
+        attr: attr(&stat),
+    })
+}
+
+pub fn open_reply(opened: Opened) -> Vec<u8> {
+    let flag = |set: bool, flag: u32| if set { flag } else { 0 };
+    let open_flags = flag(opened.direct, FOPEN_DIRECT_IO) | flag(opened.keep_pages, FOPEN_KEEP_CACHE);
+    to_vec(&fuse_open_out { fh: opened.handle, open_flags, padding: 0 })
+}
+
+/// The least room that one entry of a listing takes.
+pub const DIRENT_BYTES: usize = size_of::<fuse_dirent>() + 8;
+
+/// As many of `entries` as fit in `room`.
+pub fn listing_reply(entries: &[DirEntry], room: usize) -> Vec<u8> {
+    let mut reply = Vec::with_capacity(room);
+    for DirEntry { name, ino, next } in entries {
+        let end = (reply.len() + size_of::<fuse_dirent>() + name.len()).next_multiple_of(8);
+        if end > room {
+            break;
+        }
+        let typ = file_type(ino.kind()) >> 12;
+        reply.extend(fuse_dirent { ino: ino.0, off: *next, namelen: name.len() as u32, typ, name: [] }.as_bytes());
+        reply.extend_from_slice(name);
+        reply.resize(end, 0);
+    }
+    reply
+}
+
+pub fn notification(code: u32, parts: &[&[u8]]) -> Vec<u8> {
+    let body = parts.concat();
+    let header = fuse_out_header { len: (size_of::<fuse_out_header>() + body.len()) as u32, error: code as i32, unique: 0 };
+    [header.as_bytes(), &body].concat()
+}
+
+/// Invalidates attributes, and with `pages` the cached data too.
+pub fn invalidate_inode(ino: Ino, pages: bool) -> Vec<u8> {
+    let body = fuse_notify_inval_inode_out { ino: ino.0, off: if pages { 0 } else { -1 }, len: 0 };
+    notification(FUSE_NOTIFY_INVAL_INODE, &[body.as_bytes()])
+}
+
+pub fn invalidate_entry(parent: Ino, name: &[u8]) -> Vec<u8> {
+    let body = fuse_notify_inval_entry_out { parent: parent.0, namelen: name.len() as u32, padding: 0 };
+    notification(FUSE_NOTIFY_INVAL_ENTRY, &[body.as_bytes(), name, &[0]])
+}

@@ -1,0 +1,36 @@
+//! The error number for each way in which a call fails.
+
+use drover_fs::{DataError, FsError};
+
+pub fn errno(error: &FsError) -> i32 {
+    match error {
+        FsError::NotFound => libc::ENOENT,
+        FsError::Exists => libc::EEXIST,
+        FsError::NotDirectory => libc::ENOTDIR,
+        FsError::IsDirectory => libc::EISDIR,
+        FsError::NotEmpty => libc::ENOTEMPTY,
+        FsError::NameTooLong => libc::ENAMETOOLONG,
+        FsError::HashCollision => libc::EOVERFLOW,
+        FsError::TooManyLinks => libc::EMLINK,
+        FsError::FileTooLarge => libc::EFBIG,
+        FsError::Invalid => libc::EINVAL,
+        FsError::Unsupported => libc::EOPNOTSUPP,
+        FsError::NotPermitted => libc::EPERM,
+        FsError::Stale => libc::ESTALE,
+        FsError::NoXattr => libc::ENODATA,
+        FsError::XattrTooLarge => libc::E2BIG,
+        FsError::PastEnd => libc::ENXIO,
+        FsError::WouldBlock => libc::EAGAIN,
+        FsError::TooManyLocks => libc::ENOLCK,
+        FsError::TooManyHandles => libc::ENFILE,
+        FsError::Interrupted => libc::EINTR,
+        FsError::NoSpace | FsError::Data(DataError::Full(_)) => libc::ENOSPC,
+        FsError::Local(error) if error.kind() == std::io::ErrorKind::StorageFull => libc::ENOSPC,
+        FsError::CutOff
+        | FsError::TimedOut(_)
+        | FsError::Stopped(_)
+        | FsError::Refused(_)
+        | FsError::Data(DataError::Unavailable(_) | DataError::Lost(_))
+        | FsError::Local(_) => libc::EIO,
+    }
+}

@@ -1,0 +1,16 @@
+//! The FUSE server: a thin translation between the kernel's requests and [`drover_fs::Volume`].
+//!
+//! It reads `/dev/fuse` itself, with the kernel's structures from `polyfuse-kernel`, rather than through a library's
+//! session loop. It needs three things that those do not give: `FUSE_INTERRUPT` for lock waiters, taking a connection
+//! over with no `INIT`, and threads that come and go with the number of blocked calls.
+
+mod abi;
+mod dispatch;
+mod errno;
+mod meter;
+mod no_resend;
+pub mod notify;
+mod server;
+
+pub use meter::Meter;
+pub use server::Server;

@@ -1,0 +1,69 @@
+//! Invalidating the kernel's caches.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::mpsc::SyncSender;
+
+use drover_fs::{Done, KernelCache};
+use drover_model::Ino;
+use drover_proto::keeper::MountId;
+
+use super::abi;
+
+/// An invalidation that may block, and so is for another thread, or the keeper, to write.
+pub struct Notification {
+    pub mount: MountId,
+    pub device: Arc<OwnedFd>,
+    pub message: Vec<u8>,
+    pub done: Done,
+}
+
+impl Notification {
+    pub fn deliver(self) {
+        drover_proto::keeper::notify(&self.device, &self.message);
+        (self.done)();
+    }
+}
+
+pub struct Notifier {
+    pub mount: MountId,
+    pub device: Arc<OwnedFd>,
+    pub queue: SyncSender<Notification>,
+}
+
+impl Notifier {
+    fn start(&self, message: Vec<u8>, done: Done) {
+        if let Err(unsent) = self.queue.send(Notification { mount: self.mount, device: self.device.clone(), message, done }) {
+            (unsent.0.done)();
+        }
+    }
+}
+
+impl KernelCache for Notifier {
+    fn drop_attr(&self, ino: Ino) {
+        drover_proto::keeper::notify(&self.device, &abi::invalidate_inode(ino, false));
+    }
+
+    fn drop_pages(&self, ino: Ino, done: Done) {
+        self.start(abi::invalidate_inode(ino, true), done);
+    }
+
+    fn drop_name(&self, parent: Ino, name: &[u8], done: Done) {
+        self.start(abi::invalidate_entry(parent, name), done);
+    }
+}
+
+/// Stands in for the kernel of a mount that is gone.
+pub struct NoKernel;
+
+impl KernelCache for NoKernel {
+    fn drop_attr(&self, _: Ino) {}
+
+    fn drop_pages(&self, _: Ino, done: Done) {
+        done();
+    }
+
+    fn drop_name(&self, _: Ino, _: &[u8], done: Done) {
+        done();
+    }
+}
