@@ -272,7 +272,8 @@ impl Committer {
             }
             guarded.stopped.clone().map_or(Ok(()), Err)?;
             let (entries, replacement) = (guarded.live.poll_log(), guarded.replacement.take());
-            let image_due = self.imaging.is_none() && self.log_bytes > shared.config.min_log_bytes.max(self.head.image_bytes);
+            let image_due =
+                self.imaging.is_none() && self.log_bytes > shared.config.min_log_bytes.max(self.head.image_bytes);
             let image = image_due.then(|| guarded.live.db.clone());
             drop(guarded);
 
@@ -303,7 +304,11 @@ impl Committer {
     }
 
     /// Makes a call that the engine fences, so that its success shows that the catalog still led when it began.
-    fn call_engine(&self, call: impl FnOnce(&Store) -> Result<(), Error>, then: impl FnOnce(&mut Live)) -> Result<(), Error> {
+    fn call_engine(
+        &self,
+        call: impl FnOnce(&Store) -> Result<(), Error>,
+        then: impl FnOnce(&mut Live),
+    ) -> Result<(), Error> {
         let began = Instant::now();
         call(&self.store)?;
         let mut guarded = self.shared.guarded.lock();

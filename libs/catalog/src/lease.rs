@@ -73,8 +73,11 @@ impl Leases {
     }
 
     pub fn holders(&self, key: Key) -> impl Iterator<Item = (ClientId, Level)> + '_ {
-        let holdings = self.held.starting_at((key.ino(), ClientId(0))).take_while(move |((ino, _), _)| *ino == key.ino());
-        holdings.map(move |((_, client), holding)| (*client, holding.level[slot(key)])).filter(|(_, level)| *level > Level::None)
+        let holdings =
+            self.held.starting_at((key.ino(), ClientId(0))).take_while(move |((ino, _), _)| *ino == key.ino());
+        holdings
+            .map(move |((_, client), holding)| (*client, holding.level[slot(key)]))
+            .filter(|(_, level)| *level > Level::None)
     }
 
     /// The other clients whose leases stand in the way of `level`.

@@ -98,8 +98,12 @@ impl Compaction {
     pub async fn finish(self) -> Result<u64, Error> {
         let users = self.shared.read(|live| {
             live.db.blocks.get(self.into)?;
-            let mut users: Vec<VolumeId> =
-                self.moves.sources().filter_map(|id| live.db.blocks.get(id)).flat_map(|block| block.live_users()).collect();
+            let mut users: Vec<VolumeId> = self
+                .moves
+                .sources()
+                .filter_map(|id| live.db.blocks.get(id))
+                .flat_map(|block| block.live_users())
+                .collect();
             users.sort_unstable();
             users.dedup();
             Some(users)
@@ -107,7 +111,9 @@ impl Compaction {
         let users = users.ok_or_else(|| Error::Precondition(format!("block {} is not written yet", self.into)))?;
         let mut moved = 0;
         for volume in users {
-            let Some(files) = self.shared.read(|live| Some(live.db.volumes.get(&volume)?.files.clone())) else { continue };
+            let Some(files) = self.shared.read(|live| Some(live.db.volumes.get(&volume)?.files.clone())) else {
+                continue;
+            };
             let moves = self.moves.clone();
             let found = blocking(move || moves.find(volume, &files)).await?;
             let mut rest = found.as_slice();

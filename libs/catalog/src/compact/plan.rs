@@ -154,7 +154,7 @@ pub fn plan(db: &Db, skip: &FxHashSet<BlockId>, max: usize) -> Vec<Plan> {
         }
         // Bytes that a snapshot shares would take twice the room once one file had them in its own order.
         if let ([volume], [files]) = (users.as_slice(), files.as_slice()) {
-            chosen.iter().for_each(|candidate| drop(blocks.remove(&candidate.id)));
+            chosen.iter().for_each(|candidate| _ = blocks.remove(&candidate.id));
             defragment(*volume, files, &mut blocks, max, &mut plans);
         }
         if plans.len() >= max {
@@ -195,7 +195,8 @@ fn choose_blocks<I: Iterator<Item = Span>>(
         });
         chosen.extend(wasteful);
     }
-    let tiny: Vec<Candidate> = all[chosen.len()..].iter().copied().filter(|block| block.len < TINY_BLOCK_BYTES).collect();
+    let tiny: Vec<Candidate> =
+        all[chosen.len()..].iter().copied().filter(|block| block.len < TINY_BLOCK_BYTES).collect();
     if tiny.len() >= MIN_TINY_BLOCKS {
         chosen.extend(tiny);
     }
@@ -240,7 +241,13 @@ fn sets_that_fit(mut chosen: &[Candidate]) -> impl Iterator<Item = FxHashSet<Blo
 }
 
 /// Plans the rewrite of runs of small extents, from the blocks in `usable`, and takes those that it reads out of it.
-fn defragment(volume: VolumeId, files: &Files, usable: &mut FxHashMap<BlockId, Candidate>, max: usize, plans: &mut Vec<Plan>) {
+fn defragment(
+    volume: VolumeId,
+    files: &Files,
+    usable: &mut FxHashMap<BlockId, Candidate>,
+    max: usize,
+    plans: &mut Vec<Plan>,
+) {
     let mut all = extents(files).peekable();
     let mut run: Vec<Extent> = Vec::new();
     while plans.len() < max
@@ -249,7 +256,8 @@ fn defragment(volume: VolumeId, files: &Files, usable: &mut FxHashMap<BlockId, C
         let mut bytes = 0;
         run.clear();
         while let Some((_, extent)) = all.next_if(|&(next, extent)| {
-            let fits = run.is_empty() || (run.len() < MAX_PARTS && bytes + u64::from(extent.span.len) <= BLOCK_BYTES.into());
+            let fits =
+                run.is_empty() || (run.len() < MAX_PARTS && bytes + u64::from(extent.span.len) <= BLOCK_BYTES.into());
             next == ino && fits
         }) {
             // Large extents are fine as they are, and are not copied along.
@@ -269,7 +277,7 @@ fn defragment(volume: VolumeId, files: &Files, usable: &mut FxHashMap<BlockId, C
         }
         if left * MIN_FRAGMENT_GAIN <= run.len() {
             packer.moves.only = Some((volume, ino));
-            packer.moves.sources().for_each(|id| drop(usable.remove(&id)));
+            packer.moves.sources().for_each(|id| _ = usable.remove(&id));
             plans.push(packer.into_plan(volume));
         }
     }

@@ -81,7 +81,8 @@ impl Db {
             }
             Record::Begin { client, volume, node } => {
                 self.volumes.get(volume).ok_or_else(|| missing(volume))?;
-                let session = Session { volume: *volume, node: node.clone(), applied: 0, serials: Vec::new(), blocks: 0 };
+                let session =
+                    Session { volume: *volume, node: node.clone(), applied: 0, serials: Vec::new(), blocks: 0 };
                 self.sessions.insert(*client, session);
             }
             Record::End { client } => {

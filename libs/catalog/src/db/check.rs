@@ -14,6 +14,9 @@ use super::{Db, Session, Volume};
 /// Why a mutation is not valid.
 type Verdict = Result<(), String>;
 
+/// A directory entry.
+type Named<'a> = (&'a [u8], Ino);
+
 macro_rules! require {
     ($condition:expr, $($why:tt)+) => {
         let holds: bool = $condition;
@@ -41,7 +44,7 @@ struct Trial<'a, F> {
     volume: &'a Volume,
     is_exclusive: F,
     inodes: BTreeMap<Ino, Draft<'a>>,
-    entries: BTreeMap<(Ino, NameHash), Option<(&'a [u8], Ino)>>,
+    entries: BTreeMap<(Ino, NameHash), Option<Named<'a>>>,
     locks: BTreeMap<Ino, LockTable>,
 }
 
@@ -87,7 +90,7 @@ impl<'a, F: Fn(Key) -> bool> Trial<'a, F> {
         self.draft(ino)
     }
 
-    fn entry(&self, key: (Ino, NameHash)) -> Option<(&'a [u8], Ino)> {
+    fn entry(&self, key: (Ino, NameHash)) -> Option<Named<'a>> {
         let stored = || self.volume.files.entries.get(key).map(|entry| (&*entry.name, entry.ino));
         self.entries.get(&key).copied().unwrap_or_else(stored)
     }
@@ -144,7 +147,8 @@ impl<'a, F: Fn(Key) -> bool> Trial<'a, F> {
         let fits = target.map(|target| (1..=SYMLINK_BYTES).contains(&target.len()));
         require!(fits == (ino.kind() == Kind::Symlink).then_some(true), "{ino:?} cannot have that link target");
         check_attr(ino, attr)?;
-        self.inodes.insert(ino, Draft { before: None, attr: *attr, content_changed: false, names_gained: 0, xattrs: None });
+        self.inodes
+            .insert(ino, Draft { before: None, attr: *attr, content_changed: false, names_gained: 0, xattrs: None });
         Ok(())
     }
 
@@ -160,7 +164,10 @@ impl<'a, F: Fn(Key) -> bool> Trial<'a, F> {
     }
 
     fn set_xattr(&mut self, ino: Ino, name: &'a [u8], value: Option<&Bytes>) -> Verdict {
-        require!((1..=NAME_BYTES).contains(&name.len()) && !name.contains(&0), "an attribute of {ino:?} has a bad name");
+        require!(
+            (1..=NAME_BYTES).contains(&name.len()) && !name.contains(&0),
+            "an attribute of {ino:?} has a bad name"
+        );
         require!(value.is_none_or(|value| value.len() <= XATTR_VALUE_BYTES), "an attribute of {ino:?} is too large");
         let stored = self.volume.files.xattrs_of(ino).iter().map(|(name, value)| (&name[..], value.len()));
         let xattrs = self.edit_content(ino)?.xattrs.get_or_insert_with(|| stored.collect());
@@ -198,7 +205,10 @@ impl<'a, F: Fn(Key) -> bool> Trial<'a, F> {
             require!(self.draft(dir)?.attr.nlink > 0, "{dir:?} is removed, and takes no entry");
             let draft = self.draft(ino)?;
             draft.names_gained += 1;
-            require!(!ino.is_dir() || draft.attr.link == dir.0, "{ino:?} would be in a directory that is not its parent");
+            require!(
+                !ino.is_dir() || draft.attr.link == dir.0,
+                "{ino:?} would be in a directory that is not its parent"
+            );
         }
         for (&ino, draft) in &self.inodes {
             let names = |attr: &Attr| i64::from(if ino.is_dir() { attr.nlink.min(1) } else { attr.nlink });

@@ -44,7 +44,8 @@ impl Files {
     pub fn new(seed: NameSeed, now: Timestamp) -> Self {
         let mut files = Self { seed, ..Self::default() };
         let (atime, mtime, ctime) = (now, now, now);
-        let root = Attr { version: 1, link: Ino::ROOT.0, mode: 0o777, nlink: 2, atime, mtime, ctime, ..Attr::default() };
+        let root =
+            Attr { version: 1, link: Ino::ROOT.0, mode: 0o777, nlink: 2, atime, mtime, ctime, ..Attr::default() };
         files.inodes.insert(Ino::ROOT, root);
         files
     }
@@ -79,11 +80,9 @@ impl Files {
     pub fn overlapping(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = Extent> + '_ {
         let first = self.extent_before(ino, range.start).filter(|first| first.end() > range.start && !range.is_empty());
         let rest = self.extents.starting_at((ino, range.start));
-        first.into_iter().chain(
-            rest.map_while(move |&((owner, start), span)| {
-                (owner == ino && start < range.end).then_some(Extent { start, span })
-            }),
-        )
+        first.into_iter().chain(rest.map_while(move |&((owner, start), span)| {
+            (owner == ino && start < range.end).then_some(Extent { start, span })
+        }))
     }
 
     fn recount(&mut self, added: u64, removed: u64) {

@@ -91,30 +91,76 @@ pub struct Db {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Record {
     /// A clone keeps its source's seed.
-    CreateVolume { volume: VolumeId, spec: VolumeSpec, source: Option<VolumeId>, seed: NameSeed },
-    UpdateVolume { volume: VolumeId, spec: VolumeSpec },
+    CreateVolume {
+        volume: VolumeId,
+        spec: VolumeSpec,
+        source: Option<VolumeId>,
+        seed: NameSeed,
+    },
+    UpdateVolume {
+        volume: VolumeId,
+        spec: VolumeSpec,
+    },
     /// Its sessions have ended.
-    DeleteVolume { volume: VolumeId },
+    DeleteVolume {
+        volume: VolumeId,
+    },
     Settings(Vec<(String, Option<Bytes>)>),
-    Begin { client: ClientId, volume: VolumeId, node: NodeId },
+    Begin {
+        client: ClientId,
+        volume: VolumeId,
+        node: NodeId,
+    },
     /// Also removes the session's locks, and seals its blocks.
-    End { client: ClientId },
-    LeaseInodes { client: ClientId, serials: Range<u64> },
-    LeaseBlocks { client: ClientId, ids: Range<u64> },
-    Commit { volume: VolumeId, commit: BlockCommit },
-    Mutate { client: ClientId, mutation: Mutation },
+    End {
+        client: ClientId,
+    },
+    LeaseInodes {
+        client: ClientId,
+        serials: Range<u64>,
+    },
+    LeaseBlocks {
+        client: ClientId,
+        ids: Range<u64>,
+    },
+    Commit {
+        volume: VolumeId,
+        commit: BlockCommit,
+    },
+    Mutate {
+        client: ClientId,
+        mutation: Mutation,
+    },
     /// Seals all blocks of a session, or of the compactor.
-    Abandon { client: ClientId },
+    Abandon {
+        client: ClientId,
+    },
     /// Frees inodes that have no name.
-    Free { volume: VolumeId, inos: Vec<Ino> },
+    Free {
+        volume: VolumeId,
+        inos: Vec<Ino>,
+    },
     /// Drops the records of blocks that have no live bytes.
-    Forget { blocks: Vec<BlockId> },
+    Forget {
+        blocks: Vec<BlockId>,
+    },
     /// A compaction's block is whole. The compactor keeps the id until `CompactionEnded`.
-    CompactionWritten { volume: VolumeId, commit: BlockCommit },
+    CompactionWritten {
+        volume: VolumeId,
+        commit: BlockCommit,
+    },
     /// Maps the same bytes, in a compaction's block.
-    Repoint { volume: VolumeId, ino: Ino, extents: Vec<Extent> },
-    CompactionEnded { block: BlockId },
-    BackedUp { made: Timestamp },
+    Repoint {
+        volume: VolumeId,
+        ino: Ino,
+        extents: Vec<Extent>,
+    },
+    CompactionEnded {
+        block: BlockId,
+    },
+    BackedUp {
+        made: Timestamp,
+    },
     DisownUnknown,
 }
 

@@ -22,7 +22,8 @@ impl Db {
             verify_tree(volume)?;
         }
         for (id, block) in self.blocks.iter() {
-            let counted = block.users.iter().all(|&(user, bytes)| referenced.remove(&(*id, user)).unwrap_or(0) == bytes);
+            let counted =
+                block.users.iter().all(|&(user, bytes)| referenced.remove(&(*id, user)).unwrap_or(0) == bytes);
             let owned = id.0 < self.next_block_id() && (block.sealed || self.leased.contains(*id));
             holds(counted && owned && block.len <= BLOCK_BYTES, || format!("the record of block {id} is wrong"))?;
         }

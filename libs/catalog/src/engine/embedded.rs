@@ -7,7 +7,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use redb::{Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError};
+use redb::{
+    Builder, Database, DatabaseError, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError,
+};
 
 use super::{Engine, EngineError, WriteBatch};
 
@@ -32,7 +34,11 @@ fn builder() -> Builder {
     builder
 }
 
-fn scan(database: &impl ReadableDatabase, keys: Range<&str>, limit: usize) -> Result<Vec<(String, Vec<u8>)>, redb::Error> {
+fn scan(
+    database: &impl ReadableDatabase,
+    keys: Range<&str>,
+    limit: usize,
+) -> Result<Vec<(String, Vec<u8>)>, redb::Error> {
     let table = match database.begin_read()?.open_table(PAIRS) {
         Err(TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
         table => table?,

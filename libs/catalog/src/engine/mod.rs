@@ -47,7 +47,9 @@ impl WriteBatch {
             return Err(EngineError::BadBatch("it is too large"));
         }
         for (at, (key, _)) in self.puts.iter().enumerate() {
-            if self.puts[..at].iter().any(|(other, _)| other == key) || self.deletes.iter().any(|keys| keys.contains(key)) {
+            if self.puts[..at].iter().any(|(other, _)| other == key)
+                || self.deletes.iter().any(|keys| keys.contains(key))
+            {
                 return Err(EngineError::BadBatch("it changes a key twice"));
             }
         }

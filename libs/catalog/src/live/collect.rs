@@ -103,7 +103,11 @@ impl Live {
             self.now - died >= self.config.block_grace
                 && !self.is_unsettled(id)
                 && !self.is_retained(id, died)
-                && self.db.blocks.get(id).is_some_and(|block| block.users.iter().all(|(user, _)| !awaited.contains(user)))
+                && self
+                    .db
+                    .blocks
+                    .get(id)
+                    .is_some_and(|block| block.users.iter().all(|(user, _)| !awaited.contains(user)))
         });
         let blocks: Vec<BlockId> = due.map(|(&id, _)| id).take(FREED_PER_TICK).collect();
         if !blocks.is_empty() {

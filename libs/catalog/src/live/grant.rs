@@ -103,13 +103,21 @@ fn attach(files: &Files, grant: &mut InodeGrant, fetch: Fetch, room: usize) {
         }
         Fetch::Entries { from, limit } => grant.entries = Some(entry_page(files, grant.ino, from, capped(limit), room)),
         Fetch::Extents { from, limit } => {
-            grant.extents.get_or_insert_with(|| extent_page(files, grant.ino, from, capped(limit).min(room / EXTENT_BYTES)));
+            grant
+                .extents
+                .get_or_insert_with(|| extent_page(files, grant.ino, from, capped(limit).min(room / EXTENT_BYTES)));
         }
     }
 }
 
 /// Grants `wants`, and describes them. `None`, with nothing granted, if that takes more than a frame.
-fn grant_all(volume: &Volume, leases: &mut Leases, client: ClientId, wants: &[Want], serial: u64) -> Option<Vec<Grant>> {
+fn grant_all(
+    volume: &Volume,
+    leases: &mut Leases,
+    client: ClientId,
+    wants: &[Want],
+    serial: u64,
+) -> Option<Vec<Grant>> {
     let (mut grants, mut bytes) = (Vec::with_capacity(wants.len()), 1024);
     for want in wants {
         let grant = describe(volume, want.key, Level::None);
@@ -136,9 +144,12 @@ fn grant_all(volume: &Volume, leases: &mut Leases, client: ClientId, wants: &[Wa
         }
         bytes += (grant_bytes(grant) - before).saturating_sub(LEAST_PAGE_BYTES);
     }
-    let pages = grants.iter().filter_map(|grant| if let Grant::Inode(inode) = grant { inode.entries.as_ref() } else { None });
+    let pages =
+        grants.iter().filter_map(|grant| if let Grant::Inode(inode) = grant { inode.entries.as_ref() } else { None });
     let children: Vec<Ino> = pages.flat_map(|page| &page.entries).map(|&(_, ino)| ino).collect();
-    for key in children.into_iter().flat_map(|ino| [Some(Key::Inode(ino)), ino.is_dir().then_some(Key::Name(ino))]).flatten() {
+    for key in
+        children.into_iter().flat_map(|ino| [Some(Key::Inode(ino)), ino.is_dir().then_some(Key::Name(ino))]).flatten()
+    {
         if bytes > MAX_BYTES_WITH_UNASKED {
             break;
         }
@@ -186,7 +197,7 @@ impl Live {
             self.sessions.get(&client).into_iter().for_each(|session| session.recall(&keys));
         }
         if state.may_grant() && state.leases.is_still() {
-            state.stilled.drain(..).for_each(|waiter| drop(waiter.send(())));
+            state.stilled.drain(..).for_each(|waiter| _ = waiter.send(()));
         }
         let turnover = state.leases.poll_turnover();
         self.review_orphans(id, turnover);

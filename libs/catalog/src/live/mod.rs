@@ -51,14 +51,26 @@ enum Action {
     Send(Outbox, FromCatalog),
     Wake(oneshot::Sender<()>),
     /// Lets others have what an ended session held.
-    Bury { volume: VolumeId, client: ClientId, locked: Vec<Ino> },
+    Bury {
+        volume: VolumeId,
+        client: ClientId,
+        locked: Vec<Ino>,
+    },
 }
 
 enum Request {
-    Client { client: ClientId, acquire: Acquire, since: Duration },
+    Client {
+        client: ClientId,
+        acquire: Acquire,
+        since: Duration,
+    },
     /// The catalog's own, under a client id that no session has. With no channel, the leases are dropped as soon as
     /// they are granted: only the recall was wanted.
-    Own { client: ClientId, keys: Vec<Key>, granted: Option<oneshot::Sender<()>> },
+    Own {
+        client: ClientId,
+        keys: Vec<Key>,
+        granted: Option<oneshot::Sender<()>>,
+    },
 }
 
 #[derive(Default)]
@@ -278,7 +290,8 @@ impl Live {
     pub fn delete_volume(&mut self, volume: VolumeId) -> Result<(), Error> {
         let gone = CallError::new(ErrorCode::NotFound, "the volume was deleted");
         let clients = self.volumes.remove(&volume).map(|state| state.sessions).unwrap_or_default();
-        let outboxes: Vec<_> = clients.into_iter().filter_map(|client| self.remove_session(client, "deleted")).collect();
+        let outboxes: Vec<_> =
+            clients.into_iter().filter_map(|client| self.remove_session(client, "deleted")).collect();
         self.log(Record::DeleteVolume { volume })?;
         for outbox in outboxes {
             self.when_durable(Action::Send(outbox, FromCatalog::Closed(gone.clone())));

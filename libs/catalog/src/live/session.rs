@@ -146,7 +146,8 @@ impl Live {
         state.leases.connect(client);
         let session = self.sessions.entry(client).or_insert_with(|| SessionState::new(id, self.now));
         let revoked = BTreeSet::new();
-        session.connection = Some(Connection { outbox, ready: false, serial: 0, waiting: 0, revoked, space_recalled: false });
+        session.connection =
+            Some(Connection { outbox, ready: false, serial: 0, waiting: 0, revoked, space_recalled: false });
         (session.heard, session.lapsed) = (self.now, false);
         let volume = self.db.volumes.get(&id).ok_or_else(gone)?;
         Ok(Welcome {
@@ -283,7 +284,8 @@ impl Live {
             FromClient::Acquire(acquire) => {
                 check_count(acquire.wants.len())?;
                 connection.waiting += 1;
-                let ticket = state.leases.enqueue(client, acquire.wants.iter().map(|want| (want.key, want.level)).collect());
+                let ticket =
+                    state.leases.enqueue(client, acquire.wants.iter().map(|want| (want.key, want.level)).collect());
                 state.requests.insert(ticket, Request::Client { client, acquire, since: self.now });
             }
             FromClient::Release { seen, keep } => {
@@ -314,7 +316,8 @@ impl Live {
         // Unsent changes are worth more than a cache, which costs only a fetch.
         let displaces = recovering && rivals.iter().all(|&(_, held)| held == Level::Shared);
         // A shared lease that lapsed stays lost: what it covered may have changed since.
-        let unopposed = level == Level::Exclusive && rivals.is_empty() && state.may_grant() && !state.leases.is_frozen();
+        let unopposed =
+            level == Level::Exclusive && rivals.is_empty() && state.may_grant() && !state.leases.is_frozen();
         let stands = level <= state.leases.level(client, key).max(Level::Held) || displaces || unopposed;
         let losers = if stands { rivals.into_iter().map(|(rival, _)| rival).collect() } else { vec![client] };
         for loser in losers {
@@ -395,7 +398,9 @@ impl Live {
     fn query(&mut self, link: &Link, volume: VolumeId, id: u64, query: Query) {
         let client = link.client;
         let answer = match query {
-            Query::Usage => return link.outbox.send(FromCatalog::Answer { id, answer: Answer::Usage(self.usage(volume)) }),
+            Query::Usage => {
+                return link.outbox.send(FromCatalog::Answer { id, answer: Answer::Usage(self.usage(volume)) });
+            }
             Query::Reserve { need, want } => {
                 if let Some(state) = self.volumes.get_mut(&volume) {
                     state.reserving.push_back(Reservation { client, query: id, need, want, rounds: 0 });
