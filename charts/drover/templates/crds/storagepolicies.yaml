@@ -1,0 +1,220 @@
+# Generated from crds/src. To update: UPDATE_GENERATED=1 cargo test -p drover-crds
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: storagepolicies.storage.drover.dev
+spec:
+  group: storage.drover.dev
+  names:
+    categories:
+    - drover
+    kind: StoragePolicy
+    plural: storagepolicies
+    singular: storagepolicy
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: State
+      type: string
+    - jsonPath: .spec.pool
+      name: Pool
+      type: string
+    - jsonPath: .spec.replicas
+      name: Replicas
+      type: integer
+    - jsonPath: .spec.syncReplicas
+      name: Sync
+      type: integer
+    - jsonPath: .status.volumes
+      name: Volumes
+      type: integer
+    - jsonPath: .status.used
+      name: Used
+      type: string
+    - jsonPath: .status.lag
+      name: Lag
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          How many copies a volume's data gets, and where. An edit applies to existing
+          volumes, with no remount.
+        properties:
+          spec:
+            properties:
+              budget:
+                default: default
+                description: The ReplicationBudget that pays for extra copies. Empty for none.
+                maxLength: 253
+                type: string
+              consistency:
+                default: CloseToOpen
+                description: |-
+                  With `CloseToOpen`, another node sees a write once the writer has closed the file and the reader opens it.
+                  With `Strong`, it sees the write as soon as it returns.
+                enum:
+                - CloseToOpen
+                - Strong
+                type: string
+              flowWeight:
+                default: 1
+                description: Each volume's share of background replication, against other volumes' weights.
+                format: int32
+                maximum: 10000.0
+                minimum: 1.0
+                type: integer
+              minFailureDomains:
+                default: 2
+                description: >-
+                  Failure domains that a block's copies are spread over. A value above `replicas`
+                  counts as `replicas`.
+                format: int32
+                maximum: 16.0
+                minimum: 1.0
+                type: integer
+              pool:
+                default: default
+                description: The StoragePool that holds the copies.
+                maxLength: 253
+                minLength: 1
+                type: string
+              replicas:
+                default: 3
+                description: Copies of each block, on different nodes.
+                format: int32
+                maximum: 16.0
+                minimum: 1.0
+                type: integer
+              superlocal:
+                default: false
+                description: >-
+                  Keeps a second copy of each block on another device of one holder, out of the
+                  budget.
+                type: boolean
+              syncReplicas:
+                default: 2
+                description: >-
+                  Copies that are on disk before `fsync` returns. The rest follow in the
+                  background.
+                format: int32
+                maximum: 16.0
+                minimum: 1.0
+                type: integer
+              tiers:
+                default:
+                - SSD
+                - HDD
+                description: >-
+                  The tiers that copies may be on. A copy in `Memory` never counts toward
+                  `replicas`.
+                items:
+                  enum:
+                  - Memory
+                  - SSD
+                  - HDD
+                  type: string
+                maxItems: 3
+                minItems: 1
+                type: array
+                x-kubernetes-validations:
+                - message: must have SSD or HDD, as a copy in Memory is not durable
+                  rule: self.exists(tier, tier != 'Memory')
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .syncReplicas
+              message: syncReplicas (2 unless set) must not be above replicas
+              rule: self.syncReplicas <= self.replicas
+          status:
+            nullable: true
+            properties:
+              conditions:
+                default: []
+                description: "`Ready`: volumes can use it. `Degraded`: some data has, or can get, fewer copies than it asks for."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+              lag:
+                default: ""
+                description: Data that still waits for a copy.
+                type: string
+              lagSeconds:
+                default: 0
+                description: How long the oldest of that data has waited.
+                format: int64
+                type: integer
+              observedGeneration:
+                default: 0
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              used:
+                default: ""
+                description: What those volumes hold, before replication.
+                type: string
+              volumes:
+                default: 0
+                description: Volumes that follow it.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        title: StoragePolicy
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,119 @@
+//! StoragePolicy: how many copies a volume's data gets, and where.
+
+use drover_model::Policy;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::rules::{self, Invalid, field_rule, rule};
+use crate::values::{ConsistencyName, TierName};
+
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "storage.drover.dev",
+    version = "v1alpha1",
+    kind = "StoragePolicy",
+    category = "drover",
+    status = "StoragePolicyStatus",
+    derive = "PartialEq",
+    doc = "How many copies a volume's data gets, and where. An edit applies to existing volumes, with no remount.",
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "State", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Pool", type_ = "string", json_path = ".spec.pool"),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Sync", type_ = "integer", json_path = ".spec.syncReplicas"),
+    printcolumn(name = "Volumes", type_ = "integer", json_path = ".status.volumes"),
+    printcolumn(name = "Used", type_ = "string", json_path = ".status.used"),
+    printcolumn(name = "Lag", type_ = "string", json_path = ".status.lag"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
+)]
+#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
+#[schemars(!deny_unknown_fields, extend("x-kubernetes-validations" = [field_rule(
+    "syncReplicas",
+    "self.syncReplicas <= self.replicas",
+    "syncReplicas (2 unless set) must not be above replicas",
+)]))]
+pub struct StoragePolicySpec {
+    /// The StoragePool that holds the copies.
+    #[schemars(length(min = 1, max = 253))]
+    pub pool: String,
+    /// Copies of each block, on different nodes.
+    #[schemars(range(min = 1, max = 16))]
+    pub replicas: i32,
+    /// Copies that are on disk before `fsync` returns. The rest follow in the background.
+    #[schemars(range(min = 1, max = 16))]
+    pub sync_replicas: i32,
+    /// Failure domains that a block's copies are spread over. A value above `replicas` counts as `replicas`.
+    #[schemars(range(min = 1, max = 16))]
+    pub min_failure_domains: i32,
+    /// Each volume's share of background replication, against other volumes' weights.
+    #[schemars(range(min = 1, max = 10000))]
+    pub flow_weight: i32,
+    /// With `CloseToOpen`, another node sees a write once the writer has closed the file and the reader opens it.
+    /// With `Strong`, it sees the write as soon as it returns.
+    pub consistency: ConsistencyName,
+    /// Keeps a second copy of each block on another device of one holder, out of the budget.
+    pub superlocal: bool,
+    /// The ReplicationBudget that pays for extra copies. Empty for none.
+    #[schemars(length(max = 253))]
+    pub budget: String,
+    /// The tiers that copies may be on. A copy in `Memory` never counts toward `replicas`.
+    #[schemars(length(min = 1, max = 3), extend("x-kubernetes-validations" = [
+        rule("self.exists(tier, tier != 'Memory')", "must have SSD or HDD, as a copy in Memory is not durable"),
+    ]))]
+    pub tiers: Vec<TierName>,
+}
+
+impl Default for StoragePolicySpec {
+    fn default() -> Self {
+        Self {
+            pool: "default".into(),
+            replicas: 3,
+            sync_replicas: 2,
+            min_failure_domains: 2,
+            flow_weight: 1,
+            consistency: ConsistencyName::CloseToOpen,
+            superlocal: false,
+            budget: "default".into(),
+            tiers: vec![TierName::Ssd, TierName::Hdd],
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct StoragePolicyStatus {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// `Ready`: volumes can use it. `Degraded`: some data has, or can get, fewer copies than it asks for.
+    pub conditions: Vec<Condition>,
+    /// Volumes that follow it.
+    pub volumes: i64,
+    /// What those volumes hold, before replication.
+    pub used: String,
+    /// Data that still waits for a copy.
+    pub lag: String,
+    /// How long the oldest of that data has waited.
+    pub lag_seconds: i64,
+}
+
+impl StoragePolicy {
+    pub fn to_model(&self) -> Result<Policy, Invalid> {
+        let spec = &self.spec;
+        rules::check::<Self>(spec)?;
+        // The ranges that were just checked make these casts exact.
+        Ok(Policy {
+            pool: spec.pool.clone(),
+            replicas: spec.replicas as u8,
+            sync_replicas: spec.sync_replicas as u8,
+            min_failure_domains: spec.min_failure_domains.min(spec.replicas) as u8,
+            flow_weight: spec.flow_weight as u32,
+            consistency: spec.consistency.into(),
+            superlocal: spec.superlocal,
+            budget: Some(spec.budget.clone()).filter(|name| !name.is_empty()),
+            tiers: spec.tiers.iter().map(|&tier| tier.into()).collect(),
+            transfers: Default::default(),
+        })
+    }
+}
