@@ -41,7 +41,8 @@ fn converse(shared: &Shared, channel: &Arc<Channel>) {
         let mut state = shared.state.lock();
         state.last_heard = Instant::now();
         if let ToKeeper::Notify { mount, ticket, message } = message {
-            let device = state.mounts.get(&mount.volume).filter(|held| held.id == mount).map(|held| held.device.clone());
+            let device =
+                state.mounts.get(&mount.volume).filter(|held| held.id == mount).map(|held| held.device.clone());
             drop(state);
             start_notifying(channel.clone(), device, ticket, message);
         } else {

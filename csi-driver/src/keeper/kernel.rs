@@ -4,7 +4,7 @@ use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use drover_model::VolumeId;
 use rustix::fs::{Mode, OFlags};
@@ -13,6 +13,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::thread::CapabilitySet;
 
 use super::{MountError, failed};
+use crate::mount_table::{Mount, MountTable};
 
 const DEVICE: &str = "/dev/fuse";
 const READ_AHEAD_KIB: &str = "4096";
@@ -27,17 +28,13 @@ fn open_device() -> Result<File, MountError> {
 
 pub fn check_host() -> Result<(), MountError> {
     open_device()?;
-    let may_mount = rustix::thread::capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN));
+    let may_mount =
+        rustix::thread::capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN));
     if may_mount { Ok(()) } else { Err(MountError::NotPermitted) }
 }
 
-/// The path as the mount table spells it. Only its parent is looked at, as the path itself may be a dead mount.
-pub fn resolve(path: &Path) -> Result<PathBuf, MountError> {
-    let absolute = std::path::absolute(path).map_err(failed("find", path))?;
-    let (Some(parent), Some(name)) = (absolute.parent(), absolute.file_name()) else {
-        return Err(failed("mount on", path)(io::ErrorKind::InvalidInput));
-    };
-    Ok(parent.canonicalize().map_err(failed("find", parent))?.join(name))
+pub fn mount_table() -> Result<MountTable, MountError> {
+    MountTable::read().map_err(failed("read", Path::new("/proc/self/mountinfo")))
 }
 
 pub fn mount(volume: VolumeId, path: &Path) -> Result<OwnedFd, MountError> {
@@ -50,11 +47,12 @@ pub fn mount(volume: VolumeId, path: &Path) -> Result<OwnedFd, MountError> {
     let fd = device.as_raw_fd();
     let options = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},allow_other,default_permissions");
     let options = CString::new(options).map_err(failed("mount on", path))?;
-    match rustix::mount::mount(format!("{SOURCE_PREFIX}{volume}"), path, FS_TYPE, MountFlags::NOATIME, options.as_c_str()) {
+    match rustix::mount::mount(format!("drover:{volume}"), path, "fuse.drover", MountFlags::NOATIME, options.as_c_str())
+    {
         Err(Errno::PERM) => return Err(MountError::NotPermitted),
         other => other.map_err(failed("mount on", path))?,
     }
-    if let Some(mount) = mount_table()?.into_iter().rfind(|mount| mount.path == path)
+    if let Some(mount) = mount_table()?.at(path)
         && let Err(error) = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB)
     {
         tracing::info!(%error, "cannot raise the kernel's read-ahead, so large reads will be slower");
@@ -72,7 +70,7 @@ pub fn unmount(path: &Path) -> Result<(), MountError> {
 /// Ends the connection of `volume` and leaves it mounted, so that programs get errors and not the host's directory.
 pub fn abort(volume: VolumeId) -> Result<(), MountError> {
     let table = mount_table()?;
-    let Some(Mount { path, device, .. }) = table.iter().rfind(|mount| mount.volume == Some(volume)) else { return Ok(()) };
+    let Some(Mount { point: path, device, .. }) = table.of(volume).next() else { return Ok(()) };
     let minor = device.rsplit(':').next().unwrap_or_default();
     if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_ok() {
         return Ok(());

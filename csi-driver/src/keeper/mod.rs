@@ -16,7 +16,7 @@ use drover_model::VolumeId;
 use drover_proto::keeper::{Channel, Farewell, Listener, MountId, ToAgent, is_connected};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-pub use kernel::FS_TYPE;
+use crate::mount_table::resolve;
 
 const MOUNT_TIMEOUT: Duration = Duration::from_secs(60);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
@@ -105,13 +105,13 @@ impl Keeper {
     /// Mounts `volume` at `path`, unless it is there and alive. Returns once the agent serves it.
     pub fn mount(&self, volume: VolumeId, path: &Path) -> Result<(), MountError> {
         let deadline = Instant::now() + MOUNT_TIMEOUT;
-        let path = kernel::resolve(path)?;
+        let path = resolve(&std::path::absolute(path).map_err(failed("find", path))?);
         // Only the agent knows which mounts from before this process are alive.
         let mut state = self.0.await_state(deadline, |state| state.agent.as_ref().is_some_and(|agent| agent.synced));
         let channel = state.agent.as_ref().filter(|agent| agent.synced).ok_or(MountError::NoAgent)?.channel.clone();
         let alive = state.mounts.get(&volume).is_some_and(|held| is_connected(&held.device));
         let table = kernel::mount_table()?;
-        let mounted = match table.iter().rfind(|mount| mount.path == path) {
+        let mounted = match table.at(&path) {
             Some(mount) if mount.volume == Some(volume) && alive => true,
             Some(mount) if mount.volume.is_some_and(|other| other == volume || !state.mounts.contains_key(&other)) => {
                 kernel::unmount(&path)?;
@@ -121,8 +121,8 @@ impl Keeper {
             None => false,
         };
         if !mounted {
-            if let Some(other) = table.into_iter().find(|mount| alive && mount.volume == Some(volume)) {
-                return Err(MountError::Elsewhere(other.path));
+            if let Some(other) = table.of(volume).next().filter(|_| alive) {
+                return Err(MountError::Elsewhere(other.point.clone()));
             }
             let (id, device) = (MountId { volume, nonce: fastrand::u64(..) }, kernel::mount(volume, &path)?);
             channel.send(&ToAgent::Serve(id), Some(device.as_fd()));
@@ -141,11 +141,8 @@ impl Keeper {
 
     /// Unmounts whatever of ours is at `path`, even if it is busy or dead.
     pub fn unmount(&self, path: &Path) -> Result<(), MountError> {
-        let path = match kernel::resolve(path) {
-            Err(MountError::Io { cause, .. }) if cause.kind() == io::ErrorKind::NotFound => return Ok(()),
-            other => other?,
-        };
-        while kernel::mount_table()?.iter().rfind(|mount| mount.path == path).is_some_and(|mount| mount.volume.is_some()) {
+        let path = resolve(&std::path::absolute(path).map_err(failed("find", path))?);
+        while kernel::mount_table()?.at(&path).is_some_and(|mount| mount.volume.is_some()) {
             kernel::unmount(&path)?;
         }
         self.0.state.lock().mounts.retain(|_, held| is_connected(&held.device));

@@ -21,7 +21,8 @@ pub struct Acl {
 
 impl Acl {
     pub fn parse(bytes: &[u8]) -> Result<Self, FsError> {
-        let entries = bytes.strip_prefix(&HEADER).filter(|rest| rest.len() % ENTRY_BYTES == 0).ok_or(FsError::Invalid)?;
+        let entries =
+            bytes.strip_prefix(&HEADER).filter(|rest| rest.len() % ENTRY_BYTES == 0).ok_or(FsError::Invalid)?;
         let find = |tag: u8| {
             let index = entries.chunks(ENTRY_BYTES).position(|entry| entry[..2] == [tag, 0]);
             index.map(|index| HEADER.len() + index * ENTRY_BYTES + 2).ok_or(FsError::Invalid)

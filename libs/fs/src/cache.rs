@@ -99,7 +99,7 @@ impl Inode {
     }
 
     pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
-        self.content.xattrs.iter().find(|(known, _)| ***known == *name).map(|(_, value)| &***value)
+        self.content.xattrs.iter().find(|(known, _)| **known == *name).map(|(_, value)| &**value)
     }
 
     pub fn xattr_bytes(&self) -> usize {
@@ -108,7 +108,8 @@ impl Inode {
 
     pub fn weight(&self) -> usize {
         let content = &self.content;
-        let items = content.entries.len() * ENTRY_WEIGHT + (content.extents.len() + content.known.len()) * EXTENT_WEIGHT;
+        let items =
+            content.entries.len() * ENTRY_WEIGHT + (content.extents.len() + content.known.len()) * EXTENT_WEIGHT;
         let target = content.target.as_ref().map_or(0, |target| target.len());
         INODE_WEIGHT + items + content.name_bytes + target + self.xattr_bytes() + size_of_val(&self.locks.0[..])
     }
@@ -314,7 +315,9 @@ impl Cache {
                     (inode.attr, inode.levels, inode.created) = (*attr, [Level::Exclusive; 3], sequence);
                 }
                 Change::SetAttr { attr, .. } => inode.attr = *attr,
-                Change::SetEntry { name, ino, .. } => content.set_entry(seed.hash(name), ino.map(|ino| (name.clone(), ino))),
+                Change::SetEntry { name, ino, .. } => {
+                    content.set_entry(seed.hash(name), ino.map(|ino| (name.clone(), ino)))
+                }
                 Change::SetXattr { name, value, .. } => {
                     content.xattrs.retain(|(known, _)| known != name);
                     content.xattrs.extend(value.clone().map(|value| (name.clone(), value)));

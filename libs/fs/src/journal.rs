@@ -61,7 +61,9 @@ impl Journal {
         let (session_file, bytes) = record::open(&dir.join("session"), SESSION_BYTES)?;
         if let Some((format, _)) = record::decode::<u32>(&bytes).filter(|&(format, _)| format > FORMAT) {
             let dir = dir.display();
-            return Err(io::Error::other(format!("{dir} is in format {format}, and this release reads up to {FORMAT}")));
+            return Err(io::Error::other(format!(
+                "{dir} is in format {format}, and this release reads up to {FORMAT}"
+            )));
         }
         record::allocate(&session_file, SESSION_BYTES)?;
         let session = record::decode::<(u32, Session)>(&bytes).map(|((_, session), _)| session);
@@ -113,7 +115,8 @@ impl Journal {
 fn scan(mut bytes: &[u8], client: ClientId) -> Vec<(Record, usize)> {
     let mut records: Vec<(Record, usize)> = Vec::new();
     while let Some((record, len)) = record::decode::<Record>(bytes) {
-        let follows = |(last, _): &(Record, usize)| last.mutation.sequence.checked_add(1) == Some(record.mutation.sequence);
+        let follows =
+            |(last, _): &(Record, usize)| last.mutation.sequence.checked_add(1) == Some(record.mutation.sequence);
         if record.client != client || !records.last().is_none_or(follows) {
             break;
         }
@@ -125,17 +128,17 @@ fn scan(mut bytes: &[u8], client: ClientId) -> Vec<(Record, usize)> {
 
 #[cfg(test)]
 mod tests {
-    use drover_model::{Change, Ino};
+    use drover_model::{Bytes, Change, Ino};
 
     use super::*;
-    use crate::ops::bytes;
 
     fn session(client: u64) -> Session {
         Session { client: ClientId(client), boot: "boot".into(), mount: 7 }
     }
 
     fn record(sequence: u64, value_bytes: usize) -> Record {
-        let change = Change::SetXattr { ino: Ino::ROOT, name: bytes(b"n"), value: Some(bytes(&vec![1; value_bytes])) };
+        let change =
+            Change::SetXattr { ino: Ino::ROOT, name: Bytes::from(*b"n"), value: Some(vec![1; value_bytes].into()) };
         let mutation = Mutation { sequence, charged_bytes: 0, changes: vec![change] };
         Record { client: ClientId(1), mutation, wrote: false, request: sequence, result: 0 }
     }
@@ -173,9 +176,9 @@ mod tests {
         let mut journal = started(dir.path());
         journal.append(&record(1, 10), 0).unwrap();
         assert_eq!(sequences(dir.path(), "boot"), [1]);
-        assert_eq!(sequences(dir.path(), "another boot"), []);
+        assert!(sequences(dir.path(), "another boot").is_empty());
         journal.begin(&session(2)).unwrap();
-        assert_eq!(sequences(dir.path(), "boot"), []);
+        assert!(sequences(dir.path(), "boot").is_empty());
     }
 
     #[test]

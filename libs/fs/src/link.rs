@@ -83,7 +83,8 @@ impl Volume {
         let hello = Hello { volume: self.options.volume, node: self.options.node.clone(), resume };
         let (sender, receiver, began, first) = MutexGuard::unlocked(state, || {
             std::thread::sleep(kernel_until.saturating_duration_since(Instant::now()));
-            let (sender, mut receiver) = duplex::connect(&self.options.catalog, &self.options.credentials, Role::Operator)?;
+            let (sender, mut receiver) =
+                duplex::connect(&self.options.catalog, &self.options.credentials, Role::Operator)?;
             let began = Instant::now();
             sender.send(&drover_proto::rpc::Service::Session)?;
             sender.send(&FromClient::Hello(hello))?;
@@ -92,7 +93,9 @@ impl Volume {
         })?;
         let welcome = match first {
             FromCatalog::Welcome(welcome) if state.stopped.is_none() => welcome,
-            other => return Err(self.handle(state, other).err().unwrap_or_else(|| ended("the catalog gave no welcome"))),
+            other => {
+                return Err(self.handle(state, other).err().unwrap_or_else(|| ended("the catalog gave no welcome")));
+            }
         };
         if resume != Some(welcome.client) {
             self.begin_session(state, &welcome)?;
@@ -160,13 +163,16 @@ impl Volume {
     fn reclaim(&self, state: &mut Locked<'_>, sender: &Sender) -> io::Result<Vec<Key>> {
         let dirty = state.outbox.keys();
         let open = state.handles.inodes().map(Key::Inode).filter(|key| !dirty.contains(key));
-        let leases: Vec<_> = open.map(|key| (key, Level::Held)).chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();
+        let leases: Vec<_> =
+            open.map(|key| (key, Level::Held)).chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();
         // An inode that the replay creates comes with every lease.
         let replayed = dirty.iter().map(|key| key.ino()).collect::<FxHashSet<_>>();
         let replayed = replayed.into_iter().flat_map(crate::cache::keys);
         let to_release = replayed.chain(leases.iter().map(|&(key, _)| key)).collect::<FxHashSet<_>>();
         MutexGuard::unlocked(state, || {
-            leases.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;
+            leases
+                .chunks(MAX_LEASES_PER_MESSAGE)
+                .try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;
             sender.send(&FromClient::Ready)
         })?;
         let last = state.outbox.last();

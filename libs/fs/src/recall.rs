@@ -108,9 +108,10 @@ impl State {
             if dir.is_dir() && was_exclusive && level == Level::Shared {
                 // Whoever looks into a directory will look at what was just written there. Sharing it all now spares
                 // a recall for each file.
-                let children = self.cache.exclusive().filter(|(ino, inode)| {
-                    inode.born_in == Some(dir) && !ino.is_dir() && !self.handles.is_open(*ino)
-                });
+                let children = self
+                    .cache
+                    .exclusive()
+                    .filter(|(ino, inode)| inode.born_in == Some(dir) && !ino.is_dir() && !self.handles.is_open(*ino));
                 targets.extend(children.flat_map(|(ino, _)| self.leases_above(ino, Level::Shared)));
             }
         }

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant, SystemTime};
 use drover_model::{Attr, Bytes, Change, Extent, Ino, Kind, Mutation, Timestamp, limits};
 use drover_proto::session::{Fetch, Key, Level, MAX_PAGE_ITEMS, Want};
 
+use crate::FsError;
 use crate::cache::Inode;
 use crate::journal::Record;
 use crate::metrics::METRICS;
 use crate::recall::Afterwards;
 use crate::state::{KERNEL_SLACK, State};
-use crate::FsError;
 
 /// A lookup fetches all of a directory up to this size, with its children's attributes.
 const WHOLE_DIRECTORY_ENTRIES: u32 = 256;
@@ -53,7 +53,18 @@ pub struct Txn<'a> {
 
 impl<'a> Txn<'a> {
     pub fn new(state: &'a mut State, wants: &'a mut Vec<Want>, request: u64, now: Instant) -> Self {
-        Self { state, now, wants, request, time: None, changes: Vec::new(), attrs: Vec::new(), charge_bytes: 0, wrote: false, refresh: None }
+        Self {
+            state,
+            now,
+            wants,
+            request,
+            time: None,
+            changes: Vec::new(),
+            attrs: Vec::new(),
+            charge_bytes: 0,
+            wrote: false,
+            refresh: None,
+        }
     }
 
     /// The time of day, the same for everything that the call touches.
@@ -116,7 +127,8 @@ impl<'a> Txn<'a> {
         }
         let cache = &self.state.cache;
         let hash = cache.seed.hash(name);
-        let contended = cache.get(dir).and_then(|dir| dir.contended).is_some_and(|at| cache.clock - at < CONTENDED_TICKS);
+        let contended =
+            cache.get(dir).and_then(|dir| dir.contended).is_some_and(|at| cache.clock - at < CONTENDED_TICKS);
         let fetch = Fetch::Entry { hash, whole_up_to: if contended { 0 } else { WHOLE_DIRECTORY_ENTRIES } };
         let dir = match self.inode_knowing(dir, level, hash, fetch) {
             Ok(dir) if dir.attr.nlink > 0 => dir,
@@ -124,7 +136,7 @@ impl<'a> Txn<'a> {
             Err(other) => return Err(other),
         };
         match dir.content.entries.get(&hash) {
-            Some((known, ino)) if ***known == *name => Ok(Some(*ino)),
+            Some((known, ino)) if **known == *name => Ok(Some(*ino)),
             Some(_) if level == Level::Exclusive => Err(FsError::HashCollision.into()),
             _ => Ok(None),
         }
@@ -133,7 +145,9 @@ impl<'a> Txn<'a> {
     /// The file, with its extents known at `offset`.
     pub fn file_knowing(&mut self, ino: Ino, level: Level, offset: u64) -> Step<&mut Inode> {
         match ino.kind() {
-            Kind::File => self.inode_knowing(ino, level, offset, Fetch::Extents { from: offset, limit: MAX_PAGE_ITEMS }),
+            Kind::File => {
+                self.inode_knowing(ino, level, offset, Fetch::Extents { from: offset, limit: MAX_PAGE_ITEMS })
+            }
             Kind::Directory => Err(FsError::IsDirectory.into()),
             _ => Err(FsError::Invalid.into()),
         }

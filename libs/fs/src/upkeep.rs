@@ -61,7 +61,8 @@ impl Volume {
             // A write that began before a block ended may still have an extent to map into it.
             let oldest_write = state.writes.first().copied().unwrap_or(u64::MAX);
             let quiet = state.ended_blocks.iter().take_while(|(ticket, _)| *ticket < oldest_write);
-            let seals: Vec<_> = quiet.take(limits::CHANGES_PER_MUTATION).map(|&(_, block)| Change::Seal { block }).collect();
+            let seals: Vec<_> =
+                quiet.take(limits::CHANGES_PER_MUTATION).map(|&(_, block)| Change::Seal { block }).collect();
             let (count, mut wants) = (seals.len(), Vec::new());
             let mut txn = Txn::new(state, &mut wants, 0, Instant::now());
             seals.into_iter().for_each(|seal| txn.push(seal));
@@ -78,7 +79,8 @@ impl Volume {
 
 fn share_idle_leases(state: &mut State) {
     let (clock, applied) = (state.cache.clock, state.outbox.applied());
-    let idle = state.cache.exclusive().filter(|(_, inode)| clock - inode.used >= EXCLUSIVE_TICKS && inode.dirty <= applied);
+    let idle =
+        state.cache.exclusive().filter(|(_, inode)| clock - inode.used >= EXCLUSIVE_TICKS && inode.dirty <= applied);
     let targets = idle.flat_map(|(ino, _)| state.leases_above(ino, Level::Shared)).collect();
     state.lower(targets, Afterwards::Keep);
 }

@@ -226,7 +226,8 @@ impl Volume {
         let outcome = loop {
             let ready = self.await_serving(&mut state, deadline);
             let (carried, now) = (wants.len(), Instant::now());
-            let step = ready.map_err(Stop::Fail).and_then(|()| attempt(&mut Txn::new(&mut state, &mut wants, request, now)));
+            let step =
+                ready.map_err(Stop::Fail).and_then(|()| attempt(&mut Txn::new(&mut state, &mut wants, request, now)));
             let remedy = match step {
                 Ok(value) => break Ok(value),
                 Err(Stop::Fail(error)) => Err(error),
@@ -236,7 +237,9 @@ impl Volume {
                     self.acquire(&mut state, &mut wants, carried, rounds, deadline)
                 }
                 Err(Stop::NeedRecallDone) => self.await_shipper(&mut state, deadline, "a lease to be handed over"),
-                Err(Stop::NeedOutboxRoom) => self.await_shipper(&mut state, deadline, "earlier changes to become durable"),
+                Err(Stop::NeedOutboxRoom) => {
+                    self.await_shipper(&mut state, deadline, "earlier changes to become durable")
+                }
                 Err(Stop::NeedInodeSerials) => self.lease_inode_serials(&mut state, deadline),
                 Err(Stop::NeedSpace(need)) => self.reserve(&mut state, need, &mut refusals, deadline),
             };
@@ -289,7 +292,9 @@ impl Volume {
         request: impl FnOnce(u64) -> FromClient,
         deadline: Instant,
     ) -> Result<Option<Reply>, FsError> {
-        let Some(sender) = state.link.as_ref().filter(|link| link.serving).map(|link| link.sender.clone()) else { return Ok(None) };
+        let Some(sender) = state.link.as_ref().filter(|link| link.serving).map(|link| link.sender.clone()) else {
+            return Ok(None);
+        };
         let (id, wake) = (state.ticket(), Arc::new(Condvar::new()));
         state.waiters.insert(id, Waiter { wake: wake.clone(), reply: None });
         // A failure closes the connection, and that removes the waiter.
@@ -307,7 +312,12 @@ impl Volume {
     }
 
     /// `None` if the connection broke.
-    pub(crate) fn query(&self, state: &mut Locked<'_>, query: Query, deadline: Instant) -> Result<Option<Answer>, FsError> {
+    pub(crate) fn query(
+        &self,
+        state: &mut Locked<'_>,
+        query: Query,
+        deadline: Instant,
+    ) -> Result<Option<Answer>, FsError> {
         match self.exchange(state, |id| FromClient::Query { id, query }, deadline)? {
             Some(Reply::Answer(Answer::Failed(error))) => Err(FsError::Refused(error.message)),
             Some(Reply::Answer(answer)) => Ok(Some(answer)),

@@ -150,6 +150,7 @@ impl Identity {
     }
 
     fn configs(&self) -> Result<(Arc<ClientConfig>, Arc<ServerConfig>), TlsError> {
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with a C compiler alone")]
         let mut provider = rustls::crypto::ring::default_provider();
         // The fastest suite wherever the processor has AES instructions.
         provider.cipher_suites = vec![rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256];

@@ -122,7 +122,12 @@ fn attr(&Stat { ino, attr, .. }: &Stat) -> fuse_attr {
 }
 
 pub fn attr_reply(stat: Stat) -> Vec<u8> {
-    to_vec(&fuse_attr_out { attr_valid: stat.ttl.as_secs(), attr_valid_nsec: stat.ttl.subsec_nanos(), dummy: 0, attr: attr(&stat) })
+    to_vec(&fuse_attr_out {
+        attr_valid: stat.ttl.as_secs(),
+        attr_valid_nsec: stat.ttl.subsec_nanos(),
+        dummy: 0,
+        attr: attr(&stat),
+    })
 }
 
 pub fn entry_reply(Entry { stat, ttl }: Entry) -> Vec<u8> {
@@ -164,7 +169,8 @@ pub fn listing_reply(entries: &[DirEntry], room: usize) -> Vec<u8> {
 
 pub fn notification(code: u32, parts: &[&[u8]]) -> Vec<u8> {
     let body = parts.concat();
-    let header = fuse_out_header { len: (size_of::<fuse_out_header>() + body.len()) as u32, error: code as i32, unique: 0 };
+    let header =
+        fuse_out_header { len: (size_of::<fuse_out_header>() + body.len()) as u32, error: code as i32, unique: 0 };
     [header.as_bytes(), &body].concat()
 }
 

@@ -113,7 +113,9 @@ impl Request<'_> {
                 let link: fuse_link_in = arguments.take()?;
                 abi::entry_reply(volume.link(caller, Ino(link.oldnodeid), ino, arguments.name()?)?)
             }
-            FUSE_OPEN => abi::open_reply(volume.open_file(caller, ino, access(arguments.take::<fuse_open_in>()?.flags))?),
+            FUSE_OPEN => {
+                abi::open_reply(volume.open_file(caller, ino, access(arguments.take::<fuse_open_in>()?.flags))?)
+            }
             FUSE_CREATE | abi::FUSE_TMPFILE => self.create(opcode)?,
             FUSE_FLUSH => {
                 let flush: fuse_flush_in = arguments.take()?;
@@ -182,7 +184,8 @@ impl Request<'_> {
             FUSE_MKNOD => {
                 let mknod: fuse_mknod_in = arguments.take()?;
                 let mut kinds = [Kind::File, Kind::Fifo, Kind::Socket, Kind::CharDevice, Kind::BlockDevice].into_iter();
-                let kind = kinds.find(|&kind| abi::file_type(kind) == mknod.mode & libc::S_IFMT).ok_or(FsError::Invalid)?;
+                let kind =
+                    kinds.find(|&kind| abi::file_type(kind) == mknod.mode & libc::S_IFMT).ok_or(FsError::Invalid)?;
                 (NewInode { device: mknod.rdev, ..new_inode(kind, mknod.mode, mknod.umask) }, arguments.name()?)
             }
             _ => {
@@ -238,14 +241,17 @@ impl Request<'_> {
         if has(mode, !(ZERO | libc::FALLOC_FL_KEEP_SIZE)) {
             return Err(FsError::Unsupported.into());
         }
-        let allocate = Allocate { offset, len: length, keep_size: has(mode, libc::FALLOC_FL_KEEP_SIZE), zero: has(mode, ZERO) };
+        let allocate =
+            Allocate { offset, len: length, keep_size: has(mode, libc::FALLOC_FL_KEEP_SIZE), zero: has(mode, ZERO) };
         Ok(empty(self.volume.allocate(self.caller, self.ino, fh, allocate)?))
     }
 }
 
 fn set_attr(set: &fuse_setattr_in) -> SetAttr {
     let valid = |flag: u32| set.valid & flag != 0;
-    let time = |flag, now, seconds: u64, nanos| valid(flag).then(|| (!valid(now)).then(|| (seconds.cast_signed(), nanos).into()));
+    let time = |flag, now, seconds: u64, nanos| {
+        valid(flag).then(|| (!valid(now)).then(|| (seconds.cast_signed(), nanos).into()))
+    };
     SetAttr {
         handle: valid(FATTR_FH).then_some(set.fh),
         mode: valid(FATTR_MODE).then_some((set.mode & 0o7777) as u16),

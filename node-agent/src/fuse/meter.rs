@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use drover_fs::FsError;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use polyfuse_kernel::{FUSE_FSYNC, FUSE_FSYNCDIR, FUSE_READ, FUSE_SETLKW, FUSE_WRITE};
 use prometheus::{
     Histogram, HistogramVec, IntCounter, IntCounterVec, exponential_buckets, register_histogram_vec,
@@ -25,7 +25,12 @@ static FAMILIES: LazyLock<Families> = LazyLock::new(|| {
     let register = || {
         let buckets = exponential_buckets(16e-6, 4.0, 11)?;
         prometheus::Result::Ok(Families {
-            seconds: register_histogram_vec!("drover_fs_request_seconds", "Time taken by calls on a mount.", &LABELS, buckets)?,
+            seconds: register_histogram_vec!(
+                "drover_fs_request_seconds",
+                "Time taken by calls on a mount.",
+                &LABELS,
+                buckets
+            )?,
             bytes: register_int_counter_vec!("drover_fs_bytes_total", "Bytes read and written on a mount.", &LABELS)?,
             errors: register_int_counter_vec!("drover_fs_errors_total", "Calls on a mount that got EIO.", &LABELS)?,
         })
@@ -40,15 +45,19 @@ struct Series {
 }
 
 /// Its series go when it does, so there are only as many as there are mounts.
-pub struct Meter {
+struct Labelled {
     /// Namespace, claim and volume.
     labels: [String; 3],
     series: [Series; 4],
+}
+
+pub struct Meter {
+    current: RwLock<Labelled>,
     last_logged: Mutex<Option<Instant>>,
 }
 
-impl Meter {
-    pub fn new(labels: [String; 3]) -> Self {
+impl Labelled {
+    fn new(labels: [String; 3]) -> Self {
         let [namespace, claim, volume] = &labels;
         let series = OPS.map(|op| {
             let values = [namespace, claim, volume, op];
@@ -58,7 +67,7 @@ impl Meter {
                 errors: FAMILIES.errors.with_label_values(&values),
             }
         });
-        Self { labels, series, last_logged: Mutex::new(None) }
+        Self { labels, series }
     }
 
     fn series(&self, opcode: u32) -> &Series {
@@ -69,27 +78,42 @@ impl Meter {
             _ => &self.series[3],
         }
     }
+}
+
+impl Meter {
+    pub fn new(labels: [String; 3]) -> Self {
+        Self { current: RwLock::new(Labelled::new(labels)), last_logged: Mutex::new(None) }
+    }
+
+    /// A volume can be mounted before its claim is known, and be bound to another later.
+    pub fn relabel(&self, labels: [String; 3]) {
+        if self.current.read().labels != labels {
+            *self.current.write() = Labelled::new(labels);
+        }
+    }
 
     pub(super) fn served(&self, opcode: u32, bytes: u64, took: Duration) {
         // How long a program waits for another's lock says nothing about the storage.
         if opcode != FUSE_SETLKW {
-            self.series(opcode).seconds.observe(took.as_secs_f64());
-            self.series(opcode).bytes.inc_by(bytes);
+            let current = self.current.read();
+            current.series(opcode).seconds.observe(took.as_secs_f64());
+            current.series(opcode).bytes.inc_by(bytes);
         }
     }
 
     /// `EIO` tells a program nothing of the cause, so the log does.
     pub(super) fn failed(&self, opcode: u32, ino: u64, error: &FsError) {
-        self.series(opcode).errors.inc();
+        let current = self.current.read();
+        current.series(opcode).errors.inc();
         let mut last_logged = self.last_logged.lock();
         if last_logged.is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {
             *last_logged = Some(Instant::now());
-            tracing::error!(volume = self.labels[2], opcode, ino, %error, "a call failed with EIO");
+            tracing::error!(volume = current.labels[2], opcode, ino, %error, "a call failed with EIO");
         }
     }
 }
 
-impl Drop for Meter {
+impl Drop for Labelled {
     fn drop(&mut self) {
         let [namespace, claim, volume] = &self.labels;
         for op in OPS {

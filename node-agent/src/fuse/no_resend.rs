@@ -43,7 +43,9 @@ impl Ledger {
             if poll(&mut [PollFd::new(&device, PollFlags::IN)], Some(&LOOK_UP)).is_ok_and(|ready| ready > 0) {
                 let outcome = rustix::io::read(device, &mut *buffer);
                 let id = &buffer[8..8 + SLOT_BYTES];
-                if let Some(Err(error)) = outcome.is_ok().then(|| self.file.write_all_at(id, (slot * SLOT_BYTES) as u64)) {
+                if let Some(Err(error)) =
+                    outcome.is_ok().then(|| self.file.write_all_at(id, (slot * SLOT_BYTES) as u64))
+                {
                     tracing::warn!(%error, "a crash now would leave a call hanging");
                 }
                 return Some(outcome);

@@ -33,7 +33,9 @@ pub struct Notifier {
 
 impl Notifier {
     fn start(&self, message: Vec<u8>, done: Done) {
-        if let Err(unsent) = self.queue.send(Notification { mount: self.mount, device: self.device.clone(), message, done }) {
+        if let Err(unsent) =
+            self.queue.send(Notification { mount: self.mount, device: self.device.clone(), message, done })
+        {
             (unsent.0.done)();
         }
     }

@@ -30,7 +30,7 @@ const STACK_BYTES: usize = 1 << 20;
 pub struct Server {
     device: Arc<OwnedFd>,
     volume: Arc<Volume>,
-    meter: Meter,
+    meter: Arc<Meter>,
     /// The kernel can send requests again, and we are to rely on it.
     resends: AtomicBool,
     allow_resend: bool,
@@ -42,9 +42,16 @@ pub struct Server {
 
 impl Server {
     /// Serves a connection that is new, or that an earlier process served. `dir` keeps its state.
-    pub fn start(device: Arc<OwnedFd>, volume: Arc<Volume>, meter: Meter, dir: &Path, allow_resend: bool) -> io::Result<Arc<Self>> {
+    pub fn start(
+        device: Arc<OwnedFd>,
+        volume: Arc<Volume>,
+        meter: Arc<Meter>,
+        dir: &Path,
+        allow_resend: bool,
+    ) -> io::Result<Arc<Self>> {
         let (ledger, unanswered) = Ledger::open(dir, MAX_THREADS)?;
-        let resends = allow_resend && rustix::io::write(&device, &abi::notification(abi::FUSE_NOTIFY_RESEND, &[])).is_ok();
+        let resends =
+            allow_resend && rustix::io::write(&device, &abi::notification(abi::FUSE_NOTIFY_RESEND, &[])).is_ok();
         let server = Arc::new(Self {
             device,
             volume,
@@ -148,7 +155,11 @@ impl Server {
     fn init(&self, mut arguments: Arguments<'_>) -> Result<Reply, Failure> {
         let init: fuse_init_in = arguments.take()?;
         if init.major != FUSE_KERNEL_VERSION || init.minor < abi::OLDEST_MINOR_VERSION {
-            tracing::error!("the kernel speaks FUSE {}.{}, and Drover needs Linux 4.20 or later", init.major, init.minor);
+            tracing::error!(
+                "the kernel speaks FUSE {}.{}, and Drover needs Linux 4.20 or later",
+                init.major,
+                init.minor
+            );
             return Err(Failure::Errno(libc::EPROTO));
         }
         let mut offered = u64::from(init.flags);

@@ -65,7 +65,12 @@ impl Txn<'_> {
             return Err(FsError::TooManyLocks.into());
         }
         for lock in &found {
-            self.push(Change::Unlock { ino, owner: lock.owner, first: first.max(lock.first), last: last.min(lock.last) });
+            self.push(Change::Unlock {
+                ino,
+                owner: lock.owner,
+                first: first.max(lock.first),
+                last: last.min(lock.last),
+            });
         }
         if !found.is_empty() {
             self.commit_locks(ino)?;
@@ -80,7 +85,10 @@ impl Volume {
         self.run(0, |txn| {
             let wanted = txn.wanted(&request, request.mode.ok_or(FsError::Invalid)?);
             let held = txn.lease(Key::Locks(ino), Level::Shared)?.locks.conflict(&wanted);
-            Ok(held.map(|held| FileLock { pid: if held.owner.client == wanted.owner.client { held.pid } else { 0 }, ..held }))
+            Ok(held.map(|held| FileLock {
+                pid: if held.owner.client == wanted.owner.client { held.pid } else { 0 },
+                ..held
+            }))
         })
     }
 
@@ -114,7 +122,13 @@ impl Volume {
     }
 
     /// Waits until `wanted` may no longer be blocked.
-    fn await_change(&self, caller: Caller, ino: Ino, wanted: &FileLock, give_up: Option<Instant>) -> Result<(), FsError> {
+    fn await_change(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        wanted: &FileLock,
+        give_up: Option<Instant>,
+    ) -> Result<(), FsError> {
         let mut state = self.state.lock();
         // A conversion may just have let go of what others wait for.
         self.progress.notify_all();
@@ -179,7 +193,13 @@ impl Volume {
 }
 
 /// Takes the lock, or returns it if it is blocked.
-fn try_lock(txn: &mut Txn<'_>, ino: Ino, request: &LockRequest, mode: LockMode, level: Level) -> Step<Option<FileLock>> {
+fn try_lock(
+    txn: &mut Txn<'_>,
+    ino: Ino,
+    request: &LockRequest,
+    mode: LockMode,
+    level: Level,
+) -> Step<Option<FileLock>> {
     txn.state.handles.check(request.handle)?;
     let (key, wanted) = (Key::Locks(ino), txn.wanted(request, mode));
     let level = if txn.state.cache.level(key) >= Level::Shared { Level::Shared } else { level };

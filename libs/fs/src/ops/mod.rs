@@ -9,11 +9,5 @@ pub mod read;
 pub mod write;
 pub mod xattrs;
 
-use drover_model::Bytes;
-
 pub const SET_UID: u16 = 0o4000;
 pub const SET_GID: u16 = 0o2000;
-
-pub fn bytes(value: &[u8]) -> Bytes {
-    Box::<[u8]>::from(value).into()
-}

@@ -7,8 +7,8 @@ use std::time::Duration;
 use drover_model::{Attr, Bytes, Change, Ino, Kind, NameSeed, limits};
 use drover_proto::session::{Fetch, Key, Level};
 
+use super::SET_GID;
 use super::attrs::Stat;
-use super::{SET_GID, bytes};
 use crate::acl::{self, Acl};
 use crate::cache::KernelName;
 use crate::state::KERNEL_SLACK;
@@ -65,7 +65,7 @@ impl Txn<'_> {
         }
         self.also_want(Key::Name(ino), Level::Shared);
         let (stat, now) = (self.stat(ino)?, self.now);
-        let cached = KernelName { parent, name: bytes(name), until: now + stat.ttl + KERNEL_SLACK };
+        let cached = KernelName { parent, name: name.into(), until: now + stat.ttl + KERNEL_SLACK };
         self.lease(Key::Name(ino), Level::Shared)?.kernel_name = Some(Box::new(cached));
         // An invalidation can miss an inode that the kernel is still setting up from this reply, and with the name
         // cached nothing would correct that. It cannot miss the `stat` that a zero here causes.
@@ -80,7 +80,7 @@ impl Txn<'_> {
         attr.size = (attr.size + entries_in).saturating_sub(entries_out);
         attr.nlink = attr.nlink.checked_add(dirs_in).ok_or(FsError::TooManyLinks)?.saturating_sub(dirs_out);
         self.charge(entries_in * limits::ENTRY_CHARGE_BYTES, entries_out * limits::ENTRY_CHARGE_BYTES);
-        self.push(Change::SetEntry { dir, name: bytes(name), ino: new });
+        self.push(Change::SetEntry { dir, name: name.into(), ino: new });
         Ok(())
     }
 
@@ -121,12 +121,13 @@ impl Txn<'_> {
             mtime: now,
             ctime: now,
         };
-        let ino = self.create(new.kind, attr, new.target.map(bytes))?;
-        let inherited = [(acl::ACCESS, acl.and_then(|acl| acl.with_mode(mode))), (acl::DEFAULT, default_acl.filter(|_| is_dir))];
+        let ino = self.create(new.kind, attr, new.target.map(Into::into))?;
+        let inherited =
+            [(acl::ACCESS, acl.and_then(|acl| acl.with_mode(mode))), (acl::DEFAULT, default_acl.filter(|_| is_dir))];
         for (name, value) in inherited {
             if let Some(value) = value {
                 self.charge((name.len() + value.len()) as u64, 0);
-                self.push(Change::SetXattr { ino, name: bytes(name), value: Some(bytes(&value)) });
+                self.push(Change::SetXattr { ino, name: name.into(), value: Some(value.into()) });
             }
         }
         if let Some(name) = name {
@@ -143,7 +144,9 @@ impl Txn<'_> {
         let streak = if self.now - last.min(self.now) < SWEEP_GAP { streak + 1 } else { 1 };
         self.state.sweep = (streak, self.now);
         let cache = &self.state.cache;
-        let Some(entries) = cache.get(dir).map(|dir| &dir.content.entries).filter(|_| streak > SWEEP_AFTER) else { return };
+        let Some(entries) = cache.get(dir).map(|dir| &dir.content.entries).filter(|_| streak > SWEEP_AFTER) else {
+            return;
+        };
         let hash = cache.seed.hash(name);
         let next = entries.range(hash..).chain(entries.range(..hash)).take(SWEEP_MAX_LEASES.min(streak * 8));
         let keys = next.map(|(_, &(_, ino))| ino).filter(|ino| !ino.is_dir()).map(Key::Inode);
@@ -179,7 +182,7 @@ impl Txn<'_> {
     /// The kernel moves its cached name along with a rename.
     fn move_kernel_name(&mut self, ino: Ino, parent: Ino, name: &[u8]) {
         if let Some(cached) = self.state.cache.get_mut(ino).and_then(|inode| inode.kernel_name.as_mut()) {
-            (cached.parent, cached.name) = (parent, bytes(name));
+            (cached.parent, cached.name) = (parent, name.into());
         }
     }
 }
@@ -209,8 +212,8 @@ impl Volume {
                 let end = inode.content.known.reach(from);
                 let dots = [(&b"."[..], dir, 1), (b"..", Ino(inode.attr.link), 2)];
                 let dots = dots.into_iter().filter(|&(_, _, next)| offset < next && inode.attr.nlink > 0);
-                let names = inode.content.entries.range(from..end).map(|(hash, (name, ino))| (&***name, *ino, hash + 1));
-                let entry = |(name, ino, next)| DirEntry { name: bytes(name), ino, next };
+                let names = inode.content.entries.range(from..end).map(|(hash, (name, ino))| (&**name, *ino, hash + 1));
+                let entry = |(name, ino, next): (&[u8], _, _)| DirEntry { name: name.into(), ino, next };
                 let entries: Vec<_> = dots.chain(names).take(limit).map(entry).collect();
                 if !entries.is_empty() || end >= NameSeed::END {
                     return Ok(entries);
@@ -280,7 +283,13 @@ impl Volume {
         })
     }
 
-    pub fn rename(&self, caller: Caller, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<(), FsError> {
+    pub fn rename(
+        &self,
+        caller: Caller,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+    ) -> Result<(), FsError> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
         self.run(caller.request, |txn| {
             if txn.answered().is_some() {

@@ -44,7 +44,14 @@ impl Volume {
         let content = &txn.inode(ino, Level::Shared)?.content;
         let (content_id, keep_pages) = (content.id, content.pages_fresh);
         let (handle, mount) = (caller.request, self.options.mount);
-        txn.state.handles.insert(Saved { id: handle, mount, ino, writable: access.write, locking: false, broken: false })?;
+        txn.state.handles.insert(Saved {
+            id: handle,
+            mount,
+            ino,
+            writable: access.write,
+            locking: false,
+            broken: false,
+        })?;
         if let Some(reading) = txn.state.handles.reading(handle) {
             reading.content_id = content_id;
         }
@@ -63,7 +70,8 @@ impl Volume {
             had_lease &= txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
             let inode = txn.inode(ino, Level::Shared)?;
             had_lease &= inode.contended.is_none();
-            let extents = inode.content.extents.overlapping(0..u64::MAX).take(if access.read { OPENED_SPANS } else { 0 });
+            let extents =
+                inode.content.extents.overlapping(0..u64::MAX).take(if access.read { OPENED_SPANS } else { 0 });
             let spans: Vec<Span> = extents.map(|extent| extent.span).collect();
             Ok((self.add_handle(txn, caller, ino, access)?, spans))
         })?;
@@ -141,14 +149,22 @@ impl Volume {
             handle.map_or(Ok(()), |handle| txn.state.handles.check(handle))?;
             let client = txn.state.client();
             let inode = txn.inode(ino, Level::Shared)?;
-            if std::mem::take(&mut inode.lost_changes) { Err(FsError::CutOff.into()) } else { Ok((client, inode.dirty)) }
+            if std::mem::take(&mut inode.lost_changes) {
+                Err(FsError::CutOff.into())
+            } else {
+                Ok((client, inode.dirty))
+            }
         });
         let (client, dirty) = match outcome {
             Err(FsError::Stale) if ino.is_dir() => return Ok(()),
             other => other?,
         };
         let mut state = self.state.lock();
-        if state.client() == client { self.make_durable(&mut state, dirty, self.deadline()) } else { Err(FsError::CutOff) }
+        if state.client() == client {
+            self.make_durable(&mut state, dirty, self.deadline())
+        } else {
+            Err(FsError::CutOff)
+        }
     }
 }
 

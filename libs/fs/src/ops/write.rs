@@ -111,9 +111,11 @@ impl Volume {
     pub fn write(&self, caller: Caller, ino: Ino, write: Write<'_>) -> Result<(), FsError> {
         let (WriteAt::Offset(guess) | WriteAt::End(guess) | WriteAt::Page(guess)) = write.at;
         let len = write.data.len() as u64;
-        range(guess, len)?;
+        if range(guess, len)?.is_empty() {
+            return Ok(());
+        }
         let deadline = self.deadline();
-        while len > 0 {
+        loop {
             // The bytes go first, under no lease, so that a slow disk holds no other node up.
             let mut state = self.state.lock();
             self.await_serving(&mut state, deadline)?;

@@ -3,7 +3,7 @@
 use drover_model::{Change, Ino, limits};
 use drover_proto::session::Level;
 
-use super::{SET_GID, bytes};
+use super::SET_GID;
 use crate::acl::{self, Acl};
 use crate::txn::{Step, Txn};
 use crate::{Caller, FsError, Volume};
@@ -39,7 +39,7 @@ impl Txn<'_> {
             return Err(FsError::NoSpace.into());
         }
         self.charge(added as u64, freed as u64);
-        self.push(Change::SetXattr { ino, name: bytes(name), value: value.map(bytes) });
+        self.push(Change::SetXattr { ino, name: name.into(), value: value.map(Into::into) });
         self.attr_mut(ino).map(drop)
     }
 }
@@ -65,7 +65,14 @@ impl Volume {
     }
 
     /// Sets an attribute, or with no value removes it.
-    pub fn set_xattr(&self, caller: Caller, ino: Ino, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> Result<(), FsError> {
+    pub fn set_xattr(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+        mode: XattrMode,
+    ) -> Result<(), FsError> {
         check_name(name)?;
         if value.is_some_and(|value| value.len() > limits::XATTR_VALUE_BYTES) {
             return Err(FsError::XattrTooLarge);

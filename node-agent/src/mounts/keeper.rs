@@ -1,0 +1,156 @@
+//! The agent's side of its connection to the keeper.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use drover_proto::keeper::{Channel, Farewell, ToAgent, ToKeeper};
+use parking_lot::{Condvar, Mutex};
+
+use super::{Mount, Mounts};
+use crate::fuse::notify::Notification;
+
+const RETRY: Duration = Duration::from_millis(100);
+const ALIVE_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Parting {
+    WeAsked,
+    WeMayGo,
+    KeeperMayGo,
+}
+
+struct Connection {
+    channel: Arc<Channel>,
+    /// The first thing that was said about leaving.
+    parting: Option<Parting>,
+    notifying: HashMap<u64, Notification>,
+}
+
+#[derive(Default)]
+pub(super) struct KeeperLink {
+    connection: Mutex<Option<Connection>>,
+    changed: Condvar,
+}
+
+impl KeeperLink {
+    /// With no keeper there is nobody to tell, and the next one asks again.
+    pub fn send(&self, message: &ToKeeper) {
+        let channel = self.connection.lock().as_ref().map(|connection| connection.channel.clone());
+        channel.iter().for_each(|channel| channel.send(message, None));
+    }
+
+    /// Passes invalidations to the keeper, or while there is none delivers them here.
+    pub fn forward(&self, queue: &Receiver<Notification>) {
+        let mut last_alive = Instant::now();
+        for ticket in 0.. {
+            match queue.recv_timeout(ALIVE_INTERVAL) {
+                Ok(notification) => {
+                    let message =
+                        ToKeeper::Notify { mount: notification.mount, ticket, message: notification.message.clone() };
+                    let mut connection = self.connection.lock();
+                    if let Some(Connection { notifying, .. }) = connection.as_mut() {
+                        notifying.insert(ticket, notification);
+                        drop(connection);
+                        self.send(&message);
+                    } else {
+                        drop(connection);
+                        notification.deliver();
+                    }
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+            if last_alive.elapsed() >= ALIVE_INTERVAL {
+                last_alive = Instant::now();
+                self.send(&ToKeeper::Alive);
+            }
+        }
+    }
+
+    /// Waits until the keeper has agreed to stay, or there is nothing to keep.
+    pub fn ask_to_leave(&self, nothing_mounted: impl Fn() -> bool) {
+        while !nothing_mounted() {
+            let mut connection = self.connection.lock();
+            match connection.as_mut() {
+                Some(Connection { parting: Some(Parting::WeMayGo), .. }) => return,
+                Some(Connection { parting: parting @ None, channel, .. }) => {
+                    *parting = Some(Parting::WeAsked);
+                    channel.send(&ToKeeper::Farewell(Farewell::MayILeave), None);
+                }
+                _ => {}
+            }
+            self.changed.wait_for(&mut connection, RETRY);
+        }
+    }
+
+    fn handle_farewell(&self, farewell: Farewell) {
+        if let Some(Connection { parting, channel, .. }) = self.connection.lock().as_mut() {
+            match (farewell, *parting) {
+                (Farewell::MayILeave, None) => {
+                    *parting = Some(Parting::KeeperMayGo);
+                    channel.send(&ToKeeper::Farewell(Farewell::GoAhead), None);
+                }
+                (Farewell::GoAhead, Some(Parting::WeAsked)) => *parting = Some(Parting::WeMayGo),
+                _ => {}
+            }
+        }
+        self.changed.notify_all();
+    }
+}
+
+pub(super) fn stay_connected(mounts: &Arc<Mounts>) {
+    let mut reported = false;
+    loop {
+        let error = match Channel::connect(&mounts.config.keeper) {
+            Ok(channel) => {
+                reported = false;
+                let Err(error) = converse(mounts, &Arc::new(channel));
+                error
+            }
+            Err(error) => error,
+        };
+        if !std::mem::replace(&mut reported, true) {
+            tracing::info!(%error, socket = %mounts.config.keeper.display(), "waiting for the keeper");
+        }
+        let lost = mounts.keeper.connection.lock().take();
+        lost.into_iter().flat_map(|connection| connection.notifying.into_values()).for_each(Notification::deliver);
+        std::thread::sleep(RETRY);
+    }
+}
+
+fn converse(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<std::convert::Infallible> {
+    let link = &mounts.keeper;
+    let mut arrived = Vec::new();
+    // The keeper speaks first. Both sending at once could fill both directions and stall.
+    while let (ToAgent::Serve(id), Some(device)) = channel.receive()? {
+        arrived.push(Mount { id, device: Arc::new(device) });
+    }
+    for mount in mounts.live_mounts() {
+        channel.send(&ToKeeper::Hold(mount.id), Some(mount.device.as_fd()));
+        if arrived.iter().all(|known| known.id.volume != mount.id.volume) {
+            arrived.push(mount);
+        }
+    }
+    channel.send(&ToKeeper::Synced, None);
+    *link.connection.lock() = Some(Connection { channel: channel.clone(), parting: None, notifying: HashMap::new() });
+    arrived.into_iter().for_each(|mount| mounts.wish(mount.id.volume, Some(mount)));
+    mounts.recover_journals();
+    loop {
+        match channel.receive()? {
+            (ToAgent::Serve(id), Some(device)) => mounts.wish(id.volume, Some(Mount { id, device: Arc::new(device) })),
+            (ToAgent::Serve(id), None) => {
+                link.send(&ToKeeper::Serving(id, Err("it has too many open files to take the mount".into())));
+            }
+            (ToAgent::Notified(ticket), _) => {
+                let done = link.connection.lock().as_mut().and_then(|connection| connection.notifying.remove(&ticket));
+                done.into_iter().for_each(|notification| (notification.done)());
+            }
+            (ToAgent::Farewell(farewell), _) => link.handle_farewell(farewell),
+            (ToAgent::Synced, _) => {}
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The life of one volume on this node: opening it, following its mounts, and closing it after the last.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use drover_fs::{FsError, KernelCache, Options, Volume};
+use drover_model::VolumeId;
+use drover_proto::keeper::{MountId, ToKeeper};
+
+use super::{Mount, Mounts};
+use crate::fuse::notify::{NoKernel, Notifier};
+use crate::fuse::{Meter, Server};
+
+const TICK: Duration = Duration::from_millis(500);
+const CLOSE_ATTEMPT: Duration = Duration::from_secs(3);
+
+struct Open {
+    mount: Option<MountId>,
+    volume: Arc<Volume>,
+    server: Option<Arc<Server>>,
+}
+
+fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>) -> Result<Open, FsError> {
+    let config = &mounts.config;
+    let dir = config.dir.join(id.to_string());
+    let kernel: Arc<dyn KernelCache> = match mount {
+        Some(Mount { id, device }) => {
+            Arc::new(Notifier { mount: *id, device: device.clone(), queue: mounts.notifications.clone() })
+        }
+        None => Arc::new(NoKernel),
+    };
+    let options = Options {
+        volume: id,
+        node: config.node.clone(),
+        catalog: config.operator.clone(),
+        credentials: config.credentials.clone(),
+        dir: dir.clone(),
+        boot: config.boot.clone(),
+        mount: mount.map_or(0, |mount| mount.id.nonce),
+        patience: config.io_timeout,
+        budget: config.budget.clone(),
+    };
+    let volume = Volume::open(options, config.data.volume(id), kernel)?;
+    let start =
+        |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), meter.clone(), &dir, config.allow_resend);
+    let server = mount.map(start).transpose().inspect_err(|_| volume.stop())?;
+    Ok(Open { mount: mount.map(|mount| mount.id), volume, server })
+}
+
+pub(super) fn run(mounts: &Mounts, id: VolumeId) {
+    let _span = tracing::info_span!("volume", %id).entered();
+    let labels = || mounts.config.data.labels(id).unwrap_or_else(|| [String::new(), String::new(), id.to_string()]);
+    let meter = Arc::new(Meter::new(labels()));
+    let (mut current, mut answered, mut last_problem) = (None::<Open>, 0, String::new());
+    loop {
+        let (wish, leaving) = {
+            let table = mounts.table.lock();
+            (table.volumes.get(&id).cloned().unwrap_or_default(), table.leaving)
+        };
+        let mount = wish.live_mount();
+        meter.relabel(labels());
+        if let Some(replaced) = current.take_if(|open| mount.is_some_and(|mount| open.mount != Some(mount.id))) {
+            replaced.volume.stop();
+        }
+        let opened = current.take().map_or_else(|| open(mounts, id, mount, &meter), Ok);
+        let step = opened.and_then(|open| {
+            let open = current.insert(open);
+            match (mount, leaving) {
+                (None, _) => open.volume.close(CLOSE_ATTEMPT),
+                (Some(_), Some(deadline)) => hand_over(open, deadline),
+                (Some(_), None) => open.volume.await_ready(TICK),
+            }
+        });
+        let waiting = matches!(step, Err(FsError::TimedOut(_)));
+        let step = step.map_err(|error| error.to_string());
+        if let Some(problem) = step.as_ref().err().filter(|problem| !waiting && **problem != last_problem) {
+            tracing::error!(problem, "cannot serve the volume");
+            last_problem.clone_from(problem);
+        }
+        if let Some(mount) = mount.filter(|_| !waiting && answered != wish.asked) {
+            mounts.keeper.send(&ToKeeper::Serving(mount.id, step.clone()));
+            answered = wish.asked;
+        }
+
+        let closed = mount.is_none() && step.is_ok();
+        if closed {
+            current = None;
+        }
+        let mut table = mounts.table.lock();
+        let unchanged = table.leaving == leaving && table.volumes.get(&id).is_none_or(|now| now.asked == wish.asked);
+        // One more look before leaving: a mount that has just ended can still have its session closed.
+        if unchanged && (closed || (leaving.is_some() && mount.is_some() == wish.live_mount().is_some())) {
+            drop(meter);
+            table.volumes.remove(&id);
+            mounts.changed.notify_all();
+            return;
+        }
+        if unchanged && !waiting {
+            mounts.changed.wait_for(&mut table, TICK);
+        }
+    }
+}
+
+/// Leaves the mount to the next agent, with as little as possible that only this node has.
+fn hand_over(open: &Open, deadline: Instant) -> Result<(), FsError> {
+    if let Some(server) = &open.server {
+        server.quiesce(deadline.saturating_duration_since(Instant::now()) / 2);
+    }
+    open.volume.flush_all(deadline.saturating_duration_since(Instant::now()))
+}
