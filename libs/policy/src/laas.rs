@@ -1,0 +1,129 @@
+//! Load-adaptive access scheduling: which of a node's own copies of a block serves a read.
+
+use std::time::{Duration, Instant};
+
+use drover_model::{DeviceId, LocalReads};
+use rustc_hash::FxHashMap;
+
+/// A striped read takes this much from each copy in turn.
+pub const STRIPE_BYTES: u32 = 1 << 20;
+/// A stream counts toward the load for this long after its last read.
+const ACTIVE_FOR: Duration = Duration::from_millis(500);
+const MAX_STREAMS: usize = 1024;
+/// In streams for each device: striping stops at the first, and starts again under the second.
+const STEER_FROM: f64 = 1.0;
+const STRIPE_BELOW: f64 = 0.75;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Read<'a> {
+    pub stream: u64,
+    /// The devices with a copy, in a fixed order. Not empty.
+    pub copies: &'a [DeviceId],
+    pub offset: u32,
+    /// It is part of a sequential read.
+    pub large: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Choice {
+    /// Of `Read::copies`.
+    pub index: usize,
+    pub striped: bool,
+}
+
+#[derive(Debug)]
+struct Stream {
+    seen: Instant,
+    device: Option<DeviceId>,
+}
+
+#[derive(Debug, Default)]
+pub struct Scheduler {
+    streams: FxHashMap<u64, Stream>,
+    steering: bool,
+}
+
+impl Scheduler {
+    /// The number of streams that were recently active.
+    pub fn load(&self) -> usize {
+        self.streams.len()
+    }
+
+    pub fn end_stream(&mut self, stream: u64) {
+        self.streams.remove(&stream);
+    }
+
+    /// `devices` is how many the node has.
+    pub fn choose(&mut self, read: Read<'_>, devices: usize, mode: LocalReads, now: Instant) -> Choice {
+        let known = self.streams.remove(&read.stream).and_then(|stream| stream.device);
+        self.streams.retain(|_, stream| now.saturating_duration_since(stream.seen) < ACTIVE_FOR);
+        let load = (self.streams.len() + 1) as f64 / devices.max(1) as f64;
+        self.steering = load >= if self.steering { STRIPE_BELOW } else { STEER_FROM };
+        let striped = read.large
+            && match mode {
+                LocalReads::Adaptive => !self.steering,
+                LocalReads::Stripe => true,
+                LocalReads::Steer => false,
+            };
+        let index = if striped {
+            (read.offset / STRIPE_BYTES) as usize % read.copies.len()
+        } else {
+            let others = |index: usize| self.streams.values().filter(|s| s.device == Some(read.copies[index])).count();
+            let least = (0..read.copies.len()).min_by_key(|&index| others(index)).unwrap_or(0);
+            // A stream stays where it is unless a device has fallen idle while its own is shared.
+            let bound = read.copies.iter().position(|&device| Some(device) == known);
+            bound.filter(|&index| others(index) == 0 || others(least) > 0).unwrap_or(least)
+        };
+        if self.streams.len() < MAX_STREAMS {
+            self.streams.insert(read.stream, Stream { seen: now, device: (!striped).then(|| read.copies[index]) });
+        }
+        Choice { index, striped }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const COPIES: [DeviceId; 4] = [DeviceId(1), DeviceId(2), DeviceId(3), DeviceId(4)];
+
+    fn choose(scheduler: &mut Scheduler, stream: u64, stripe: u32, now: Instant) -> Choice {
+        let read = Read { stream, copies: &COPIES, offset: stripe * STRIPE_BYTES, large: true };
+        scheduler.choose(read, COPIES.len(), LocalReads::Adaptive, now)
+    }
+
+    #[test]
+    fn a_lone_stream_is_striped_evenly() {
+        let (mut scheduler, now) = (Scheduler::default(), Instant::now());
+        let choices: Vec<usize> = (0..8).map(|stripe| choose(&mut scheduler, 1, stripe, now).index).collect();
+        assert_eq!(choices, [0, 1, 2, 3, 0, 1, 2, 3]);
+    }
+
+    #[test]
+    fn many_streams_are_spread_evenly_and_stay_put() {
+        for seed in 0..100 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (mut scheduler, now) = (Scheduler::default(), Instant::now());
+            let mut streams: Vec<u64> = (0..rng.u64(4..40)).collect();
+            let mut round = || {
+                rng.shuffle(&mut streams);
+                let mut bound = vec![0; streams.len()];
+                streams.iter().for_each(|&s| bound[s as usize] = choose(&mut scheduler, s, rng.u32(..64), now).index);
+                bound
+            };
+            let (_, second, third) = (round(), round(), round());
+            assert_eq!(second, third, "seed {seed}");
+            let counts = [0, 1, 2, 3].map(|device| third.iter().filter(|&&index| index == device).count());
+            assert!(counts.iter().max().unwrap() - counts.iter().min().unwrap() <= 1, "seed {seed}: {counts:?}");
+        }
+    }
+
+    #[test]
+    fn the_mode_does_not_flap_at_the_threshold() {
+        let (mut scheduler, now) = (Scheduler::default(), Instant::now());
+        assert_eq!([1, 2, 3, 4].map(|s| choose(&mut scheduler, s, 0, now).striped), [true, true, true, false]);
+        scheduler.end_stream(4);
+        assert!(!choose(&mut scheduler, 1, 0, now).striped);
+        assert!(choose(&mut scheduler, 1, 0, now + ACTIVE_FOR).striped);
+    }
+}
