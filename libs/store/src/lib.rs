@@ -1,1 +1,20 @@
-//! Blocks on a node's devices.
+//! Blocks on a node's devices: their files, checksums, space, health, and the order in which a device serves them.
+
+mod activity;
+mod backup;
+mod block_file;
+mod copy;
+mod device;
+pub mod disk;
+mod dispatch;
+mod error;
+mod format;
+mod marker;
+mod metrics;
+pub mod piece;
+
+pub use activity::{Activity, Class};
+pub use backup::{BackupReader, BackupWriter};
+pub use copy::{BlockCopy, OpenCopy};
+pub use device::{Device, Held, Room, Settings, Space};
+pub use error::StoreError;

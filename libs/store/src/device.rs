@@ -1,0 +1,650 @@
+//! One device: which copies it holds, how much room it has, and whether it can be trusted.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use drover_model::limits::BLOCK_BYTES;
+use drover_model::{BlockId, ClusterId, DeviceId, Tier, VolumeId};
+use parking_lot::{Mutex, MutexGuard};
+use rustc_hash::{FxHashMap, FxHashSet};
+use rustix::io::Errno;
+
+use crate::activity::{Activity, Class};
+use crate::block_file::BlockFile;
+use crate::copy::{BlockCopy, OpenCopy};
+use crate::disk::Disk;
+use crate::dispatch::Dispatcher;
+use crate::error::{Result, StoreError};
+use crate::format::{self, footprint};
+use crate::marker;
+use crate::metrics::Metrics;
+
+pub(crate) const SEALED: &str = "blocks";
+pub(crate) const OPEN: &str = "open";
+/// Copies that are being pulled. They count for nothing until they are whole.
+pub(crate) const PARTIAL: &str = "partial";
+/// An empty file for each copy that failed a checksum, so that a restart does not take it for a good one.
+const DAMAGED: &str = "damaged";
+pub(crate) const BACKUPS: &str = "backups";
+
+/// A new block gets at least this much room, or none.
+const LEAST_ROOM_BYTES: u64 = 1 << 20;
+/// The most of a filesystem that is kept from new blocks, for what was acknowledged already.
+const MAX_HEADROOM_BYTES: u64 = 256 << 20;
+const MAX_IDLE_FILES: usize = 128;
+const FILE_IDLE: Duration = Duration::from_secs(5);
+/// A device that fails reads of this many different blocks in a minute is taken out of use.
+const READ_ERRORS_TO_FAIL: usize = 8;
+const READ_ERROR_MEMORY: Duration = Duration::from_secs(60);
+
+pub(crate) fn path(dir: &str, block: BlockId) -> String {
+    format!("{dir}/{block}")
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Labels its metrics and logs.
+    pub name: String,
+    pub cluster: ClusterId,
+    pub tier: Tier,
+}
+
+/// How much room a block asks for.
+#[derive(Clone, Copy, Debug)]
+pub enum Room {
+    /// For a new block: less is granted as the device fills.
+    UpTo(u32),
+    Exactly(u32),
+    /// For bytes that a program was told are written. They may use the headroom, and pass the capacity.
+    Owed(u32),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    /// What new blocks may still take.
+    pub free_bytes: u64,
+}
+
+/// A sealed copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Held {
+    pub len: u32,
+    pub damaged: bool,
+}
+
+#[derive(Default)]
+struct Index {
+    /// A copy that was reopened stays here too, with the length that it had.
+    sealed: FxHashMap<BlockId, u32>,
+    open: FxHashMap<BlockId, Arc<BlockFile>>,
+    /// Sealed files that were read lately, and when.
+    idle: FxHashMap<BlockId, (Arc<BlockFile>, Instant)>,
+    partial: FxHashSet<BlockId>,
+    damaged: FxHashSet<BlockId>,
+    changed: FxHashSet<BlockId>,
+    read_errors: FxHashMap<BlockId, Instant>,
+    /// Of sealed copies, and of the room granted to the others.
+    used_bytes: u64,
+    /// Total and available, as last seen.
+    filesystem: (u64, u64),
+}
+
+impl Index {
+    fn set_sealed(&mut self, block: BlockId, len: Option<u32>) {
+        let old = match len {
+            Some(len) => self.sealed.insert(block, len),
+            None => self.sealed.remove(&block),
+        };
+        self.used_bytes = self.used_bytes + len.map_or(0, footprint) - old.map_or(0, footprint);
+        self.idle.remove(&block);
+        self.changed.insert(block);
+    }
+
+    fn keep_open(&mut self, file: Arc<BlockFile>) {
+        if self.idle.len() >= MAX_IDLE_FILES {
+            let oldest = self.idle.iter().min_by_key(|(_, (_, used))| *used).map(|(&block, _)| block);
+            oldest.and_then(|block| self.idle.remove(&block));
+        }
+        self.idle.insert(file.block, (file, Instant::now()));
+    }
+}
+
+pub struct Device {
+    id: DeviceId,
+    settings: Settings,
+    pub(crate) disk: Box<dyn Disk>,
+    index: Mutex<Index>,
+    /// Orders the changes to one block's names. Taken before `index`, which is never held across I/O.
+    naming: [Mutex<()>; 64],
+    capacity_bytes: AtomicU64,
+    failure: OnceLock<String>,
+    on_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    audit_due: AtomicBool,
+    bulk_dispatch: AtomicBool,
+    dispatcher: Arc<Dispatcher>,
+    pub activity: Activity,
+    pub(crate) metrics: Metrics,
+}
+
+impl Device {
+    /// Whether `disk` has been made a device before.
+    pub fn is_marked(disk: &dyn Disk) -> io::Result<bool> {
+        disk.exists(marker::NAME)
+    }
+
+    /// The id in the marker of `disk`.
+    pub fn id_of(disk: &dyn Disk) -> Result<Option<DeviceId>> {
+        Ok(marker::read(disk)?.map(|(_, id)| id))
+    }
+
+    /// Opens a device, or makes one of a directory that is none. Blocks that were being written can be read at once,
+    /// and count as copies after [`Self::seal_orphans`].
+    pub fn open(disk: Box<dyn Disk>, settings: Settings) -> Result<Arc<Self>> {
+        let id = match marker::read(&*disk)? {
+            Some((cluster, id)) if cluster == settings.cluster => id,
+            Some((found, _)) => return Err(StoreError::ForeignCluster { found, expected: settings.cluster }),
+            None => {
+                for dir in [SEALED, OPEN] {
+                    if disk.exists(dir)? && !disk.list(dir)?.is_empty() {
+                        let cause = format!("it has blocks but no {}: put that back, or empty it", marker::NAME);
+                        return Err(StoreError::Invalid(cause));
+                    }
+                }
+                let id = DeviceId(fastrand::u64(1..));
+                marker::write(&*disk, settings.cluster, id)?;
+                id
+            }
+        };
+        [SEALED, OPEN, PARTIAL, DAMAGED, BACKUPS].into_iter().try_for_each(|dir| disk.make_dir(dir))?;
+        disk.sync_dir("")?;
+        let trial = disk.create(&path(PARTIAL, BlockId(0))).and_then(|file| file.write_at(&[0], 0).and(file.sync()));
+        match trial.map_err(StoreError::from) {
+            Ok(()) | Err(StoreError::Full) => {}
+            Err(error) => return Err(error),
+        }
+        let metrics = Metrics::of(&settings.name);
+        let device = Self {
+            id,
+            settings,
+            disk,
+            index: Mutex::default(),
+            naming: std::array::from_fn(|_| Mutex::new(())),
+            capacity_bytes: AtomicU64::new(u64::MAX),
+            failure: OnceLock::new(),
+            on_change: OnceLock::new(),
+            audit_due: AtomicBool::new(false),
+            bulk_dispatch: AtomicBool::new(false),
+            dispatcher: Dispatcher::new(metrics.clone()),
+            activity: Activity::default(),
+            metrics,
+        };
+        *device.index.lock() = device.scan()?;
+        Ok(Arc::new(device))
+    }
+
+    fn list(&self, dir: &str) -> io::Result<impl Iterator<Item = (BlockId, u64)> + use<>> {
+        let named = |name: String| name.parse::<BlockId>().ok().filter(|block| block.to_string() == name);
+        Ok(self.disk.list(dir)?.into_iter().filter_map(move |(name, size)| Some((named(name)?, size))))
+    }
+
+    fn scan(&self) -> Result<Index> {
+        let mut index = Index { filesystem: self.disk.space()?, ..Index::default() };
+        self.list(PARTIAL)?.try_for_each(|(block, _)| self.disk.remove(&path(PARTIAL, block)))?;
+        self.remove_backup_drafts()?;
+        self.list(SEALED)?.for_each(|(block, size)| index.set_sealed(block, Some(format::data_len(size))));
+        for (block, _) in self.list(OPEN)? {
+            let file = self.disk.open(&path(OPEN, block))?;
+            // After a failed write the page cache may hold bytes that the disk never got.
+            file.evict(0..file.size()?);
+            match BlockFile::recover(file, block) {
+                Ok(file) => drop(index.open.insert(block, Arc::new(file))),
+                Err(error) => tracing::warn!(device = self.name(), %block, %error, "leaving an open block untouched"),
+            }
+        }
+        for (block, _) in self.list(DAMAGED)? {
+            if index.sealed.contains_key(&block) || index.open.contains_key(&block) {
+                index.damaged.insert(block);
+            } else {
+                self.disk.remove(&path(DAMAGED, block))?;
+            }
+        }
+        Ok(index)
+    }
+
+    /// Seals the open blocks that have no writer: those of an earlier run, and those that could not be sealed before.
+    pub fn seal_orphans(self: &Arc<Self>) {
+        let open: Vec<_> = self.index.lock().open.values().cloned().collect();
+        for file in open.into_iter().filter(|file| file.is_owned_by(0)) {
+            let block = file.block;
+            if let Err(error) = OpenCopy::new(self.handle(file), OPEN, 0, 0).seal() {
+                tracing::debug!(device = self.name(), %block, %error, "cannot seal a block that has no writer");
+            }
+        }
+    }
+
+    pub fn id(&self) -> DeviceId {
+        self.id
+    }
+
+    pub fn name(&self) -> &str {
+        &self.settings.name
+    }
+
+    pub fn tier(&self) -> Tier {
+        self.settings.tier
+    }
+
+    /// `capacity_bytes` is all of the filesystem when absent. Bulk dispatch applies only to a rotating device.
+    pub fn configure(&self, capacity_bytes: Option<u64>, bulk_dispatch: bool) {
+        self.capacity_bytes.store(capacity_bytes.unwrap_or(u64::MAX), Ordering::Relaxed);
+        self.bulk_dispatch.store(bulk_dispatch && self.tier() == Tier::Hdd, Ordering::Relaxed);
+    }
+
+    pub(crate) fn dispatcher(&self) -> Option<&Arc<Dispatcher>> {
+        self.bulk_dispatch.load(Ordering::Relaxed).then_some(&self.dispatcher)
+    }
+
+    /// Has `notify` called whenever [`Self::take_changes`] or [`Self::failure`] has news.
+    pub fn on_change(&self, notify: impl Fn() + Send + Sync + 'static) {
+        let _ = self.on_change.set(Box::new(notify));
+    }
+
+    fn notify(&self) {
+        self.on_change.get().inspect(|notify| notify());
+    }
+
+    fn lock_name(&self, block: BlockId) -> MutexGuard<'_, ()> {
+        // Leased ranges start at round numbers, so the low bits alone would collide.
+        self.naming[(block.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize].lock()
+    }
+
+    fn handle(self: &Arc<Self>, file: Arc<BlockFile>) -> BlockCopy {
+        BlockCopy { device: self.clone(), file, class: Class::Foreground }
+    }
+
+    // Health
+
+    /// Why the device is out of use. It stays so; the directory may be opened anew.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
+    }
+
+    pub fn fail(&self, cause: String) {
+        if self.failure.set(cause).is_ok() {
+            tracing::error!(device = self.name(), cause = self.failure(), "the device is out of use");
+            self.index.lock().idle.clear();
+            self.notify();
+        }
+    }
+
+    /// Takes the device out of use, with nothing wrong. Open blocks stay as they are, as after a crash.
+    pub fn close(&self) {
+        let _ = self.failure.set("it was closed".into());
+        self.index.lock().idle.clear();
+    }
+
+    pub(crate) fn check_in_use(&self) -> Result<()> {
+        self.failure().map_or(Ok(()), |cause| Err(StoreError::Failed(cause.into())))
+    }
+
+    /// Whether an error speaks of the device, and not of what this process has run out of.
+    fn is_to_blame(&self, error: &io::Error) -> bool {
+        let blamed = !matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM));
+        self.metrics.io_errors.inc_by(blamed.into());
+        blamed
+    }
+
+    /// Passes on the outcome of a change. One that the device failed takes it out of use.
+    pub(crate) fn after_write<T>(&self, outcome: Result<T>) -> Result<T> {
+        if let Err(StoreError::Io(error)) = &outcome
+            && self.is_to_blame(error)
+        {
+            self.fail(format!("a write failed: {error}"));
+        }
+        outcome
+    }
+
+    /// Passes on the outcome of a read, noting what it says about the copy and the device.
+    pub(crate) fn after_read<T>(&self, block: BlockId, file: Option<&Arc<BlockFile>>, outcome: Result<T>) -> Result<T> {
+        match &outcome {
+            Err(StoreError::Damaged { .. }) => self.mark_damaged(block, file),
+            Err(StoreError::Io(error)) if self.is_to_blame(error) => {
+                self.mark_damaged(block, file);
+                let mut index = self.index.lock();
+                index.read_errors.retain(|_, at| at.elapsed() < READ_ERROR_MEMORY);
+                index.read_errors.insert(block, Instant::now());
+                if index.read_errors.len() >= READ_ERRORS_TO_FAIL {
+                    drop(index);
+                    self.fail(format!("reads keep failing: {error}"));
+                }
+            }
+            _ => {}
+        }
+        outcome
+    }
+
+    /// `file` is the one that was read, which a repair may have replaced since.
+    fn mark_damaged(&self, block: BlockId, file: Option<&Arc<BlockFile>>) {
+        let mut index = self.index.lock();
+        let current = index.open.get(&block).or(index.idle.get(&block).map(|(file, _)| file));
+        let replaced = file.zip(current).is_some_and(|(file, current)| !Arc::ptr_eq(file, current));
+        if replaced || (current.is_none() && !index.sealed.contains_key(&block)) || !index.damaged.insert(block) {
+            return;
+        }
+        index.changed.insert(block);
+        drop(index);
+        tracing::warn!(device = self.name(), %block, "a copy is damaged");
+        self.metrics.damaged.inc();
+        // If the note cannot be kept, a later run finds the damage again.
+        let _ = self.disk.create(&path(DAMAGED, block));
+        self.notify();
+    }
+
+    /// Checks that the device is still the one that was opened, and closes idle files. To be called every second.
+    pub fn probe(&self) {
+        let check = || {
+            let marked = marker::read(&*self.disk)? == Some((self.settings.cluster, self.id));
+            if !(marked && self.disk.exists(SEALED)? && self.disk.exists(OPEN)?) {
+                return Err(StoreError::Invalid("it was unmounted or emptied".into()));
+            }
+            let filesystem = self.disk.space()?;
+            let mut index = self.index.lock();
+            index.filesystem = filesystem;
+            index.idle.retain(|_, (_, used)| used.elapsed() < FILE_IDLE);
+            let sample = index.sealed.keys().next().copied();
+            drop(index);
+            sample.map(|block| self.forget_if_gone(block)).transpose()?;
+            if self.audit_due.swap(false, Ordering::Relaxed) {
+                let present: FxHashSet<BlockId> = self.list(SEALED)?.map(|(block, _)| block).collect();
+                let mut absent = self.sealed_blocks().into_iter().filter(|block| !present.contains(block));
+                absent.try_for_each(|block| self.forget_if_gone(block))?;
+            }
+            Ok(())
+        };
+        match check() {
+            Err(StoreError::Io(error)) if !self.is_to_blame(&error) => {}
+            Err(error) => self.fail(error.to_string()),
+            Ok(()) => {}
+        }
+    }
+
+    fn forget_if_gone(&self, block: BlockId) -> io::Result<()> {
+        let _name = self.lock_name(block);
+        let expected = self.held(block).is_some() && !self.index.lock().open.contains_key(&block);
+        if expected && !self.disk.exists(&path(SEALED, block))? {
+            self.vanished(block);
+        }
+        Ok(())
+    }
+
+    /// Where one file has gone behind our back others may have, so the next probe looks for all.
+    fn vanished(&self, block: BlockId) {
+        tracing::warn!(device = self.name(), %block, "a copy's file has gone");
+        self.forget_damage(block);
+        self.index.lock().set_sealed(block, None);
+        self.audit_due.store(true, Ordering::Relaxed);
+        self.notify();
+    }
+
+    // Space
+
+    fn space_of(&self, index: &Index) -> Space {
+        let (total, available) = index.filesystem;
+        let capacity_bytes = self.capacity_bytes.load(Ordering::Relaxed).min(total);
+        let spare = available.saturating_sub((total / 16).min(MAX_HEADROOM_BYTES));
+        let free = spare.min(capacity_bytes.saturating_sub(index.used_bytes));
+        let free_bytes = if free < 2 * LEAST_ROOM_BYTES { 0 } else { free };
+        Space { capacity_bytes, used_bytes: index.used_bytes, free_bytes }
+    }
+
+    pub fn space(&self) -> Space {
+        self.space_of(&self.index.lock())
+    }
+
+    /// How many blocks are being written.
+    pub fn open_blocks(&self) -> usize {
+        self.index.lock().open.len()
+    }
+
+    /// Sets room aside, and says how long the block may get. [`Self::release`] undoes it.
+    fn grant(&self, room: Room) -> Result<u32> {
+        let filesystem = self.disk.space()?;
+        let mut index = self.index.lock();
+        index.filesystem = filesystem;
+        let free = self.space_of(&index).free_bytes;
+        let (limit, fits) = match room {
+            Room::UpTo(len) => ((free / 8).max(LEAST_ROOM_BYTES).min(len.into()) as u32 & !4095, free > 0),
+            Room::Exactly(len) => (len, footprint(len) <= free),
+            Room::Owed(len) => (len, true),
+        };
+        if limit == 0 || limit > BLOCK_BYTES {
+            return Err(StoreError::Invalid(format!("a block cannot be {limit} bytes long")));
+        }
+        if !fits {
+            return Err(StoreError::Full);
+        }
+        index.used_bytes += footprint(limit);
+        Ok(limit)
+    }
+
+    pub(crate) fn release(&self, limit: u32) {
+        self.index.lock().used_bytes -= if limit == 0 { 0 } else { footprint(limit) };
+    }
+
+    // Copies
+
+    pub fn held(&self, block: BlockId) -> Option<Held> {
+        let index = self.index.lock();
+        index.sealed.get(&block).map(|&len| Held { len, damaged: index.damaged.contains(&block) })
+    }
+
+    pub fn is_damaged(&self, block: BlockId) -> bool {
+        self.index.lock().damaged.contains(&block)
+    }
+
+    /// Whether there is a copy, sealed or open.
+    pub fn has(&self, block: BlockId) -> bool {
+        let index = self.index.lock();
+        index.sealed.contains_key(&block) || index.open.contains_key(&block)
+    }
+
+    pub fn sealed_blocks(&self) -> Vec<BlockId> {
+        self.index.lock().sealed.keys().copied().collect()
+    }
+
+    /// The blocks of `volume`, sealed or open. It opens every file, so it is for a small device.
+    pub fn blocks_of(self: &Arc<Self>, volume: VolumeId) -> Vec<BlockId> {
+        let mut blocks: Vec<_> = {
+            let index = self.index.lock();
+            index.sealed.keys().chain(index.open.keys()).copied().collect()
+        };
+        blocks.retain(|&block| self.get(block).ok().flatten().is_some_and(|copy| copy.volume() == Some(volume)));
+        blocks
+    }
+
+    /// Up to `limit` blocks whose sealed copy came, went or was found damaged, each as it is now; and whether that
+    /// was all of them.
+    pub fn take_changes(&self, limit: usize) -> (Vec<(BlockId, Option<Held>)>, bool) {
+        let index = &mut *self.index.lock();
+        let held = |block| index.sealed.get(&block).map(|&len| Held { len, damaged: index.damaged.contains(&block) });
+        let changes = index.changed.extract_if(|_| true).take(limit).map(|block| (block, held(block))).collect();
+        if index.changed.is_empty() {
+            index.changed.shrink_to(64);
+        }
+        (changes, index.changed.is_empty())
+    }
+
+    /// Has [`Self::take_changes`] tell of these blocks again.
+    pub fn retell(&self, blocks: impl IntoIterator<Item = BlockId>) {
+        self.index.lock().changed.extend(blocks);
+    }
+
+    /// The copy of `block`, sealed or open.
+    pub fn get(self: &Arc<Self>, block: BlockId) -> Result<Option<BlockCopy>> {
+        let in_hand = || {
+            let index = &mut *self.index.lock();
+            let idle = index.idle.get_mut(&block).map(|(file, used)| {
+                *used = Instant::now();
+                &*file
+            });
+            let file = index.open.get(&block).or(idle).cloned();
+            (file.is_some() || !index.sealed.contains_key(&block)).then(|| file.map(|file| self.handle(file)))
+        };
+        self.check_in_use()?;
+        if let Some(answer) = in_hand() {
+            return Ok(answer);
+        }
+        let _name = self.lock_name(block);
+        if let Some(answer) = in_hand() {
+            return Ok(answer);
+        }
+        let opened = match self.disk.open(&path(SEALED, block)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.vanished(block);
+                return Ok(None);
+            }
+            other => other.map_err(Into::into).and_then(|file| BlockFile::open_sealed(file, block)),
+        };
+        let file = Arc::new(self.after_read(block, None, opened)?);
+        if file.volume.is_none() || self.held(block).is_some_and(|held| held.len != file.len()) {
+            self.mark_damaged(block, None);
+        }
+        self.index.lock().keep_open(file.clone());
+        Ok(Some(self.handle(file)))
+    }
+
+    fn create(&self, dir: &str, block: BlockId, volume: VolumeId, limit: u32) -> Result<Arc<BlockFile>> {
+        let file = self.disk.create(&path(dir, block))?;
+        let made = file.reserve(footprint(limit)).map_err(Into::into);
+        let made = made.and_then(|()| BlockFile::create(file, block, volume));
+        made.map(Arc::new).inspect_err(|_| drop(self.disk.remove(&path(dir, block))))
+    }
+
+    fn reopen(&self, block: BlockId) -> Result<Arc<BlockFile>> {
+        let file = BlockFile::recover(self.disk.open(&path(SEALED, block))?, block)?;
+        self.disk.rename(&path(SEALED, block), &path(OPEN, block))?;
+        let file = Arc::new(file);
+        let mut index = self.index.lock();
+        index.idle.remove(&block);
+        index.open.insert(block, file.clone());
+        drop(index);
+        // Under its sealed name, a torn append would pass for damage.
+        self.disk.sync_dir(OPEN)?;
+        Ok(file)
+    }
+
+    /// Opens `block` for its writer, which goes on from whatever the device has of it. An earlier writer is shut out.
+    pub fn write(self: &Arc<Self>, block: BlockId, volume: VolumeId, room: Room) -> Result<OpenCopy> {
+        self.check_in_use()?;
+        let _name = self.lock_name(block);
+        let limit = self.after_write(self.grant(room))?;
+        let take_up = || {
+            // Its writer is about to send all of it again.
+            if self.is_damaged(block) {
+                self.erase(block)?;
+            }
+            let open = self.index.lock().open.get(&block).cloned();
+            match (open, self.held(block)) {
+                (Some(file), _) => Ok(file),
+                (None, Some(_)) => self.reopen(block),
+                (None, None) => self.create(OPEN, block, volume, limit),
+            }
+        };
+        let file = self.after_write(take_up()).inspect_err(|_| self.release(limit))?;
+        self.index.lock().open.insert(block, file.clone());
+        let owner = file.claim();
+        Ok(OpenCopy::new(self.handle(file), OPEN, owner, limit))
+    }
+
+    /// Starts a copy that nobody sees until it is sealed, when it replaces any that the device has.
+    pub fn stage(self: &Arc<Self>, block: BlockId, volume: VolumeId, room: Room) -> Result<OpenCopy> {
+        self.check_in_use()?;
+        if !self.index.lock().partial.insert(block) {
+            return Err(StoreError::Busy(block));
+        }
+        let made = self.grant(room).and_then(|limit| {
+            let file = self.create(PARTIAL, block, volume, limit).inspect_err(|_| self.release(limit))?;
+            Ok(OpenCopy::new(self.handle(file), PARTIAL, 0, limit))
+        });
+        self.after_write(made).inspect_err(|_| _ = self.index.lock().partial.remove(&block))
+    }
+
+    pub(crate) fn discard_partial(&self, block: BlockId) {
+        // What cannot be removed now is removed when the device is next opened.
+        let _ = self.disk.remove(&path(PARTIAL, block));
+        self.index.lock().partial.remove(&block);
+    }
+
+    /// Gives a file in `dir` its sealed name. An empty one is removed instead.
+    pub(crate) fn seal(&self, file: &Arc<BlockFile>, dir: &str, owner: u64) -> Result<()> {
+        self.check_in_use()?;
+        let block = file.block;
+        let _name = self.lock_name(block);
+        let open = self.index.lock().open.get(&block).map(|open| Arc::ptr_eq(open, file));
+        if !file.is_owned_by(owner) || open != (dir == OPEN).then_some(true) {
+            return Err(StoreError::Busy(block));
+        }
+        if dir == OPEN && file.len() == 0 {
+            return self.erase(block);
+        }
+        let renamed = file.finish().and_then(|()| Ok(self.disk.rename(&path(dir, block), &path(SEALED, block))?));
+        renamed.inspect_err(|_| file.orphan())?;
+        self.disk.sync_dir(SEALED).map_err(StoreError::Io)?;
+        if dir == PARTIAL && self.forget_damage(block) {
+            self.metrics.repaired.inc();
+        }
+        let mut index = self.index.lock();
+        index.open.remove(&block);
+        index.set_sealed(block, Some(file.len()));
+        index.keep_open(file.clone());
+        drop(index);
+        self.notify();
+        Ok(())
+    }
+
+    fn forget_damage(&self, block: BlockId) -> bool {
+        let was_damaged = self.index.lock().damaged.remove(&block);
+        if was_damaged {
+            // A note that stays costs one needless repair.
+            let _ = self.disk.remove(&path(DAMAGED, block));
+        }
+        was_damaged
+    }
+
+    fn erase(&self, block: BlockId) -> Result<()> {
+        for dir in [OPEN, SEALED] {
+            match self.disk.remove(&path(dir, block)) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+                _ => {}
+            }
+        }
+        self.forget_damage(block);
+        let mut index = self.index.lock();
+        let open = index.open.remove(&block);
+        index.set_sealed(block, None);
+        drop(index);
+        open.map(|file| file.claim());
+        self.notify();
+        Ok(())
+    }
+
+    /// Removes the sealed copy of `block`, if there is one. It needs no free space.
+    pub fn remove(&self, block: BlockId) -> Result<()> {
+        self.check_in_use()?;
+        let _name = self.lock_name(block);
+        if self.index.lock().open.contains_key(&block) && !self.is_damaged(block) {
+            return Err(StoreError::Busy(block));
+        }
+        self.after_write(self.erase(block))
+    }
+
+    /// Removes `block` even if it is open.
+    pub fn discard(&self, block: BlockId) -> Result<()> {
+        let _name = self.lock_name(block);
+        self.after_write(self.erase(block))
+    }
+}

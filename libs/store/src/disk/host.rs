@@ -1,0 +1,204 @@
+//! A real directory as a device, and what the kernel says of the hardware under it.
+
+use std::fs::{self, File};
+use std::io;
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Once;
+
+use drover_model::Tier;
+use rustix::fs::{Advice, FallocateFlags};
+use rustix::io::Errno;
+
+use super::{Disk, DiskFile, Wait};
+
+const TMPFS_MAGIC: u32 = 0x0102_1994;
+const RAMFS_MAGIC: u32 = 0x8584_58f6;
+/// The kernel cuts one request for read-ahead down to the device's limit, which is at least this.
+const ADVICE_BYTES: u64 = 128 << 10;
+
+/// It keeps no descriptor of the directory, so an idle device can be unmounted.
+pub struct HostDisk {
+    root: PathBuf,
+}
+
+impl HostDisk {
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into() }
+    }
+
+    /// The mount point of the filesystem that holds the root, or would if the root were made.
+    pub fn mount_point(&self) -> io::Result<PathBuf> {
+        let nearest = self.root.ancestors().find_map(|path| path.canonicalize().ok()).ok_or(io::ErrorKind::NotFound)?;
+        let device = fs::metadata(&nearest)?.dev();
+        let on_device = |path: &&Path| fs::metadata(path).is_ok_and(|metadata| metadata.dev() == device);
+        Ok(nearest.ancestors().take_while(on_device).last().unwrap_or(&nearest).to_owned())
+    }
+
+    pub fn make_root(&self) -> io::Result<()> {
+        fs::create_dir_all(&self.root)
+    }
+
+    /// What cannot be traced to a rotating drive counts as an SSD.
+    pub fn detect_tier(&self) -> io::Result<Tier> {
+        if [TMPFS_MAGIC, RAMFS_MAGIC].contains(&(rustix::fs::statfs(&self.root)?.f_type as u32)) {
+            return Ok(Tier::Memory);
+        }
+        let device = fs::metadata(&self.root)?.dev();
+        let node = format!("/sys/dev/block/{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+        Ok(if fs::canonicalize(node).is_ok_and(|node| rotates(&node)) { Tier::Hdd } else { Tier::Ssd })
+    }
+}
+
+/// `node` is the sysfs directory of a drive or of one of its partitions.
+fn rotates(node: &Path) -> bool {
+    // Virtual drives say that they rotate, whatever is behind them.
+    let name = node.file_name().unwrap_or_default().to_string_lossy();
+    let is_virtual = ["vd", "xvd", "loop"].iter().any(|prefix| name.starts_with(prefix));
+    let flag = node.ancestors().take(2).find_map(|dir| fs::read_to_string(dir.join("queue/rotational")).ok());
+    !is_virtual && flag.is_some_and(|flag| flag.trim() == "1")
+}
+
+impl Disk for HostDisk {
+    fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        Ok(HostFile::boxed(File::options().read(true).write(true).open(self.root.join(name))?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        let mut options = File::options();
+        options.read(true).write(true).create(true).truncate(true).mode(0o600);
+        Ok(HostFile::boxed(options.open(self.root.join(name))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.root.join(name))
+    }
+
+    fn exists(&self, name: &str) -> io::Result<bool> {
+        self.root.join(name).try_exists()
+    }
+
+    fn make_dir(&self, dir: &str) -> io::Result<()> {
+        match fs::DirBuilder::new().mode(0o700).create(self.root.join(dir)) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            other => other,
+        }
+    }
+
+    fn list(&self, dir: &str) -> io::Result<Vec<(String, u64)>> {
+        let mut files = Vec::new();
+        for entry in fs::read_dir(self.root.join(dir))? {
+            let entry = entry?;
+            match (entry.file_name().into_string(), entry.metadata()) {
+                (Ok(name), Ok(metadata)) if metadata.is_file() => files.push((name, metadata.len())),
+                (_, Err(error)) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(files)
+    }
+
+    fn sync_dir(&self, dir: &str) -> io::Result<()> {
+        File::open(self.root.join(dir))?.sync_all()
+    }
+
+    fn space(&self) -> io::Result<(u64, u64)> {
+        let stat = rustix::fs::statvfs(&self.root)?;
+        Ok((stat.f_blocks.saturating_mul(stat.f_frsize), stat.f_bavail.saturating_mul(stat.f_frsize)))
+    }
+}
+
+struct HostFile {
+    file: File,
+    read_ahead_off: Once,
+}
+
+impl HostFile {
+    fn boxed(file: File) -> Box<dyn DiskFile> {
+        Box::new(Self { file, read_ahead_off: Once::new() })
+    }
+
+    /// Advice that is not taken costs only speed.
+    fn advise(&self, range: Range<u64>, advice: Advice) {
+        let _ = rustix::fs::fadvise(&self.file, range.start, NonZeroU64::new(range.end - range.start), advice);
+    }
+}
+
+impl DiskFile for HostFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn read_at(&self, out: &mut [u8], offset: u64) -> io::Result<()> {
+        self.file.read_exact_at(out, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.file.write_all_at(data, offset)
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn reserve(&self, len: u64) -> io::Result<()> {
+        match rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, 0, len)) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
+    #[allow(unsafe_code)]
+    fn write_back(&self, range: Range<u64>, wait: Wait) -> io::Result<()> {
+        let waiting = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+        let flags = libc::SYNC_FILE_RANGE_WRITE | if wait == Wait::Yes { waiting } else { 0 };
+        let (offset, len) = (range.start.cast_signed(), (range.end - range.start).cast_signed());
+        // SAFETY: the call takes no pointer, and the descriptor is open for as long as `self` lives.
+        if len == 0 || unsafe { libc::sync_file_range(self.file.as_raw_fd(), offset, len, flags) } == 0 {
+            return Ok(());
+        }
+        let error = io::Error::last_os_error();
+        if error.kind() == io::ErrorKind::Unsupported { Ok(()) } else { Err(error) }
+    }
+
+    fn load(&self, range: Range<u64>, wait: Wait) {
+        self.read_ahead_off.call_once(|| self.advise(0..0, Advice::Random));
+        let starts = range.clone().step_by(ADVICE_BYTES as usize);
+        starts.for_each(|start| self.advise(start..range.end.min(start + ADVICE_BYTES), Advice::WillNeed));
+        if wait == Wait::Yes && !range.is_empty() {
+            // The read that follows reports any error.
+            let _ = self.file.read_at(&mut [0], range.end - 1);
+        }
+    }
+
+    fn evict(&self, range: Range<u64>) {
+        self.advise(range, Advice::DontNeed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_partition_rotates_if_its_drive_does_and_a_virtual_drive_never() {
+        let sys = tempfile::tempdir().unwrap();
+        for (drive, flag) in [("sda", "1\n"), ("nvme0n1", "0\n"), ("vda", "1\n")] {
+            fs::create_dir_all(sys.path().join(drive).join("queue")).unwrap();
+            fs::write(sys.path().join(drive).join("queue/rotational"), flag).unwrap();
+        }
+        let found = ["sda", "sda/sda1", "nvme0n1", "vda/vda1", "none"].map(|node| rotates(&sys.path().join(node)));
+        assert_eq!(found, [true, true, false, false, false]);
+    }
+}
