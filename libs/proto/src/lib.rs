@@ -9,6 +9,7 @@ pub mod duplex;
 pub mod frame;
 pub mod keeper;
 pub mod observe;
+pub mod peer;
 pub mod rpc;
 pub mod session;
 pub mod tls;

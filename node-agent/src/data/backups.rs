@@ -1,0 +1,62 @@
+//! Serves the operator's and administrators' calls for backups of the catalog.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+
+use drover_proto::peer::{Cause, Link, Refusal, Reply, Request};
+use drover_store::StoreError;
+
+use super::Shared;
+use super::server::{Buffer, Failure, invalid, refusal};
+
+/// The most that one reply lists: those with the greatest names.
+const MAX_LISTED: usize = 512;
+
+pub fn serve(shared: &Shared, link: &mut Link, request: Request) -> Result<(), Failure> {
+    let mut devices = shared.devices.in_use();
+    devices.retain(|device| device.tier().is_durable());
+    let reply = match request {
+        Request::PutBackup(name) => {
+            let roomiest = devices.iter().max_by_key(|device| device.space().free_bytes);
+            let device = roomiest.ok_or_else(|| StoreError::Failed("the node has no durable device".into()))?;
+            let (mut backup, mut buffer) = (device.write_backup(&name)?, Buffer::take());
+            link.send(&Reply::Done, &[])?;
+            loop {
+                let Request::BackupPart(len) = link.receive()? else { return Err(invalid("a backup was cut short")) };
+                if len == 0 {
+                    break;
+                }
+                let part = link.receive_raw(len, &mut buffer.0)?;
+                backup.append(part).map_err(|error| Failure::Fatal(refusal(&error)))?;
+            }
+            backup.finish()?;
+            devices
+                .iter()
+                .filter(|other| other.id() != device.id())
+                .try_for_each(|other| other.remove_backup(&name))?;
+            Reply::Done
+        }
+        Request::GetBackup(name) => {
+            let has = |backups: Vec<(String, u64)>| backups.iter().any(|(other, _)| *other == name);
+            let missing = |cause: String| Failure::Refused(Refusal::new(Cause::Missing, cause));
+            let device = devices.iter().find(|device| device.backups().is_ok_and(has));
+            let device = device.ok_or_else(|| missing(format!("the node has no backup {name:?}")))?;
+            let (mut backup, mut buffer) = (device.read_backup(&name)?, Buffer::take());
+            while let len @ 1.. = backup.read(&mut buffer.0).map_err(|error| missing(error.to_string()))? {
+                link.send(&Reply::BackupPart(len as u32), &buffer.0[..len])?;
+            }
+            Reply::BackupPart(0)
+        }
+        Request::ListBackups => {
+            let all: BTreeMap<_, _> = devices.iter().flat_map(|device| device.backups().unwrap_or_default()).collect();
+            let surplus = all.len().saturating_sub(MAX_LISTED);
+            Reply::Backups(all.into_iter().skip(surplus).collect())
+        }
+        Request::RemoveBackup(name) => {
+            devices.iter().try_for_each(|device| device.remove_backup(&name))?;
+            Reply::Done
+        }
+        _ => return Err(invalid("only an agent may read or write blocks")),
+    };
+    Ok(link.send(&reply, &[])?)
+}

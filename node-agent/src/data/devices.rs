@@ -1,0 +1,210 @@
+//! The node's devices and its spool: which there are, which hold a block, and which takes the next.
+
+use std::cmp::Reverse;
+use std::hash::BuildHasher;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use drover_model::{BlockId, ClusterId, DeviceId, Tier};
+use drover_proto::control::{DeviceOrder, DeviceReport};
+use drover_store::{BlockCopy, Device, OpenCopy, StoreError};
+use parking_lot::{Condvar, Mutex, RwLock};
+
+use super::{Shared, tender};
+
+/// One directory that the node was told to keep open.
+pub struct Slot {
+    /// As the pools name it. The spool has none.
+    pub path: Option<PathBuf>,
+    pub cluster: ClusterId,
+    pub state: RwLock<SlotState>,
+}
+
+#[derive(Default)]
+pub struct SlotState {
+    /// One for each pool that names the directory.
+    pub orders: Vec<DeviceOrder>,
+    /// The last one that was opened, which may have failed since.
+    pub device: Option<Arc<Device>>,
+    /// Why it could not be opened.
+    pub failure: Option<String>,
+    /// What an earlier run left open is sealed, so a report of it is whole.
+    pub settled: bool,
+    pub retired: bool,
+}
+
+impl SlotState {
+    pub fn in_use(&self) -> Option<&Arc<Device>> {
+        self.device.as_ref().filter(|device| device.failure().is_none())
+    }
+
+    pub fn configure(&self) {
+        if let Some((device, order)) = self.device.as_ref().zip(self.orders.first()) {
+            device.configure(order.spec.capacity_bytes, order.dispatch == drover_model::Dispatch::Bulk);
+        }
+    }
+
+    fn retire(&mut self) {
+        self.retired = true;
+        self.device.as_ref().inspect(|device| device.close());
+    }
+}
+
+#[derive(Default)]
+pub struct Devices {
+    slots: RwLock<Vec<Arc<Slot>>>,
+    /// Each device of the first view has been tried.
+    started: AtomicBool,
+    starting: (Mutex<()>, Condvar),
+}
+
+impl Devices {
+    /// Opens and closes devices to match `orders`, in the background.
+    pub fn reconcile(&self, shared: &Arc<Shared>, cluster: ClusterId, orders: &[DeviceOrder]) {
+        let mut slots = self.slots.write();
+        for path in orders.iter().map(|order| Some(order.spec.path.clone())).chain([None]) {
+            if !slots.iter().any(|slot| slot.path == path) && !shared.is_stopped() {
+                slots.push(Arc::new(Slot { path, cluster, state: RwLock::default() }));
+            }
+        }
+        slots.retain(|slot| {
+            let mut state = slot.state.write();
+            state.orders = orders.iter().filter(|o| Some(&o.spec.path) == slot.path.as_ref()).cloned().collect();
+            state.configure();
+            if state.orders.is_empty() && slot.path.is_some() {
+                state.retire();
+                tender::forget(shared, slot);
+            } else if Arc::strong_count(slot) == 1 {
+                tender::spawn(shared, slot);
+            }
+            !state.retired
+        });
+    }
+
+    pub fn close(&self) {
+        self.slots.read().iter().for_each(|slot| slot.state.write().retire());
+    }
+
+    /// A slot has tried to open its device.
+    pub fn note_tried(&self) {
+        let tried = |state: &SlotState| state.device.is_some() || state.failure.is_some();
+        if self.slots.read().iter().all(|slot| tried(&slot.state.read())) {
+            let _waiters = self.starting.0.lock();
+            self.started.store(true, Ordering::Release);
+            self.starting.1.notify_all();
+        }
+    }
+
+    /// Until this is true, that no device has a block says nothing.
+    pub fn wait_started(&self, longest: Duration) -> bool {
+        let started = || self.started.load(Ordering::Acquire);
+        started() || {
+            self.starting.1.wait_while_for(&mut self.starting.0.lock(), |()| !started(), longest);
+            started()
+        }
+    }
+
+    fn select(&self, wanted: impl Fn(&Slot, &SlotState, &Device) -> bool) -> Vec<Arc<Device>> {
+        let pick = |slot: &Arc<Slot>| {
+            let state = slot.state.read();
+            state.in_use().filter(|device| wanted(slot, &state, device)).cloned()
+        };
+        self.slots.read().iter().filter_map(pick).collect()
+    }
+
+    /// Without the spool.
+    pub fn in_use(&self) -> Vec<Arc<Device>> {
+        self.select(|slot, _, _| slot.path.is_some())
+    }
+
+    pub fn by_id(&self, id: DeviceId) -> Option<Arc<Device>> {
+        self.select(|slot, _, device| slot.path.is_some() && device.id() == id).pop()
+    }
+
+    pub fn spool(&self) -> Option<Arc<Device>> {
+        self.select(|slot, _, _| slot.path.is_none()).pop()
+    }
+
+    /// Whether a copy on `device` is one of those that `pool` must have.
+    pub fn counts(&self, device: &Device, pool: &str) -> bool {
+        let member = |state: &SlotState| state.orders.iter().any(|order| order.pool == pool);
+        let found = self.select(|_, state, other| std::ptr::eq(other, device) && member(state));
+        device.tier().is_durable() && !found.is_empty()
+    }
+
+    /// The devices that have some of `block`, the spool included. It does no I/O.
+    pub fn holding(&self, block: BlockId) -> Vec<Arc<Device>> {
+        self.select(|_, _, device| device.has(block))
+    }
+
+    /// This node's copies of `block`: those that are not damaged first, and the faster tiers first.
+    pub fn copies(&self, block: BlockId) -> Vec<BlockCopy> {
+        let mut holding = self.holding(block);
+        holding.sort_by_cached_key(|device| (device.is_damaged(block), device.tier()));
+        let open = |device: &Arc<Device>| {
+            let log = |error: &StoreError| tracing::warn!(device = device.name(), %block, %error, "cannot open a copy");
+            device.get(block).inspect_err(log).ok().flatten()
+        };
+        holding.iter().filter_map(open).collect()
+    }
+
+    /// Calls `open` on the devices of `pool` until one takes `block`: one that has some of it already, else by the
+    /// order of `tiers`, and within a tier the least busy and the emptiest.
+    pub fn place(
+        &self,
+        block: BlockId,
+        pool: &str,
+        tiers: &[Tier],
+        open: impl Fn(&Arc<Device>) -> Result<OpenCopy, StoreError>,
+    ) -> Result<OpenCopy, StoreError> {
+        let takes = |order: &DeviceOrder| order.pool == pool && !order.draining;
+        let mut devices = self.select(|_, state, d| tiers.contains(&d.tier()) && state.orders.iter().any(takes));
+        devices.sort_by_cached_key(|device| {
+            let (space, tier) = (device.space(), tiers.iter().position(|&tier| tier == device.tier()));
+            let free_share = (u128::from(space.free_bytes) << 32) / u128::from(space.capacity_bytes.max(1));
+            (!device.has(block), tier, device.open_blocks(), Reverse(free_share))
+        });
+        let mut failure = StoreError::Failed(format!("the node has no device in use for pool {pool:?}"));
+        for device in &devices {
+            match open(device) {
+                Ok(copy) => return Ok(copy),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    /// A report of each device; the devices whose copies count; and whether those are all that there will be.
+    pub fn survey(&self) -> (Vec<DeviceReport>, Vec<Arc<Device>>, bool) {
+        let (mut reports, mut counted, mut whole) = (Vec::new(), Vec::new(), true);
+        for slot in self.slots.read().iter() {
+            let (Some(path), state) = (slot.path.clone(), slot.state.read()) else { continue };
+            if !state.settled {
+                whole = false;
+                continue;
+            }
+            let device = state.device.as_ref();
+            let space = state.in_use().map(|device| device.space()).unwrap_or_default();
+            let spec_tier = state.orders.first().and_then(|order| order.spec.tier);
+            counted.extend(state.in_use().cloned());
+            reports.push(DeviceReport {
+                id: device.map_or(DeviceId(rustc_hash::FxBuildHasher.hash_one((slot_seed(), &path))), |d| d.id()),
+                path,
+                tier: device.map(|device| device.tier()).or(spec_tier).unwrap_or(Tier::Ssd),
+                capacity_bytes: space.capacity_bytes,
+                used_bytes: space.used_bytes,
+                free_bytes: space.free_bytes,
+                failure: state.failure.clone().or_else(|| Some(device?.failure()?.to_owned())),
+            });
+        }
+        (reports, counted, whole)
+    }
+}
+
+/// Keeps apart the stand-in ids of devices that never opened, as many nodes have the same paths.
+fn slot_seed() -> u64 {
+    static SEED: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| fastrand::u64(..));
+    *SEED
+}

@@ -1,0 +1,216 @@
+//! Collects a block's bytes from whichever copies have them, piece by piece, checking each.
+
+use std::hash::BuildHasher;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use drover_fs::DataError;
+use drover_model::{BlockId, NodeId};
+use drover_proto::peer::{Cause, Pace, Reply, Request};
+use drover_store::{Class, piece};
+
+use super::peers::{Peer, first_readable};
+use super::{Shared, metrics};
+
+/// Copies move while we look for them, so the operator is asked again this many times.
+const LOOKUPS: usize = 3;
+const LEAST_HEDGE_DELAY: Duration = Duration::from_millis(50);
+const LONGEST_HEDGE_DELAY: Duration = Duration::from_secs(1);
+/// How long a node that lost a race is tried only after the others.
+const SLOW_FOR: Duration = Duration::from_secs(1);
+
+/// The usual time to the first byte of a reply, in microseconds.
+static USUAL_WAIT: AtomicU64 = AtomicU64::new(0);
+
+pub struct Want<'a> {
+    pub block: BlockId,
+    /// Starts a piece.
+    pub offset: u32,
+    /// With fewer bytes than this the read has failed.
+    pub need: usize,
+    pub pace: Pace,
+    /// Tried before the operator is asked.
+    pub sources: &'a [NodeId],
+    /// The copy and the path to try first.
+    pub route: Option<(&'a NodeId, SocketAddr)>,
+    /// Whether to ask a second node when the first is slow.
+    pub hedge: bool,
+}
+
+impl Want<'_> {
+    pub fn new(block: BlockId, offset: u32, need: usize, pace: Pace) -> Self {
+        Self { block, offset, need, pace, sources: &[], route: None, hedge: false }
+    }
+}
+
+struct Gathering<'a> {
+    shared: &'a Shared,
+    want: &'a Want<'a>,
+    buffer: &'a mut [u8],
+    /// How many bytes at the front of `buffer` have passed their checksums.
+    done: usize,
+    /// The nodes that could not answer, with the cause.
+    silent: Vec<(NodeId, String)>,
+}
+
+impl Shared {
+    /// Fills `buffer`, a whole number of pieces, as far as the first copy that has enough goes. Returns the length.
+    pub(super) fn gather(&self, want: &Want<'_>, buffer: &mut [u8]) -> Result<usize, DataError> {
+        let mut gathering = Gathering { shared: self, want, buffer, done: 0, silent: Vec::new() };
+        let (block, mut nodes, mut settled) = (want.block, want.sources.to_vec(), false);
+        if gathering.try_all(&nodes) {
+            return Ok(gathering.done);
+        }
+        for lookup in 0..=LOOKUPS {
+            let location = self.locate(block, lookup > 0)?;
+            let known = nodes.len();
+            nodes.extend(location.holders.iter().filter(|node| !nodes.contains(node)).cloned().collect::<Vec<_>>());
+            settled = location.settled;
+            // The last try also finds a copy that has just arrived on this node.
+            if gathering.try_all(&nodes) {
+                return Ok(gathering.done);
+            }
+            if nodes.len() == known && lookup > 0 {
+                break;
+            }
+        }
+        Err(match gathering.silent.pop() {
+            Some((node, cause)) => DataError::Unavailable(format!("cannot read block {block} from {node}: {cause}")),
+            None if !settled => DataError::Unavailable(format!("the copies of block {block} are not known yet")),
+            None => {
+                let at = want.offset as usize + gathering.done;
+                DataError::Lost(format!("no copy of block {block} is intact at byte {at}"))
+            }
+        })
+    }
+}
+
+impl Gathering<'_> {
+    fn is_enough(&self) -> bool {
+        self.done >= self.want.need
+    }
+
+    /// Gives up a partial piece, which the next copy must send whole, and says where that copy starts.
+    fn rewind(&mut self) -> u32 {
+        self.done -= self.done % piece::SIZE;
+        self.want.offset + self.done as u32
+    }
+
+    /// Goes round this node's copies and `nodes` for as long as that gains a piece.
+    fn try_all(&mut self, nodes: &[NodeId]) -> bool {
+        loop {
+            let start = self.rewind();
+            if self.try_local() {
+                return true;
+            }
+            let mut order = self.nearest_first(nodes);
+            while let Some(node) = order.pop() {
+                self.try_remote(&node, order.last());
+                if self.is_enough() {
+                    return true;
+                }
+                order.retain(|node| !self.silent.iter().any(|(silent, _)| silent == node));
+            }
+            if self.rewind() == start {
+                return false;
+            }
+        }
+    }
+
+    fn try_local(&mut self) -> bool {
+        let class = if matches!(self.want.pace, Pace::Background(_)) { Class::Background } else { Class::Foreground };
+        self.shared.devices.copies(self.want.block).into_iter().map(|copy| copy.with_class(class)).any(|copy| {
+            let offset = self.rewind();
+            if let Pace::Background(one_in @ 1..) = self.want.pace {
+                copy.device().activity.admit(self.buffer.len(), one_in);
+            }
+            self.done += copy.read_pieces(offset, &mut self.buffer[self.done..]).map_or(0, |(len, _)| len);
+            self.is_enough()
+        })
+    }
+
+    /// The other nodes that may still answer, to be popped in order.
+    fn nearest_first(&self, nodes: &[NodeId]) -> Vec<NodeId> {
+        let (cluster, own) = (self.shared.cluster(), &self.shared.config.node);
+        let may_answer = |node: &&NodeId| *node != own && !self.silent.iter().any(|(silent, _)| silent == *node);
+        let mut order: Vec<NodeId> = nodes.iter().filter(may_answer).cloned().collect();
+        order.sort_by_cached_key(|node| {
+            (
+                cluster.is_alive(node),
+                !self.shared.peers.is_suspect(node),
+                self.want.route.is_some_and(|(routed, _)| routed == node),
+                cluster.domain(node) == cluster.domain(own),
+                // Readers of a block spread over its copies, and each stays with one.
+                rustc_hash::FxBuildHasher.hash_one((self.want.block, own, node, self.want.block)) % 997,
+            )
+        });
+        order
+    }
+
+    fn request(&mut self, node: &NodeId) -> Option<Peer> {
+        let Want { block, pace, route, .. } = *self.want;
+        let request = Request::Read { block, offset: self.rewind(), len: (self.buffer.len() - self.done) as u32, pace };
+        let wish = route.filter(|(routed, _)| *routed == node).map(|(_, address)| address);
+        let sent = self.shared.send(node, wish, &request);
+        sent.map_err(|error| self.silent.push((node.clone(), error.to_string()))).ok()
+    }
+
+    /// Waits for `first` to begin its reply, asking `second` too if that takes long. Gives whichever is sooner.
+    fn race(&mut self, first: Peer, second: &NodeId) -> Peer {
+        let (start, usual) = (Instant::now(), USUAL_WAIT.load(Ordering::Relaxed));
+        let delay = Duration::from_micros(usual * 4).clamp(LEAST_HEDGE_DELAY, LONGEST_HEDGE_DELAY);
+        let prompt = first_readable(&[&first], delay).is_some();
+        USUAL_WAIT.store((usual * 15 + start.elapsed().as_micros() as u64) / 16, Ordering::Relaxed);
+        if prompt || self.shared.peers.is_suspect(second) || !self.shared.cluster().is_alive(second) {
+            return first;
+        }
+        let Some(second) = self.request(second) else { return first };
+        let second_won = first_readable(&[&first, &second], LONGEST_HEDGE_DELAY) == Some(1);
+        metrics::HEDGES.with_label_values(&[if second_won { "second" } else { "first" }]).inc();
+        if !second_won {
+            return first;
+        }
+        self.shared.peers.suspect(&first.node, SLOW_FOR);
+        second
+    }
+
+    fn try_remote(&mut self, node: &NodeId, next: Option<&NodeId>) {
+        let Some(mut peer) = self.request(node) else { return };
+        if let Some(next) = next.filter(|_| self.want.hedge) {
+            peer = self.race(peer, next);
+        }
+        let passed_over = peer.node != *node;
+        match self.receive(&mut peer) {
+            Ok(()) => self.shared.peers.put_back(peer),
+            Err(error) => {
+                self.shared.broke(&peer, &error);
+                self.silent.push((peer.node, error.to_string()));
+            }
+        }
+        if passed_over && !self.is_enough() {
+            self.try_remote(node, None);
+        }
+    }
+
+    /// Takes in the reply to a read. That the node lacks the bytes is no error.
+    fn receive(&mut self, peer: &mut Peer) -> io::Result<()> {
+        loop {
+            let (pieces, last) = match peer.receive()? {
+                Reply::Pieces { pieces, last } => (pieces, last),
+                Reply::Refused(refusal) if refusal.cause == Cause::Missing => return Ok(()),
+                other => return Err(other.into_error()),
+            };
+            let follows = pieces.offset == self.want.offset + self.done as u32 && self.done.is_multiple_of(piece::SIZE);
+            let bytes = peer.receive_raw(pieces.len, &mut self.buffer[self.done..])?;
+            if !follows || bytes.is_empty() || piece::verified_len(bytes, &pieces.sums) < bytes.len() {
+                return Err(io::Error::new(io::ErrorKind::InvalidData, "it sent bytes that fail their checksums"));
+            }
+            self.done += bytes.len();
+            if last {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Finds the nodes that hold a block: from the operator, through a cache, or by asking the nodes.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use drover_fs::DataError;
+use drover_model::{BlockId, NodeId};
+use drover_proto::control::{Locate, Location};
+use drover_proto::peer::{Reply, Request};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::Shared;
+use super::view::VolumeInfo;
+
+const MAX_CACHED: usize = 8192;
+/// After this a location is refreshed in the background, to learn of new copies. A stale one is harmless: block ids
+/// are never reused, and a reader that finds nothing asks again.
+const FRESH_FOR: Duration = Duration::from_secs(5);
+
+/// With the time at which the operator was last asked.
+type Known = FxHashMap<BlockId, (Arc<Location>, Instant)>;
+
+#[derive(Default)]
+pub struct Locations(Arc<Mutex<Known>>);
+
+impl Shared {
+    pub(super) fn name(&self) -> NodeId {
+        self.config.node.clone()
+    }
+
+    /// Asks the operator if `fresh`, or if the block's location is not known.
+    pub(super) fn locate(&self, block: BlockId, fresh: bool) -> Result<Arc<Location>, DataError> {
+        let ask = || {
+            let (operator, cache) = (self.config.operator.clone(), self.locations.0.clone());
+            async move {
+                let found = operator.call(Locate { blocks: vec![block] }).await;
+                let found = found.map_err(|error| DataError::Unavailable(error.message))?;
+                let location = found.into_iter().find(|location| location.block == block).map(Arc::new);
+                let location =
+                    location.ok_or_else(|| DataError::Unavailable("the operator left out a block".into()))?;
+                let mut cache = cache.lock();
+                if cache.len() >= MAX_CACHED {
+                    cache.retain(|_, _| fastrand::bool());
+                }
+                cache.insert(block, (location.clone(), Instant::now()));
+                Ok(location)
+            }
+        };
+        if !fresh && let Some((location, asked)) = self.locations.0.lock().get_mut(&block) {
+            if asked.elapsed() >= FRESH_FOR {
+                *asked = Instant::now();
+                self.runtime.spawn(ask());
+            }
+            return Ok(location.clone());
+        }
+        // Spawned rather than run here, so that a runtime which is shutting down gives an error and no panic.
+        let (answer, answered) = std::sync::mpsc::sync_channel(1);
+        let asking = ask();
+        self.runtime.spawn(async move { answer.send(asking.await) });
+        answered.recv().unwrap_or_else(|_| Err(DataError::Unavailable("the agent is stopping".into())))
+    }
+
+    /// Nodes that have `len` bytes of a block which the catalog may not know yet. `likely` ones are asked first.
+    pub(super) fn search(
+        &self,
+        volume: &VolumeInfo,
+        block: BlockId,
+        len: u32,
+        likely: &[NodeId],
+    ) -> Result<Vec<NodeId>, DataError> {
+        let (cluster, policy) = (self.cluster(), volume.policy());
+        let member = |node: &&drover_proto::control::NodeView| node.pools.iter().any(|m| m.pool == policy.pool);
+        let mut nodes: Vec<_> = cluster.nodes.values().filter(|n| member(n) || likely.contains(&n.node)).collect();
+        nodes.sort_by_key(|node| (!node.alive, !likely.contains(&node.node)));
+        let (mut found, mut silent) = (Vec::new(), None);
+        for node in nodes {
+            if found.len() >= policy.sync_replicas.max(1).into() || !(found.is_empty() || node.alive) {
+                break;
+            }
+            match self.ask(&node.node, &Request::Stat(block)) {
+                Ok((peer, Reply::Has(has))) => {
+                    self.peers.put_back(peer);
+                    found.extend((has >= len).then(|| node.node.clone()));
+                }
+                _ => silent = Some(&node.node),
+            }
+        }
+        match silent {
+            _ if !found.is_empty() => Ok(found),
+            Some(node) => Err(DataError::Unavailable(format!("{node} may have block {block}, and does not answer"))),
+            None => Err(DataError::Lost(format!("no node has {len} bytes of block {block}"))),
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Connections to other agents, and which of them have failed lately.
+
+use std::io;
+use std::net::SocketAddr;
+use std::ops::{Deref, DerefMut};
+use std::time::{Duration, Instant};
+
+use drover_model::NodeId;
+use drover_proto::peer::{Link, Reply, Request};
+use drover_store::Activity;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use rustix::event::{PollFd, PollFlags, Timespec};
+
+use super::{Shared, metrics};
+
+const MAX_IDLE_LINKS: usize = 64;
+/// Well under the time after which the other end closes a silent connection.
+const LINK_IDLE: Duration = Duration::from_secs(15);
+/// How long a node or an address that failed is tried only after the others.
+const SUSPICION: Duration = Duration::from_secs(10);
+
+/// A link, and where it leads.
+pub struct Peer {
+    pub node: NodeId,
+    pub address: SocketAddr,
+    link: Link,
+}
+
+impl Deref for Peer {
+    type Target = Link;
+
+    fn deref(&self) -> &Link {
+        &self.link
+    }
+}
+
+impl DerefMut for Peer {
+    fn deref_mut(&mut self) -> &mut Link {
+        &mut self.link
+    }
+}
+
+/// The first of `links` on which something arrives within `longest`.
+pub fn first_readable(links: &[&Link], longest: Duration) -> Option<usize> {
+    let mut fds: Vec<_> = links.iter().map(|link| PollFd::new(*link, PollFlags::IN)).collect();
+    let timeout = Timespec::try_from(longest).ok()?;
+    rustix::io::retry_on_intr(|| rustix::event::poll(&mut fds, Some(&timeout))).ok()?;
+    fds.iter().position(|fd| !fd.revents().is_empty())
+}
+
+#[derive(Default)]
+pub struct Peers {
+    /// The most recently used last.
+    idle: Mutex<Vec<(Peer, Instant)>>,
+    suspect_nodes: Mutex<FxHashMap<NodeId, Instant>>,
+    suspect_addresses: Mutex<FxHashMap<SocketAddr, Instant>>,
+    /// Of what this node sends.
+    pub activity: Activity,
+}
+
+impl Peers {
+    pub fn is_suspect(&self, node: &NodeId) -> bool {
+        self.suspect_nodes.lock().get(node).is_some_and(|until| *until > Instant::now())
+    }
+
+    pub fn suspect(&self, node: &NodeId, period: Duration) {
+        self.suspect_nodes.lock().insert(node.clone(), Instant::now() + period);
+    }
+
+    pub fn failed(&self, node: &NodeId, error: &io::Error) {
+        if !self.is_suspect(node) {
+            tracing::warn!(%node, %error, "a peer failed");
+        }
+        metrics::PEER_FAILURES.with_label_values(metrics::NO_LABELS).inc();
+        self.suspect(node, SUSPICION);
+        self.idle.lock().retain(|(peer, _)| peer.node != *node);
+    }
+
+    /// Keeps a link whose exchange is over.
+    pub fn put_back(&self, peer: Peer) {
+        let mut idle = self.idle.lock();
+        if idle.len() == MAX_IDLE_LINKS {
+            idle.remove(0);
+        }
+        idle.push((peer, Instant::now()));
+    }
+
+    fn take_idle(&self, address: SocketAddr) -> Option<Peer> {
+        loop {
+            let mut idle = self.idle.lock();
+            let at = idle.iter().rposition(|(peer, _)| peer.address == address)?;
+            let (peer, _) = idle.remove(at);
+            drop(idle);
+            // All that an idle link can bring is its end.
+            if first_readable(&[&peer], Duration::ZERO).is_none() {
+                return Some(peer);
+            }
+        }
+    }
+
+    pub fn tidy(&self) {
+        let now = Instant::now();
+        self.idle.lock().retain(|(_, since)| now - *since < LINK_IDLE);
+        self.suspect_nodes.lock().retain(|_, until| *until > now);
+        self.suspect_addresses.lock().retain(|_, until| *until > now);
+    }
+}
+
+impl Shared {
+    /// A node's addresses, the best first: `wish`, then those on the pools' networks that this node is on too.
+    fn addresses_of(&self, node: &NodeId, wish: Option<SocketAddr>) -> Vec<SocketAddr> {
+        let cluster = self.cluster();
+        let mut addresses = cluster.nodes.get(node).map(|node| node.addresses.clone()).unwrap_or_default();
+        if addresses.len() > 1 {
+            let (own, suspects) = (self.addresses.read(), self.peers.suspect_addresses.lock());
+            let common = || cluster.networks.iter().filter(|network| own.iter().any(|own| network.contains(own.ip())));
+            addresses.sort_by_key(|address| {
+                let network = common().position(|network| network.contains(address.ip()));
+                (suspects.contains_key(address), Some(*address) != wish, network.unwrap_or(usize::MAX))
+            });
+        }
+        addresses
+    }
+
+    /// Sends `request` to `node`, at the address `wish` if that works.
+    pub(super) fn send(&self, node: &NodeId, wish: Option<SocketAddr>, request: &Request) -> io::Result<Peer> {
+        let mut failure = io::Error::new(io::ErrorKind::NotConnected, "its address is not known");
+        for address in self.addresses_of(node, wish) {
+            let connect = || Link::connect(address, self.config.operator.credentials());
+            let link = self.peers.take_idle(address).map_or_else(connect, |peer| Ok(peer.link));
+            match link.and_then(|mut link| link.send(request, &[]).map(|()| link)) {
+                Ok(link) => return Ok(Peer { node: node.clone(), address, link }),
+                Err(error) => failure = error,
+            }
+            self.peers.suspect_addresses.lock().insert(address, Instant::now() + SUSPICION);
+        }
+        self.peers.failed(node, &failure);
+        Err(failure)
+    }
+
+    /// Notes that an exchange with `peer` broke off.
+    pub(super) fn broke(&self, peer: &Peer, error: &io::Error) {
+        self.peers.suspect_addresses.lock().insert(peer.address, Instant::now() + SUSPICION);
+        self.peers.failed(&peer.node, error);
+    }
+
+    pub(super) fn ask(&self, node: &NodeId, request: &Request) -> io::Result<(Peer, Reply)> {
+        let mut peer = self.send(node, None, request)?;
+        let reply = peer.receive().inspect_err(|error| self.broke(&peer, error))?;
+        Ok((peer, reply))
+    }
+}

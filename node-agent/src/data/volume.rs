@@ -1,0 +1,100 @@
+//! One volume's blocks, as the filesystem calls for them: it hands each call on, and counts it.
+
+use std::sync::Arc;
+
+use drover_fs::{Blocks, DataError, WriteHint};
+use drover_model::{BlockId, Consistency, Ino, Span, VolumeId};
+use drover_proto::session::BlockCommit;
+
+use super::writer::Writer;
+use super::{Node, Shared};
+
+pub struct Volume {
+    id: VolumeId,
+    writer: Writer,
+    shared: Arc<Shared>,
+    _keeps_running: Node,
+}
+
+impl Volume {
+    pub fn new(node: Node, id: VolumeId) -> Self {
+        let shared = node.0.shared.clone();
+        Self { id, writer: Writer::new(shared.clone(), id), shared, _keeps_running: node }
+    }
+}
+
+impl Blocks for Volume {
+    fn append(
+        &self,
+        hint: WriteHint,
+        data: &[u8],
+        new_id: &dyn Fn() -> Result<BlockId, DataError>,
+    ) -> Result<Vec<Span>, DataError> {
+        let volume = self.shared.volume(self.id)?;
+        let _timer = volume.metrics().write_seconds.start_timer();
+        let spans = self.writer.append(&volume, hint, data, new_id)?;
+        spans.iter().for_each(|&span| self.shared.usage.wrote(self.id, hint.ino, span));
+        volume.metrics().written_bytes.inc_by(data.len() as u64);
+        Ok(spans)
+    }
+
+    fn sync(&self, lengths: &[(BlockId, u32)]) -> Result<Vec<BlockCommit>, DataError> {
+        if lengths.is_empty() {
+            return Ok(Vec::new());
+        }
+        let volume = self.shared.volume(self.id)?;
+        let _timer = volume.metrics().sync_seconds.start_timer();
+        self.writer.sync(&volume, lengths)
+    }
+
+    fn poll_ended(&self) -> Vec<BlockId> {
+        self.writer.poll_ended()
+    }
+
+    fn sealed(&self, blocks: &[BlockId]) {
+        self.writer.sealed(blocks);
+    }
+
+    fn abandon(&self) {
+        self.writer.abandon();
+    }
+
+    fn read(&self, ino: Ino, span: Span, out: &mut [u8]) -> Result<(), DataError> {
+        let (shared, volume) = (&*self.shared, self.shared.volume(self.id)?);
+        let metrics = volume.metrics();
+        let _timer = metrics.read_seconds.start_timer();
+        let remote = match shared.reader.read(shared, &volume, (ino, span), &[], out) {
+            // The local file has failed, and the operator does not know yet where the block was streamed to.
+            Err(DataError::Lost(_)) if self.writer.is_writing(span.block) => {
+                let commits = self.writer.sync(&volume, &[(span.block, span.end())])?;
+                let holders: Vec<_> = commits.into_iter().flat_map(|commit| commit.holders).collect();
+                shared.reader.read(shared, &volume, (ino, span), &holders, out)
+            }
+            outcome => outcome,
+        }?;
+        shared.usage.read(self.id, ino, span, remote);
+        if remote { &metrics.remote_bytes } else { &metrics.local_bytes }.inc_by(span.len.into());
+        Ok(())
+    }
+
+    fn prefetch(&self, ino: Ino, spans: &[Span]) {
+        if let Some(volume) = self.shared.cluster().volume(self.id).filter(|_| self.shared.ready().is_ok()) {
+            self.shared.reader.prefetch(&self.shared, volume, ino, spans);
+        }
+    }
+
+    fn opened(&self, ino: Ino, spans: &[Span]) {
+        self.shared.usage.opened(self.id, ino, spans);
+    }
+
+    fn closed(&self, ino: Ino) {
+        self.writer.closed(ino);
+        self.shared.reader.closed(self.id, ino);
+        self.shared.usage.closed(self.id, ino);
+    }
+
+    fn consistency(&self) -> Consistency {
+        // Until the policy is known, the stronger promise is the safe one.
+        self.shared.cluster().volume(self.id).map_or(Consistency::Strong, |volume| volume.policy().consistency)
+    }
+}
