@@ -8,6 +8,7 @@
 
 mod budget;
 mod hint;
+pub mod manifest;
 mod policy;
 mod pool;
 mod rules;
