@@ -3,3 +3,12 @@
 pub mod bid;
 pub mod laas;
 pub mod pfimbi;
+
+pub mod allot;
+pub mod aurora;
+pub mod boost;
+pub mod ldm;
+#[cfg(test)]
+mod testing;
+pub mod udr;
+pub mod window;
