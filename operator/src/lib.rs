@@ -1,1 +1,34 @@
-//! Reconcilers, and the host of the catalog and the planner.
+//! The operator: the host of the catalog and the planner.
+//!
+//! [`Core`] does the work, and knows nothing of Kubernetes. It is fed by `kube`, or in a local cluster by `local`.
+
+mod core;
+mod local;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+pub use crate::core::{Config, Core, NodeScore, Settings};
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Args {
+    /// Where agents, the CSI controller and the command line reach the operator.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7400")]
+    pub listen: SocketAddr,
+    /// Where metrics and probes are served.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7401")]
+    pub metrics: SocketAddr,
+    /// Runs a local cluster that is kept in this directory, without Kubernetes.
+    #[arg(long, value_name = "DIR")]
+    pub dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+/// Runs the operator until SIGTERM or SIGINT.
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    match args.dir.clone() {
+        Some(dir) => local::run(&dir, args).await,
+        None => anyhow::bail!("--dir is needed"),
+    }
+}

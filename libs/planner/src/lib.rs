@@ -1,1 +1,161 @@
-//! Turns a snapshot of the cluster into orders for agents.
+//! The planner: where copies are, where they should be, and the orders that close the gap.
+//!
+//! It does no I/O and reads no clock. Its host feeds it the catalog's records and the agents' heartbeats, and calls
+//! [`Planner::tick`]. Durability is judged a block at a time, as things change. Speed is planned now and then, by
+//! [`optimise`] on a [`Snapshot`], and its steps are only wishes: every drop, whatever asked for it, passes the one
+//! guard in `judge` at the moment that it is sent.
+//!
+//! | Module | Owns |
+//! |---|---|
+//! | `roster`, `rules` | Who is in which pool, and what the policies ask of each block |
+//! | `nodes`, `blocks`, `usage`, `report` | What is known, and how heartbeats change it |
+//! | `judge`, `mend` | Which copies count, which may go, and where missing ones are made |
+//! | `optimise`, `agenda` | Tiers, extra copies and balance, and carrying them out |
+//! | `orders` | What agents have been told |
+//! | `view`, `status`, `explain` | What agents and people are shown |
+
+mod agenda;
+mod blocks;
+mod explain;
+mod judge;
+mod mend;
+mod nodes;
+pub mod optimise;
+mod orders;
+mod report;
+mod roster;
+mod rules;
+mod status;
+mod usage;
+mod view;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use drover_model::{Budget, ClaimRef, ClusterId, Lineage, NodeId, Policy, Pool, VolumeId};
+
+pub use crate::blocks::{BlockRecord, Why};
+pub use crate::explain::NodeScore;
+pub use crate::optimise::{Features, Plan, Snapshot, optimise};
+pub use crate::orders::Compacted;
+pub use crate::roster::{Labels, Member, Roster};
+pub use crate::status::{Totals, VolumeHealth};
+
+/// All that an administrator has declared.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Config {
+    pub pools: BTreeMap<String, Pool>,
+    pub policies: BTreeMap<String, Policy>,
+    pub budgets: BTreeMap<String, Budget>,
+    pub lineage: BTreeMap<String, Lineage>,
+    /// Every node that exists, up or down. One that is missing has left its pools for good.
+    pub nodes: BTreeMap<NodeId, Labels>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The silence after which a node is down: it takes no copies, and vouches for none.
+    pub node_timeout: Duration,
+    /// The silence after which its copies are made again elsewhere.
+    pub repair_grace: Duration,
+    /// Every agent that reports is a node, with the labels that it reports. `Config::nodes` is not used.
+    pub open_membership: bool,
+    pub features: Features,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Volume {
+    pub name: String,
+    pub policy: String,
+    pub claim: Option<ClaimRef>,
+}
+
+pub struct Planner {
+    cluster: ClusterId,
+    settings: Settings,
+    /// Tells this run's views and orders from those of any other.
+    run: u32,
+    /// Since this run began.
+    now: Duration,
+    /// Absent until the first one is given. Nothing is dropped without it.
+    config: Option<Config>,
+    roster: Roster,
+    volumes: BTreeMap<VolumeId, Volume>,
+    fleet: nodes::Fleet,
+    rules: rules::Rules,
+    blocks: blocks::Blocks,
+    usage: usage::Usage,
+    mending: mend::Mending,
+    ledger: orders::Ledger,
+    agenda: agenda::Agenda,
+    views: view::Views,
+}
+
+impl Planner {
+    /// `run` is drawn at random. `roster` is what the last run's [`Self::roster`] left.
+    pub fn new(
+        cluster: ClusterId,
+        settings: Settings,
+        run: u32,
+        roster: Roster,
+        volumes: BTreeMap<VolumeId, Volume>,
+    ) -> Self {
+        let mut planner = Self {
+            cluster,
+            settings,
+            run,
+            now: Duration::ZERO,
+            config: None,
+            fleet: nodes::Fleet::remembered(&roster),
+            roster,
+            volumes,
+            rules: Default::default(),
+            blocks: Default::default(),
+            usage: Default::default(),
+            mending: Default::default(),
+            ledger: Default::default(),
+            agenda: Default::default(),
+            views: Default::default(),
+        };
+        planner.derive();
+        planner
+    }
+
+    pub fn config(&self) -> Option<&Config> {
+        self.config.as_ref()
+    }
+
+    pub fn configure(&mut self, config: Config) {
+        if self.config.as_ref() != Some(&config) {
+            self.agenda.reconfigure(self.config.as_ref(), &config, self.now);
+            self.config = Some(config);
+            self.derive();
+        }
+    }
+
+    pub fn volumes(&self) -> &BTreeMap<VolumeId, Volume> {
+        &self.volumes
+    }
+
+    pub fn set_volumes(&mut self, volumes: BTreeMap<VolumeId, Volume>) {
+        if self.volumes != volumes {
+            self.volumes = volumes;
+            self.derive();
+        }
+    }
+
+    /// What must outlive this run. It is to be stored before a directive that follows from it is sent.
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    /// Does a bounded amount of work, and says whether more is waiting.
+    pub fn tick(&mut self, now: Duration) -> bool {
+        self.now = self.now.max(now);
+        self.watch_nodes();
+        let more = self.mend();
+        self.follow_agenda();
+        self.refresh_views();
+        more
+    }
+}

@@ -78,7 +78,32 @@ pub struct ClusterStatus {
     pub pools: Vec<PoolStatus>,
     pub nodes: Vec<NodeStatus>,
     pub volumes: Vec<VolumeStatus>,
+    pub policies: Vec<PolicyStatus>,
     pub budgets: Vec<BudgetStatus>,
+    pub traffic: Vec<Traffic>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PolicyStatus {
+    pub name: String,
+    pub pool: String,
+    /// How much more data the pool can hold with this policy's copies.
+    pub available_bytes: u64,
+    /// What keeps it from being met, each as `field: cause`.
+    pub problems: Vec<String>,
+}
+
+/// What one node has done with one volume since the operator started.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Traffic {
+    pub node: NodeId,
+    pub volume: String,
+    pub read_bytes: u64,
+    /// The part of `read_bytes` that came from other nodes.
+    pub remote_bytes: u64,
+    pub written_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -225,6 +250,8 @@ pub struct DrainProgress {
 pub struct Fsck {
     /// Every volume when absent.
     pub volume: Option<String>,
+    /// Gives up, for good, the blocks that were written after the backup which the catalog was restored from.
+    pub delete_unknown: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,0 +1,366 @@
+//! When to plan for speed, the snapshot to plan on, and carrying out the steps within each budget.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use drover_model::{BlockId, Budget, BudgetCapacity, VolumeId};
+use drover_policy::ldm::Need;
+use drover_proto::admin::{BudgetShare, BudgetStatus};
+use drover_proto::control::Purpose;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::blocks::{Why, Work};
+use crate::judge::Case;
+use crate::nodes::DeviceIx;
+use crate::optimise::{self, Allowance, Held, Outcome, Step, TIGHT};
+use crate::rules::Rule;
+use crate::{Config, Plan, Planner, Snapshot};
+
+/// A pass over the steps ends once this many must wait.
+const MAX_WAITING: usize = 1 << 16;
+const STEP_INTERVAL: Duration = Duration::from_millis(250);
+/// How often a shortage of space is planned for again.
+const SHORTAGE_INTERVAL: Duration = Duration::from_secs(10);
+/// Stands for the policies that name no budget, or a missing one. They get moves, and no extra copies.
+const NO_BUDGET: &str = "";
+
+#[derive(Default)]
+struct Period {
+    started: Duration,
+    moves: u32,
+    /// It was edited, so the next plan does not wait for the period to end.
+    edited: bool,
+    outcome: Option<Outcome>,
+}
+
+#[derive(Default)]
+pub struct Agenda {
+    pub steps: VecDeque<Step>,
+    periods: BTreeMap<String, Period>,
+    wanted: bool,
+    devices_expected: bool,
+    planned: Duration,
+    followed: Duration,
+    needs: FxHashMap<BlockId, Need>,
+    outputs: BTreeMap<VolumeId, Need>,
+}
+
+impl Agenda {
+    /// Asks for a plan that follows policy and lineage. Popularity and balance keep to their period.
+    pub fn replan(&mut self) {
+        self.wanted = true;
+    }
+
+    pub fn expect_devices(&mut self) {
+        self.devices_expected = true;
+    }
+
+    pub fn devices_arrived(&mut self) {
+        if std::mem::take(&mut self.devices_expected) {
+            self.periods.values_mut().for_each(|period| period.edited = true);
+        }
+    }
+
+    pub fn reconfigure(&mut self, old: Option<&Config>, new: &Config, now: Duration) {
+        self.periods.retain(|name, _| name == NO_BUDGET || new.budgets.contains_key(name));
+        for name in new.budgets.keys().map(String::as_str).chain([NO_BUDGET]) {
+            let period =
+                self.periods.entry(name.to_owned()).or_insert_with(|| Period { started: now, ..Period::default() });
+            period.edited |= old.is_some_and(|old| old.budgets.get(name) != new.budgets.get(name));
+        }
+        self.wanted |= old.is_some_and(|old| old.budgets != new.budgets);
+    }
+
+    pub fn output_need(&self, volume: VolumeId) -> Option<Need> {
+        self.outputs.get(&volume).copied()
+    }
+
+    /// A `fresh` block that lineage has not seen yet is taken for output of the steps that write its volume.
+    pub fn need(&self, block: BlockId, volume: VolumeId, fresh: bool) -> Option<Need> {
+        self.needs.get(&block).copied().or_else(|| self.output_need(volume).filter(|_| fresh))
+    }
+}
+
+enum Progress {
+    Done,
+    Waiting,
+}
+
+impl Planner {
+    /// What lineage says of the blocks under its paths, and of what is about to be written to each volume.
+    pub fn set_lineage(&mut self, needs: FxHashMap<BlockId, Need>, outputs: BTreeMap<VolumeId, Need>) {
+        if self.settings.features.lineage && (&needs, &outputs) != (&self.agenda.needs, &self.agenda.outputs) {
+            self.views.stale |= outputs != self.agenda.outputs;
+            (self.agenda.needs, self.agenda.outputs) = (needs, outputs);
+            self.agenda.replan();
+        }
+    }
+
+    fn budget_name<'a>(&self, rule: &'a Rule) -> &'a str {
+        rule.budget.as_deref().filter(|name| self.budget(Some(name)).is_some()).unwrap_or(NO_BUDGET)
+    }
+
+    fn terms(&self, name: &str) -> Budget {
+        self.budget(Some(name)).cloned().unwrap_or(Budget { capacity: BudgetCapacity::Bytes(0), ..Budget::default() })
+    }
+
+    fn capacity_bytes(&self, name: &str) -> u64 {
+        match self.terms(name).capacity {
+            BudgetCapacity::Bytes(bytes) => bytes,
+            BudgetCapacity::Percent(percent) => {
+                let policies = self.roster.policies.values().filter(|policy| policy.budget.as_deref() == Some(name));
+                let pools: BTreeSet<_> = policies.map(|policy| &policy.pool).collect();
+                let devices = pools.into_iter().flat_map(|pool| self.open_devices(pool));
+                (devices.map(|device| device.report.capacity_bytes as f64).sum::<f64>() * percent / 100.0) as u64
+            }
+        }
+    }
+
+    /// By volume: the extra copies that a budget pays for, and their bytes.
+    fn spending(&self, name: &str) -> BTreeMap<VolumeId, (u64, u64)> {
+        let mut spending = BTreeMap::<_, (u64, u64)>::new();
+        for class in self.rules.classes.values().filter(|class| class.extra_copies > 0) {
+            if let Some(rule) = class.rule.as_ref().filter(|rule| self.budget_name(rule) == name) {
+                let (copies, bytes) = spending.entry(rule.volume).or_default();
+                (*copies, *bytes) = (*copies + class.extra_copies, *bytes + class.extra_bytes);
+            }
+        }
+        spending
+    }
+
+    fn spent_bytes(&self, name: &str) -> u64 {
+        self.spending(name).values().map(|(_, bytes)| bytes).sum()
+    }
+
+    pub fn budget_statuses(&self) -> Vec<BudgetStatus> {
+        let status = |(name, period): (&String, &Period)| {
+            let (spending, outcome) = (self.spending(name), period.outcome.unwrap_or_default());
+            let shares = spending.iter().filter_map(|(id, &(_, bytes))| {
+                let volume = self.volumes.get(id)?;
+                Some(BudgetShare { volume: volume.name.clone(), claim: volume.claim.clone(), bytes })
+            });
+            BudgetStatus {
+                name: name.clone(),
+                capacity_bytes: self.capacity_bytes(name),
+                spent_bytes: spending.values().map(|(_, bytes)| bytes).sum(),
+                extra_copies: spending.values().map(|(copies, _)| copies).sum(),
+                volumes: shares.collect(),
+                imbalance_before: outcome.imbalance_before,
+                imbalance_after: outcome.imbalance_after,
+                moves: outcome.moves,
+            }
+        };
+        self.agenda.periods.iter().filter(|(name, _)| *name != NO_BUDGET).map(status).collect()
+    }
+
+    fn is_due(&self, name: &str, period: &Period) -> bool {
+        period.edited || self.now >= period.started + self.terms(name).period
+    }
+
+    /// A snapshot to plan on, if it is time for a plan. That plan is to be given to [`Self::adopt`].
+    pub fn begin_plan(&mut self) -> Option<Snapshot> {
+        let due: Vec<_> = self
+            .agenda
+            .periods
+            .iter()
+            .filter(|(name, period)| self.is_due(name, period))
+            .map(|(name, _)| name.clone())
+            .collect();
+        let squeezed = || {
+            let overspent = self.agenda.periods.keys().any(|name| self.spent_bytes(name) > self.capacity_bytes(name));
+            overspent || self.fleet.devices.iter().any(|device| device.works() && device.fill() > optimise::FULL)
+        };
+        let pressed = self.now >= self.agenda.planned + SHORTAGE_INTERVAL && squeezed();
+        if !self.fleet.settled || self.mending.is_scanning() || !(self.agenda.wanted || pressed || !due.is_empty()) {
+            return None;
+        }
+        for name in &due {
+            let length = self.terms(name).period;
+            let Some(period) = self.agenda.periods.get_mut(name) else { continue };
+            if self.now >= period.started + length {
+                (period.started, period.moves) = (self.now, 0);
+            }
+            period.edited = false;
+        }
+        // A new plan replaces the steps that are left, so it must think of their kind again.
+        let cases =
+            self.agenda.steps.iter().filter(|step| step.why.is_periodic()).filter_map(|step| self.case(step.block));
+        let unfinished: BTreeSet<_> = cases.map(|case| self.budget_name(case.rule)).collect();
+        let snapshot = self.snapshot(|name, period| {
+            (
+                due.iter().any(|due| due == name) || unfinished.contains(name),
+                self.terms(name).max_moves_per_period.saturating_sub(period.moves),
+            )
+        });
+        self.agenda.steps.clear();
+        // Blocks that were busy are looked at again once they are not.
+        self.agenda.wanted =
+            snapshot.blocks.iter().any(|block| block.fixed && block.need.is_some() && self.is_busy(block.id));
+        self.agenda.planned = self.now;
+        Some(snapshot)
+    }
+
+    fn is_busy(&self, id: BlockId) -> bool {
+        self.case(id).is_some_and(|case| !case.block.work.is_empty() || !case.record.sealed)
+    }
+
+    /// What the next period would start from. It changes nothing.
+    pub fn preview(&self) -> Snapshot {
+        self.snapshot(|name, _| (true, self.terms(name).max_moves_per_period))
+    }
+
+    /// `allow` says of each budget whether its period's work is due, and how many copies it may make.
+    fn snapshot(&self, allow: impl Fn(&str, &Period) -> (bool, u32)) -> Snapshot {
+        let budgets = self.agenda.periods.iter().map(|(name, period)| {
+            let ((due, moves), capacity_bytes) = (allow(name, period), self.capacity_bytes(name));
+            Allowance {
+                name: name.clone(),
+                capacity_bytes,
+                epsilon: self.terms(name).epsilon,
+                moves: moves as usize,
+                due,
+            }
+        });
+        let budgets: Vec<_> = budgets.collect();
+        let devices = self.fleet.devices.iter().map(|device| optimise::Device {
+            node: device.node.0,
+            domain: device.seat.domain,
+            pool: device.seat.pool.filter(|_| device.works() && self.fleet[device.node].is_reporting()),
+            tier: device.tier(),
+            size_bytes: device.size_bytes(),
+            other_bytes: device.report.used_bytes.saturating_sub(device.copy_bytes),
+        });
+        let (mut rules, mut indexes) = (Vec::new(), FxHashMap::default());
+        for (&id, rule) in self.rules.classes.iter().filter_map(|(id, class)| Some((id, class.rule.as_ref()?))) {
+            let budget = budgets.iter().position(|budget| budget.name == self.budget_name(rule));
+            let (Some(pool), Some(budget)) = (rule.pool, budget) else { continue };
+            indexes.insert(id, rules.len() as u32);
+            let (spread, tiers, superlocal) = (rule.spread as u8, rule.tiers.clone(), rule.superlocal);
+            let awaits_output = self.agenda.output_need(rule.volume).is_some_and(|need| need.readers > 0);
+            rules.push(optimise::Rule { pool, budget, spread, tiers, superlocal, awaits_output });
+        }
+        let blocks = self.blocks.map.iter().filter_map(|(&id, block)| {
+            let record = block.record.as_ref().filter(|record| record.len > 0)?;
+            let case = Case { fleet: &self.fleet, block, record, rule: self.rules.rule(record.class)? };
+            Some(self.picture(id, case, *indexes.get(&record.class)?))
+        });
+        let mut blocks: Vec<_> = blocks.collect();
+        blocks.sort_unstable_by_key(|block| block.id);
+        Snapshot { devices: devices.collect(), rules, budgets, blocks, features: self.settings.features }
+    }
+
+    /// A block as it will be once its orders are carried out.
+    fn picture(&self, id: BlockId, case: Case, rule: u32) -> optimise::Block {
+        let block = case.block;
+        let replaced = |device| {
+            block.work.iter().any(|(_, work)| matches!(work, Work::Pull { replaces, .. } if *replaces == Some(device)))
+        };
+        let staying =
+            block.copies.iter().filter(|copy| !copy.unwanted && !block.is_dropping(copy) && !replaced(copy.device));
+        let copies = staying.map(|copy| (copy.device, copy.why)).chain(block.incoming());
+        let sound = || block.copies.iter().all(|copy| case.is_up(copy) || self.fleet.holder(copy.device).lost);
+        let idle = block.work.is_empty() && !self.mending.troubles.contains_key(&id);
+        let present = |(device, _): &(DeviceIx, Why)| self.fleet[*device].works() && !self.fleet.holder(*device).lost;
+        optimise::Block {
+            id,
+            len: case.record.len,
+            rule,
+            heat: self.usage.heat(id, case.record.len, self.now),
+            need: self.agenda.needs.get(&id).copied(),
+            copies: copies.filter(present).map(|(device, why)| Held { device: device.0, why }).collect(),
+            fixed: !(case.record.sealed && !case.rule.frozen && idle && sound()),
+            remembers: self.now < case.rule.window,
+        }
+    }
+
+    pub fn adopt(&mut self, plan: Plan) {
+        for (name, outcome) in plan.outcomes {
+            self.agenda.periods.entry(name).and_modify(|period| period.outcome = Some(outcome));
+        }
+        self.agenda.steps = plan.steps.into();
+    }
+
+    pub(crate) fn follow_agenda(&mut self) {
+        if self.now < self.agenda.followed + STEP_INTERVAL {
+            return;
+        }
+        self.agenda.followed = self.now;
+        self.remember_spenders();
+        let (mut rooms, mut waiting, mut blocked) = (BTreeMap::new(), Vec::new(), FxHashSet::default());
+        for _ in 0..self.agenda.steps.len() {
+            let Some(step) = self.agenda.steps.pop_front() else { break };
+            // The steps of one block are taken in order.
+            if blocked.contains(&step.block) || matches!(self.take_step(step, &mut rooms), Progress::Waiting) {
+                blocked.insert(step.block);
+                waiting.push(step);
+            }
+            if waiting.len() >= MAX_WAITING {
+                break;
+            }
+        }
+        waiting.into_iter().rev().for_each(|step| self.agenda.steps.push_front(step));
+    }
+
+    fn remember_spenders(&mut self) {
+        let spenders = self.rules.classes.values().filter(|class| class.extra_copies > 0);
+        let boosted = spenders.filter_map(|class| Some(class.rule.as_ref()?.volume)).collect();
+        if self.fleet.settled && !self.mending.is_scanning() && boosted != self.roster.boosted {
+            self.roster.boosted = boosted;
+            self.roster.version += 1;
+        }
+    }
+
+    /// The plan may be stale, so each step is checked against what is known now. One that no longer fits is let go.
+    /// `rooms` has what is left of the budgets that were looked at.
+    fn take_step(&mut self, step: Step, rooms: &mut BTreeMap<String, u64>) -> Progress {
+        let Step { block: id, why, .. } = step;
+        let (from, to) = (step.from.map(DeviceIx), step.to.map(DeviceIx));
+        let Some(case) = self.case(id).filter(|case| !case.rule.frozen) else { return Progress::Done };
+        let held = |device| case.block.copies.iter().find(|copy| copy.device == device && case.is_whole(copy));
+        let source = from.and_then(held).copied();
+        if from.is_some() && source.is_none() {
+            return Progress::Done;
+        }
+        let Some(to) = to.filter(|&to| Some(to) != from) else {
+            // Only an extra copy is dropped or renamed by a plan.
+            if let Some(copy) =
+                from.and_then(|from| self.blocks.map.get_mut(&id)?.copy_on(from)).filter(|copy| copy.why.is_extra())
+            {
+                (copy.unwanted, copy.why) = (step.to.is_none(), why);
+                self.review(id, false);
+            }
+            return Progress::Done;
+        };
+        let (device, len) = (&self.fleet[to], u64::from(case.record.len));
+        if !device.works() || !case.rule.allows(device) || !self.fleet[device.node].is_reporting() {
+            return Progress::Done;
+        }
+        if !case.block.work.is_empty() || self.mending.troubles.contains_key(&id) {
+            return Progress::Waiting;
+        }
+        if held(to).is_some() {
+            // An extra copy is there already, so the move is free.
+            if let (Some(block), Some(from)) = (self.blocks.map.get_mut(&id), from) {
+                block.copy_on(to).into_iter().for_each(|copy| copy.why = why);
+                block.copy_on(from).into_iter().for_each(|copy| copy.unwanted = true);
+                self.review(id, false);
+            }
+            return Progress::Done;
+        }
+        let purpose = if why.is_extra() { Purpose::Extra } else { Purpose::Move };
+        let reserve = (device.size_bytes() as f64 * (1.0 - TIGHT)) as u64;
+        if device.room_bytes() < len + reserve || !self.has_room_for_pull(device.node, case.rule.volume, purpose) {
+            return Progress::Waiting;
+        }
+        let budget = self.budget_name(case.rule).to_owned();
+        if why.is_extra() {
+            let left = || self.capacity_bytes(&budget).saturating_sub(self.spent_bytes(&budget));
+            let room = rooms.entry(budget.clone()).or_insert_with(left);
+            let Some(left) = room.checked_sub(len) else { return Progress::Waiting };
+            *room = left;
+        }
+        self.agenda.periods.entry(budget).and_modify(|period| period.moves += 1);
+        self.order_pull(id, to, purpose, why, from);
+        Progress::Done
+    }
+}

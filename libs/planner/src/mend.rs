@@ -1,0 +1,328 @@
+//! Bringing blocks to their policy: each is reviewed when something about it changes, and those that must wait are
+//! served again in turn, the least protected first.
+
+use std::collections::BTreeSet;
+use std::ops::Bound;
+use std::time::Duration;
+
+use drover_model::{BlockId, Tier};
+use drover_policy::aurora::{Candidate, next_holder};
+use drover_proto::control::Purpose;
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+use crate::Planner;
+use crate::blocks::{Copy, Why, Work};
+use crate::judge::{Case, Cover, is_void};
+use crate::nodes::DeviceIx;
+use crate::optimise::FULL;
+
+/// Blocks reviewed in one go. It bounds how long a heartbeat waits.
+const BATCH: usize = 8192;
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// Repair waits for a rescan to rank all blocks, but no longer than this.
+const RANKING_WAIT: Duration = Duration::from_secs(5);
+/// A round of retries looks at about this many devices in all.
+const RETRY_EFFORT: usize = 1 << 20;
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
+/// The rank of blocks that lack nothing, and only have a copy to lose.
+const SURPLUS_RANK: u8 = u8::MAX;
+
+/// A block that is not as its policy asks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Trouble {
+    /// The number of nodes that protect it, so that the least protected sort first.
+    pub rank: u8,
+    /// Copies that nodes which are up lack.
+    pub lacking: u8,
+    /// Copies still to be made, counting those that replace one on a device that is leaving.
+    pub unplaced: u8,
+    pub unreadable: bool,
+    pub since: Duration,
+}
+
+#[derive(Clone, Copy)]
+struct Setback {
+    device: DeviceIx,
+    failures: u32,
+    until: Duration,
+}
+
+#[derive(Default)]
+pub struct Mending {
+    touched: FxHashSet<BlockId>,
+    rescan_wanted: bool,
+    scan: Vec<BlockId>,
+    pub troubles: FxHashMap<BlockId, Trouble>,
+    pub queue: BTreeSet<(u8, BlockId)>,
+    cursor: (u8, BlockId),
+    retried: Duration,
+    setbacks: FxHashMap<BlockId, Setback>,
+}
+
+impl Mending {
+    pub fn touch(&mut self, id: BlockId) {
+        self.touched.insert(id);
+    }
+
+    pub fn rescan(&mut self) {
+        self.rescan_wanted = true;
+    }
+
+    /// Whether `troubles` may be behind what is known.
+    pub fn is_scanning(&self) -> bool {
+        self.rescan_wanted || !self.scan.is_empty()
+    }
+
+    pub fn failed(&mut self, id: BlockId, device: DeviceIx, now: Duration) {
+        let failures = self.setbacks.get(&id).map_or(0, |setback| setback.failures.saturating_add(1));
+        let until = now + (RETRY_INTERVAL * (1 << failures.min(6))).min(MAX_BACKOFF);
+        self.setbacks.insert(id, Setback { device, failures, until });
+    }
+
+    pub fn is_held_back(&self, id: BlockId, device: DeviceIx, now: Duration) -> bool {
+        self.setbacks.get(&id).is_some_and(|setback| setback.device == device && now < setback.until)
+    }
+
+    fn file(&mut self, id: BlockId, trouble: Option<Trouble>) {
+        let old = self.troubles.remove(&id);
+        if let Some(old) = old {
+            self.queue.remove(&(old.rank, id));
+        }
+        let Some(mut trouble) = trouble else {
+            self.setbacks.remove(&id);
+            return;
+        };
+        trouble.since = old.filter(|old| old.lacking > 0).map_or(trouble.since, |old| old.since);
+        self.queue.insert((trouble.rank, id));
+        self.troubles.insert(id, trouble);
+    }
+}
+
+/// A copy that should be made.
+pub struct Remedy {
+    pub device: DeviceIx,
+    pub purpose: Purpose,
+    pub why: Why,
+}
+
+impl Planner {
+    pub(crate) fn case(&self, id: BlockId) -> Option<Case<'_>> {
+        let block = self.blocks.map.get(&id)?;
+        let record = block.record.as_ref()?;
+        Some(Case { fleet: &self.fleet, block, record, rule: self.rules.rule(record.class)? })
+    }
+
+    pub(crate) fn review_touched(&mut self) {
+        let mut ids: Vec<_> = self.mending.touched.iter().copied().take(BATCH).collect();
+        if ids.len() == self.mending.touched.len() {
+            self.mending.touched = FxHashSet::default();
+        }
+        ids.sort_unstable();
+        for id in ids {
+            self.mending.touched.remove(&id);
+            self.review(id, false);
+        }
+    }
+
+    /// Reviews a batch of the blocks that changes have touched, so that a status which follows one shows it.
+    pub fn catch_up(&mut self) {
+        let mending = &mut self.mending;
+        // A flood of changes is cheaper to take in by one pass over everything.
+        if mending.touched.len() > 4 * BATCH {
+            (mending.touched, mending.rescan_wanted) = (FxHashSet::default(), true);
+        }
+        if mending.scan.is_empty() && std::mem::take(&mut mending.rescan_wanted) {
+            mending.scan = self.blocks.map.keys().copied().collect();
+        }
+        self.review_touched();
+        for id in self.mending.scan.split_off(self.mending.scan.len().saturating_sub(BATCH)) {
+            self.review(id, false);
+        }
+    }
+
+    pub(crate) fn mend(&mut self) -> bool {
+        self.catch_up();
+        let wait = if self.mending.is_scanning() { RANKING_WAIT } else { RETRY_INTERVAL };
+        if self.now >= self.mending.retried + wait {
+            self.mending.retried = self.now;
+            self.retry();
+        }
+        self.mending.is_scanning() || !self.mending.touched.is_empty()
+    }
+
+    /// Serves the head of the queue, and a stretch of the rest, so that blocks which cannot be helped starve none.
+    fn retry(&mut self) {
+        let count = (RETRY_EFFORT / self.fleet.devices.len().max(1)).clamp(256, BATCH / 4);
+        let queue = &self.mending.queue;
+        let mut turn: Vec<_> = queue.iter().take(count).copied().collect();
+        let from = self.mending.cursor.max(turn.last().copied().unwrap_or_default());
+        turn.extend(queue.range((Bound::Excluded(from), Bound::Unbounded)).take(count));
+        self.mending.cursor = turn.last().copied().filter(|_| turn.len() == 2 * count).unwrap_or_default();
+        turn.into_iter().for_each(|(_, id)| self.review(id, true));
+    }
+
+    /// Brings what is known of a block up to date, and gives the orders that it calls for. Repairs are ordered only
+    /// `in_turn`, so that they go by rank.
+    pub(crate) fn review(&mut self, id: BlockId, in_turn: bool) {
+        let Some(block) = self.blocks.map.get_mut(&id) else { return };
+        block.remove_copies(&mut self.fleet, is_void);
+        if let Some(node) = block.sole.take() {
+            self.fleet[node].sole_copies -= 1;
+        }
+        let Some(case) = self.case(id) else { return self.review_unruled(id) };
+        let counted = case.counted();
+        let surplus: SmallVec<[_; 2]> = self.surplus(case, &counted).map(|copy| copy.device).collect();
+        let (mut live, mut placed) = (case.cover(|copy| case.is_up(copy)), case.cover(|copy| case.is_placed(copy)));
+        let rank = case.cover(|_| true).nodes().min(usize::from(SURPLUS_RANK - 1)) as u8;
+        let lacking = if case.record.len == 0 { 0 } else { live.shortfall(case.rule) as u8 };
+        let unplaced = if case.record.len == 0 { 0 } else { placed.shortfall(case.rule) as u8 };
+        for device in case.expected(self.now) {
+            live.add(&self.fleet, device);
+            placed.add(&self.fleet, device);
+        }
+        let readable = |copy: &Copy| case.is_whole(copy) && case.is_up(copy);
+        let unreadable = lacking > 0 && live.nodes() == 0 && !case.block.copies.iter().any(readable);
+        let sole = live.only();
+        let wanted = (in_turn || case.record.fresh) && unplaced > 0;
+        let remedy = if wanted { self.remedy(id, case, &placed) } else { None };
+        let completed = case.record.fresh && case.record.sealed && lacking + unplaced == 0;
+        if completed && case.rule.superlocal {
+            self.agenda.replan();
+        }
+
+        let Some(block) = self.blocks.map.get_mut(&id) else { return };
+        for copy in block.copies.iter_mut().filter(|copy| counted.contains(&copy.device)) {
+            copy.unwanted = false;
+            if copy.why.is_extra() {
+                copy.why = Why::Policy;
+            }
+        }
+        block.record.iter_mut().for_each(|record| record.fresh &= !completed);
+        block.sole = sole;
+        sole.into_iter().for_each(|node| self.fleet[node].sole_copies += 1);
+        if let Some(Remedy { device, purpose, why }) = remedy {
+            self.order_pull(id, device, purpose, why, None);
+        }
+        for &device in &surplus {
+            self.propose_drop(id, device);
+        }
+        let short = lacking > 0 || unplaced > 0;
+        let rank = if short { rank } else { SURPLUS_RANK };
+        let trouble = Trouble { rank, lacking, unplaced, unreadable, since: self.now };
+        self.mending.file(id, (short || !surplus.is_empty()).then_some(trouble));
+        self.charge(id);
+    }
+
+    /// Copies that neither count nor are paid for.
+    pub(crate) fn surplus<'a>(
+        &self,
+        case: Case<'a>,
+        counted: &'a [DeviceIx],
+    ) -> impl Iterator<Item = &'a Copy> + use<'a> {
+        case.block.copies.iter().filter(move |copy| {
+            let paid = copy.why.is_extra() && !copy.unwanted && case.is_whole(copy) && case.is_placed(copy);
+            let reachable = case.fleet[copy.device].works() && !case.fleet.holder(copy.device).lost;
+            !paid && reachable && !counted.contains(&copy.device)
+        })
+    }
+
+    /// A block with no rule is left as it is, unless the catalog has called it garbage.
+    fn review_unruled(&mut self, id: BlockId) {
+        let Some(block) = self.blocks.map.get(&id) else { return };
+        let mut doomed = SmallVec::<[_; 4]>::new();
+        if block.record.is_none() {
+            if block.copies.is_empty() && block.work.is_empty() {
+                self.blocks.map.remove(&id);
+                self.blocks.strays.remove(&id);
+            } else if block.garbage {
+                let devices = block.copies.iter().map(|copy| copy.device);
+                doomed.extend(devices.filter(|&device| self.fleet[device].works() && self.fleet.holder(device).up));
+            } else if self.blocks.strays.insert(id) {
+                self.blocks.new_strays.push(id);
+            }
+        }
+        let trouble = Trouble { rank: SURPLUS_RANK, lacking: 0, unplaced: 0, unreadable: false, since: self.now };
+        self.mending.file(id, (!doomed.is_empty()).then_some(trouble));
+        doomed.into_iter().for_each(|device| self.propose_drop(id, device));
+    }
+
+    /// The next copy to make of a block whose copies that can stay are `placed`. One is made at a time, so that each
+    /// new copy is a source for the next.
+    pub(crate) fn remedy(&self, id: BlockId, case: Case, placed: &Cover) -> Option<Remedy> {
+        let Case { fleet, block, record, rule } = case;
+        let setback = self.mending.setbacks.get(&id);
+        let mending = |&(device, work): &(DeviceIx, Work)| {
+            matches!(work, Work::Pull { why: Why::Policy | Why::Repair | Why::Evacuated, .. })
+                && fleet.holder(device).up
+        };
+        // A writer that has gone quiet for this long may never seal its block.
+        let ripe = record.sealed || record.age(self.now) >= self.settings.repair_grace;
+        let informed = record.fresh || (fleet.settled && self.now >= fleet.calm_from);
+        if !ripe
+            || !informed
+            || placed.shortfall(rule) == 0
+            || block.work.iter().any(mending)
+            || setback.is_some_and(|setback| self.now < setback.until)
+            || self.sources(case).is_empty()
+        {
+            return None;
+        }
+        let usable = case.cover(|_| true);
+        let (purpose, why) = match usable.nodes() {
+            _ if usable.shortfall(rule) == 0 => (Purpose::Move, Why::Evacuated),
+            _ if record.fresh => (Purpose::Replicate, Why::Policy),
+            0 | 1 => (Purpose::LastCopy, Why::Repair),
+            _ => (Purpose::Repair, Why::Repair),
+        };
+        let held: SmallVec<[u32; 4]> = placed.domains().collect();
+        let only_spread = placed.nodes() >= rule.wanted_copies();
+        let tier = self.agenda.need(id, rule.volume, record.fresh).map(|need| need.tier(placed.nodes()));
+        let mut candidates = Vec::new();
+        for &node in fleet.by_name.values().filter(|&&node| fleet[node].is_reporting() && !placed.has(node)) {
+            let Some(device) = self.device_for(case, &fleet[node].devices, tier, setback.map(|setback| setback.device))
+            else {
+                continue;
+            };
+            let domain = fleet[device].seat.domain;
+            if only_spread && held.contains(&domain) {
+                continue;
+            }
+            // A node with a bad or misplaced copy mends its own. One that has just failed comes last.
+            let mut load = fleet[device].fill() + fleet[node].orders.len() as f64 / 256.0;
+            load -= 8.0 * f64::from(block.copies.iter().any(|copy| fleet[copy.device].node == node));
+            load += 2.0 * f64::from(tier.is_some_and(|tier| tier != fleet[device].tier()));
+            candidates.push(Candidate { id: device, domain, load });
+        }
+        if candidates.len() > 1 {
+            candidates.retain(|candidate| setback.is_none_or(|setback| setback.device != candidate.id));
+        }
+        let device = next_holder(&candidates, &held, rule.wanted_spread())?;
+        self.has_room_for_pull(fleet[device].node, rule.volume, purpose).then_some(Remedy { device, purpose, why })
+    }
+
+    /// The best of one node's devices for a counted copy.
+    fn device_for(
+        &self,
+        case: Case,
+        devices: &[DeviceIx],
+        tier: Option<Tier>,
+        failed: Option<DeviceIx>,
+    ) -> Option<DeviceIx> {
+        let fits = |index: &DeviceIx| {
+            let device = &self.fleet[*index];
+            device.works()
+                && device.tier().is_durable()
+                && case.rule.allows(device)
+                && device.room_bytes() >= case.record.len.into()
+                && case.block.work_on(*index).is_none()
+        };
+        devices.iter().copied().filter(fits).min_by_key(|&index| {
+            let device = &self.fleet[index];
+            let replaces = case.block.copies.iter().any(|copy| copy.device == index);
+            let order = case.rule.tiers.iter().position(|&tier| tier == device.tier());
+            let fill = (device.fill() * f64::from(u32::MAX)) as u32;
+            (Some(index) == failed, !replaces, device.fill() > FULL, tier != Some(device.tier()), order, fill)
+        })
+    }
+}

@@ -1,0 +1,294 @@
+//! Nodes and their devices, as their agents last reported them.
+
+use std::collections::BTreeMap;
+use std::ops::{Index, IndexMut};
+use std::time::Duration;
+
+use drover_model::{NodeId, Tier, VolumeId};
+use drover_proto::control::DeviceReport;
+use rustc_hash::FxHashMap;
+
+use crate::orders::Ticket;
+use crate::{Planner, Roster};
+
+/// After a node returns, repair holds still for this long: if the fault was ours, the others are about to as well.
+const RETURN_CALM: Duration = Duration::from_secs(3);
+const RETIRE_INTERVAL: Duration = Duration::from_secs(1);
+/// In a new cluster, nodes that a pool selects count as members for this long before their agents first report.
+const FOUNDING: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeIx(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DeviceIx(pub u32);
+
+/// How far a node is with telling this run of all its copies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    Wanted,
+    Running,
+    Done,
+}
+
+pub struct Node {
+    pub id: NodeId,
+    pub incarnation: Option<u64>,
+    pub sequence: u64,
+    pub report: Report,
+    /// Counts full reports. A copy that the last one did not restate is gone.
+    pub epoch: u32,
+    pub heard: Duration,
+    /// When it was last heard from with its report done.
+    pub accounted: Duration,
+    /// The last heartbeat, in the order of all, after which its copies were known and no order of another run was open.
+    pub vouched: u64,
+    pub up: bool,
+    /// It has been unaccounted for longer than the grace period.
+    pub lost: bool,
+    /// When a device of its last stopped taking copies.
+    pub reseated: Duration,
+    pub devices: Vec<DeviceIx>,
+    pub orders: BTreeMap<u64, Ticket>,
+    pub pulls: FxHashMap<VolumeId, usize>,
+    pub drops: usize,
+    /// Orders in its hand that this run did not give.
+    pub foreign_orders: usize,
+    pub sole_copies: u64,
+}
+
+impl Node {
+    fn new(id: NodeId, now: Duration) -> Self {
+        Self {
+            id,
+            incarnation: None,
+            sequence: 0,
+            report: Report::Wanted,
+            epoch: 0,
+            heard: now,
+            accounted: now,
+            vouched: 0,
+            // Until it has had time to report, so that a new operator does not stop every writer.
+            up: true,
+            lost: false,
+            reseated: now,
+            devices: Vec::new(),
+            orders: BTreeMap::new(),
+            pulls: FxHashMap::default(),
+            drops: 0,
+            foreign_orders: 0,
+            sole_copies: 0,
+        }
+    }
+
+    pub fn is_reporting(&self) -> bool {
+        self.up && self.report == Report::Done
+    }
+}
+
+/// Where a device stands in its pool.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Seat {
+    /// Its pool's place among the roster's, if it takes new copies.
+    pub pool: Option<u32>,
+    pub domain: u32,
+}
+
+pub struct Device {
+    pub node: NodeIx,
+    pub report: DeviceReport,
+    /// Its node still reports it. A wiped device comes back as another.
+    pub present: bool,
+    pub seat: Seat,
+    pub copies: u64,
+    pub copy_bytes: u64,
+    pub orders: u64,
+    pub incoming_bytes: u64,
+}
+
+impl Device {
+    pub fn works(&self) -> bool {
+        self.present && self.report.failure.is_none()
+    }
+
+    pub fn tier(&self) -> Tier {
+        self.report.tier
+    }
+
+    /// What Drover can have of it, as others may use the same filesystem.
+    pub fn size_bytes(&self) -> u64 {
+        self.report.used_bytes.saturating_add(self.report.free_bytes)
+    }
+
+    pub fn room_bytes(&self) -> u64 {
+        self.report.free_bytes.saturating_sub(self.incoming_bytes)
+    }
+
+    /// From 0 to 1, with the copies that are on their way.
+    pub fn fill(&self) -> f64 {
+        1.0 - self.room_bytes() as f64 / self.size_bytes().max(1) as f64
+    }
+}
+
+#[derive(Default)]
+pub struct Fleet {
+    pub nodes: Vec<Node>,
+    pub devices: Vec<Device>,
+    pub by_name: BTreeMap<NodeId, NodeIx>,
+    pub domains: FxHashMap<String, u32>,
+    /// Every member has reported since this run began, or has had its grace period.
+    pub settled: bool,
+    pub founding: bool,
+    pub calm_from: Duration,
+    retire_at: Duration,
+}
+
+macro_rules! index {
+    ($index:ty, $field:ident, $item:ty) => {
+        impl Index<$index> for Fleet {
+            type Output = $item;
+
+            fn index(&self, index: $index) -> &$item {
+                &self.$field[index.0 as usize]
+            }
+        }
+
+        impl IndexMut<$index> for Fleet {
+            fn index_mut(&mut self, index: $index) -> &mut $item {
+                &mut self.$field[index.0 as usize]
+            }
+        }
+    };
+}
+
+index!(NodeIx, nodes, Node);
+index!(DeviceIx, devices, Device);
+
+/// Puts `item` in the place given, or else at the end.
+fn store<T>(items: &mut Vec<T>, vacant: Option<usize>, item: T) -> u32 {
+    match vacant {
+        Some(at) => items[at] = item,
+        None => items.push(item),
+    }
+    vacant.unwrap_or(items.len() - 1) as u32
+}
+
+impl Fleet {
+    pub fn remembered(roster: &Roster) -> Self {
+        let nodes = roster.members.keys().map(|id| Node::new(id.clone(), Duration::ZERO)).collect();
+        let by_name = roster.members.keys().cloned().zip((0..).map(NodeIx)).collect();
+        Self { nodes, by_name, founding: roster.members.is_empty(), ..Self::default() }
+    }
+
+    pub fn holder(&self, device: DeviceIx) -> &Node {
+        &self[self[device].node]
+    }
+
+    pub fn named(&self, id: &NodeId) -> Option<&Node> {
+        self.by_name.get(id).map(|&index| &self[index])
+    }
+
+    pub fn enrol(&mut self, id: &NodeId, now: Duration) -> NodeIx {
+        if let Some(&index) = self.by_name.get(id) {
+            return index;
+        }
+        let is_vacant = |at: usize, node: &Node| {
+            let index = NodeIx(at as u32);
+            node.lost
+                && node.sole_copies == 0
+                && self.by_name.get(&node.id) != Some(&index)
+                && self.devices.iter().all(|device| device.node != index || device.copies == 0)
+        };
+        let vacant = self.nodes.iter().enumerate().position(|(at, node)| is_vacant(at, node));
+        let index = NodeIx(store(&mut self.nodes, vacant, Node::new(id.clone(), now)));
+        self.by_name.insert(id.clone(), index);
+        index
+    }
+
+    pub fn forget(&mut self, index: NodeIx) {
+        for device in std::mem::take(&mut self[index].devices) {
+            self[device].present = false;
+        }
+        self.by_name.remove(&self.nodes[index.0 as usize].id);
+    }
+
+    /// A device that was away gets its old place back, as orders for it may still be open.
+    pub fn attach(&mut self, node: NodeIx, report: DeviceReport) -> DeviceIx {
+        let known = self.devices.iter().position(|device| device.node == node && device.report.id == report.id);
+        if let Some(at) = known {
+            (self.devices[at].report, self.devices[at].present) = (report, true);
+            return DeviceIx(at as u32);
+        }
+        let vacant = self.devices.iter().position(|device| !device.present && device.copies + device.orders == 0);
+        let seat = Seat::default();
+        let device =
+            Device { node, report, present: true, seat, copies: 0, copy_bytes: 0, orders: 0, incoming_bytes: 0 };
+        DeviceIx(store(&mut self.devices, vacant, device))
+    }
+
+    /// Gives each device its seat, and says whether one that has copies got another.
+    pub fn seat(&mut self, roster: &Roster, now: Duration) -> bool {
+        let mut changed = false;
+        for device in self.devices.iter_mut().filter(|device| device.present) {
+            let node = &mut self.nodes[device.node.0 as usize];
+            let Some(member) = roster.members.get(&node.id) else { continue };
+            let mut seat = Seat { pool: None, ..device.seat };
+            if let Some(slot) = member.slots.iter().find(|slot| slot.spec.path == device.report.path) {
+                let next = self.domains.len() as u32;
+                seat.domain = *self.domains.entry(slot.domain.clone()).or_insert(next);
+                seat.pool = roster.pool_index(&slot.pool).filter(|_| !member.draining && !slot.removed);
+            }
+            if seat.pool.is_none() && device.seat.pool.is_some() {
+                node.reseated = now;
+            }
+            changed |= seat != device.seat && device.copies > 0;
+            device.seat = seat;
+        }
+        changed
+    }
+}
+
+impl Roster {
+    pub(crate) fn pool_index(&self, name: &str) -> Option<u32> {
+        self.pools.keys().position(|pool| pool == name).map(|at| at as u32)
+    }
+}
+
+impl Planner {
+    /// Notices what the passing of time has changed.
+    pub(crate) fn watch_nodes(&mut self) {
+        let (now, timeout) = (self.now, self.settings.node_timeout);
+        let grace = self.settings.repair_grace.max(timeout);
+        let mut awaited = false;
+        for &index in self.fleet.by_name.values() {
+            let node = &mut self.fleet.nodes[index.0 as usize];
+            let (up, lost) = (now < node.heard + timeout, now >= node.accounted + grace);
+            if (up, lost) != (node.up, node.lost) {
+                if node.lost && up && !node.up {
+                    self.fleet.calm_from = now + RETURN_CALM;
+                }
+                (node.up, node.lost) = (up, lost);
+                self.mending.rescan();
+                self.views.stale = true;
+            }
+            let holds = || self.roster.members.get(&node.id).is_some_and(|member| !member.slots.is_empty());
+            awaited |= !self.fleet.settled && !lost && node.report != Report::Done && holds();
+        }
+        if !self.fleet.settled && !awaited && self.config.is_some() {
+            self.fleet.settled = true;
+            self.mending.rescan();
+            self.agenda.replan();
+        }
+        if now >= self.fleet.retire_at {
+            self.fleet.retire_at = now + RETIRE_INTERVAL;
+            let mut changed = self.fleet.founding && now >= FOUNDING;
+            self.fleet.founding &= !changed;
+            for index in self.fleet.by_name.values().copied().collect::<Vec<_>>() {
+                changed |= self.retire(index);
+            }
+            if changed {
+                self.derive();
+            }
+        }
+    }
+}

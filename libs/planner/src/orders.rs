@@ -1,0 +1,334 @@
+//! Orders, from when they are decided until an agent says that they have ended.
+
+use std::collections::HashSet;
+
+use drover_model::{BlockId, NodeId, Span, Tier, VolumeId};
+use drover_proto::control::{Action, MAX_OPEN_ORDERS, Order, Pull, Purpose};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::Planner;
+use crate::blocks::{Copy, Why, Work};
+use crate::judge::Case;
+use crate::nodes::{DeviceIx, NodeIx};
+
+/// Windows on one node's orders. Each kind leaves room for the more urgent, and one volume's backlog for the others'.
+const MAX_DROPS: usize = MAX_OPEN_ORDERS / 4;
+const MAX_PULLS: usize = MAX_OPEN_ORDERS / 2;
+const MAX_PULLS_OF_VOLUME: usize = 128;
+const MAX_OPTIONAL_PULLS: usize = 32;
+const LAST_COPY_RESERVE: usize = 128;
+const MAX_SOURCES: usize = 8;
+/// Keeps a directive within one frame.
+const MAX_COMPACTIONS: usize = 2;
+
+pub const KINDS: [&str; 6] = ["repair", "replicate", "move", "extra", "drop", "compact"];
+
+pub enum Job {
+    Pull { purpose: Purpose, volume: VolumeId, len: u32 },
+    Drop,
+    Compact { volume: VolumeId, parts: Vec<Span> },
+}
+
+pub struct Ticket {
+    pub block: BlockId,
+    pub device: DeviceIx,
+    pub job: Job,
+    /// The number of the last heartbeat, of any node, before it was decided.
+    decided: u64,
+    /// The sequence number of the heartbeat whose answer carried it.
+    pub sent: Option<u64>,
+}
+
+/// How an order to compact ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Compacted {
+    pub into: BlockId,
+    pub outcome: Result<NodeId, String>,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    /// Counts the heartbeats of all nodes.
+    pub beats: u64,
+    issued: u32,
+    compacted: Vec<Compacted>,
+    /// Orders that ended, by kind and success: how many, and their bytes.
+    pub ended: FxHashMap<(&'static str, bool), (u64, u64)>,
+    pub damaged_copies: u64,
+    pub last_failure: Option<String>,
+}
+
+enum Release {
+    Now(Action),
+    Later,
+    Never,
+}
+
+impl Job {
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::Pull { purpose: Purpose::LastCopy | Purpose::Repair, .. } => "repair",
+            Self::Pull { purpose: Purpose::Replicate, .. } => "replicate",
+            Self::Pull { purpose: Purpose::Move, .. } => "move",
+            Self::Pull { purpose: Purpose::Extra, .. } => "extra",
+            Self::Drop => "drop",
+            Self::Compact { .. } => "compact",
+        }
+    }
+
+    fn incoming_bytes(&self) -> u64 {
+        match self {
+            Self::Pull { len, .. } => (*len).into(),
+            Self::Drop => 0,
+            Self::Compact { parts, .. } => parts.iter().map(|part| u64::from(part.len)).sum(),
+        }
+    }
+}
+
+impl Planner {
+    pub(crate) fn has_room_for_pull(&self, node: NodeIx, volume: VolumeId, purpose: Purpose) -> bool {
+        let node = &self.fleet[node];
+        let (all, of_volume) = (node.orders.len() - node.drops, node.pulls.get(&volume).copied().unwrap_or(0));
+        match purpose {
+            Purpose::LastCopy => all < MAX_PULLS + LAST_COPY_RESERVE && of_volume < 2 * MAX_PULLS_OF_VOLUME,
+            Purpose::Repair | Purpose::Replicate => all < MAX_PULLS && of_volume < MAX_PULLS_OF_VOLUME,
+            Purpose::Move | Purpose::Extra => all < MAX_OPTIONAL_PULLS,
+        }
+    }
+
+    fn open_ticket(&mut self, block: BlockId, device: DeviceIx, job: Job, work: Option<Work>) {
+        self.ledger.issued = self.ledger.issued.wrapping_add(1);
+        let id = u64::from(self.run) << 32 | u64::from(self.ledger.issued);
+        if let Some(work) = work {
+            self.blocks.map.entry(block).or_default().work.push((device, work));
+        }
+        self.fleet[device].orders += 1;
+        self.fleet[device].incoming_bytes += job.incoming_bytes();
+        let node = self.fleet[device].node;
+        let node = &mut self.fleet[node];
+        match job {
+            Job::Pull { volume, .. } => *node.pulls.entry(volume).or_default() += 1,
+            Job::Drop => node.drops += 1,
+            Job::Compact { .. } => {}
+        }
+        node.orders.insert(id, Ticket { block, device, job, decided: self.ledger.beats, sent: None });
+    }
+
+    /// `outcome` is absent for an order that was withdrawn, or whose end will never be known.
+    fn close_ticket(&mut self, index: NodeIx, id: u64, outcome: Option<Result<(), String>>) {
+        let node = &mut self.fleet[index];
+        let Some(Ticket { block, device, job, .. }) = node.orders.remove(&id) else { return };
+        match job {
+            Job::Pull { volume, .. } => {
+                node.pulls.entry(volume).and_modify(|pulls| *pulls -= 1);
+                node.pulls.retain(|_, pulls| *pulls > 0);
+            }
+            Job::Drop => node.drops -= 1,
+            Job::Compact { .. } => {
+                let outcome = outcome.clone().unwrap_or_else(|| Err(format!("{} lost the order", node.id)));
+                self.ledger.compacted.push(Compacted { into: block, outcome: outcome.map(|()| node.id.clone()) });
+            }
+        }
+        self.fleet[device].orders -= 1;
+        self.fleet[device].incoming_bytes -= job.incoming_bytes();
+        if let Some(entry) = self.blocks.map.get_mut(&block).filter(|_| !matches!(job, Job::Compact { .. })) {
+            entry.work.retain(|(on, _)| *on != device);
+            self.mending.touch(block);
+        }
+        let Some(outcome) = outcome else { return };
+        let (count, bytes) = self.ledger.ended.entry((job.kind(), outcome.is_ok())).or_default();
+        (*count, *bytes) = (*count + 1, *bytes + job.incoming_bytes());
+        match outcome {
+            Ok(()) if matches!(job, Job::Drop) => self.remove_copy(block, device),
+            Ok(()) => {}
+            Err(cause) => {
+                let (node, kind) = (&self.fleet[index].id, job.kind());
+                self.ledger.last_failure = Some(format!("{node} could not {kind} block {block}: {cause}"));
+                if self.blocks.map.contains_key(&block) {
+                    self.mending.failed(block, device, self.now);
+                }
+            }
+        }
+    }
+
+    pub(crate) fn order_pull(
+        &mut self,
+        id: BlockId,
+        to: DeviceIx,
+        purpose: Purpose,
+        why: Why,
+        replaces: Option<DeviceIx>,
+    ) {
+        let Some(case) = self.case(id) else { return };
+        let job = Job::Pull { purpose, volume: case.rule.volume, len: case.record.len };
+        self.open_ticket(id, to, job, Some(Work::Pull { why, replaces }));
+        self.charge(id);
+    }
+
+    /// Whether the copy may go, believing only heartbeats later than number `since`.
+    fn is_droppable(&self, id: BlockId, device: DeviceIx, since: u64) -> bool {
+        let Some(block) = self.blocks.map.get(&id) else { return false };
+        let Some(copy) = block.copies.iter().find(|copy| copy.device == device) else { return false };
+        match &block.record {
+            None => block.garbage && self.fleet.settled,
+            Some(_) => self.case(id).is_some_and(|case| case.may_drop(copy, since)),
+        }
+    }
+
+    /// From now on the copy counts for nothing. The order is sent once the others have been vouched for again.
+    pub(crate) fn propose_drop(&mut self, id: BlockId, device: DeviceIx) {
+        let node = self.fleet.holder(device);
+        let idle = self.blocks.map.get(&id).is_some_and(|block| block.work_on(device).is_none());
+        if idle
+            && node.is_reporting()
+            && node.drops < MAX_DROPS
+            && !self.mending.is_held_back(id, device, self.now)
+            && self.is_droppable(id, device, 0)
+        {
+            self.open_ticket(id, device, Job::Drop, Some(Work::Drop));
+        }
+    }
+
+    /// The nodes to pull a block from: whole copies first, the newest first. Damaged ones may still make a whole.
+    pub(crate) fn sources(&self, case: Case) -> Vec<NodeId> {
+        let readable =
+            |copy: &&Copy| case.is_up(copy) && self.fleet[copy.device].works() && copy.len >= case.record.len;
+        let mut copies: Vec<_> = case.block.copies.iter().rev().filter(readable).collect();
+        copies.sort_by_key(|copy| (copy.damaged, case.block.is_dropping(copy)));
+        if let [only] = copies[..]
+            && only.damaged
+        {
+            return Vec::new();
+        }
+        let mut sources = Vec::new();
+        for node in copies.into_iter().map(|copy| &self.fleet.holder(copy.device).id) {
+            if sources.len() < MAX_SOURCES && !sources.contains(node) {
+                sources.push(node.clone());
+            }
+        }
+        sources
+    }
+
+    pub(crate) fn settle_orders(&mut self, index: NodeIx, open: &[u64], finished: Vec<(u64, Option<String>)>) {
+        for (id, failure) in finished {
+            self.close_ticket(index, id, Some(failure.map_or(Ok(()), Err)));
+        }
+        let (node, open) = (&mut self.fleet[index], open.iter().collect::<FxHashSet<_>>());
+        node.foreign_orders = open.iter().filter(|id| !node.orders.contains_key(id)).count();
+        // A heartbeat that is sent twice says nothing of what the answer to its twin carried.
+        let missed =
+            |id: &u64, ticket: &Ticket| ticket.sent.is_some_and(|sent| sent < node.sequence) && !open.contains(id);
+        let missed: Vec<_> = node.orders.iter().filter(|(id, ticket)| missed(id, ticket)).map(|(&id, _)| id).collect();
+        missed.into_iter().for_each(|id| self.close_ticket(index, id, None));
+    }
+
+    /// Any that the agent still has show up as foreign, and it vouches for nothing until they end.
+    pub(crate) fn forget_orders(&mut self, index: NodeIx) {
+        for id in self.fleet[index].orders.keys().copied().collect::<Vec<_>>() {
+            self.close_ticket(index, id, None);
+        }
+    }
+
+    /// Judges an order again as it is about to leave, for the policy or the copies may have changed.
+    fn release(&self, ticket: &Ticket) -> Release {
+        let (block, device) = (ticket.block, self.fleet[ticket.device].report.id);
+        if !self.fleet[ticket.device].works() {
+            return Release::Never;
+        }
+        match &ticket.job {
+            Job::Drop if self.is_droppable(block, ticket.device, ticket.decided) => {
+                Release::Now(Action::Drop { block, device })
+            }
+            Job::Drop if self.is_droppable(block, ticket.device, 0) => Release::Later,
+            Job::Drop => Release::Never,
+            &Job::Pull { purpose, volume, .. } => {
+                let Some(case) = self.case(block) else { return Release::Never };
+                let (sources, position) = (self.sources(case), case.cover(|_| true).nodes().min(255) as u8);
+                if sources.is_empty() {
+                    return Release::Never;
+                }
+                let soon = self
+                    .agenda
+                    .need(block, volume, false)
+                    .is_some_and(|need| need.is_soon() && self.fleet[ticket.device].tier() != Tier::Hdd);
+                let (len, device) = (case.record.len, Some(device));
+                Release::Now(Action::Pull(Pull { block, len, volume, device, sources, purpose, position, soon }))
+            }
+            Job::Compact { volume, parts } => {
+                Release::Now(Action::Compact { into: block, volume: *volume, parts: parts.clone() })
+            }
+        }
+    }
+
+    pub(crate) fn release_orders(&mut self, index: NodeIx) -> Vec<Order> {
+        let node = &self.fleet[index];
+        if !node.is_reporting() {
+            return Vec::new();
+        }
+        let unsent: Vec<_> =
+            node.orders.iter().filter(|(_, ticket)| ticket.sent.is_none()).map(|(&id, _)| id).collect();
+        let room = MAX_OPEN_ORDERS.saturating_sub(node.foreign_orders + node.orders.len() - unsent.len());
+        let (sequence, mut orders) = (node.sequence, Vec::new());
+        for id in unsent.into_iter().take(room) {
+            match self.release(&self.fleet[index].orders[&id]) {
+                Release::Now(action) => {
+                    self.fleet[index].orders.entry(id).and_modify(|ticket| ticket.sent = Some(sequence));
+                    orders.push(Order { id, action });
+                }
+                Release::Later => {}
+                Release::Never => self.close_ticket(index, id, None),
+            }
+        }
+        orders
+    }
+
+    /// Has the node that holds the most of `parts` write them as the block `into`. False if none can now.
+    pub fn order_compaction(&mut self, into: BlockId, volume: VolumeId, parts: &[Span]) -> bool {
+        let Some(policy) = self.volumes.get(&volume).and_then(|volume| self.roster.policies.get(&volume.policy)) else {
+            return false;
+        };
+        let (pool, len) = (self.roster.pool_index(&policy.pool), parts.iter().map(|part| u64::from(part.len)).sum());
+        let mut local = FxHashMap::<NodeIx, u64>::default();
+        for part in parts {
+            for copy in self.blocks.map.get(&part.block).iter().flat_map(|block| &block.copies) {
+                *local.entry(self.fleet[copy.device].node).or_default() += u64::from(part.len);
+            }
+        }
+        let able = (0..).map(DeviceIx).zip(&self.fleet.devices).filter(|(_, device)| {
+            let node = &self.fleet[device.node];
+            let compactions = node.orders.values().filter(|ticket| matches!(ticket.job, Job::Compact { .. }));
+            device.works()
+                && pool.is_some_and(|pool| device.seat.pool == Some(pool))
+                && device.tier().is_durable()
+                && policy.tiers.contains(&device.tier())
+                && device.room_bytes() >= len
+                && node.is_reporting()
+                && compactions.count() < MAX_COMPACTIONS
+        });
+        let Some((device, _)) = able.max_by_key(|(_, device)| (local.get(&device.node), device.room_bytes())) else {
+            return false;
+        };
+        self.open_ticket(into, device, Job::Compact { volume, parts: parts.to_vec() }, None);
+        true
+    }
+
+    pub fn take_compacted(&mut self) -> Vec<Compacted> {
+        std::mem::take(&mut self.ledger.compacted)
+    }
+
+    /// Whether nodes that are up hold all the copies of `block` that its policy asks for, and no fewer than they hold
+    /// of any block that it `replaces`.
+    pub fn is_protected(&self, block: BlockId, replaces: impl Iterator<Item = BlockId>) -> bool {
+        let live = |case: Case| case.cover(|copy| self.fleet.holder(copy.device).is_reporting());
+        let Some(case) = self.case(block).filter(|case| case.record.sealed && !case.rule.frozen) else { return false };
+        let cover = live(case);
+        let as_good = |old: Case| cover.nodes() >= live(old).nodes().min(old.rule.replicas);
+        cover.shortfall(case.rule) == 0 && replaces.filter_map(|old| self.case(old)).all(as_good)
+    }
+
+    /// The blocks that compaction should leave alone, as durability has work to do on them. Absent until that is known.
+    pub fn unfit_for_compaction(&self) -> Option<HashSet<BlockId>> {
+        let lacking = self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0);
+        (self.fleet.settled && !self.mending.is_scanning()).then(|| lacking.map(|(&id, _)| id).collect())
+    }
+}

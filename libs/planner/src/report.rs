@@ -1,0 +1,239 @@
+//! Taking in a heartbeat.
+
+use std::time::Duration;
+
+use drover_model::{BlockId, Budget, DeviceId};
+use drover_proto::control::{
+    BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, MAX_OPEN_ORDERS, MAX_USAGE_PER_REPORT,
+};
+use drover_proto::rpc::{CallError, ErrorCode};
+
+use crate::Planner;
+use crate::blocks::{Copy, Why, Work};
+use crate::nodes::{DeviceIx, NodeIx, Report};
+
+const MAX_NODES: usize = 20_000;
+const MAX_NAME_BYTES: usize = 253;
+/// Of a node's devices, addresses and labels, each.
+const MAX_ITEMS: usize = 256;
+const MAX_LABEL_BYTES: usize = 512;
+
+fn check(beat: &Heartbeat) -> Result<(), String> {
+    let name = beat.node.as_str();
+    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+        return Err(format!("a node's name has 1 to {MAX_NAME_BYTES} bytes, and no control character"));
+    }
+    if beat.devices.len().max(beat.addresses.len()).max(beat.labels.len()) > MAX_ITEMS {
+        return Err(format!("a node has at most {MAX_ITEMS} each of devices, addresses and labels"));
+    }
+    if beat.labels.iter().any(|(key, value)| key.len() + value.len() > MAX_LABEL_BYTES) {
+        return Err(format!("a label has at most {MAX_LABEL_BYTES} bytes"));
+    }
+    // An agent may hold the orders of an earlier run beside ours.
+    if beat.open_orders.len() > 4 * MAX_OPEN_ORDERS {
+        return Err(format!("a node has at most {MAX_OPEN_ORDERS} orders in hand"));
+    }
+    Ok(())
+}
+
+impl Planner {
+    pub fn heartbeat(&mut self, mut beat: Heartbeat, now: Duration) -> Result<Directive, CallError> {
+        self.now = self.now.max(now);
+        let index = self.admit(&beat)?;
+        self.ledger.beats += 1;
+        let node = &mut self.fleet[index];
+        let restarted = node.incarnation != Some(beat.incarnation);
+        (node.incarnation, node.sequence, node.heard) = (Some(beat.incarnation), beat.sequence, self.now);
+        // With another run's view, it may have told that run of changes, or taken its orders.
+        let ours = beat.view.is_some_and(|generation| self.is_our_view(generation));
+        if restarted || !ours {
+            self.fleet[index].report = Report::Wanted;
+            self.forget_orders(index);
+        }
+        let labels = if self.settings.open_membership { std::mem::take(&mut beat.labels) } else { Default::default() };
+        let mut changed = self.edit_member(&beat.node, |member| {
+            (member.addresses, member.labels) = (beat.addresses.clone(), labels);
+        });
+        if ours {
+            changed |= self.update_devices(index, beat.devices);
+        }
+        if changed {
+            self.derive();
+        }
+        let complete = ours && self.take_inventory(index, beat.inventory);
+        self.settle_orders(index, &beat.open_orders, beat.finished);
+        self.take_usage(index, &beat.usage);
+
+        let node = &mut self.fleet[index];
+        if node.report == Report::Done {
+            node.accounted = self.now;
+        }
+        node.vouched = if complete && node.foreign_orders == 0 { self.ledger.beats } else { 0 };
+        if !node.up || node.lost || !self.fleet.settled {
+            self.watch_nodes();
+        }
+        self.review_touched();
+        let orders = self.release_orders(index);
+        let view = self.view_for(index, beat.view);
+        Ok(Directive {
+            cluster: self.cluster,
+            view,
+            report_all: self.fleet[index].report == Report::Wanted,
+            orders,
+            lag: self.views.lag.clone(),
+        })
+    }
+
+    fn admit(&mut self, beat: &Heartbeat) -> Result<NodeIx, CallError> {
+        check(beat).map_err(|cause| CallError::new(ErrorCode::Invalid, cause))?;
+        if let Some(theirs) = beat.cluster.filter(|&theirs| theirs != self.cluster) {
+            let message = format!(
+                "the devices of {} belong to cluster {theirs}, and this catalog is of cluster {}: restore that \
+                 cluster's catalog, or empty the devices to give up their data",
+                beat.node, self.cluster
+            );
+            return Err(CallError::new(ErrorCode::Precondition, message));
+        }
+        match self.fleet.named(&beat.node) {
+            // What it says was said again, with what happened since, by the one that overtook it.
+            Some(node) if node.incarnation == Some(beat.incarnation) && beat.sequence < node.sequence => {
+                Err(CallError::new(ErrorCode::Unavailable, "a later heartbeat has arrived already"))
+            }
+            None if self.fleet.by_name.len() >= MAX_NODES => {
+                Err(CallError::new(ErrorCode::Unavailable, format!("one operator serves at most {MAX_NODES} nodes")))
+            }
+            _ => Ok(self.fleet.enrol(&beat.node, self.now)),
+        }
+    }
+
+    /// Says whether anything but their use of space changed.
+    fn update_devices(&mut self, index: NodeIx, reports: Vec<DeviceReport>) -> bool {
+        let before = std::mem::take(&mut self.fleet[index].devices);
+        let (mut after, mut changed) = (Vec::new(), false);
+        for (at, mut report) in reports.iter().cloned().enumerate() {
+            // Devices that could not be opened have no id to tell them apart by.
+            if reports[..at].iter().any(|earlier| earlier.id == report.id) {
+                report.id = DeviceId(at as u64 + 1);
+                report.failure.get_or_insert_with(|| "another directory of this node is the same device".into());
+            }
+            let known = before.iter().copied().find(|&device| self.fleet[device].report.id == report.id);
+            let old = known.map(|device| &self.fleet[device].report);
+            let shape = |report: &DeviceReport| (report.path.clone(), report.tier, report.failure.is_some());
+            changed |= old.map(shape) != Some(shape(&report));
+            if report.failure.is_none() && old.is_none_or(|old| old.failure.is_some()) {
+                self.fleet[index].report = Report::Wanted;
+            }
+            after.push(match known {
+                Some(device) => {
+                    self.fleet[device].report = report;
+                    device
+                }
+                None => self.fleet.attach(index, report),
+            });
+        }
+        for &device in before.iter().filter(|device| !after.contains(device)) {
+            self.fleet[device].present = false;
+            changed = true;
+        }
+        self.fleet[index].devices = after;
+        if changed {
+            self.mending.rescan();
+            self.edit_member(&self.fleet[index].id.clone(), |member| {
+                for slot in &mut member.slots {
+                    let report =
+                        reports.iter().find(|report| report.path == slot.spec.path && report.failure.is_none());
+                    slot.tier = report.map(|report| report.tier).or(slot.tier);
+                }
+            });
+        }
+        changed
+    }
+
+    fn device_with(&self, node: NodeIx, id: DeviceId) -> Option<DeviceIx> {
+        self.fleet[node].devices.iter().copied().find(|&device| self.fleet[device].report.id == id)
+    }
+
+    /// Says whether every copy of the node is now known.
+    ///
+    /// A full report does not start by forgetting. Old copies stand until it ends, so that a restart sets off no repair.
+    fn take_inventory(&mut self, index: NodeIx, inventory: Inventory) -> bool {
+        let node = &mut self.fleet[index];
+        if inventory.reset {
+            (node.report, node.epoch) = (Report::Running, node.epoch + 1);
+        }
+        for (block, device) in inventory.removed {
+            if let Some(device) = self.device_with(index, device) {
+                self.remove_copy(block, device);
+            }
+        }
+        for copy in inventory.added {
+            self.add_copy(index, copy);
+        }
+        for (id, device) in inventory.damaged {
+            let device = self.device_with(index, device);
+            if let Some(copy) = device.and_then(|device| self.blocks.map.get_mut(&id)?.copy_on(device)) {
+                self.ledger.damaged_copies += u64::from(!copy.damaged);
+                copy.damaged = true;
+                self.mending.touch(id);
+            }
+        }
+        let node = &mut self.fleet[index];
+        if inventory.complete && node.report == Report::Running {
+            node.report = Report::Done;
+            self.mending.rescan();
+            self.agenda.devices_arrived();
+            self.views.stale = true;
+        }
+        inventory.complete && node.report == Report::Done
+    }
+
+    pub(crate) fn remove_copy(&mut self, id: BlockId, device: DeviceIx) {
+        if let Some(block) = self.blocks.map.get_mut(&id) {
+            block.remove_copies(&mut self.fleet, |_, copy| copy.device == device);
+            self.mending.touch(id);
+        }
+    }
+
+    fn add_copy(&mut self, index: NodeIx, report: CopyReport) {
+        let Some(device) = self.device_with(index, report.device) else { return };
+        let block = self.blocks.map.entry(report.block).or_default();
+        let old = block.copies.iter().find(|copy| copy.device == device).copied();
+        let rule = block.record.as_ref().and_then(|record| self.rules.rule(record.class));
+        let boosted = rule.is_some_and(|rule| !self.fleet.settled && self.roster.boosted.contains(&rule.volume));
+        let (mut why, mut unwanted) = (if boosted { Why::Found } else { Why::Policy }, false);
+        if let Some(Work::Pull { why: ordered, replaces }) = block.work_on(device) {
+            why = ordered;
+            if let Some(replaced) = replaces.and_then(|replaced| block.copy_on(replaced)) {
+                replaced.unwanted = true;
+            }
+        } else if let Some(old) = old {
+            (why, unwanted) = (old.why, old.unwanted);
+        }
+        block.remove_copies(&mut self.fleet, |_, copy| copy.device == device);
+        block.copies.push(Copy {
+            device,
+            len: report.len,
+            epoch: self.fleet[index].epoch,
+            why,
+            damaged: false,
+            unwanted,
+        });
+        self.fleet[device].copies += 1;
+        self.fleet[device].copy_bytes += u64::from(report.len);
+        self.mending.touch(report.block);
+    }
+
+    fn take_usage(&mut self, index: NodeIx, usage: &[BlockUsage]) {
+        for used in usage.iter().take(MAX_USAGE_PER_REPORT) {
+            let Some(volume) = self.volumes.get(&used.volume) else { continue };
+            // A block that is still being written may have no record yet.
+            let record = self.blocks.map.get(&used.block).and_then(|block| block.record.as_ref());
+            let window = record.and_then(|record| self.rules.rule(record.class)).map(|rule| rule.window);
+            let window = window.unwrap_or_else(|| {
+                let budget = self.roster.policies.get(&volume.policy).and_then(|policy| policy.budget.as_deref());
+                self.budget(budget).map_or(Budget::default().window, |budget| budget.window)
+            });
+            self.usage.record(index, used, self.now, window);
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! What the policies ask of each block. Blocks with the same users share one rule, the strongest of theirs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use drover_model::{Budget, NodeId, Policy, Tier, VolumeId};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use crate::Planner;
+use crate::nodes::Device;
+use crate::roster::selects;
+
+/// Sorted.
+pub type Users = SmallVec<[VolumeId; 2]>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ClassId(u32);
+
+/// How many nodes and failure domains can take a policy's copies, up or down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Reach {
+    pub nodes: usize,
+    pub domains: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    /// The user whose policy is the strongest. Its flow carries the copies, and its budget pays for extra ones.
+    pub volume: VolumeId,
+    pub policy: String,
+    pub pool: Option<u32>,
+    /// No drop goes below these two, however small the pool has become.
+    pub replicas: usize,
+    pub spread: usize,
+    pub reach: Reach,
+    pub tiers: Vec<Tier>,
+    pub superlocal: bool,
+    pub budget: Option<String>,
+    pub window: Duration,
+    /// Something that the rule depends on is missing, so it may ask for too little. Copies are made, and none dropped.
+    pub frozen: bool,
+}
+
+impl Rule {
+    pub fn wanted_copies(&self) -> usize {
+        self.replicas.min(self.reach.nodes).max(1)
+    }
+
+    pub fn wanted_spread(&self) -> usize {
+        self.spread.min(self.reach.domains).min(self.wanted_copies())
+    }
+
+    /// Whether a copy belongs on `device`.
+    pub fn allows(&self, device: &Device) -> bool {
+        self.pool.is_some() && device.seat.pool == self.pool && self.tiers.contains(&device.tier())
+    }
+}
+
+pub struct Class {
+    pub users: Users,
+    /// Absent when no user has a policy that was ever seen.
+    pub rule: Option<Rule>,
+    pub blocks: u64,
+    pub extra_copies: u64,
+    pub extra_bytes: u64,
+}
+
+#[derive(Default)]
+pub struct Rules {
+    pub classes: FxHashMap<ClassId, Class>,
+    by_users: FxHashMap<Users, ClassId>,
+    next: u32,
+    /// By policy.
+    pub reaches: BTreeMap<String, Reach>,
+}
+
+impl Rules {
+    pub fn rule(&self, class: ClassId) -> Option<&Rule> {
+        self.classes.get(&class)?.rule.as_ref()
+    }
+
+    pub fn leave(&mut self, id: ClassId) {
+        let Some(class) = self.classes.get_mut(&id) else { return };
+        class.blocks -= 1;
+        if class.blocks == 0 {
+            self.by_users.remove(&class.users);
+            self.classes.remove(&id);
+        }
+    }
+}
+
+impl Planner {
+    pub(crate) fn reach(&self, policy: &Policy, without: Option<&NodeId>) -> Reach {
+        let members = self.roster.members.iter().filter(|(id, _)| Some(*id) != without);
+        let slots = members.filter_map(|(_, member)| member.open_slots().find(|slot| slot.serves(policy)));
+        let domains: Vec<_> = slots.map(|slot| &slot.domain).collect();
+        Reach { nodes: domains.len(), domains: domains.into_iter().collect::<BTreeSet<_>>().len() }
+    }
+
+    /// Nodes of a new cluster whose agents are still starting. The first to report must not write alone.
+    pub(crate) fn founders(&self, policy: &Policy) -> usize {
+        let Some(config) = self.config.as_ref().filter(|_| self.fleet.founding) else { return 0 };
+        let Some(pool) = config.pools.get(&policy.pool) else { return 0 };
+        config
+            .nodes
+            .iter()
+            .filter(|(id, labels)| !self.roster.members.contains_key(id) && selects(pool, labels))
+            .count()
+    }
+
+    pub(crate) fn budget(&self, name: Option<&str>) -> Option<&Budget> {
+        self.config.as_ref()?.budgets.get(name?)
+    }
+
+    fn rule_of(&self, volume: VolumeId) -> Option<Rule> {
+        let name = &self.volumes.get(&volume)?.policy;
+        let policy = self.roster.policies.get(name)?;
+        let declared =
+            |config: &crate::Config| config.policies.contains_key(name) && config.pools.contains_key(&policy.pool);
+        Some(Rule {
+            volume,
+            policy: name.clone(),
+            pool: self.roster.pool_index(&policy.pool),
+            replicas: policy.replicas.max(1).into(),
+            spread: policy.min_failure_domains.min(policy.replicas).into(),
+            reach: self.rules.reaches.get(name).copied().unwrap_or_default(),
+            tiers: policy.tiers.clone(),
+            superlocal: policy.superlocal,
+            budget: policy.budget.clone(),
+            window: self.budget(policy.budget.as_deref()).map_or(Budget::default().window, |budget| budget.window),
+            frozen: !self.config.as_ref().is_some_and(declared),
+        })
+    }
+
+    fn strongest_rule(&self, users: &[VolumeId]) -> Option<Rule> {
+        let rules: Vec<_> = users.iter().filter_map(|&volume| self.rule_of(volume)).collect();
+        let strongest = rules.iter().rev().max_by_key(|rule| (rule.replicas, rule.spread))?;
+        Some(Rule {
+            spread: rules.iter().map(|rule| rule.spread).max()?,
+            superlocal: rules.iter().any(|rule| rule.superlocal),
+            frozen: rules.len() < users.len() || rules.iter().any(|rule| rule.frozen),
+            ..strongest.clone()
+        })
+    }
+
+    pub(crate) fn join_class(&mut self, users: Users) -> ClassId {
+        let id = self.rules.by_users.get(&users).copied().unwrap_or_else(|| {
+            let (id, rule) = (ClassId(self.rules.next), self.strongest_rule(&users));
+            self.rules.next = self.rules.next.wrapping_add(1);
+            self.rules.by_users.insert(users.clone(), id);
+            self.rules.classes.insert(id, Class { users, rule, blocks: 0, extra_copies: 0, extra_bytes: 0 });
+            id
+        });
+        self.rules.classes.entry(id).and_modify(|class| class.blocks += 1);
+        id
+    }
+
+    pub(crate) fn update_rules(&mut self) {
+        let policies = self.roster.policies.iter();
+        self.rules.reaches = policies.map(|(name, policy)| (name.clone(), self.reach(policy, None))).collect();
+        let rules = self.rules.classes.iter().map(|(&id, class)| (id, self.strongest_rule(&class.users)));
+        for (id, rule) in rules.collect::<Vec<_>>() {
+            if let Some(class) = self.rules.classes.get_mut(&id).filter(|class| class.rule != rule) {
+                class.rule = rule;
+                self.mending.rescan();
+                self.agenda.replan();
+            }
+        }
+    }
+}

@@ -1,0 +1,326 @@
+//! The state of pools, nodes, policies and volumes, with a sentence for each thing that is wrong.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use drover_model::{NodeId, Policy, VolumeId, format_bytes};
+use drover_proto::admin::{DeviceStatus, DrainProgress, Health, NodeStatus, PolicyStatus, PoolStatus};
+
+use crate::Planner;
+use crate::nodes::{Device, Report};
+use crate::optimise::TIGHT;
+use crate::orders::KINDS;
+use crate::roster::{Slot, selects};
+
+/// A list of problems names this many, and counts the rest.
+const MAX_PROBLEMS: usize = 10;
+const BUDGET_FIELD: &str = "spec.budget";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct VolumeHealth {
+    pub health: Health,
+    pub problems: Vec<String>,
+    pub lag_bytes: u64,
+    pub lag_seconds: u64,
+    pub degraded_blocks: u64,
+    pub unreadable_blocks: u64,
+}
+
+/// Figures for metrics. The counts of what has happened start from zero in each run.
+#[derive(Clone, Debug, Default)]
+pub struct Totals {
+    pub blocks: u64,
+    pub unknown_blocks: u64,
+    pub open_orders: u64,
+    pub planned_steps: u64,
+    pub damaged_copies: u64,
+    /// By kind and success: how many orders ended, and their bytes.
+    pub ended: Vec<(&'static str, bool, u64, u64)>,
+}
+
+fn shorten(mut problems: Vec<String>) -> Vec<String> {
+    let more = problems.len().saturating_sub(MAX_PROBLEMS);
+    if more > 0 {
+        problems.truncate(MAX_PROBLEMS);
+        problems.push(format!("and {more} more"));
+    }
+    problems
+}
+
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+impl Planner {
+    /// What keeps a policy from being met, each as `field: cause`.
+    pub fn policy_problems(&self, name: &str) -> Vec<String> {
+        let Some(config) = &self.config else { return vec!["the operator has not read the policies yet".into()] };
+        let Some(policy) = config.policies.get(name) else {
+            return vec![format!("there is no StoragePolicy {name:?}")];
+        };
+        let (pool, reach) = (&policy.pool, self.rules.reaches.get(name).copied().unwrap_or_default());
+        let mut problems = Vec::new();
+        if !config.pools.contains_key(pool) {
+            problems.push(format!("spec.pool: there is no StoragePool {pool:?}"));
+        } else if reach.nodes == 0 && self.slots_of(pool).next().is_some() {
+            problems.push(format!("spec.tiers: pool {pool:?} has no durable device of these tiers that takes copies"));
+        } else if reach.nodes < policy.replicas.into() {
+            let nodes = count(reach.nodes as u64, "node");
+            problems.push(format!("spec.replicas: asks for {}, and pool {pool:?} has {nodes}", policy.replicas));
+        } else if reach.domains < policy.min_failure_domains.min(policy.replicas).into() {
+            let (wanted, domains) = (policy.min_failure_domains, count(reach.domains as u64, "failure domain"));
+            problems.push(format!("spec.minFailureDomains: asks for {wanted}, and pool {pool:?} has {domains}"));
+        }
+        if let Some(budget) = policy.budget.as_ref().filter(|budget| !config.budgets.contains_key(*budget)) {
+            problems
+                .push(format!("{BUDGET_FIELD}: there is no ReplicationBudget {budget:?}, so no extra copies are made"));
+        }
+        problems
+    }
+
+    fn slots_of<'a>(&'a self, pool: &'a str) -> impl Iterator<Item = (&'a NodeId, &'a Slot)> {
+        let slots = self.roster.members.iter().flat_map(|(id, member)| member.slots.iter().map(move |slot| (id, slot)));
+        slots.filter(move |(_, slot)| slot.pool == pool)
+    }
+
+    /// The devices of a pool that take new copies.
+    pub(crate) fn open_devices(&self, pool: &str) -> impl Iterator<Item = &Device> {
+        let pool = self.roster.pool_index(pool);
+        self.fleet.devices.iter().filter(move |device| pool.is_some() && device.seat.pool == pool && device.works())
+    }
+
+    /// How much more data the policy can hold, with each copy on another node.
+    fn available_bytes(&self, name: &str, policy: &Policy) -> u64 {
+        let mut free = BTreeMap::<_, u64>::new();
+        for device in self.open_devices(&policy.pool) {
+            if device.tier().is_durable() && policy.tiers.contains(&device.tier()) {
+                *free.entry(device.node).or_default() += device.report.free_bytes;
+            }
+        }
+        let mut free: Vec<_> = free.into_values().collect();
+        free.sort_unstable_by(|a, b| b.cmp(a));
+        let members = self.rules.reaches.get(name).map_or(0, |reach| reach.nodes);
+        let copies = usize::from(policy.replicas).min(members).max(1);
+        // The largest nodes can hold one copy each, and no more.
+        (0..copies).map(|large| free.iter().skip(large).sum::<u64>() / (copies - large) as u64).min().unwrap_or(0)
+    }
+
+    pub fn policy_statuses(&self) -> Vec<PolicyStatus> {
+        let status = |(name, policy): (&String, &Policy)| PolicyStatus {
+            name: name.clone(),
+            pool: policy.pool.clone(),
+            available_bytes: self.available_bytes(name, policy),
+            problems: self.policy_problems(name),
+        };
+        self.config.iter().flat_map(|config| &config.policies).map(status).collect()
+    }
+
+    fn pool_problems(&self, name: &str) -> Vec<String> {
+        let mut problems = Vec::new();
+        let declared = self.config.as_ref().and_then(|config| config.pools.get(name));
+        if declared.is_none() && self.config.is_some() {
+            problems.push(format!("there is no StoragePool {name:?}, and volumes still use it"));
+        }
+        for (id, member) in &self.roster.members {
+            let Some(node) = self.fleet.named(id) else { continue };
+            let slots = || member.slots.iter().filter(|slot| slot.pool == name);
+            if !node.up && member.open_slots().any(|slot| slot.pool == name) {
+                problems.push(format!("node {id} is down"));
+            }
+            for (slot, device) in slots().filter_map(|slot| Some((slot, self.device_in(node, slot)?))) {
+                let path = slot.spec.path.display();
+                match &device.report.failure {
+                    Some(failure) => problems.push(format!("device {path} of {id} is out of use: {failure}")),
+                    None if slot.removed && device.copies > 0 => {
+                        let obstacle = self.obstacle_to_leaving(id).filter(|_| slots().all(|slot| slot.removed));
+                        problems.extend(
+                            obstacle.map(|obstacle| format!("device {path} of {id} cannot be emptied: {obstacle}")),
+                        );
+                    }
+                    None => {}
+                }
+            }
+            let Some(pool) = declared else { continue };
+            let taken = |slot: &&Slot| slot.pool != name && pool.devices.iter().any(|spec| spec.path == slot.spec.path);
+            if let Some(slot) = member.slots.iter().find(taken)
+                && self.labels(id).is_some_and(|labels| selects(pool, &labels))
+            {
+                let path = slot.spec.path.display();
+                problems.push(format!("spec.devices: {path} of {id} belongs to pool {:?}", slot.pool));
+            }
+        }
+        if problems.is_empty() && self.slots_of(name).next().is_none() {
+            problems.push("spec.nodeSelector: it selects no node that runs an agent".into());
+        }
+        shorten(problems)
+    }
+
+    pub fn pool_statuses(&self) -> Vec<PoolStatus> {
+        let status = |name: &String| {
+            let open = self.roster.members.iter().filter_map(|(id, member)| {
+                Some((self.fleet.named(id)?, member.open_slots().find(|slot| slot.pool == *name)?))
+            });
+            let sum = |figure: fn(&Device) -> u64| self.open_devices(name).map(figure).fold(0, u64::saturating_add);
+            PoolStatus {
+                name: name.clone(),
+                nodes: open.clone().count() as u32,
+                nodes_up: open.clone().filter(|(node, _)| node.is_reporting()).count() as u32,
+                failure_domains: open.map(|(_, slot)| &slot.domain).collect::<BTreeSet<_>>().len() as u32,
+                capacity_bytes: sum(|device| device.report.capacity_bytes),
+                used_bytes: sum(|device| device.report.used_bytes),
+                free_bytes: sum(|device| device.report.free_bytes),
+                problems: self.pool_problems(name),
+            }
+        };
+        self.roster.pools.keys().map(status).collect()
+    }
+
+    pub fn node_statuses(&self) -> Vec<NodeStatus> {
+        let statuses = self.roster.members.iter().filter_map(|(id, member)| {
+            let node = self.fleet.named(id)?;
+            let devices = member.slots.iter().filter_map(|slot| {
+                let device = self.device_in(node, slot)?;
+                Some(DeviceStatus {
+                    path: slot.spec.path.clone(),
+                    pool: slot.pool.clone(),
+                    tier: device.tier(),
+                    capacity_bytes: device.report.capacity_bytes,
+                    used_bytes: device.report.used_bytes,
+                    free_bytes: device.report.free_bytes,
+                    copies: device.copies,
+                    draining: slot.removed || member.draining,
+                    failure: device.report.failure.clone(),
+                })
+            });
+            Some(NodeStatus {
+                name: id.clone(),
+                up: node.is_reporting(),
+                domain: member.slots.first().map(|slot| slot.domain.clone()).unwrap_or_default(),
+                draining: member.draining,
+                sole_copies: node.sole_copies,
+                devices: devices.collect(),
+            })
+        });
+        statuses.collect()
+    }
+
+    /// Nodes with devices whose copies are not known, or cannot be read.
+    pub fn silent_nodes(&self) -> Vec<NodeId> {
+        let silent = |id: &NodeId| self.fleet.named(id).is_some_and(|node| !node.is_reporting());
+        let holders = self.roster.members.iter().filter(|(_, member)| !member.slots.is_empty());
+        holders.map(|(id, _)| id).filter(|id| silent(id)).cloned().collect()
+    }
+
+    /// What keeps repair and deletion from starting.
+    pub fn awaited(&self) -> Option<String> {
+        if self.fleet.settled {
+            return None;
+        }
+        let unreported = |id: &NodeId| self.fleet.named(id).is_some_and(|node| node.report != Report::Done);
+        let names = shorten(self.silent_nodes().into_iter().filter(unreported).map(|id| id.to_string()).collect());
+        let what =
+            if names.is_empty() { "its configuration".into() } else { format!("reports from {}", names.join(", ")) };
+        Some(format!("the operator has just started, and repairs and deletes nothing until it has {what}"))
+    }
+
+    pub fn volume_health(&self) -> BTreeMap<VolumeId, VolumeHealth> {
+        let mut all: BTreeMap<_, _> = self.volumes.keys().map(|&id| (id, VolumeHealth::default())).collect();
+        for (id, trouble) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0) {
+            let Some(record) = self.blocks.map.get(id).and_then(|block| block.record.as_ref()) else { continue };
+            for user in self.rules.classes.get(&record.class).iter().flat_map(|class| &class.users) {
+                let Some(volume) = all.get_mut(user) else { continue };
+                volume.lag_bytes += u64::from(record.len) * u64::from(trouble.lacking);
+                volume.lag_seconds = volume.lag_seconds.max(self.now.saturating_sub(trouble.since).as_secs());
+                *if trouble.unreadable { &mut volume.unreadable_blocks } else { &mut volume.degraded_blocks } += 1;
+            }
+        }
+        let starting =
+            self.fleet.by_name.values().any(|&node| self.fleet[node].up && self.fleet[node].report != Report::Done);
+        let mut policies = BTreeMap::new();
+        for (volume, status) in self.volumes.values().zip(all.values_mut()) {
+            let problems = policies.entry(&volume.policy).or_insert_with(|| self.policy_problems(&volume.policy));
+            // Without its budget a volume is slower, and no less safe.
+            let unmet = problems.iter().filter(|problem| !problem.starts_with(BUDGET_FIELD));
+            status.problems.extend(unmet.map(|problem| format!("policy {:?}: {problem}", volume.policy)));
+            if status.degraded_blocks > 0 {
+                let (blocks, lag) = (count(status.degraded_blocks, "block"), format_bytes(status.lag_bytes));
+                status.problems.push(format!("{lag} is still to be copied for {blocks} to meet the policy"));
+            }
+            if status.unreadable_blocks > 0 {
+                let blocks = count(status.unreadable_blocks, "block");
+                status.problems.push(if starting {
+                    format!("no copy of {blocks} has been reported yet")
+                } else {
+                    format!("no node that is up has a whole copy of {blocks}: `drover fsck` names the files")
+                });
+            }
+            status.health = match status.problems.is_empty() {
+                true => Health::Healthy,
+                false if status.unreadable_blocks > 0 && !starting => Health::Unavailable,
+                false => Health::Degraded,
+            };
+        }
+        all
+    }
+
+    pub fn drain_progress(&self, id: &NodeId) -> Option<DrainProgress> {
+        let index = *self.fleet.by_name.get(id)?;
+        let node = &self.fleet[index];
+        let devices = || node.devices.iter().map(|&device| &self.fleet[device]).filter(|device| device.works());
+        let (mut copies_left, mut bytes_left) = (0, 0);
+        if node.is_reporting() {
+            (copies_left, bytes_left) = (devices().map(|d| d.copies).sum(), devices().map(|d| d.copy_bytes).sum());
+            // Nothing of the catalog's needs these, and they are never moved.
+            for block in self.blocks.strays.iter().filter_map(|id| self.blocks.map.get(id)) {
+                for copy in block.copies.iter().filter(|copy| node.devices.contains(&copy.device)) {
+                    copies_left = u64::saturating_sub(copies_left, 1);
+                    bytes_left = u64::saturating_sub(bytes_left, copy.len.into());
+                }
+            }
+        } else {
+            // It cannot be emptied, and may hold what it has not reported. So all blocks must be whole without it.
+            for (id, _) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.unplaced > 0) {
+                let Some(case) =
+                    self.case(*id).filter(|case| !case.record.fresh || case.record.holders.contains(&node.id))
+                else {
+                    continue;
+                };
+                (copies_left, bytes_left) = (copies_left + 1, bytes_left + u64::from(case.record.len));
+            }
+        }
+        let pending = self.mending.is_scanning() || !self.fleet.settled || (node.up && self.lingers(index));
+        let others =
+            || self.silent_nodes().into_iter().find(|other| other != id).map(|other| format!("node {other} is down"));
+        let waiting_for = match copies_left {
+            0 => self.awaited().or_else(|| pending.then(|| "writers are finishing their open blocks".into())),
+            _ => self.awaited().or_else(|| self.obstacle_to_leaving(id)).or_else(others).or_else(|| self.shortage()),
+        };
+        Some(DrainProgress { copies_left, bytes_left, done: copies_left == 0 && !pending, waiting_for })
+    }
+
+    /// Names a device that is nearly full, if one is.
+    pub fn shortage(&self) -> Option<String> {
+        let tight = |device: &&Device| device.works() && device.tier().is_durable() && device.fill() > TIGHT;
+        let device = self.fleet.devices.iter().find(tight)?;
+        Some(format!("device {} of {} is nearly full", device.report.path.display(), self.fleet[device.node].id))
+    }
+
+    /// Why the last order that failed did so, once.
+    pub fn take_failure(&mut self) -> Option<String> {
+        self.ledger.last_failure.take()
+    }
+
+    pub fn totals(&self) -> Totals {
+        let ended = |kind, ok| {
+            let (count, bytes) = self.ledger.ended.get(&(kind, ok)).copied().unwrap_or_default();
+            (kind, ok, count, bytes)
+        };
+        Totals {
+            blocks: self.rules.classes.values().map(|class| class.blocks).sum(),
+            unknown_blocks: self.blocks.strays.len() as u64,
+            open_orders: self.fleet.nodes.iter().map(|node| node.orders.len() as u64).sum(),
+            planned_steps: self.agenda.steps.len() as u64,
+            damaged_copies: self.ledger.damaged_copies,
+            ended: KINDS.iter().flat_map(|&kind| [true, false].map(|ok| ended(kind, ok))).collect(),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Answering each call.
+
+use std::sync::Arc;
+
+use drover_planner::optimise;
+use drover_proto::admin::{self, DrainProgress, PlanReport, VolumeStatus};
+use drover_proto::control::{Locate, Location};
+use drover_proto::frame;
+use drover_proto::rpc::{Call, CallError, ErrorCode, Request};
+
+use super::{Shared, declared, driver, files, metrics, status};
+
+const MAX_LOCATIONS: usize = 16_384;
+const MAX_PLAN_STEPS: u32 = 10_000;
+const MAX_VOLUME_NAME_BYTES: usize = 128;
+
+/// The frame that carries an error, whatever the call.
+pub fn refusal(error: CallError) -> Vec<u8> {
+    frame::encode(&Err::<(), _>(error)).unwrap_or_default()
+}
+
+/// Ties the type of the reply to that of the call.
+async fn reply<C: Call, F: Future<Output = Result<C::Reply, CallError>>>(
+    call: C,
+    handle: impl FnOnce(C) -> F,
+) -> Result<Vec<u8>, CallError> {
+    frame::encode(&Ok::<_, CallError>(handle(call).await?))
+        .map_err(|error| CallError::new(ErrorCode::Internal, format!("cannot send the reply: {error}")))
+}
+
+/// Returns the frame of the reply.
+pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
+    let name = request.name();
+    let _timer = metrics::CALL_SECONDS.with_label_values(&[name]).start_timer();
+    let reply = match request {
+        Request::Heartbeat(call) => reply(*call, |call| driver::heartbeat(shared, call)).await,
+        Request::Locate(call) => reply(*call, |call| shared.blocking(|shared| locate(shared, call))).await,
+        Request::Apply(call) => reply(*call, |call| declared::apply(shared, call)).await,
+        Request::SetStep(call) => reply(*call, |call| declared::set_step(shared, call)).await,
+        Request::CreateVolume(call) => reply(*call, |call| create_volume(shared, call)).await,
+        Request::UpdateVolume(call) => reply(*call, |call| update_volume(shared, call)).await,
+        Request::DeleteVolume(call) => reply(*call, |call| delete_volume(shared, call)).await,
+        Request::GetVolume(call) => reply(*call, |call| volume_status(shared, call.name)).await,
+        Request::Status(call) => reply(*call, |_| shared.blocking(|shared| Ok(status::cluster(shared)))).await,
+        Request::Where(call) => reply(*call, |call| shared.blocking(|shared| files::placement(shared, call))).await,
+        Request::Fsck(call) => reply(*call, |call| files::fsck(shared, call)).await,
+        Request::Drain(call) => reply(*call, |call| drain(shared, call)).await,
+        Request::Plan(call) => reply(*call, |call| shared.blocking(|shared| Ok(plan(shared, call)))).await,
+    };
+    reply.unwrap_or_else(|error| {
+        metrics::CALL_ERRORS.with_label_values(&[name]).inc();
+        tracing::debug!(call = name, %error, "refused");
+        refusal(error)
+    })
+}
+
+pub fn no_volume(name: &str) -> CallError {
+    CallError::new(ErrorCode::NotFound, format!("there is no volume {name:?}"))
+}
+
+fn locate(shared: &Shared, Locate { blocks }: Locate) -> Result<Vec<Location>, CallError> {
+    if blocks.len() > MAX_LOCATIONS {
+        return Err(CallError::new(ErrorCode::Invalid, format!("one call locates at most {MAX_LOCATIONS} blocks")));
+    }
+    let mut state = shared.current();
+    // The feed tells of a change only once it is durable, and a reader may come sooner.
+    for &id in &blocks {
+        if let Some(block) = shared.catalog.block(id).filter(|block| block.len > state.planner.locate(id).len) {
+            state.planner.put_block(driver::record(block));
+        }
+    }
+    Ok(blocks.into_iter().map(|id| state.planner.locate(id)).collect())
+}
+
+fn require_policy(shared: &Shared, name: &str) -> Result<(), CallError> {
+    match shared.state.lock().planner.config() {
+        None => Err(CallError::new(ErrorCode::Unavailable, "the operator has not read the policies yet")),
+        Some(config) if config.policies.contains_key(name) => Ok(()),
+        Some(_) => Err(CallError::new(ErrorCode::Precondition, format!("policy: there is no StoragePolicy {name:?}"))),
+    }
+}
+
+/// A volume's name is also that of a directory, wherever it is mounted.
+fn check_volume_name(name: &str) -> Result<(), CallError> {
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    if plain && name.len() <= MAX_VOLUME_NAME_BYTES && !matches!(name, "" | "." | "..") {
+        return Ok(());
+    }
+    let message =
+        format!("{name:?} cannot name a volume: use 1 to {MAX_VOLUME_NAME_BYTES} letters, digits, '.', '_' and '-'");
+    Err(CallError::new(ErrorCode::Invalid, message))
+}
+
+async fn volume_status(shared: &Arc<Shared>, name: String) -> Result<VolumeStatus, CallError> {
+    shared.blocking(move |shared| status::volume(shared, &name)).await
+}
+
+async fn create_volume(shared: &Arc<Shared>, call: admin::CreateVolume) -> Result<VolumeStatus, CallError> {
+    check_volume_name(&call.name)?;
+    if !call.snapshot && shared.catalog.volume(&call.name).is_none() {
+        require_policy(shared, &call.policy)?;
+    }
+    volume_status(shared, shared.catalog.create_volume(call).await?.name).await
+}
+
+async fn update_volume(shared: &Arc<Shared>, call: admin::UpdateVolume) -> Result<VolumeStatus, CallError> {
+    let old = shared.catalog.volume(&call.name).ok_or_else(|| no_volume(&call.name))?;
+    if let Some(policy) = call.policy.as_ref().filter(|policy| **policy != old.policy) {
+        require_policy(shared, policy)?;
+    }
+    volume_status(shared, shared.catalog.update_volume(call).await?.name).await
+}
+
+async fn delete_volume(shared: &Arc<Shared>, call: admin::DeleteVolume) -> Result<(), CallError> {
+    shared.catalog.delete_volume(&call.name).await?;
+    shared.blocking(|shared| shared.current().follow_volumes(&shared.catalog)).await;
+    Ok(())
+}
+
+async fn drain(shared: &Arc<Shared>, call: admin::Drain) -> Result<DrainProgress, CallError> {
+    let begin = move |shared: &Shared| {
+        let planner = &mut shared.current().planner;
+        planner.set_draining(&call.node, !call.undo)?;
+        planner.drain_progress(&call.node).ok_or_else(|| CallError::new(ErrorCode::NotFound, "the node has left"))
+    };
+    let progress = shared.blocking(begin).await?;
+    shared.roster.save(shared, u64::MAX).await?;
+    Ok(progress)
+}
+
+fn plan(shared: &Shared, call: admin::Plan) -> PlanReport {
+    let mut snapshot = shared.current().planner.preview();
+    let plan = optimise(&mut snapshot);
+    shared.state.lock().planner.report_plan(&plan, call.limit.min(MAX_PLAN_STEPS) as usize)
+}

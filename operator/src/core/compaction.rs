@@ -1,0 +1,103 @@
+//! Driving compaction: an agent writes the new block, it gets its copies, and only then are files pointed at it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use drover_catalog::Compaction;
+use drover_model::{BlockId, NodeId};
+use drover_planner::Compacted;
+use futures::stream::{FuturesUnordered, StreamExt};
+use tokio::sync::oneshot;
+use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+
+use super::Shared;
+
+const MAX_RUNNING: usize = 8;
+const POLL: Duration = Duration::from_millis(500);
+const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
+/// After this a compaction is given up, and what it wrote is collected.
+const PATIENCE: Duration = Duration::from_secs(600);
+/// How long the blocks of a compaction that failed are left alone, so that others get their turn.
+const PENALTY: Duration = Duration::from_secs(30);
+
+type Written = Result<NodeId, String>;
+
+async fn compact(
+    shared: &Arc<Shared>,
+    compaction: Compaction,
+    written: oneshot::Receiver<Written>,
+) -> anyhow::Result<u64> {
+    let (into, volume, parts) = (compaction.into, compaction.volume, Arc::<[_]>::from(compaction.parts.as_slice()));
+    let copied = async {
+        let began = Instant::now();
+        loop {
+            let parts = parts.clone();
+            if shared.blocking(move |shared| shared.state.lock().planner.order_compaction(into, volume, &parts)).await {
+                break;
+            }
+            anyhow::ensure!(began.elapsed() < PENALTY, "no node has room for it");
+            sleep(POLL).await;
+        }
+        compaction.written(written.await?.map_err(anyhow::Error::msg)?).await?;
+        loop {
+            let parts = parts.clone();
+            let is_protected =
+                move |shared: &Shared| shared.current().planner.is_protected(into, parts.iter().map(|part| part.block));
+            if shared.blocking(is_protected).await {
+                return Ok(());
+            }
+            anyhow::ensure!(shared.catalog.block(into).is_some(), "no file needs it any more");
+            sleep(POLL).await;
+        }
+    };
+    timeout(PATIENCE, copied).await.map_err(|_| anyhow::anyhow!("the new block did not get its copies in time"))??;
+    Ok(compaction.finish().await?)
+}
+
+pub async fn drive(shared: Arc<Shared>) {
+    let mut running = FuturesUnordered::new();
+    let mut waiting = HashMap::<BlockId, oneshot::Sender<Written>>::new();
+    let mut penalties = HashMap::<BlockId, Instant>::new();
+    let (mut polls, mut searched) = (interval(POLL), Instant::now());
+    polls.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            Some((into, sources, outcome)) = running.next() => {
+                let (sources, outcome): (Vec<BlockId>, anyhow::Result<u64>) = (sources, outcome);
+                waiting.remove(&into);
+                match outcome {
+                    Ok(bytes) => tracing::debug!(block = %into, bytes, "compacted"),
+                    Err(error) => {
+                        tracing::info!(block = %into, "a compaction was given up: {error:#}");
+                        penalties.extend(sources.into_iter().map(|id| (id, Instant::now() + PENALTY)));
+                    }
+                }
+                continue;
+            }
+            _ = polls.tick() => {}
+        }
+        for Compacted { into, outcome } in shared.blocking(|shared| shared.state.lock().planner.take_compacted()).await
+        {
+            waiting.remove(&into).map(|sender| sender.send(outcome));
+        }
+        if running.len() == MAX_RUNNING || searched.elapsed() < SEARCH_INTERVAL {
+            continue;
+        }
+        searched = Instant::now();
+        penalties.retain(|_, until| *until > searched);
+        let Some(mut avoid) = shared.blocking(|shared| shared.state.lock().planner.unfit_for_compaction()).await else {
+            continue;
+        };
+        avoid.extend(penalties.keys());
+        let found = shared.catalog.plan_compactions(MAX_RUNNING - running.len(), avoid).await;
+        for compaction in
+            found.inspect_err(|error| tracing::warn!(%error, "cannot plan compactions")).unwrap_or_default()
+        {
+            let ((sender, written), into, shared) = (oneshot::channel(), compaction.into, &shared);
+            let sources = compaction.parts.iter().map(|part| part.block).collect();
+            waiting.insert(into, sender);
+            running.push(async move { (into, sources, compact(shared, compaction, written).await) });
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! Giving the planner the time, and keeping it in step with the catalog.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use drover_catalog::{BlockCursor, BlockInfo, Catalog};
+use drover_model::{NodeId, VolumeId};
+use drover_planner::{BlockRecord, Planner, Roster, Volume, optimise};
+use drover_proto::control::{Directive, Heartbeat};
+use drover_proto::rpc::CallError;
+use parking_lot::MutexGuard;
+use tokio::time::sleep;
+
+use super::Shared;
+
+const TICK: Duration = Duration::from_millis(250);
+/// Between ticks that have work left, so that heartbeats get their turn.
+const BREATH: Duration = Duration::from_millis(2);
+const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+const PLAN_INTERVAL: Duration = Duration::from_secs(1);
+/// Work that grows with the cluster rests for this many times as long as it took.
+pub const REST_FACTOR: u32 = 10;
+/// The most that the planner's clock moves at once. A pause of this process is no silence of the nodes.
+const MAX_CLOCK_STEP: Duration = Duration::from_secs(2);
+const STRAYS_PER_CHORE: usize = 8192;
+
+pub struct State {
+    pub planner: Planner,
+    cursor: BlockCursor,
+    clock: (Instant, Duration),
+    next_chore: Duration,
+    /// Bytes read, read from other nodes, and written, since this run began.
+    pub traffic: BTreeMap<(VolumeId, NodeId), [u64; 3]>,
+}
+
+pub fn record(block: BlockInfo) -> BlockRecord {
+    let BlockInfo { id, len, sealed, volume, shared_with, holders, .. } = block;
+    BlockRecord { id, len, sealed, volume, shared_with, holders }
+}
+
+fn volumes(catalog: &Catalog) -> BTreeMap<VolumeId, Volume> {
+    let volumes = catalog.volumes().into_iter();
+    volumes.map(|info| (info.id, Volume { name: info.name, policy: info.policy, claim: info.claim })).collect()
+}
+
+impl State {
+    pub fn load(catalog: &Catalog, settings: drover_planner::Settings, run: u32, roster: Roster) -> Self {
+        let mut planner = Planner::new(catalog.cluster(), settings, run, roster, volumes(catalog));
+        let (blocks, cursor) = catalog.blocks();
+        planner.load_blocks(blocks.map(record));
+        Self {
+            planner,
+            cursor,
+            clock: (Instant::now(), Duration::ZERO),
+            next_chore: Duration::ZERO,
+            traffic: BTreeMap::new(),
+        }
+    }
+
+    fn now(&mut self) -> Duration {
+        let ((last, elapsed), now) = (self.clock, Instant::now());
+        self.clock = (now, elapsed + (now - last).min(MAX_CLOCK_STEP));
+        self.clock.1
+    }
+
+    pub fn follow_volumes(&mut self, catalog: &Catalog) {
+        self.planner.set_volumes(volumes(catalog));
+    }
+
+    pub fn follow_blocks(&mut self, catalog: &Catalog) {
+        let Some(changes) = catalog.block_changes(self.cursor) else {
+            let (blocks, cursor) = catalog.blocks();
+            self.planner.load_blocks(blocks.map(record));
+            self.cursor = cursor;
+            return;
+        };
+        changes.changed.into_iter().for_each(|block| self.planner.put_block(record(block)));
+        changes.removed.into_iter().for_each(|id| self.planner.remove_block(id));
+        self.cursor = changes.next;
+    }
+
+    fn tick(&mut self, catalog: &Catalog) -> bool {
+        let now = self.now();
+        self.follow_blocks(catalog);
+        if now >= self.next_chore {
+            self.next_chore = now + CHORE_INTERVAL;
+            self.follow_volumes(catalog);
+            self.planner.collect(STRAYS_PER_CHORE, |id| catalog.is_garbage(id));
+            catalog.set_space_short(self.planner.shortage().is_some());
+            self.traffic.retain(|(volume, node), _| {
+                self.planner.volumes().contains_key(volume) && self.planner.roster().members.contains_key(node)
+            });
+            if let Some(failure) = self.planner.take_failure() {
+                tracing::warn!("{failure}");
+            }
+        }
+        self.planner.tick(now)
+    }
+}
+
+impl Shared {
+    /// The planner's state, with every change to the catalog's blocks taken in.
+    pub fn current(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        state.follow_blocks(&self.catalog);
+        state
+    }
+}
+
+pub async fn heartbeat(shared: &Arc<Shared>, beat: Heartbeat) -> Result<Directive, CallError> {
+    let (directive, roster_version) = shared
+        .blocking(move |shared| {
+            let mut state = shared.current();
+            let (node, usage, now) = (beat.node.clone(), beat.usage.clone(), state.now());
+            let directive = state.planner.heartbeat(beat, now)?;
+            for used in usage {
+                if state.planner.volumes().contains_key(&used.volume) {
+                    let totals = state.traffic.entry((used.volume, node.clone())).or_default();
+                    let added = [used.read_bytes, used.remote_bytes, used.written_bytes];
+                    *totals = std::array::from_fn(|at| totals[at].saturating_add(added[at]));
+                }
+            }
+            Ok::<_, CallError>((directive, state.planner.roster().version))
+        })
+        .await?;
+    // A node gets its devices only once the next operator would know of it too.
+    shared.roster.save(shared, roster_version).await?;
+    Ok(directive)
+}
+
+pub async fn tick(shared: Arc<Shared>) {
+    let ticks = async {
+        loop {
+            let more = shared.blocking(|shared| shared.state.lock().tick(&shared.catalog)).await;
+            sleep(if more { BREATH } else { TICK }).await;
+        }
+    };
+    // Apart from the ticks, which must go on while the engine is slow.
+    let saves = async {
+        loop {
+            sleep(CHORE_INTERVAL).await;
+            if let Err(error) = shared.roster.save(&shared, u64::MAX).await {
+                tracing::warn!(%error, "cannot store the pools' members yet");
+            }
+        }
+    };
+    tokio::join!(ticks, saves);
+}
+
+pub async fn plan(shared: Arc<Shared>) {
+    loop {
+        let began = Instant::now();
+        let plan = |shared: &Shared| {
+            let mut snapshot = shared.state.lock().planner.begin_plan()?;
+            let plan = optimise(&mut snapshot);
+            tracing::debug!(blocks = snapshot.blocks.len(), steps = plan.steps.len(), "planned");
+            shared.state.lock().planner.adopt(plan);
+            Some(())
+        };
+        if shared.blocking(plan).await.is_some() {
+            super::metrics::PLAN_SECONDS.observe(began.elapsed().as_secs_f64());
+        }
+        sleep(PLAN_INTERVAL.max(began.elapsed() * REST_FACTOR)).await;
+    }
+}

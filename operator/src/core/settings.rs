@@ -1,0 +1,62 @@
+//! The flags that tune the operator's core.
+
+use std::time::Duration;
+
+use drover_planner::Features;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Feature {
+    /// Placing data by the steps that will read it.
+    Lineage,
+    /// Placing data with no hint on tiers by its use.
+    Heat,
+    /// Extra copies on more nodes, and moves that even out the read load.
+    Aurora,
+    /// Extra copies on more devices of a node.
+    Udr,
+    /// Moves that even out the use of space.
+    Balance,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[group(id = "core")]
+pub struct Settings {
+    /// How long a node may be silent before its copies are made again elsewhere.
+    #[arg(long, value_name = "SECONDS", env = "DROVER_REPAIR_GRACE", default_value_t = Self::default().repair_grace)]
+    pub repair_grace: u32,
+    /// How long a node may be silent before it counts as down, and new data goes to others.
+    #[arg(long, value_name = "SECONDS", env = "DROVER_NODE_TIMEOUT", default_value_t = Self::default().node_timeout,
+        value_parser = clap::value_parser!(u32).range(2..))]
+    pub node_timeout: u32,
+    /// Parts of the planner to switch off. Durability does not depend on any.
+    #[arg(long, value_name = "PART,...", env = "DROVER_PLANNER_OFF", value_delimiter = ',')]
+    pub planner_off: Vec<Feature>,
+    /// Spends budgets on a copy on every device of a node, whatever is read: what UDR is measured against.
+    #[arg(long)]
+    pub mirror_devices: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { repair_grace: 300, node_timeout: 8, planner_off: Vec::new(), mirror_devices: false }
+    }
+}
+
+impl Settings {
+    pub(super) fn planner(&self, open_membership: bool) -> drover_planner::Settings {
+        let on = |feature| !self.planner_off.contains(&feature);
+        drover_planner::Settings {
+            node_timeout: Duration::from_secs(self.node_timeout.into()),
+            repair_grace: Duration::from_secs(self.repair_grace.into()),
+            open_membership,
+            features: Features {
+                lineage: on(Feature::Lineage),
+                heat: on(Feature::Heat),
+                aurora: on(Feature::Aurora),
+                udr: on(Feature::Udr),
+                balance: on(Feature::Balance),
+                mirror: self.mirror_devices,
+            },
+        }
+    }
+}
