@@ -3,12 +3,14 @@
 //! [`Core`] does the work, and knows nothing of Kubernetes. It is fed by `kube`, or in a local cluster by `local`.
 
 mod core;
+mod engine;
 mod local;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use crate::core::{Config, Core, NodeScore, Settings};
+pub use crate::engine::EngineArgs;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
@@ -23,6 +25,8 @@ pub struct Args {
     pub dir: Option<PathBuf>,
     #[command(flatten)]
     pub settings: Settings,
+    #[command(flatten)]
+    pub engine: EngineArgs,
 }
 
 /// Runs the operator until SIGTERM or SIGINT.

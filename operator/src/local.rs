@@ -6,8 +6,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow};
-use drover_catalog::Catalog;
-use drover_catalog::engine::Embedded;
 use drover_proto::observe;
 use drover_proto::tls::{Authority, CERT_LIFETIME, Credentials, Identity, Role, TlsError};
 use tokio::signal::unix::{SignalKind, signal};
@@ -42,7 +40,7 @@ pub async fn run(dir: &Path, args: Args) -> anyhow::Result<()> {
     observe::serve(args.metrics, ready).await?;
     std::fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
     // The engine admits one process, so only that one goes on to write certificates.
-    let catalog = Catalog::open(Arc::new(Embedded::open(&dir.join("catalog"))?), Default::default()).await?;
+    let catalog = args.engine.open(Some(&dir.join("catalog"))).await?;
     let credentials = Credentials::new(renew(dir)?)?;
     let core = Core::start_local(catalog, credentials.clone(), args.listen, args.settings).await?;
     serving.store(true, Ordering::Relaxed);

@@ -1,10 +1,14 @@
 //! What the catalog needs from durable storage: atomic batches, ordered scans, and a fence.
 
 mod embedded;
+#[cfg(feature = "etcd")]
+mod etcd;
 
 use std::ops::Range;
 
 pub use self::embedded::Embedded;
+#[cfg(feature = "etcd")]
+pub use self::etcd::{Etcd, EtcdConfig, member};
 
 /// The most operations in one batch. etcd allows 128, and its engine adds one.
 pub const MAX_BATCH_OPS: usize = 64;
