@@ -1,1 +1,123 @@
-fn main() {}
+//! The `drover` binary. It only parses and wires: a command is a file here, and a line in the table below.
+
+mod apply;
+mod completion;
+mod context;
+mod doctor;
+mod local;
+mod output;
+mod placement;
+mod servers;
+mod status;
+mod top;
+mod up;
+mod volume;
+
+use std::io::IsTerminal;
+
+use clap::Parser;
+use rustix::process::{Pid, Resource, Rlimit, Signal, getppid, getrlimit, set_parent_process_death_signal, setrlimit};
+use tracing_subscriber::EnvFilter;
+
+use crate::context::Context;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Each module has `Args`, and `async fn run(Args, &Context) -> anyhow::Result<()>`.
+macro_rules! commands {
+    ($($(#[$attribute:meta])* $name:ident => $($module:ident)::+,)*) => {
+        #[derive(clap::Subcommand)]
+        enum Command {
+            $($(#[$attribute])* $name(Box<$($module)::+::Args>),)*
+        }
+
+        impl Command {
+            async fn run(self, cx: &Context) -> anyhow::Result<()> {
+                match self {
+                    $(Self::$name(args) => $($module)::+::run(*args, cx).await,)*
+                }
+            }
+        }
+    };
+}
+
+commands! {
+    /// Runs a local cluster in the foreground, with no Kubernetes.
+    Up => up,
+    /// Applies manifests to a local cluster.
+    Apply => apply,
+    /// Creates, lists, resizes, deletes, snapshots and clones volumes.
+    Volume => volume,
+    /// Shows health, nodes, devices, volumes and replication lag.
+    Status => status,
+    /// Shows the copies of each block of a file, and why each is there.
+    Where => placement,
+    /// Shows reads and writes by volume and by node, live.
+    Top => top,
+    /// Checks this host and the cluster, and gives the cure for each fault.
+    Doctor => doctor,
+    /// Prints a completion script for a shell.
+    Completion => completion,
+    /// Runs the operator: catalog, planner and reconcilers.
+    Operator => servers::operator,
+    /// Runs a node's agent: store, replication and FUSE server.
+    Agent => servers::agent,
+}
+
+/// A replicated ReadWriteMany filesystem for Kubernetes.
+#[derive(Parser)]
+#[command(name = "drover", version)]
+struct Cli {
+    #[command(flatten)]
+    context: Context,
+    /// How log lines are written. RUST_LOG chooses which.
+    #[arg(long, global = true, value_name = "FORMAT", env = "DROVER_LOG_FORMAT", default_value = "text")]
+    #[arg(value_parser = ["text", "json"], help_heading = "Global options")]
+    log_format: String,
+    /// Ends this process when the one with this id, its parent, ends.
+    #[arg(long, hide = true)]
+    parent: Option<i32>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+fn main() {
+    let cli = Cli::parse();
+    let code = match start(cli) {
+        Ok(()) => 0,
+        Err(error) => {
+            output::note(&format!("{}{error:#}", output::FAILURE_PREFIX));
+            1
+        }
+    };
+    std::process::exit(code)
+}
+
+fn start(cli: Cli) -> anyhow::Result<()> {
+    if let Some(parent) = cli.parent {
+        set_parent_process_death_signal(Some(Signal::KILL))?;
+        anyhow::ensure!(getppid() == Pid::from_raw(parent), "its supervisor has ended");
+    }
+    // The usual soft limit of 1,024 is for programs that use `select`. An operator has a connection for each node.
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
+    let is_server = matches!(cli.command, Command::Operator(_) | Command::Agent(_));
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| if is_server { "info" } else { "warn" }.into());
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);
+    match cli.log_format.as_str() {
+        "json" => logs.json().init(),
+        _ => logs.with_ansi(std::io::stderr().is_terminal()).init(),
+    }
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(cli.command.run(&cli.context));
+    // A thread that is stuck on a dead disk or mount must not keep the process from ending.
+    runtime.shutdown_background();
+    result
+}
+
+#[test]
+fn no_two_flags_clash() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}
