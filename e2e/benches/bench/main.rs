@@ -13,9 +13,15 @@ macro_rules! benchmarks {
 }
 
 mod growth;
+mod memory;
+mod peers;
+mod scale;
 
 benchmarks! {
     growth,
+    memory,
+    peers,
+    scale,
 }
 
 fn main() -> ExitCode {

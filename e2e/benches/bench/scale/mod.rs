@@ -1,0 +1,85 @@
+//! What the operator and the agents cost as files, volumes and nodes grow. `PARTS=agent,fleet,files` picks some.
+
+mod fleet;
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::thread::sleep;
+use std::time::Duration;
+
+use drover_e2e::bench::{Bench, seconds};
+use drover_e2e::{Cluster, MIB, Member, files, memory_bytes, wait_within};
+
+const HOURS: Duration = Duration::from_secs(4 * 3600);
+const FILES_PER_DIRECTORY: u64 = 1000;
+const FILE_BYTES: u64 = 100;
+
+pub fn run(bench: &mut Bench) {
+    let parts: [(&str, crate::Run); 3] = [("agent", agent), ("fleet", fleet::run), ("files", catalog)];
+    for (name, part) in parts {
+        if std::env::var("PARTS").map_or(true, |list| list.split(',').any(|wanted| wanted == name)) {
+            part(bench);
+        }
+    }
+}
+
+fn resident_mib(pid: u32) -> f64 {
+    memory_bytes(pid, "VmRSS") as f64 / MIB as f64
+}
+
+fn agent(bench: &mut Bench) {
+    let cluster = Cluster::builder().lifetime(HOURS).start();
+    sleep(Duration::from_secs(bench.size(10, 2)));
+    bench.figure("idle_agent_mib", resident_mib(cluster.pid(1)));
+
+    let volumes: Vec<String> = (0..bench.size(100, 10)).map(|number| format!("volume-{number}")).collect();
+    volumes.iter().for_each(|name| cluster.create_volume(name, "1Gi", "default"));
+    // Each is in use, so that it has its caches, its journal and an open block.
+    volumes.iter().for_each(|name| files::write_synced(&cluster.volume(1, name).join("file"), 1, MIB));
+    volumes.iter().for_each(|name| files::check(&cluster.volume(1, name).join("file"), 1, MIB));
+    bench.note("volumes", volumes.len());
+    bench.figure("agent_mib_with_volumes", memory_bytes(cluster.pid(1), "VmHWM") as f64 / MIB as f64);
+}
+
+/// Files are made through a mount, in directories of a thousand, each with data of its own.
+fn catalog(bench: &mut Bench) {
+    let small: u64 = bench.size(1_000_000, 5000);
+    bench.note("file_counts", vec![small, small * 10]);
+    let cluster = Cluster::builder().lifetime(HOURS).start();
+    let path = |node, number: u64| -> PathBuf {
+        cluster.mount(node).join(format!("directory-{:05}/file-{number:08}.dat", number / FILES_PER_DIRECTORY))
+    };
+    let operator_bytes = || memory_bytes(cluster.pid(Member::Operator), "VmRSS") as f64;
+    let empty = operator_bytes();
+    let [(bytes, restart), (bytes_10x, restart_10x)] = [0..small, small..small * 10].map(|numbers| {
+        let count = numbers.end;
+        for number in numbers {
+            if number.is_multiple_of(FILES_PER_DIRECTORY) {
+                fs::create_dir(path(1, number).parent().unwrap()).unwrap();
+            }
+            files::try_write(&path(1, number), number, FILE_BYTES).unwrap();
+        }
+        File::open(cluster.mount(1)).unwrap().sync_all().unwrap();
+        cluster.wait_healthy();
+        let grown = (operator_bytes() - empty) / count as f64;
+        bench.sample(&format!("bytes_per_file.{count}.running"), grown);
+        for round in 0..bench.rounds() as u64 {
+            // Until a node that has never seen the file can read it.
+            let unseen = count - 1 - round * FILES_PER_DIRECTORY;
+            let restart = seconds(|| {
+                cluster.kill(Member::Operator);
+                let read = || files::try_check(&path(2, unseen), unseen, FILE_BYTES).map_err(|error| error.to_string());
+                wait_within(HOURS, "a read after the restart", read);
+            });
+            bench.sample(&format!("restart_seconds.{count}"), restart);
+            cluster.wait_healthy();
+        }
+        let loaded = (operator_bytes() - empty) / count as f64;
+        bench.sample(&format!("bytes_per_file.{count}.restarted"), loaded);
+        (grown.max(loaded), bench.median(&format!("restart_seconds.{count}")))
+    });
+    bench.figure("bytes_per_file", bytes);
+    bench.figure("restart_seconds", restart);
+    bench.figure("memory_growth_10x", bytes_10x * 10.0 / bytes);
+    bench.figure("restart_growth_10x", restart_10x / restart);
+}
