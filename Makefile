@@ -9,17 +9,18 @@ TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/drover/tools
 export PATH := $(TOOLS)/bin:$(TOOLS)/python/bin:$(PATH):/usr/sbin:/sbin
 
 # One selection of packages and features for every command, so that nothing is compiled twice.
+TARGET := $(or $(CARGO_TARGET_DIR),target)
 ALL := --locked --workspace --all-features
 
 LINT_PACKAGES := build-essential protobuf-compiler python3-venv shellcheck
-PACKAGES := acl attr e2fsprogs git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 util-linux
+PACKAGES := acl attr e2fsprogs fio git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 util-linux
 FSX := 0.3.2
 PJDFSTEST := 0.2.2
 RUFF := 0.17.8
 
 -include e2e/cluster/cluster.mk
 
-.PHONY: build check test test-local lint lint-tools tools bench chaos
+.PHONY: build check test test-local lint lint-tools tools binaries bench chaos
 
 build:
 	cargo build --locked --release --all-features
@@ -27,7 +28,7 @@ build:
 lint-tools:
 	@e2e/install-packages $(LINT_PACKAGES)
 	@cargo clippy --version >/dev/null 2>&1 && cargo fmt --version >/dev/null 2>&1 || rustup component add clippy rustfmt
-	@[[ $$(ruff --version 2>/dev/null) == "ruff $(RUFF)" ]] || \
+	@[[ $$("$(TOOLS)/python/bin/ruff" --version 2>/dev/null) == "ruff $(RUFF)" ]] || \
 		{ python3 -m venv "$(TOOLS)/python" && "$(TOOLS)/python/bin/pip" install --quiet ruff==$(RUFF); }
 
 # The two suites spend their time in system calls, so the quickest build of them will do.
@@ -47,9 +48,14 @@ lint: lint-tools
 check: lint
 	cargo test $(ALL) --lib --bins
 
-# T=NAME runs only the tests with NAME in theirs.
-test-local: tools
+# The faulty one acknowledges writes without their second copy. A test shows that the chaos checker catches it.
+binaries:
+	DROVER_BUILD_SKIP_SECOND_COPY=1 cargo build $(ALL)
+	cp --remove-destination $(TARGET)/debug/drover $(TARGET)/debug/drover-faulty
 	cargo build $(ALL)
+
+# T=NAME runs only the tests with NAME in theirs.
+test-local: tools binaries
 	cargo test $(ALL) --no-fail-fast -- $(T)
 
 test: tools lint lint-chart test-local test-kubernetes
@@ -61,6 +67,5 @@ bench: tools
 
 FAULTS ?= 200
 SEED ?= $(shell date +%s)
-chaos: tools
-	cargo build $(ALL)
+chaos: tools binaries
 	CHAOS_FAULTS=$(FAULTS) CHAOS_SEED=$(SEED) cargo test $(ALL) --test local -- --nocapture chaos::

@@ -68,6 +68,10 @@ impl Bench {
         median(&self.samples[series])
     }
 
+    pub fn try_median(&self, series: &str) -> Option<f64> {
+        self.samples.get(series).map(|values| median(values))
+    }
+
     /// Records a result.
     pub fn figure(&mut self, name: &str, value: f64) {
         assert!(value.is_finite(), "{name} is {value}");

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hasher};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::MIB;
+use crate::{CommandExt, MIB};
 
 const PAGE: usize = 4096;
 
@@ -138,4 +139,35 @@ pub fn mounts_below(root: &Path) -> Vec<PathBuf> {
     let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
     let points = table.lines().filter_map(|line| line.split(' ').nth(1));
     points.map(|point| PathBuf::from(point.replace("\\040", " "))).filter(|point| point.starts_with(root)).collect()
+}
+
+/// Opens a file for reading and writing, making it if need be.
+#[track_caller]
+pub fn open(path: impl AsRef<Path>) -> File {
+    let opened = File::options().read(true).write(true).create(true).truncate(false).open(&path);
+    opened.unwrap_or_else(|error| panic!("cannot open {}: {error}", path.as_ref().display()))
+}
+
+/// All that an open file holds, whatever its position.
+#[track_caller]
+pub fn read_all(mut file: &File) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
+    bytes
+}
+
+/// The names in a directory, sorted.
+#[track_caller]
+pub fn names(dir: impl AsRef<Path>) -> Vec<String> {
+    let name = |entry: io::Result<fs::DirEntry>| entry.unwrap().file_name().to_string_lossy().into_owned();
+    let mut names: Vec<String> = fs::read_dir(dir).unwrap().map(name).collect();
+    names.sort();
+    names
+}
+
+/// Fills `dir` with about two thousand files that Debian's `git` and `build-essential` bring, of all sizes.
+pub fn copy_real_tree(dir: &Path) {
+    fs::create_dir_all(dir).unwrap();
+    let sources = ["/usr/share/perl", "/usr/include/linux", "/usr/share/git-core"];
+    Command::new("cp").arg("-a").args(sources).arg(dir).succeeds();
 }

@@ -9,12 +9,13 @@ pub mod files;
 mod network;
 mod process;
 mod scratch;
+pub mod sys;
 mod wait;
 
 pub use cluster::{Builder, Cluster, Member};
 pub use disk::Disk;
 pub use network::{Network, Topology};
-pub use process::{CommandExt, Process, drover_binary, memory_bytes, signal};
+pub use process::{CommandExt, Process, cpu_seconds, drover_binary, memory_bytes, signal};
 pub use rustix::process::Signal;
 pub use scratch::Scratch;
 pub use wait::{PATIENCE, wait_for, wait_until, wait_within};

@@ -102,6 +102,12 @@ pub fn memory_bytes(pid: u32, field: &str) -> u64 {
     line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
 }
 
+/// The processor time that a process has used, in user and system mode.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    stat(pid).unwrap()[11..13].iter().map(|ticks| ticks.parse::<f64>().unwrap() / TICKS_PER_SECOND).sum()
+}
+
 /// The fields of `/proc/PID/stat` that follow the name: the state comes first.
 pub(crate) fn stat(pid: u32) -> Option<Vec<String>> {
     let text = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;

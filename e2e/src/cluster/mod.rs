@@ -106,6 +106,15 @@ impl Cluster {
         1..=self.nodes
     }
 
+    /// Runs `work` for all nodes at once, each on a thread.
+    pub fn on_each_node<T: Send>(&self, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+        let work = &work;
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = self.nodes().map(|node| scope.spawn(move || work(node))).collect();
+            threads.into_iter().map(|thread| thread.join().expect("the work on a node failed")).collect()
+        })
+    }
+
     pub fn members(&self) -> impl Iterator<Item = Member> + use<> {
         [Member::Operator].into_iter().chain(self.nodes().map(Member::Agent))
     }
@@ -135,6 +144,24 @@ impl Cluster {
     /// Where a node has the volume `default`.
     pub fn mount(&self, node: usize) -> PathBuf {
         self.volume(node, "default")
+    }
+
+    /// The volume `default` on the first nodes: `let [a, b] = cluster.mounts();`.
+    pub fn mounts<const NODES: usize>(&self) -> [PathBuf; NODES] {
+        std::array::from_fn(|index| self.mount(index + 1))
+    }
+
+    /// The space that all nodes' devices take.
+    pub fn disk_use(&self) -> u64 {
+        self.nodes().map(|node| crate::files::disk_use(&self.disks(node))).sum()
+    }
+
+    #[track_caller]
+    pub fn wait_disk_use_below(&self, bytes: u64) {
+        wait_for(&format!("the devices to hold under {bytes} bytes"), || match self.disk_use() {
+            used if used < bytes => Ok(()),
+            used => Err(format!("they hold {used}")),
+        });
     }
 
     pub fn volume(&self, node: usize, name: &str) -> PathBuf {

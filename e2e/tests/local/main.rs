@@ -1,0 +1,16 @@
+//! Tests on local clusters: real processes and real mounts, with no Kubernetes.
+
+mod chaos;
+mod coherence;
+mod commands;
+mod locks;
+mod model;
+mod permissions;
+mod posix;
+mod programs;
+mod replication;
+mod restarts;
+mod space;
+mod suites;
+mod tls;
+mod up;
