@@ -7,6 +7,8 @@ mod blocks;
 mod check;
 mod files;
 pub mod image;
+#[cfg(test)]
+mod tests;
 mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -3,6 +3,9 @@
 //! The caller feeds it what clients say, then takes out the waiters that may be served ([`Leases::poll_ready`]) and
 //! the recalls to send ([`Leases::poll_recalls`]). `drover_proto::session` has the rules.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use drover_model::{ClientId, Ino};

@@ -1,0 +1,17 @@
+//! The catalog from the outside: through its handle, its engines, and the wire protocol of a session.
+
+mod backup;
+mod blocks;
+mod client;
+mod compaction;
+mod disk;
+mod durability;
+mod engines;
+#[cfg(feature = "etcd")]
+mod etcd;
+mod leases;
+mod mutations;
+mod rig;
+mod silence;
+mod space;
+mod volumes;
