@@ -1,4 +1,138 @@
-//! CSI Identity, Controller and Node services.
+//! The CSI driver: translates the kubelet's and the sidecars' calls into the operator's and the keeper's.
+//!
+//! No call depends on what this process remembers. The controller asks the operator, and a node reads the mount table.
 
+mod authority;
+mod capability;
+mod controller;
+mod identity;
 pub mod keeper;
 mod mount_table;
+mod node;
+mod publish;
+mod registration;
+mod server;
+mod volumes;
+
+mod csi {
+    tonic::include_proto!("csi.v1");
+}
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use drover_proto::tls::Credentials;
+use drover_proto::{observe, rpc};
+use tokio::signal::unix::{SignalKind, signal};
+use tonic::service::Routes;
+
+use crate::csi::controller_server::ControllerServer;
+use crate::csi::identity_server::IdentityServer;
+use crate::csi::node_server::NodeServer;
+use crate::keeper::Keeper;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    role: Role,
+}
+
+#[derive(Clone, Debug, clap::Subcommand)]
+enum Role {
+    /// Creates, grows, snapshots and deletes volumes, beside the standard sidecars.
+    Controller(ControllerArgs),
+    /// Mounts volumes for one node's kubelet, and keeps the mounts alive while the agent restarts.
+    Node(NodeArgs),
+}
+
+#[derive(Clone, Debug, clap::Args)]
+struct ControllerArgs {
+    /// Where the sidecars reach this process.
+    #[arg(long, value_name = "SOCKET")]
+    socket: PathBuf,
+    /// The leading operator.
+    #[arg(long, value_name = "HOST:PORT")]
+    operator: String,
+    /// Holds ca.crt, and an administrator's tls.crt and tls.key.
+    #[arg(long, value_name = "DIR")]
+    tls: PathBuf,
+    /// Where metrics and probes are served.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7421")]
+    metrics: SocketAddr,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+struct NodeArgs {
+    /// This node's name in Kubernetes.
+    #[arg(long, value_name = "NAME")]
+    node: String,
+    /// The kubelet's directory, at the same path as on the host.
+    #[arg(long, value_name = "DIR", default_value = "/var/lib/kubelet")]
+    kubelet_dir: PathBuf,
+    /// Where this node's agent finds the keeper.
+    #[arg(long, value_name = "SOCKET")]
+    keeper: PathBuf,
+    /// How long calls on a mount wait for an absent agent before they fail.
+    #[arg(long, value_name = "SECONDS", default_value_t = 300)]
+    agent_deadline: u64,
+    /// Where metrics and probes are served.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7421")]
+    metrics: SocketAddr,
+}
+
+/// Serves until SIGTERM or SIGINT.
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop = async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    };
+    match args.role {
+        Role::Controller(args) => run_controller(args, stop).await,
+        Role::Node(args) => run_node(args, stop).await,
+    }
+}
+
+async fn run_controller(args: ControllerArgs, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+    let operator = rpc::Client::new(&args.operator, Credentials::watch(&args.tls)?);
+    let kubernetes = kube::Client::try_default().await.context("cannot find the Kubernetes API server")?;
+    let controller = ControllerServer::new(controller::Controller::new(operator, kubernetes));
+    let server =
+        server::serve(&args.socket, Routes::new(IdentityServer::new(identity::Identity)).add_service(controller))?;
+    observe::serve(args.metrics, || Ok(())).await?;
+    tokio::select! {
+        result = server => result,
+        () = stop => Ok(()),
+    }
+}
+
+async fn run_node(args: NodeArgs, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
+    Keeper::check_host()?;
+    let registry = args.kubelet_dir.join("plugins_registry");
+    anyhow::ensure!(
+        registry.is_dir(),
+        "{} has no plugins_registry, so it is not the kubelet's directory: set the chart's kubeletDir",
+        args.kubelet_dir.display()
+    );
+    let keeper = Keeper::start(&args.keeper, Duration::from_secs(args.agent_deadline))?;
+    let socket = args.kubelet_dir.join("plugins").join(drover_crds::CSI_DRIVER).join("csi.sock");
+    let node = NodeServer::new(node::Node::new(args.node, keeper.clone()));
+    let server = server::serve(&socket, Routes::new(IdentityServer::new(identity::Identity)).add_service(node))?;
+
+    let registration = registration::Registrar::new(&socket);
+    let registrar_socket = registry.join(format!("{}-reg.sock", drover_crds::CSI_DRIVER));
+    let registrar = server::serve(&registrar_socket, registration.routes())?;
+    observe::serve(args.metrics, move || registration.outcome()).await?;
+
+    let result = tokio::select! {
+        result = server => result,
+        result = registrar => result,
+        () = stop => Ok(()),
+    };
+    tokio::task::spawn_blocking(move || keeper.leave()).await?;
+    result
+}
