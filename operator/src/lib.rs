@@ -4,6 +4,7 @@
 
 mod core;
 mod engine;
+mod kube;
 mod local;
 
 use std::net::SocketAddr;
@@ -11,6 +12,7 @@ use std::path::PathBuf;
 
 pub use crate::core::{Config, Core, NodeScore, Settings};
 pub use crate::engine::EngineArgs;
+pub use crate::kube::{KubeArgs, tunnel};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
@@ -27,12 +29,14 @@ pub struct Args {
     pub settings: Settings,
     #[command(flatten)]
     pub engine: EngineArgs,
+    #[command(flatten)]
+    pub kube: KubeArgs,
 }
 
 /// Runs the operator until SIGTERM or SIGINT.
 pub async fn run(args: Args) -> anyhow::Result<()> {
     match args.dir.clone() {
         Some(dir) => local::run(&dir, args).await,
-        None => anyhow::bail!("--dir is needed"),
+        None => kube::run(args).await,
     }
 }

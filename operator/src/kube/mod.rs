@@ -1,0 +1,246 @@
+//! The operator on Kubernetes: wins the Lease, runs the core, and keeps it and the API server in step.
+//!
+//! Nothing here sets a finalizer. A resource that goes missing drops no data, so there is nothing to clean up first,
+//! and nothing can hold up an uninstall.
+
+mod affinity;
+mod certificates;
+mod claims;
+mod config;
+mod defaults;
+mod drain;
+mod etcd;
+mod events;
+mod lease;
+mod lineage;
+mod member;
+mod names;
+mod report;
+mod service;
+mod status;
+mod tunnel;
+mod watch;
+mod webhook;
+
+use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use drover_proto::observe;
+use kube::Client;
+use parking_lot::Mutex;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{sleep, timeout};
+
+use self::certificates::Certificates;
+use self::lease::Election;
+pub use self::tunnel::tunnel;
+use self::watch::Cluster;
+use crate::{Args, Core};
+
+/// How long a leader tries to open the catalog before it lets the other replica try.
+const OPEN_PATIENCE: Duration = Duration::from_secs(60);
+/// Bounds one round of a reconciler, so that a connection which died in silence costs one round.
+const ROUND_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "On Kubernetes (set by the chart)")]
+pub struct KubeArgs {
+    /// This pod's name.
+    #[arg(long, value_name = "NAME", env = "POD_NAME")]
+    pod: Option<String>,
+    /// This pod's address.
+    #[arg(long, value_name = "IP", env = "POD_IP")]
+    pod_ip: Option<IpAddr>,
+    /// Where the API server reaches the admission webhooks.
+    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7402")]
+    webhook: SocketAddr,
+    /// A JSON list of pools, policies and budgets to create.
+    #[arg(long, value_name = "JSON", env = "DROVER_RESOURCES", default_value = "[]", hide_env_values = true)]
+    resources: String,
+    /// How long issued certificates last. Each is renewed when two thirds of that have passed.
+    #[arg(long, value_name = "DURATION", default_value = "8760h", value_parser = drover_crds::parse_duration)]
+    certificate_lifetime: Duration,
+    /// Makes volumes for the bundled etcd under this directory of its nodes.
+    #[arg(long, value_name = "DIR")]
+    etcd_host_dir: Option<String>,
+    #[command(subcommand)]
+    task: Option<Task>,
+}
+
+/// What the chart's other containers run, as the image has no shell.
+#[derive(Clone, Debug, clap::Subcommand)]
+enum Task {
+    /// Readies a member of the bundled etcd, and writes its configuration.
+    #[command(hide = true)]
+    PrepareEtcd(member::PrepareArgs),
+    /// Does nothing until SIGTERM: the body of a drain guard.
+    #[command(hide = true)]
+    Hold,
+}
+
+/// What a replica has whether or not it leads.
+struct Replica {
+    args: Args,
+    client: Client,
+    pod: String,
+    pod_ip: IpAddr,
+    cluster: Cluster,
+    certificates: Certificates,
+    readiness: Arc<Mutex<Result<(), String>>>,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut stop = Box::pin(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    });
+    let start = async {
+        match &args.kube.task {
+            Some(Task::PrepareEtcd(args)) => member::prepare(args).await.map(|()| None),
+            Some(Task::Hold) => std::future::pending().await,
+            None => Replica::start(args.clone()).await.map(Some),
+        }
+    };
+    let started = tokio::select! {
+        started = start => started?,
+        () = &mut stop => None,
+    };
+    let Some(replica) = started else { return Ok(()) };
+    let election = Election::new(replica.client.clone(), &replica.pod);
+    loop {
+        let mut core = None;
+        let ended = tokio::select! {
+            cause = replica.term(&election, &mut core) => Some(cause),
+            () = &mut stop => None,
+        };
+        // The port closes before the Lease is given up, so that clients do not linger here.
+        if let Some(core) = core {
+            core.stop().await;
+        }
+        election.resign().await;
+        let Some(cause) = ended else { return Ok(()) };
+        tracing::error!("no longer leading: {cause:#}");
+        replica.set_ready(Err(format!("{cause:#}")));
+        sleep(2 * RETRY).await;
+    }
+}
+
+impl Replica {
+    async fn start(args: Args) -> anyhow::Result<Self> {
+        let outside = "outside a pod of the chart, give --dir DIR to run a local cluster";
+        let (pod, pod_ip) = args.kube.pod.clone().zip(args.kube.pod_ip).context(outside)?;
+        let client = Client::try_default().await.context("cannot find the Kubernetes API server")?;
+        let readiness = Arc::new(Mutex::new(Err("waiting for the API server".to_owned())));
+        let shown = readiness.clone();
+        observe::serve(args.metrics, move || shown.lock().clone()).await?;
+        let certificates = Certificates::start(client.clone(), &args).await;
+        // A standby watches too, so that it has nothing to list when it takes over.
+        let cluster = Cluster::watch(&client).await?;
+        Ok(Self { args, client, pod, pod_ip, cluster, certificates, readiness })
+    }
+
+    fn set_ready(&self, readiness: Result<(), String>) {
+        *self.readiness.lock() = readiness;
+    }
+
+    /// Stands by, then leads, and says what ended it. The caller stops the core that this leaves in `slot`.
+    async fn term(&self, election: &Election, slot: &mut Option<Core>) -> anyhow::Error {
+        election.win(|| self.set_ready(Ok(()))).await;
+        tracing::info!("won the Lease");
+        self.set_ready(Err("opening the catalog".into()));
+        tokio::select! {
+            holder = election.hold() => anyhow!("{holder} has the Lease"),
+            never = self.tend_etcd() => match never {},
+            Err(cause) = self.lead(slot) => cause,
+        }
+    }
+
+    async fn tend_etcd(&self) -> Infallible {
+        if !self.args.engine.etcd_bundled {
+            return std::future::pending().await;
+        }
+        let host_dir = self.args.kube.etcd_host_dir.as_deref();
+        loop {
+            round("the bundled etcd", etcd::tend(&self.client, &self.cluster, host_dir)).await;
+            sleep(RETRY).await;
+        }
+    }
+
+    async fn lead(&self, slot: &mut Option<Core>) -> anyhow::Result<Infallible> {
+        let Self { args, client, cluster, certificates, .. } = self;
+        let open = async {
+            loop {
+                match args.engine.open(None).await {
+                    Ok(catalog) => break catalog,
+                    Err(error) => {
+                        tracing::warn!("cannot open the catalog yet: {error:#}");
+                        self.set_ready(Err(format!("cannot open the catalog: {error:#}")));
+                    }
+                }
+                sleep(RETRY).await;
+            }
+        };
+        let catalog = timeout(OPEN_PATIENCE, open).await.context("the catalog could not be opened")?;
+        let core =
+            &*slot.insert(Core::start(catalog, certificates.credentials(), args.listen, args.settings.clone()).await?);
+        let feed = Mutex::new(config::Feed::default());
+        feed.lock().configure(cluster, core);
+        let webhooks = webhook::serve(args.kube.webhook, self, core).await?;
+
+        let configure = async {
+            loop {
+                cluster.changed(2 * RETRY).await;
+                feed.lock().configure(cluster, core);
+            }
+        };
+        let announce = async {
+            loop {
+                let routed = round("the Service", service::route_here(self)).await;
+                if routed {
+                    self.set_ready(Ok(()));
+                    round("the webhooks", service::trust_webhooks(client, &certificates.authority())).await;
+                }
+                sleep(if routed { 10 * RETRY } else { RETRY }).await;
+            }
+        };
+        let reconcile = async {
+            while !round("the chart's resources", defaults::apply(client, &args.kube.resources)).await {
+                sleep(RETRY).await;
+            }
+            while args.engine.etcd_bundled && !round("the bundled etcd", etcd::mark_founded(client)).await {
+                sleep(RETRY).await;
+            }
+            let (mut events, mut reporter) = (events::Events::new(client, &self.pod), report::Reporter::default());
+            let mut guards = drain::Guards::default();
+            loop {
+                let status = core.status();
+                round("drain guards", guards.reconcile(client, cluster, &status)).await;
+                round("claims", claims::reconcile(cluster, core, &status, &mut events)).await;
+                round("annotations", report::check_annotations(cluster, &mut events)).await;
+                reporter.decide(cluster, &feed.lock(), core, &core.status());
+                round("status", reporter.write(client, &events)).await;
+                sleep(RETRY).await;
+            }
+        };
+        tokio::select! {
+            cause = core.failed() => Err(anyhow!(cause)),
+            result = webhooks => result.context("the webhooks stopped").and(Err(anyhow!("the webhooks stopped"))),
+            never = configure => never,
+            never = announce => never,
+            never = reconcile => never,
+        }
+    }
+}
+
+/// Runs one round of a reconciler, and says whether it worked. The next round starts from what it then observes.
+async fn round(subject: &str, work: impl Future<Output = anyhow::Result<()>>) -> bool {
+    let result = timeout(ROUND_TIMEOUT, work).await.unwrap_or_else(|_| Err(anyhow!("the API server did not answer")));
+    result.inspect_err(|error| tracing::warn!("cannot reconcile {subject}: {error:#}")).is_ok()
+}

@@ -1,0 +1,140 @@
+//! The operator's picture of the cluster, kept current by watches. Objects are cut down to the fields that we read.
+
+use std::collections::HashMap;
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::Duration;
+
+use drover_crds::{
+    CSI_DRIVER, LineageHint, READS_ANNOTATION, ReplicationBudget, StoragePolicy, StoragePool, WRITES_ANNOTATION,
+};
+use drover_model::{ClaimRef, VolumeId};
+use drover_proto::admin::{ClusterStatus, VolumeStatus};
+use futures::StreamExt;
+use k8s_openapi::api::batch::v1::{Job, JobSpec};
+use k8s_openapi::api::core::v1::{Node, PersistentVolume, PersistentVolumeClaim, Pod, PodStatus};
+use kube::api::ObjectMeta;
+use kube::runtime::reflector::{self, ObjectRef, Store};
+use kube::runtime::{WatchStreamExt, watcher};
+use kube::{Api, Client, Resource, ResourceExt};
+use serde::de::DeserializeOwned;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+/// Lets a burst of changes settle into one round.
+const SETTLE: Duration = Duration::from_millis(250);
+
+#[derive(Clone)]
+pub struct Cluster {
+    pub pools: Store<StoragePool>,
+    pub policies: Store<StoragePolicy>,
+    pub budgets: Store<ReplicationBudget>,
+    pub hints: Store<LineageHint>,
+    pub nodes: Store<Node>,
+    pub volumes: Store<PersistentVolume>,
+    pub claims: Store<PersistentVolumeClaim>,
+    pub pods: Store<Pod>,
+    pub jobs: Store<Job>,
+    changed: Arc<Notify>,
+}
+
+/// A claim that is bound to one of our volumes.
+pub struct Binding<'a> {
+    pub claim: Arc<PersistentVolumeClaim>,
+    pub volume: &'a VolumeStatus,
+    /// The policy that its StorageClass named.
+    pub class_policy: Option<String>,
+}
+
+impl Cluster {
+    /// Returns once every kind has been listed.
+    pub async fn watch(client: &Client) -> anyhow::Result<Self> {
+        let changed = Arc::new(Notify::new());
+        let (pools, policies, budgets, hints, nodes, volumes, claims, pods, jobs) = tokio::try_join!(
+            follow(client, &changed, |_| {}),
+            follow(client, &changed, |_| {}),
+            follow(client, &changed, |_| {}),
+            follow(client, &changed, |_| {}),
+            follow(client, &changed, |node: &mut Node| (node.status, node.metadata.annotations) = (None, None)),
+            follow(client, &changed, |_| {}),
+            follow(client, &changed, |_| {}),
+            follow(client, &changed, trim_pod),
+            follow(client, &changed, trim_job),
+        )?;
+        Ok(Self { pools, policies, budgets, hints, nodes, volumes, claims, pods, jobs, changed })
+    }
+
+    /// Waits for a change to any object, for at most `patience`. For one caller.
+    pub async fn changed(&self, patience: Duration) {
+        if timeout(patience, self.changed.notified()).await.is_ok() {
+            sleep(SETTLE).await;
+        }
+    }
+
+    pub fn bindings<'a>(&self, status: &'a ClusterStatus) -> HashMap<(String, String), Binding<'a>> {
+        let by_id: HashMap<VolumeId, &VolumeStatus> = status.volumes.iter().map(|volume| (volume.id, volume)).collect();
+        let bind = |claim: Arc<PersistentVolumeClaim>| {
+            let bound = self.volumes.get(&ObjectRef::new(claim.spec.as_ref()?.volume_name.as_ref()?))?;
+            // Anyone may name a volume in a claim. It is theirs only if the volume names that claim back.
+            let spec = bound
+                .spec
+                .as_ref()
+                .filter(|spec| spec.claim_ref.as_ref().is_some_and(|r| r.uid == claim.metadata.uid))?;
+            let csi = spec.csi.as_ref().filter(|csi| csi.driver == CSI_DRIVER)?;
+            let volume = *by_id.get(&csi.volume_handle.parse().ok()?)?;
+            let class_policy = csi.volume_attributes.as_ref().and_then(|attributes| attributes.get("policy").cloned());
+            Some(((claim.namespace()?, claim.name_any()), Binding { claim, volume, class_policy }))
+        };
+        self.claims.state().into_iter().filter_map(bind).collect()
+    }
+}
+
+pub fn claim_name(claim: Option<&ClaimRef>, volume: &str) -> String {
+    claim.map_or_else(|| volume.to_owned(), |claim| format!("{}/{}", claim.namespace, claim.name))
+}
+
+async fn follow<K>(client: &Client, changed: &Arc<Notify>, trim: fn(&mut K)) -> anyhow::Result<Store<K>>
+where
+    K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
+{
+    let ((store, writer), changed) = (reflector::store(), changed.clone());
+    let events =
+        watcher(Api::<K>::all(client.clone()), watcher::Config::default()).default_backoff().modify(move |object| {
+            object.meta_mut().managed_fields = None;
+            trim(object);
+        });
+    tokio::spawn(events.reflect(writer).for_each(move |event| {
+        match event {
+            Ok(_) => changed.notify_one(),
+            Err(error) => tracing::warn!(%error, "cannot watch {}", K::plural(&())),
+        }
+        std::future::ready(())
+    }));
+    store.wait_until_ready().await?;
+    Ok(store)
+}
+
+fn keep_our_annotations(metadata: &mut ObjectMeta) {
+    if let Some(annotations) = &mut metadata.annotations {
+        annotations.retain(|key, _| key == READS_ANNOTATION || key == WRITES_ANNOTATION);
+    }
+}
+
+fn trim_pod(pod: &mut Pod) {
+    keep_our_annotations(&mut pod.metadata);
+    pod.spec = None;
+    pod.status = pod.status.take().map(|status| PodStatus {
+        phase: status.phase,
+        container_statuses: status.container_statuses,
+        ..Default::default()
+    });
+}
+
+/// A Job's template speaks for the Job, where the Job itself is silent.
+fn trim_job(job: &mut Job) {
+    let template = job.spec.take().and_then(|JobSpec { template, .. }| template.metadata?.annotations);
+    for (key, value) in template.into_iter().flatten() {
+        job.annotations_mut().entry(key).or_insert(value);
+    }
+    keep_our_annotations(&mut job.metadata);
+}
