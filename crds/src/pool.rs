@@ -39,8 +39,7 @@ pub struct StoragePoolSpec {
     #[serde(default)]
     pub node_selector: BTreeMap<String, String>,
     /// The directories that each member offers. Data is moved off one that is taken out of this list.
-    // The API server's estimate of the cost of the rule on `capacity` allows no longer list.
-    #[schemars(length(min = 1, max = 30), extend("x-kubernetes-list-type" = "map"))]
+    #[schemars(length(min = 1, max = 128), extend("x-kubernetes-list-type" = "map"))]
     #[schemars(extend("x-kubernetes-list-map-keys" = ["path"]))]
     pub devices: Vec<PoolDevice>,
     /// The node label that names a failure domain. A node without the label is a domain of its own.

@@ -99,7 +99,8 @@ impl JsonSchema for Quantity {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({"x-kubernetes-int-or-string": true})
+        // Without a length, the API server deems a rule on a list of these too costly.
+        json_schema!({"x-kubernetes-int-or-string": true, "maxLength": 32})
     }
 }
 

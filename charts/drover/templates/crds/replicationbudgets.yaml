@@ -49,6 +49,7 @@ spec:
                 description: >-
                   A size such as `500Gi`, or a share such as `10%` of the pools that its policies
                   use. `0` turns it off.
+                maxLength: 32
                 nullable: true
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:

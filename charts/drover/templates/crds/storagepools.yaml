@@ -60,6 +60,7 @@ spec:
                       description: >-
                         The most that Drover stores there, such as `2Ti`. All of the filesystem when
                         absent.
+                      maxLength: 32
                       nullable: true
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:
@@ -89,7 +90,7 @@ spec:
                   - fieldPath: .path
                     message: must name a directory below the root, without '..'
                     rule: "!self.path.matches('(^|/)[.][.](/|$)|^[/.]*$')"
-                maxItems: 30
+                maxItems: 128
                 minItems: 1
                 type: array
                 x-kubernetes-list-map-keys:
@@ -118,6 +119,7 @@ spec:
                         rule: isCIDR(self)
                     linkSpeed:
                       description: Of each node's link to it, in bits a second, such as `10G`.
+                      maxLength: 32
                       nullable: true
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:

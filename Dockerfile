@@ -1,0 +1,14 @@
+# The one image of Drover: the binary, and the shared libraries that it needs.
+
+FROM docker.io/library/rust:1.95-bookworm AS compile
+RUN apt-get update && apt-get install --yes --no-install-recommends protobuf-compiler
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked --all-features --package drover \
+    && sh e2e/cluster/image-root target/release/drover /image
+
+FROM scratch
+COPY --from=compile /image/ /
+ENV PATH=/usr/local/bin
+USER 65532:65532
+ENTRYPOINT ["/usr/local/bin/drover"]

@@ -1,0 +1,10 @@
+apiVersion: v2
+name: drover
+description: A replicated ReadWriteMany filesystem on the nodes' own disks
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.34.0-0"
+keywords: [storage, csi, filesystem, rwx]
+annotations:
+  artifacthub.io/license: Apache-2.0

@@ -1,0 +1,45 @@
+{{- $kubeletDir := clean .Values.kubeletDir }}
+{{ include "drover.idleAccount" (list . "csi-node") }}
+---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata: {{- include "drover.metadata" (list . "csi-node") | nindent 2 }}
+spec:
+  selector:
+    matchLabels: {{- include "drover.selector" "csi-node" | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "drover.labels" (list . "csi-node") | nindent 8 }}
+    spec:
+      serviceAccountName: drover-csi-node
+      {{- include "drover.placement" (list . .Values.nodes) | nindent 6 }}
+      tolerations: {{ toJson .Values.nodes.tolerations }}
+      # A CSI node that is told to stop waits until the agent holds its mounts.
+      terminationGracePeriodSeconds: 300
+      containers:
+        - name: node
+          {{- include "drover.image" . | nindent 10 }}
+          args:
+            - csi
+            - node
+            - --node=$(NODE_NAME)
+            - {{ print "--kubelet-dir=" $kubeletDir | quote }}
+            - --keeper=/keeper/keeper.sock
+            - --agent-deadline={{ .Values.agent.deadline }}
+          env:
+            - {name: RUST_LOG, value: {{ quote .Values.logLevel }}}
+            - {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+          ports:
+            - {name: metrics, containerPort: 7421}
+          {{- include "drover.probes" . | nindent 10 }}
+          resources: {{ toJson .Values.csi.resources }}
+          # Kubernetes lets only a privileged container make mounts that the host sees.
+          securityContext: {privileged: true, runAsUser: 0, readOnlyRootFilesystem: true}
+          volumeMounts:
+            - {name: kubelet, mountPath: {{ quote $kubeletDir }}, mountPropagation: Bidirectional}
+            - {name: keeper, mountPath: /keeper}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - {name: kubelet, hostPath: {path: {{ quote $kubeletDir }}, type: Directory}}
+        - {name: keeper, hostPath: {path: {{ print .Values.stateDir "/keeper" | clean | quote }}, type: DirectoryOrCreate}}
+        - {name: tmp, emptyDir: {medium: Memory, sizeLimit: 1Mi}}
