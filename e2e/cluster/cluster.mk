@@ -1,0 +1,47 @@
+# Real Kubernetes on this host, and the tests that need it. Included by the Makefile.
+CLUSTER := $(CURDIR)/target/cluster
+KUBE := e2e/cluster/kube
+export KUBE_BIN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/kube-programs
+DROVER ?= $(or $(CARGO_TARGET_DIR),target)/debug/drover
+CLUSTER_PACKAGES := buildah busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps \
+	postgresql prometheus runc socat
+GRAFANA_SDK := 0.0.21
+KUBERNETES_TESTS = PATH="$(KUBE_BIN):$$PATH" cargo test $(ALL) --test kubernetes -- --test-threads 3 $(T)
+
+.PHONY: cluster cluster-import cluster-down cluster-tools lint-chart test-kubernetes test-kubeconfig
+
+cluster-tools: lint-tools
+	@e2e/install-packages $(CLUSTER_PACKAGES)
+	$(KUBE) build
+
+# Run again, it starts afresh.
+cluster: cluster-tools cluster-down
+	cargo build $(ALL)
+	$(KUBE) up "$(CLUSTER)"
+	e2e/cluster/images "$(CLUSTER)" "$(DROVER)"
+	ln -s "$$(realpath "$(DROVER)")" "$(CLUSTER)/bin/kubectl-drover"
+	"$(CLUSTER)/bin/helm" --kubeconfig "$(CLUSTER)/kubeconfig" install drover charts/drover --wait --timeout 5m --hide-notes
+	@echo 'ready: export KUBECONFIG="$(CLUSTER)/kubeconfig" PATH="$(CLUSTER)/bin:$$PATH"'
+
+cluster-import:
+	$(KUBE) import "$(CLUSTER)" "$(ARCHIVE)"
+
+cluster-down:
+	$(KUBE) down "$(CLUSTER)"
+
+lint-chart: cluster-tools
+	"$(KUBE_BIN)/helm" lint --strict --quiet --kube-version 1.37.0 charts/drover
+	cd e2e/cluster/programs && CGO_ENABLED=0 go vet -trimpath -gcflags=all=-dwarf=false -tags no_btrfs ./...
+	promtool test rules e2e/cluster/alerts-test.yaml
+	@"$(TOOLS)/python/bin/pip" install --quiet grafana-foundation-sdk==$(GRAFANA_SDK)
+	"$(TOOLS)/python/bin/python" e2e/cluster/dashboard.py --check charts/drover/files/dashboard.json
+
+test-kubernetes:
+	trap '$(KUBE) down "$(CLUSTER)"' EXIT; $(MAKE) --no-print-directory cluster; \
+	DROVER_CLUSTER="$(CLUSTER)" KUBECONFIG="$(CLUSTER)/kubeconfig" $(KUBERNETES_TESTS)
+
+# On the cluster of $KUBECONFIG, which must have three nodes, the snapshot controller, and Drover as the release `drover`.
+# It leaves out the tests that power nodes off.
+test-kubeconfig: cluster-tools
+	cargo build $(ALL)
+	$(KUBERNETES_TESTS) --skip power::

@@ -1,0 +1,14 @@
+//! Drover on real Kubernetes, driven as a user would: through `kubectl`, `helm` and `kubectl drover`.
+//!
+//! `make test-kubernetes` starts a cluster for these; `make test-kubeconfig` runs them on the one that `KUBECONFIG`
+//! names. Tests that disturb Drover itself run alone, and leave it as they found it.
+
+mod conformance;
+mod examples;
+mod harness;
+mod monitoring;
+mod power;
+mod resources;
+mod restarts;
+mod volumes;
+mod witness;
