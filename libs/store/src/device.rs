@@ -160,7 +160,8 @@ impl Device {
             }
         };
         [SEALED, OPEN, PARTIAL, DAMAGED, BACKUPS].into_iter().try_for_each(|dir| disk.make_dir(dir))?;
-        disk.sync_dir("")?;
+        // A run that was killed may have left renames that are not durable, and this one is about to rely on them.
+        ["", OPEN, SEALED].into_iter().try_for_each(|dir| disk.sync_dir(dir))?;
         let trial = disk.create(&path(PARTIAL, BlockId(0))).and_then(|file| file.write_at(&[0], 0).and(file.sync()));
         match trial.map_err(StoreError::from) {
             Ok(()) | Err(StoreError::Full) => {}
@@ -543,16 +544,18 @@ impl Device {
         let _name = self.lock_name(block);
         let limit = self.after_write(self.grant(room))?;
         let take_up = || {
-            // Its writer is about to send all of it again.
-            if self.is_damaged(block) {
-                self.erase(block)?;
-            }
             let open = self.index.lock().open.get(&block).cloned();
-            match (open, self.held(block)) {
-                (Some(file), _) => Ok(file),
-                (None, Some(_)) => self.reopen(block),
-                (None, None) => self.create(OPEN, block, volume, limit),
+            let found = match open {
+                None if self.held(block).is_some() => Some(self.reopen(block)?),
+                open => open,
+            };
+            match found {
+                Some(file) if file.volume.is_some() && !self.is_damaged(block) => return Ok(file),
+                // Its writer is about to send all of it again.
+                Some(_) => self.erase(block)?,
+                None => {}
             }
+            self.create(OPEN, block, volume, limit)
         };
         let file = self.after_write(take_up()).inspect_err(|_| self.release(limit))?;
         self.index.lock().open.insert(block, file.clone());
@@ -602,6 +605,9 @@ impl Device {
         index.set_sealed(block, Some(file.len()));
         index.keep_open(file.clone());
         drop(index);
+        if file.volume.is_none() {
+            self.mark_damaged(block, None);
+        }
         self.notify();
         Ok(())
     }
