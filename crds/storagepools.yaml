@@ -94,6 +94,15 @@ spec:
                 x-kubernetes-list-map-keys:
                 - path
                 x-kubernetes-list-type: map
+              dispatch:
+                default: Bulk
+                description: >-
+                  The order of requests on devices of tier HDD. `Bulk` serves one stream's at a
+                  time, which saves seeks.
+                enum:
+                - Bulk
+                - FIFO
+                type: string
               failureDomainKey:
                 default: topology.kubernetes.io/zone
                 description: >-
@@ -118,6 +127,15 @@ spec:
                     linkSpeed:
                       description: Of each node's link to it, in bits a second, such as `10G`.
                       maxLength: 32
+                      nullable: true
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be a quantity of bits a second above 0, such as 10G
+                        rule: "type(self) == int ? self > 0 : isQuantity(self)"
+                    uplinkSpeed:
+                      description: >-
+                        Between one failure domain and the others, in bits a second. No bottleneck when
+                        absent.
                       nullable: true
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:

@@ -21,8 +21,8 @@ pub use hint::{
 };
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::CustomResourceExt;
-pub use policy::{StoragePolicy, StoragePolicySpec, StoragePolicyStatus};
-pub use pool::{PoolDevice, PoolNetwork, StoragePool, StoragePoolSpec, StoragePoolStatus};
+pub use policy::{LocalReadsName, RemoteReadsName, StoragePolicy, StoragePolicySpec, StoragePolicyStatus};
+pub use pool::{DispatchName, PoolDevice, PoolNetwork, StoragePool, StoragePoolSpec, StoragePoolStatus};
 pub use rules::Invalid;
 pub use values::{ConsistencyName, Quantity, TierName, parse_duration};
 

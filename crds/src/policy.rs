@@ -1,13 +1,13 @@
 //! StoragePolicy: how many copies a volume's data gets, and where.
 
-use drover_model::Policy;
+use drover_model::{LocalReads, Policy, RemoteReads, Transfers};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::rules::{self, Invalid, field_rule, rule};
-use crate::values::{ConsistencyName, TierName};
+use crate::values::{ConsistencyName, Quantity, TierName};
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
@@ -63,6 +63,38 @@ pub struct StoragePolicySpec {
         rule("self.exists(tier, tier != 'Memory')", "must have SSD or HDD, as a copy in Memory is not durable"),
     ]))]
     pub tiers: Vec<TierName>,
+    /// Makes background copies yield to programs' reads and writes, and share by `flowWeight`.
+    pub flow_control: bool,
+    /// A busy device or link lets one byte of background copies through for this many of programs'.
+    #[schemars(range(min = 1, max = 1000))]
+    pub background_one_in: i32,
+    /// When a volume has more than this still to be copied, its writers make more of the copies themselves.
+    #[schemars(extend("x-kubernetes-validations" = [
+        rule(crate::pool::POSITIVE_QUANTITY, "must be a quantity above 0, such as 500Mi or 32Gi"),
+    ]))]
+    pub max_lag: Quantity,
+    /// How a large read uses several copies on one node. `Stripe` spreads it over them, `Steer` binds it to the least
+    /// loaded, and `Adaptive` stripes at low load and steers at high load.
+    pub local_reads: LocalReadsName,
+    /// How a read chooses among other nodes. `Scheduled` weighs what the pool's networks carry, and asks a second copy
+    /// when the first is slow. `Nearest` takes a copy in the same failure domain.
+    pub remote_reads: RemoteReadsName,
+    /// Sends small and scattered writes to an SSD, if `tiers` has it, whatever their order.
+    #[serde(rename = "smallWritesToSSD")]
+    pub small_writes_to_ssd: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum LocalReadsName {
+    Adaptive,
+    Stripe,
+    Steer,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum RemoteReadsName {
+    Scheduled,
+    Nearest,
 }
 
 impl Default for StoragePolicySpec {
@@ -77,6 +109,12 @@ impl Default for StoragePolicySpec {
             superlocal: false,
             budget: "default".into(),
             tiers: vec![TierName::Ssd, TierName::Hdd],
+            flow_control: true,
+            background_one_in: 20,
+            max_lag: Quantity::Text("32Gi".into()),
+            local_reads: LocalReadsName::Adaptive,
+            remote_reads: RemoteReadsName::Scheduled,
+            small_writes_to_ssd: true,
         }
     }
 }
@@ -113,7 +151,21 @@ impl StoragePolicy {
             superlocal: spec.superlocal,
             budget: Some(spec.budget.clone()).filter(|name| !name.is_empty()),
             tiers: spec.tiers.iter().map(|&tier| tier.into()).collect(),
-            transfers: Default::default(),
+            transfers: Transfers {
+                flow_control: spec.flow_control,
+                background_one_in: spec.background_one_in as u32,
+                max_lag_bytes: spec.max_lag.parse_positive("spec.maxLag")?,
+                local_reads: match spec.local_reads {
+                    LocalReadsName::Adaptive => LocalReads::Adaptive,
+                    LocalReadsName::Stripe => LocalReads::Stripe,
+                    LocalReadsName::Steer => LocalReads::Steer,
+                },
+                remote_reads: match spec.remote_reads {
+                    RemoteReadsName::Scheduled => RemoteReads::Scheduled,
+                    RemoteReadsName::Nearest => RemoteReads::Nearest,
+                },
+                small_writes_to_ssd: spec.small_writes_to_ssd,
+            },
         })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::{Component, Path, PathBuf};
 
-use drover_model::{DeviceSpec, Network, Pool};
+use drover_model::{DeviceSpec, Dispatch, Network, Pool};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -50,6 +50,17 @@ pub struct StoragePoolSpec {
     #[serde(default)]
     #[schemars(length(max = 8))]
     pub networks: Vec<PoolNetwork>,
+    /// The order of requests on devices of tier HDD. `Bulk` serves one stream's at a time, which saves seeks.
+    #[serde(default)]
+    pub dispatch: DispatchName,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum DispatchName {
+    #[default]
+    Bulk,
+    #[serde(rename = "FIFO")]
+    Fifo,
 }
 
 fn zone_label() -> String {
@@ -77,7 +88,7 @@ pub struct PoolDevice {
     pub capacity: Option<Quantity>,
 }
 
-const POSITIVE_QUANTITY: &str = "type(self) == int ? self > 0 : isQuantity(self)";
+pub(crate) const POSITIVE_QUANTITY: &str = "type(self) == int ? self > 0 : isQuantity(self)";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -94,6 +105,12 @@ pub struct PoolNetwork {
         rule(POSITIVE_QUANTITY, "must be a quantity of bits a second above 0, such as 10G"),
     ]))]
     pub link_speed: Option<Quantity>,
+    /// Between one failure domain and the others, in bits a second. No bottleneck when absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Quantity", extend("x-kubernetes-validations" = [
+        rule(POSITIVE_QUANTITY, "must be a quantity of bits a second above 0, such as 10G"),
+    ]))]
+    pub uplink_speed: Option<Quantity>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -139,7 +156,10 @@ impl StoragePool {
             devices,
             failure_domain_key: spec.failure_domain_key.clone(),
             networks: networks.collect::<Result<_, _>>()?,
-            dispatch: Default::default(),
+            dispatch: match spec.dispatch {
+                DispatchName::Bulk => Dispatch::Bulk,
+                DispatchName::Fifo => Dispatch::Fifo,
+            },
         })
     }
 }
@@ -150,8 +170,14 @@ impl PoolNetwork {
         let (address, prefix_len) = self.cidr.split_once('/').and_then(parse).ok_or_else(|| {
             Invalid::new(format!("spec.networks[{index}].cidr"), "must be a network such as 10.1.0.0/16")
         })?;
-        let field = format!("spec.networks[{index}].linkSpeed");
-        let link_bits_per_second = self.link_speed.as_ref().map(|speed| speed.parse_positive(&field)).transpose()?;
-        Ok(Network { address, prefix_len, link_bits_per_second, uplink_bits_per_second: None })
+        let speed = |name: &str, speed: &Option<Quantity>| {
+            speed.as_ref().map(|speed| speed.parse_positive(&format!("spec.networks[{index}].{name}"))).transpose()
+        };
+        Ok(Network {
+            address,
+            prefix_len,
+            link_bits_per_second: speed("linkSpeed", &self.link_speed)?,
+            uplink_bits_per_second: speed("uplinkSpeed", &self.uplink_speed)?,
+        })
     }
 }

@@ -52,6 +52,15 @@ spec:
         properties:
           spec:
             properties:
+              backgroundOneIn:
+                default: 20
+                description: >-
+                  A busy device or link lets one byte of background copies through for this many
+                  of programs'.
+                format: int32
+                maximum: 1000.0
+                minimum: 1.0
+                type: integer
               budget:
                 default: default
                 description: The ReplicationBudget that pays for extra copies. Empty for none.
@@ -66,6 +75,12 @@ spec:
                 - CloseToOpen
                 - Strong
                 type: string
+              flowControl:
+                default: true
+                description: >-
+                  Makes background copies yield to programs' reads and writes, and share by
+                  `flowWeight`.
+                type: boolean
               flowWeight:
                 default: 1
                 description: Each volume's share of background replication, against other volumes' weights.
@@ -73,6 +88,26 @@ spec:
                 maximum: 10000.0
                 minimum: 1.0
                 type: integer
+              localReads:
+                default: Adaptive
+                description: |-
+                  How a large read uses several copies on one node. `Stripe` spreads it over them, `Steer` binds it to the least
+                  loaded, and `Adaptive` stripes at low load and steers at high load.
+                enum:
+                - Adaptive
+                - Stripe
+                - Steer
+                type: string
+              maxLag:
+                default: 32Gi
+                description: >-
+                  When a volume has more than this still to be copied, its writers make more of
+                  the copies themselves.
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be a quantity above 0, such as 500Mi or 32Gi
+                  rule: "type(self) == int ? self > 0 : isQuantity(self)"
               minFailureDomains:
                 default: 2
                 description: >-
@@ -88,6 +123,15 @@ spec:
                 maxLength: 253
                 minLength: 1
                 type: string
+              remoteReads:
+                default: Scheduled
+                description: |-
+                  How a read chooses among other nodes. `Scheduled` weighs what the pool's networks carry, and asks a second copy
+                  when the first is slow. `Nearest` takes a copy in the same failure domain.
+                enum:
+                - Scheduled
+                - Nearest
+                type: string
               replicas:
                 default: 3
                 description: Copies of each block, on different nodes.
@@ -95,6 +139,12 @@ spec:
                 maximum: 16.0
                 minimum: 1.0
                 type: integer
+              smallWritesToSSD:
+                default: true
+                description: >-
+                  Sends small and scattered writes to an SSD, if `tiers` has it, whatever their
+                  order.
+                type: boolean
               superlocal:
                 default: false
                 description: >-
