@@ -98,7 +98,7 @@ impl<T> Staging<T> {
             marked: None,
         });
         if !queue.requests.is_empty() {
-            queue.marked = Some(queue.marking()).filter(|&at| at <= now);
+            queue.marked = Some(queue.marking()).filter(|&at| at < now).or(queue.marked);
             queue.gaps.truncate(GAP_WEIGHTS.len() - 1);
             queue.gaps.push_front(now.saturating_duration_since(queue.last));
         }

@@ -6,6 +6,7 @@
 pub mod admin;
 pub mod control;
 pub mod duplex;
+pub mod flows;
 pub mod frame;
 pub mod keeper;
 pub mod observe;

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use crate::tls::{self, Credentials, Role};
-use crate::{admin, control, frame};
+use crate::{admin, control, flows, frame};
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -100,6 +100,8 @@ macro_rules! calls {
 calls! {
     Agent, 5 s: control::Heartbeat -> control::Directive;
     Agent, 5 s: control::Locate -> Vec<control::Location>;
+    Agent, 2 s: flows::ReportLinks -> ();
+    Agent, 2 s: flows::PlanRead -> Vec<flows::ReadPart>;
     Admin, 30 s: admin::Apply -> Vec<admin::Applied>;
     Admin, 60 s: admin::CreateVolume -> admin::VolumeStatus;
     Admin, 30 s: admin::UpdateVolume -> admin::VolumeStatus;

@@ -96,17 +96,16 @@ impl Cache {
         !state.entries.contains_key(&key) && state.insert(self.capacity, key, Some(0))
     }
 
-    /// Fetches a queued chunk, unless another thread has taken it.
-    pub fn fill(&self, key: Key, fetch: impl FnOnce(&mut [u8]) -> Option<usize>) {
+    /// Fetches a queued chunk, unless another thread has taken it. `fetch` is told whether it is read-ahead.
+    pub fn fill(&self, key: Key, fetch: impl FnOnce(&mut [u8], bool) -> Option<usize>) {
         let mut state = self.state.lock();
-        match state.entries.get_mut(&key) {
-            Some(Entry { content: content @ Content::Queued, .. }) => *content = Content::Fetching,
-            _ => return,
-        }
+        let Some(entry @ Entry { content: Content::Queued, .. }) = state.entries.get_mut(&key) else { return };
+        entry.content = Content::Fetching;
+        let ahead = entry.consumed.is_some();
         let spare = state.spare.pop();
         drop(state);
         let mut buffer = spare.unwrap_or_else(|| vec![0; CHUNK_BYTES as usize]);
-        let fetched = fetch(&mut buffer);
+        let fetched = fetch(&mut buffer, ahead);
         let mut state = self.state.lock();
         match fetched.zip(state.entries.get_mut(&key)) {
             Some((len, entry)) => {

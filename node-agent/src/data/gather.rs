@@ -12,6 +12,7 @@ use drover_proto::peer::{Cause, Pace, Reply, Request};
 use drover_store::{Class, piece};
 
 use super::peers::{Peer, first_readable};
+use super::routes::Direction;
 use super::{Shared, metrics};
 
 /// Copies move while we look for them, so the operator is asked again this many times.
@@ -208,6 +209,9 @@ impl Gathering<'_> {
                 return Err(io::Error::new(io::ErrorKind::InvalidData, "it sent bytes that fail their checksums"));
             }
             self.done += bytes.len();
+            if self.want.pace == Pace::Scheduled {
+                self.shared.routes.count(peer, Direction::In, pieces.len as usize);
+            }
             if last {
                 return Ok(());
             }

@@ -4,12 +4,13 @@ use std::ffi::CStr;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use drover_model::Network;
+use rustc_hash::FxHashMap;
 
 use super::Config;
 
 /// Each address of this host, with the name of its interface.
 #[allow(unsafe_code)]
-pub fn list() -> Vec<(String, IpAddr)> {
+fn list() -> Vec<(String, IpAddr)> {
     let (mut found, mut first) = (Vec::new(), std::ptr::null_mut());
     // SAFETY: `getifaddrs` gives a list that is valid until `freeifaddrs`. In it every name is a C string, and every
     // address is null or of the type that its family says.
@@ -32,6 +33,19 @@ pub fn list() -> Vec<(String, IpAddr)> {
         libc::freeifaddrs(first);
     }
     found
+}
+
+/// For each address of this host, the bytes that its interface has received and sent.
+pub fn counters() -> FxHashMap<IpAddr, [u64; 2]> {
+    let table = std::fs::read_to_string("/proc/net/dev").unwrap_or_default();
+    let of = |interface: &str| {
+        // An alias such as eth0:1 has no counters of its own.
+        let name = interface.split(':').next()?;
+        let row = table.lines().find_map(|line| line.trim_start().strip_prefix(name)?.strip_prefix(':'))?;
+        let column = |index| row.split_whitespace().nth(index)?.parse().ok();
+        Some([column(0)?, column(8)?])
+    };
+    list().into_iter().filter_map(|(interface, address)| Some((address, of(&interface)?))).collect()
 }
 
 /// The address from which this host reaches the operator. Connecting a UDP socket sends nothing.

@@ -38,6 +38,7 @@ families! {
     LAAS_CHOICES: IntCounterVec = "drover_laas_choices_total" ["mode"] "Choices among several local copies.";
     LAAS_STREAMS: IntGaugeVec = "drover_laas_streams" [] "Streams active at the last such choice.";
     BLOCKS_OPENED: IntCounterVec = "drover_bid_blocks_total" ["kind", "tier"] "Packed and bulky blocks opened here.";
+    PLANS: IntCounterVec = "drover_mayflower_plans_total" ["outcome"] "Large remote reads put to the flow scheduler.";
     HEDGES: IntCounterVec = "drover_mayflower_second_requests_total" ["winner"]
         "Reads sent to a second copy because the first was slow.";
 }

@@ -17,6 +17,7 @@ mod peers;
 mod placement;
 mod pull;
 mod reader;
+mod routes;
 mod scrub;
 mod server;
 mod tender;
@@ -96,6 +97,7 @@ struct Shared {
     peers: peers::Peers,
     locations: locations::Locations,
     reader: reader::Reader,
+    routes: routes::Routes,
     orders: orders::Orders,
     usage: usage::Usage,
     /// Seals the blocks that have ended.
@@ -181,6 +183,7 @@ impl Node {
             peers: peers::Peers::default(),
             locations: locations::Locations::default(),
             reader: reader::Reader::new(config.tuning.read_cache_size),
+            routes: routes::Routes::default(),
             orders: orders::Orders::default(),
             usage: usage::Usage::default(),
             finishers: Workers::new("finish", 8),
@@ -193,6 +196,7 @@ impl Node {
         let mut tasks = JoinSet::new();
         tasks.spawn(server::accept(shared.clone(), listener));
         tasks.spawn(heartbeat::run(shared.clone(), address));
+        tasks.spawn(routes::report(shared.clone()));
         tasks.spawn(tidy(shared.clone()));
         Ok(Self(Arc::new(Running { shared, _tasks: tasks })))
     }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::cache::{CHUNK_BYTES, Cache, Key, Lookup};
 use super::gather::Want;
+use super::routes::Leg;
 use super::view::VolumeInfo;
 use super::workers::Workers;
 use super::{Shared, metrics};
@@ -168,7 +169,7 @@ impl Reader {
                 self.cache.recycle(chunk);
                 return true;
             }
-            Lookup::Wanted => self.cache.fill(key, |_| None),
+            Lookup::Wanted => self.cache.fill(key, |_, _| None),
             Lookup::Miss => {}
         }
         false
@@ -176,8 +177,12 @@ impl Reader {
 
     /// A chunk that cannot be had is no error: the read that needs it finds out why.
     fn fill(&self, shared: &Shared, volume: &VolumeInfo, key @ (block, offset): Key) {
-        self.cache.fill(key, |buffer| {
-            let want = Want { hedge: is_scheduled(volume), ..Want::new(block, offset, 1, Pace::Foreground) };
+        self.cache.fill(key, |buffer, ahead| {
+            let hedge = is_scheduled(volume);
+            let leg = (hedge && ahead).then(|| shared.routes.leg(shared, block, offset, CHUNK_BYTES)).flatten();
+            let route = leg.as_ref().and_then(Leg::source);
+            let pace = if route.is_some() { Pace::Scheduled } else { Pace::Foreground };
+            let want = Want { hedge, route, ..Want::new(block, offset, 1, pace) };
             shared.gather(&want, buffer).ok()
         });
     }

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use super::routes::Direction;
 use super::{START_WAIT, Shared, backups};
 
 const MAX_CONNECTIONS: usize = 768;
@@ -212,6 +213,9 @@ impl Connection {
             offset = if len.is_multiple_of(piece::SIZE) { offset + len as u32 } else { end };
             let reply = Reply::Pieces { pieces, last: offset >= end };
             shared.peers.activity.watch(class, len, || link.send(&reply, &part[..len]))?;
+            if pace == Pace::Scheduled {
+                shared.routes.count(link, Direction::Out, len);
+            }
         }
         Ok(())
     }

@@ -35,6 +35,8 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
     let reply = match request {
         Request::Heartbeat(call) => reply(*call, |call| driver::heartbeat(shared, call)).await,
         Request::Locate(call) => reply(*call, |call| shared.blocking(|shared| locate(shared, call))).await,
+        Request::ReportLinks(call) => reply(*call, |call| async { shared.flows.report(call) }).await,
+        Request::PlanRead(call) => reply(*call, |call| shared.blocking(|shared| shared.flows.plan(call))).await,
         Request::Apply(call) => reply(*call, |call| declared::apply(shared, call)).await,
         Request::SetStep(call) => reply(*call, |call| declared::set_step(shared, call)).await,
         Request::CreateVolume(call) => reply(*call, |call| create_volume(shared, call)).await,

@@ -5,6 +5,7 @@ mod compaction;
 mod declared;
 mod driver;
 mod files;
+mod flows;
 mod lineage;
 mod metrics;
 mod server;
@@ -37,6 +38,7 @@ struct Shared {
     /// Present in a local cluster. It is held while resources are changed.
     declared: Option<tokio::sync::Mutex<()>>,
     lineage_changed: Notify,
+    flows: flows::Flows,
 }
 
 impl Shared {
@@ -110,6 +112,7 @@ impl Core {
                 roster: store,
                 declared: local.then(Default::default),
                 lineage_changed: Notify::new(),
+                flows: flows::Flows::default(),
             });
             if local {
                 shared.configure(declared::load(&catalog)?);

@@ -1,0 +1,51 @@
+//! Hosts Mayflower's flow scheduler. It shares no lock with the planner, as readers wait only briefly for it.
+
+use std::sync::LazyLock;
+use std::time::Instant;
+
+use drover_policy::mayflower::{Interface, Part, Scheduler};
+use drover_proto::flows::{LinkUse, MAX_ITEMS, PlanRead, ReadPart, ReportLinks};
+use drover_proto::rpc::{CallError, ErrorCode};
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+
+static FLOWS: LazyLock<IntGauge> = LazyLock::new(|| {
+    let help = "Large remote reads in flight, as the flow scheduler estimates.";
+    prometheus::register_int_gauge!("drover_mayflower_flows", help).expect("a valid, unique metric")
+});
+
+#[derive(Default)]
+pub struct Flows(Mutex<Scheduler>);
+
+fn check_sizes(sizes: [usize; 2]) -> Result<(), CallError> {
+    if sizes.iter().any(|&size| size > MAX_ITEMS) {
+        return Err(CallError::new(ErrorCode::Invalid, format!("a list in the call has over {MAX_ITEMS} items")));
+    }
+    Ok(())
+}
+
+impl Flows {
+    pub fn report(&self, call: ReportLinks) -> Result<(), CallError> {
+        check_sizes([call.links.len(), call.ended.len()])?;
+        let interface = |link: LinkUse| Interface {
+            network: link.network,
+            address: link.address,
+            foreign_in_bytes_per_second: link.foreign_in_bytes_per_second,
+            foreign_out_bytes_per_second: link.foreign_out_bytes_per_second,
+        };
+        let (mut scheduler, now) = (self.0.lock(), Instant::now());
+        scheduler.handle_report(call.node, call.domain, call.links.into_iter().map(interface).collect(), now);
+        scheduler.handle_ended(&call.ended, now);
+        FLOWS.set(scheduler.flows() as i64);
+        Ok(())
+    }
+
+    pub fn plan(&self, call: PlanRead) -> Result<Vec<ReadPart>, CallError> {
+        check_sizes([call.holders.len(), call.ended.len()])?;
+        let (mut scheduler, now) = (self.0.lock(), Instant::now());
+        scheduler.handle_ended(&call.ended, now);
+        let parts = scheduler.plan(call.flow, &call.reader, &call.holders, call.bytes, now);
+        let part = |Part { source, address, bytes_per_second }| ReadPart { source, address, bytes_per_second };
+        Ok(parts.into_iter().map(part).collect())
+    }
+}
