@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::thread::CapabilitySet;
 
-use super::{MountError, failed};
+use super::{MountError, failed, fusermount};
 use crate::mount_table::{Mount, MountTable};
 
 const DEVICE: &str = "/dev/fuse";
@@ -26,11 +26,15 @@ fn open_device() -> Result<File, MountError> {
     })
 }
 
+fn is_privileged() -> bool {
+    rustix::thread::capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
+}
+
 pub fn check_host() -> Result<(), MountError> {
     open_device()?;
-    let may_mount =
-        rustix::thread::capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN));
-    if may_mount { Ok(()) } else { Err(MountError::NotPermitted) }
+    // A set-uid helper gives root nothing that it lacks.
+    let has_helper = || !rustix::process::geteuid().is_root() && fusermount::is_installed();
+    if is_privileged() || has_helper() { Ok(()) } else { Err(MountError::NotPermitted) }
 }
 
 pub fn mount_table() -> Result<MountTable, MountError> {
@@ -41,6 +45,9 @@ pub fn mount(volume: VolumeId, path: &Path) -> Result<OwnedFd, MountError> {
     match std::fs::create_dir(path) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(failed("create", path)(error)),
         _ => {}
+    }
+    if !is_privileged() {
+        return fusermount::mount(volume, path).map_err(failed("mount on", path));
     }
     let device = open_device()?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
@@ -63,6 +70,10 @@ pub fn mount(volume: VolumeId, path: &Path) -> Result<OwnedFd, MountError> {
 /// Forcing aborts the connection, even where a copy of the mount lingers in another namespace. The agent then knows
 /// that nothing more will come.
 pub fn unmount(path: &Path) -> Result<(), MountError> {
+    if !is_privileged() {
+        mount_table()?.at(path).map(abort_through_sysfs);
+        return fusermount::unmount(path).map_err(failed("unmount", path));
+    }
     let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
     rustix::mount::unmount(path, flags).map_err(failed("unmount", path))
 }
@@ -70,15 +81,19 @@ pub fn unmount(path: &Path) -> Result<(), MountError> {
 /// Ends the connection of `volume` and leaves it mounted, so that programs get errors and not the host's directory.
 pub fn abort(volume: VolumeId) -> Result<(), MountError> {
     let table = mount_table()?;
-    let Some(Mount { point: path, device, .. }) = table.of(volume).next() else { return Ok(()) };
-    let minor = device.rsplit(':').next().unwrap_or_default();
-    if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_ok() {
+    let Some(Mount { point: path, .. }) = table.of(volume).next().filter(|mount| !abort_through_sysfs(mount)) else {
         return Ok(());
-    }
+    };
     // A forced unmount aborts first, and then fails because this descriptor keeps the mount busy.
     let _busy = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).map_err(failed("abort", path))?;
     match rustix::mount::unmount(path, UnmountFlags::FORCE | UnmountFlags::NOFOLLOW) {
         Ok(()) | Err(Errno::BUSY) => Ok(()),
         Err(error) => Err(failed("abort", path)(error)),
     }
+}
+
+/// Works for whoever made the mount, where the host has the FUSE control filesystem mounted.
+fn abort_through_sysfs(mount: &Mount) -> bool {
+    let minor = mount.device.rsplit(':').next().unwrap_or_default();
+    std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_ok()
 }

@@ -3,6 +3,7 @@
 //! It never opens a file on a mount: closing it would wait for the agent, which may be what is missing.
 
 mod agent;
+mod fusermount;
 mod kernel;
 
 use std::collections::HashMap;
@@ -25,7 +26,9 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 pub enum MountError {
     #[error("/dev/fuse is missing: load the kernel module with `modprobe fuse`, or pass the device to this container")]
     NoDevice,
-    #[error("mounting is not permitted here: run as root, or in a privileged container")]
+    #[error(
+        "mounting is not permitted here: run as root, in a privileged container, or as a user who may use fusermount3"
+    )]
     NotPermitted,
     #[error("this node's agent is not running")]
     NoAgent,

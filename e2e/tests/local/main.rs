@@ -3,8 +3,10 @@
 mod chaos;
 mod coherence;
 mod commands;
+mod leases;
 mod locks;
 mod model;
+mod mounting;
 mod permissions;
 mod posix;
 mod programs;

@@ -137,16 +137,8 @@ impl Channel {
 
     pub fn receive<T: DeserializeOwned>(&self) -> io::Result<(T, Option<OwnedFd>)> {
         let mut bytes = [0; MAX_MESSAGE_BYTES];
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let mut control = RecvAncillaryBuffer::new(&mut space);
-        let received = retry_on_intr(|| {
-            rustix::net::recvmsg(&self.0, &mut [IoSliceMut::new(&mut bytes)], &mut control, RecvFlags::CMSG_CLOEXEC)
-        })?;
-        let descriptor = control.drain().find_map(|message| match message {
-            RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
-            _ => None,
-        });
-        let (message, _) = frame::decode(&bytes[..received.bytes])?.ok_or(io::ErrorKind::UnexpectedEof)?;
+        let (len, descriptor) = receive_with_descriptor(&self.0, &mut bytes)?;
+        let (message, _) = frame::decode(&bytes[..len])?.ok_or(io::ErrorKind::UnexpectedEof)?;
         Ok((message, descriptor))
     }
 
@@ -154,6 +146,20 @@ impl Channel {
         // It fails only on a socket that is closed already.
         let _ = rustix::net::shutdown(&self.0, Shutdown::Both);
     }
+}
+
+/// Reads from a Unix socket. Returns how many bytes came, and the descriptor that came with them.
+pub fn receive_with_descriptor(socket: impl AsFd, bytes: &mut [u8]) -> io::Result<(usize, Option<OwnedFd>)> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let received = retry_on_intr(|| {
+        rustix::net::recvmsg(&socket, &mut [IoSliceMut::new(bytes)], &mut control, RecvFlags::CMSG_CLOEXEC)
+    })?;
+    let descriptor = control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+        _ => None,
+    });
+    Ok((received.bytes, descriptor))
 }
 
 /// Whether the FUSE connection behind `descriptor` has been neither unmounted nor aborted.
