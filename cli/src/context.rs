@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, anyhow};
+use anyhow::Context as _;
 use drover_model::ClaimRef;
 use drover_proto::admin;
 use drover_proto::rpc::{Call, Client, ErrorCode};
@@ -37,7 +37,7 @@ impl Context {
     pub async fn client(&self) -> anyhow::Result<&Client> {
         let connect = async || match self.local() {
             Some(layout) => layout.client(),
-            None => Err(anyhow!("give --dir, for a local cluster")),
+            None => drover_operator::tunnel(self.namespace.as_deref()).await,
         };
         self.client.get_or_try_init(connect).await
     }

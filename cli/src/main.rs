@@ -63,6 +63,8 @@ commands! {
     Operator => servers::operator,
     /// Runs a node's agent: store, replication and FUSE server.
     Agent => servers::agent,
+    /// Runs the CSI driver: its controller, or a node's part.
+    Csi => servers::csi,
 }
 
 /// A replicated ReadWriteMany filesystem for Kubernetes.
@@ -102,7 +104,7 @@ fn start(cli: Cli) -> anyhow::Result<()> {
     // The usual soft limit of 1,024 is for programs that use `select`. An operator has a connection for each node.
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
-    let is_server = matches!(cli.command, Command::Operator(_) | Command::Agent(_));
+    let is_server = matches!(cli.command, Command::Operator(_) | Command::Agent(_) | Command::Csi(_));
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| if is_server { "info" } else { "warn" }.into());
     let logs =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);

@@ -14,3 +14,4 @@ macro_rules! server {
 
 server!(operator => drover_operator);
 server!(agent => drover_agent);
+server!(csi => drover_csi);

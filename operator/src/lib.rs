@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 pub use crate::core::{Config, Core, NodeScore, Settings};
 pub use crate::engine::EngineArgs;
-pub use crate::kube::{KubeArgs, tunnel};
+pub use crate::kube::{KubeArgs, installed_namespace, tunnel};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {

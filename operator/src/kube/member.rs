@@ -8,8 +8,9 @@ pub struct PrepareArgs {
     /// This member's pod.
     #[arg(long)]
     name: String,
+    /// What follows a member's name in its host name.
     #[arg(long)]
-    namespace: String,
+    domain: String,
     #[arg(long)]
     members: u8,
     /// etcd's data directory.
@@ -40,7 +41,7 @@ pub async fn prepare(args: &PrepareArgs) -> anyhow::Result<()> {
     use super::etcd::{FOUNDED_KEY, member_name};
     use super::names;
 
-    let url = |name: &str, port: u16| format!("https://{name}.{}.{}.svc:{port}", names::ETCD, args.namespace);
+    let url = |name: &str, port: u16| format!("https://{name}.{}:{port}", args.domain);
     let member = |name: String| Member { peer_url: url(&name, 2380), client_url: url(&name, 2379), name };
     let members: Vec<Member> = (0..args.members).map(member_name).map(member).collect();
     let may_found = !args.founded.join(FOUNDED_KEY).exists();

@@ -36,7 +36,7 @@ use tokio::time::{sleep, timeout};
 
 use self::certificates::Certificates;
 use self::lease::Election;
-pub use self::tunnel::tunnel;
+pub use self::tunnel::{installed_namespace, tunnel};
 use self::watch::Cluster;
 use crate::{Args, Core};
 

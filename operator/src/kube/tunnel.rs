@@ -17,18 +17,20 @@ use super::{certificates, lease, names};
 const NAMESPACE_ANNOTATION: &str = "drover.dev/namespace";
 const ROLE_ADVICE: &str = "ask for a RoleBinding to the ClusterRole drover-admin in Drover's namespace";
 
+/// The namespace that was `given`, or else the one that Drover is installed in.
+pub async fn installed_namespace(client: &Client, given: Option<&str>) -> anyhow::Result<String> {
+    if let Some(namespace) = given {
+        return Ok(namespace.into());
+    }
+    let driver = Api::<CSIDriver>::all(client.clone()).get_opt(drover_crds::CSI_DRIVER).await.map_err(explain)?;
+    let namespace = driver.and_then(|driver| driver.annotations().get(NAMESPACE_ANNOTATION).cloned());
+    namespace.context("Drover is not installed in this cluster; for a local cluster, give --dir DIR")
+}
+
 /// Connects through the current kubeconfig context. Without `namespace`, finds where Drover is installed.
 pub async fn tunnel(namespace: Option<&str>) -> anyhow::Result<rpc::Client> {
     let client = Client::try_default().await.context("no usable kubeconfig; for a local cluster, give --dir DIR")?;
-    let namespace = match namespace {
-        Some(namespace) => namespace.to_owned(),
-        None => {
-            let driver =
-                Api::<CSIDriver>::all(client.clone()).get_opt(drover_crds::CSI_DRIVER).await.map_err(explain)?;
-            let namespace = driver.and_then(|driver| driver.annotations().get(NAMESPACE_ANNOTATION).cloned());
-            namespace.context("Drover is not installed in this cluster; for a local cluster, give --dir DIR")?
-        }
-    };
+    let namespace = installed_namespace(&client, namespace).await?;
     let secret =
         Api::<Secret>::namespaced(client.clone(), &namespace).get_opt(names::ADMIN_SECRET).await.map_err(explain)?;
     let secret = secret.with_context(|| format!("no operator has run in the namespace {namespace:?} yet"))?;

@@ -38,7 +38,7 @@ spec:
             - operator
             - prepare-etcd
             - --name=$(POD_NAME)
-            - --namespace={{ .Release.Namespace }}
+            - --domain=drover-etcd.{{ .Release.Namespace }}.svc
             - --members={{ $members }}
             - --data=/data/etcd
             - --tls=/tls
