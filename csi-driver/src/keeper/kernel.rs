@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 
 use drover_model::VolumeId;
+use drover_proto::keeper::MountId;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
@@ -41,14 +42,36 @@ pub fn mount_table() -> Result<MountTable, MountError> {
     MountTable::read().map_err(failed("read", Path::new("/proc/self/mountinfo")))
 }
 
-pub fn mount(volume: VolumeId, path: &Path) -> Result<OwnedFd, MountError> {
+/// The number that the kernel gives a FUSE connection, for as long as it is mounted.
+fn connection_number(mount: &Mount) -> Option<u32> {
+    mount.device.rsplit_once(':')?.1.parse().ok()
+}
+
+/// The entries of `table` that are of this very connection. Nodes of a local cluster share one table, so the volume
+/// alone does not tell. The low half of the nonce is the connection's number.
+pub fn entries(table: &MountTable, id: MountId) -> impl Iterator<Item = &Mount> {
+    table.of(id.volume).filter(move |mount| connection_number(mount) == Some(id.nonce as u32))
+}
+
+pub fn mount(volume: VolumeId, path: &Path) -> Result<(MountId, OwnedFd), MountError> {
     match std::fs::create_dir(path) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(failed("create", path)(error)),
         _ => {}
     }
-    if !is_privileged() {
-        return fusermount::mount(volume, path).map_err(failed("mount on", path));
+    let device = if is_privileged() {
+        mount_directly(volume, path)?
+    } else {
+        fusermount::mount(volume, path).map_err(failed("mount on", path))?
+    };
+    let number = mount_table()?.at(path).and_then(connection_number);
+    let number = number.ok_or_else(|| failed("find the new mount on", path)(io::ErrorKind::NotFound))?;
+    if let Err(error) = std::fs::write(format!("/sys/class/bdi/0:{number}/read_ahead_kb"), READ_AHEAD_KIB) {
+        tracing::info!(%error, "cannot raise the kernel's read-ahead, so large reads will be slower");
     }
+    Ok((MountId { volume, nonce: u64::from(fastrand::u32(1..)) << 32 | u64::from(number) }, device))
+}
+
+fn mount_directly(volume: VolumeId, path: &Path) -> Result<OwnedFd, MountError> {
     let device = open_device()?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
     let fd = device.as_raw_fd();
@@ -58,11 +81,6 @@ pub fn mount(volume: VolumeId, path: &Path) -> Result<OwnedFd, MountError> {
     {
         Err(Errno::PERM) => return Err(MountError::NotPermitted),
         other => other.map_err(failed("mount on", path))?,
-    }
-    if let Some(mount) = mount_table()?.at(path)
-        && let Err(error) = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KIB)
-    {
-        tracing::info!(%error, "cannot raise the kernel's read-ahead, so large reads will be slower");
     }
     Ok(device.into())
 }
@@ -78,10 +96,10 @@ pub fn unmount(path: &Path) -> Result<(), MountError> {
     rustix::mount::unmount(path, flags).map_err(failed("unmount", path))
 }
 
-/// Ends the connection of `volume` and leaves it mounted, so that programs get errors and not the host's directory.
-pub fn abort(volume: VolumeId) -> Result<(), MountError> {
+/// Ends the connection and leaves it mounted, so that programs get errors and not the host's directory.
+pub fn abort(id: MountId) -> Result<(), MountError> {
     let table = mount_table()?;
-    let Some(Mount { point: path, .. }) = table.of(volume).next().filter(|mount| !abort_through_sysfs(mount)) else {
+    let Some(Mount { point: path, .. }) = entries(&table, id).next().filter(|mount| !abort_through_sysfs(mount)) else {
         return Ok(());
     };
     // A forced unmount aborts first, and then fails because this descriptor keeps the mount busy.
@@ -94,6 +112,6 @@ pub fn abort(volume: VolumeId) -> Result<(), MountError> {
 
 /// Works for whoever made the mount, where the host has the FUSE control filesystem mounted.
 fn abort_through_sysfs(mount: &Mount) -> bool {
-    let minor = mount.device.rsplit(':').next().unwrap_or_default();
-    std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_ok()
+    connection_number(mount)
+        .is_some_and(|number| std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1").is_ok())
 }

@@ -112,10 +112,11 @@ impl Keeper {
         // Only the agent knows which mounts from before this process are alive.
         let mut state = self.0.await_state(deadline, |state| state.agent.as_ref().is_some_and(|agent| agent.synced));
         let channel = state.agent.as_ref().filter(|agent| agent.synced).ok_or(MountError::NoAgent)?.channel.clone();
-        let alive = state.mounts.get(&volume).is_some_and(|held| is_connected(&held.device));
+        let alive = state.mounts.get(&volume).filter(|held| is_connected(&held.device)).map(|held| held.id);
         let table = kernel::mount_table()?;
+        let served_at = || alive.into_iter().flat_map(|id| kernel::entries(&table, id));
         let mounted = match table.at(&path) {
-            Some(mount) if mount.volume == Some(volume) && alive => true,
+            Some(mount) if served_at().any(|served| served == mount) => true,
             Some(mount) if mount.volume.is_some_and(|other| other == volume || !state.mounts.contains_key(&other)) => {
                 kernel::unmount(&path)?;
                 false
@@ -124,10 +125,10 @@ impl Keeper {
             None => false,
         };
         if !mounted {
-            if let Some(other) = table.of(volume).next().filter(|_| alive) {
+            if let Some(other) = served_at().next() {
                 return Err(MountError::Elsewhere(other.point.clone()));
             }
-            let (id, device) = (MountId { volume, nonce: fastrand::u64(..) }, kernel::mount(volume, &path)?);
+            let (id, device) = kernel::mount(volume, &path)?;
             channel.send(&ToAgent::Serve(id), Some(device.as_fd()));
             state.mounts.insert(volume, Held { id, device: Arc::new(device), served: None });
         }
@@ -187,9 +188,9 @@ impl Shared {
             state.last_heard = Instant::now().min(state.last_heard + slept.elapsed().saturating_sub(WATCH_INTERVAL));
             state.mounts.retain(|_, held| is_connected(&held.device));
             if state.last_heard.elapsed() > agent_deadline {
-                for (volume, _) in state.mounts.drain() {
+                for (volume, held) in state.mounts.drain() {
                     tracing::error!(%volume, "the agent has been away for {agent_deadline:?}; aborting the mount");
-                    if let Err(error) = kernel::abort(volume) {
+                    if let Err(error) = kernel::abort(held.id) {
                         tracing::warn!(%volume, %error, "the mount ends only when the agent's process does");
                     }
                 }
