@@ -28,6 +28,17 @@ pub struct Interface {
     pub foreign_out_bytes_per_second: u64,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct Read<'a> {
+    /// Planning a flow again replaces it.
+    pub flow: u64,
+    pub reader: &'a NodeId,
+    pub holders: &'a [NodeId],
+    pub bytes: u64,
+    /// The bytes a second that the reader gets from addresses which fall well short of their links, as a slow disk does.
+    pub limits: &'a [(SocketAddr, f64)],
+}
+
 /// A share of a read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Part {
@@ -49,6 +60,8 @@ enum Hop {
     In(NodeId),
     Up(String),
     Down(String),
+    /// Whatever it is that keeps one source slow for one reader.
+    Pair(SocketAddr, NodeId),
 }
 
 type Link = (Hop, IpAddr);
@@ -140,7 +153,7 @@ impl Scheduler {
     }
 
     /// One path for each network that both nodes are on, and whose speed is known.
-    fn paths(&self, source: &NodeId, reader: &NodeId, now: Instant) -> Vec<Path> {
+    fn paths(&self, source: &NodeId, Read { reader, limits, .. }: Read<'_>, now: Instant) -> Vec<Path> {
         let live = |id| self.nodes.get(id).filter(|node| now.saturating_duration_since(node.reported) < REPORT_LIFE);
         let Some((from, to)) = live(source).zip(live(reader)).filter(|_| source != reader) else { return Vec::new() };
         let path = |out: &Interface| {
@@ -156,18 +169,21 @@ impl Scheduler {
                 let uplinks = [from.domain.clone().map(Hop::Up), to.domain.clone().map(Hop::Down)];
                 hops.extend(uplinks.into_iter().flatten().map(|hop| (hop, bytes(uplink))));
             }
+            let limit = limits.iter().find(|(address, limit)| *address == out.address && limit.is_finite());
+            hops.extend(limit.map(|&(address, limit)| (Hop::Pair(address, reader.clone()), limit.max(1.0))));
             let links = hops.into_iter().map(|(hop, capacity)| ((hop, network.address), capacity)).collect();
             Some(Path { source: source.clone(), address: out.address, links })
         };
         from.interfaces.iter().filter_map(path).collect()
     }
 
-    /// Starts the flow `id`, on the paths with the least sum of its own time and the delay that it adds to the other
+    /// Starts a flow on the paths with the least sum of its own time and the delay that it adds to the other
     /// flows. Gives no parts if it has nothing to go on.
-    pub fn plan(&mut self, id: u64, reader: &NodeId, holders: &[NodeId], bytes: u64, now: Instant) -> Vec<Part> {
+    pub fn plan(&mut self, read: Read<'_>, now: Instant) -> Vec<Part> {
+        let Read { flow: id, holders, bytes, .. } = read;
         self.advance(now);
         self.flows.remove(&id);
-        let mut candidates: Vec<Path> = holders.iter().flat_map(|holder| self.paths(holder, reader, now)).collect();
+        let mut candidates: Vec<Path> = holders.iter().flat_map(|holder| self.paths(holder, read, now)).collect();
         if candidates.is_empty() || self.flows.len() >= MAX_FLOWS {
             return Vec::new();
         }
@@ -248,7 +264,8 @@ mod tests {
 
     fn plan(scheduler: &mut Scheduler, id: u64, reader: &str, holders: &[&str], now: Instant) -> Vec<(String, f64)> {
         let holders: Vec<NodeId> = holders.iter().map(|&holder| holder.into()).collect();
-        let parts = scheduler.plan(id, &reader.into(), &holders, 10 * LINK, now);
+        let parts = scheduler
+            .plan(Read { flow: id, reader: &reader.into(), holders: &holders, bytes: 10 * LINK, limits: &[] }, now);
         parts.into_iter().map(|part| (part.source.to_string(), part.bytes_per_second)).collect()
     }
 
@@ -293,11 +310,24 @@ mod tests {
     }
 
     #[test]
+    fn sources_that_prove_slower_than_their_links_are_used_together() {
+        let now = Instant::now();
+        let (holders, limits) = (["a1".into(), "a2".into()], [(([10, 0, 0, 1], 1).into(), 100.0)]);
+        let mut scheduler = cluster(now);
+        scheduler.nodes.get_mut(&holders[1]).unwrap().interfaces[0].address.set_port(2);
+        let read = Read { flow: 1, reader: &"a3".into(), holders: &holders, bytes: LINK, limits: &limits };
+        assert_eq!(scheduler.plan(read, now).iter().map(|part| part.address.port()).collect::<Vec<_>>(), [2]);
+        let limits = [limits[0], (([10, 0, 0, 1], 2).into(), 100.0)];
+        assert_eq!((scheduler.plan(Read { limits: &limits, ..read }, now).len(), scheduler.flows()), (2, 1));
+    }
+
+    #[test]
     fn a_congested_network_is_avoided() {
         let (mut scheduler, now) = (Scheduler::default(), Instant::now());
         report(&mut scheduler, "a1", &[LINK, 0], now);
         report(&mut scheduler, "a2", &[0, 0], now);
-        let parts = scheduler.plan(1, &"a2".into(), &["a1".into()], LINK, now);
+        let parts = scheduler
+            .plan(Read { flow: 1, reader: &"a2".into(), holders: &["a1".into()], bytes: LINK, limits: &[] }, now);
         assert_eq!(parts.iter().map(|part| part.address).collect::<Vec<_>>(), [([10, 1, 0, 1], 1).into()]);
     }
 

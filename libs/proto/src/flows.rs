@@ -30,11 +30,13 @@ pub struct ReportLinks {
 /// Asks how to read `bytes` that all of `holders` have.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PlanRead {
-    /// Drawn at random by the reader.
+    /// Drawn at random by the reader, which asks again as the flow goes on.
     pub flow: u64,
     pub reader: NodeId,
     pub holders: Vec<NodeId>,
     pub bytes: u64,
+    /// The bytes a second that the reader gets from addresses which have fallen well short of their plans.
+    pub limits: Vec<(SocketAddr, f64)>,
     pub ended: Vec<u64>,
 }
 

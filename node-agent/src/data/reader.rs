@@ -14,7 +14,6 @@ use parking_lot::Mutex;
 
 use super::cache::{CHUNK_BYTES, Cache, Key, Lookup};
 use super::gather::Want;
-use super::routes::Leg;
 use super::view::VolumeInfo;
 use super::workers::Workers;
 use super::{Shared, metrics};
@@ -180,7 +179,7 @@ impl Reader {
         self.cache.fill(key, |buffer, ahead| {
             let hedge = is_scheduled(volume);
             let leg = (hedge && ahead).then(|| shared.routes.leg(shared, block, offset, CHUNK_BYTES)).flatten();
-            let route = leg.as_ref().and_then(Leg::source);
+            let route = leg.as_ref().map(|leg| (&leg.source, leg.address));
             let pace = if route.is_some() { Pace::Scheduled } else { Pace::Foreground };
             let want = Want { hedge, route, ..Want::new(block, offset, 1, pace) };
             shared.gather(&want, buffer).ok()
@@ -189,7 +188,10 @@ impl Reader {
 
     pub fn prefetch(&self, shared: &Arc<Shared>, volume: &Arc<VolumeInfo>, ino: Ino, spans: &[Span]) {
         let (stream, mut budget) = (stream_of(volume.view.id, ino), MAX_AHEAD_BYTES);
-        for &span in spans.iter().filter(|span| span.len >= LARGE_BYTES) {
+        // A reader that takes small steps brings a few bytes each time, and now and then the start of a chunk.
+        let starts_chunk =
+            |span: &Span| spans.len() == 1 && span.end().div_ceil(CHUNK_BYTES) > span.offset.div_ceil(CHUNK_BYTES);
+        for &span in spans.iter().filter(|span| span.len >= LARGE_BYTES || starts_chunk(span)) {
             let span = Span { len: span.len.min(budget), ..span };
             budget -= span.len;
             if span.len == 0 {

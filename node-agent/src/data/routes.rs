@@ -1,7 +1,6 @@
 //! The agent's side of Mayflower: it reports its links' use, asks how to read a block, and spreads chunks as told.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -20,57 +19,95 @@ const PLAN_WAIT: Duration = Duration::from_millis(200);
 /// After the scheduler has failed to answer in time, it is left alone for this long.
 const PLAN_REST: Duration = Duration::from_secs(2);
 const ROUTE_IDLE: Duration = Duration::from_millis(500);
+/// A flow is planned anew this often, as others come and go and its sources show what they can do.
+const PLAN_LIFE: Duration = Duration::from_millis(400);
+/// A source's speed is judged over at least this much time with chunks in flight, and remembered for the second.
+const METER_LEAST: Duration = Duration::from_millis(150);
+const METER_MEMORY: Duration = Duration::from_secs(3);
+/// A source that gives less than this share of its planned rate has a limit that the scheduler does not know.
+const SHORTFALL: f64 = 0.5;
 const MAX_ROUTES: usize = 128;
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// What framing, TLS, TCP and Ethernet add to a block's bytes, at most.
 const WIRE_OVERHEAD: f64 = 1.06;
 
+/// The flow of one block.
 struct Route {
     flow: u64,
-    /// Each with the chunks that it has in flight.
-    parts: OnceLock<Vec<(ReadPart, AtomicU32)>>,
-}
-
-struct Planned {
-    route: Arc<Route>,
+    parts: Arc<OnceLock<Vec<ReadPart>>>,
+    planned: Instant,
     used: Instant,
-    chunks_left: u32,
+    in_flight: u32,
+    /// The block's last chunk has been asked for.
+    drained: bool,
 }
 
-/// One chunk's turn on a part of a route.
-pub struct Leg {
-    route: Arc<Route>,
-    index: usize,
+/// How fast one source is while it has chunks to send.
+struct Meter {
+    in_flight: u32,
+    seen: Instant,
+    busy: Duration,
+    bytes: u64,
+    planned_bytes_per_second: f64,
+    falls_short: bool,
 }
 
-impl Leg {
-    pub fn source(&self) -> Option<(&NodeId, SocketAddr)> {
-        self.route.parts.get().map(|parts| (&parts[self.index].0.source, parts[self.index].0.address))
+impl Meter {
+    fn advance(&mut self) {
+        let since = std::mem::replace(&mut self.seen, Instant::now());
+        self.busy += if self.in_flight > 0 { self.seen - since } else { Duration::ZERO };
+        if self.busy > METER_MEMORY {
+            (self.busy, self.bytes) = (self.busy / 2, self.bytes / 2);
+        }
+    }
+
+    fn limit(&mut self) -> Option<f64> {
+        if self.in_flight > 0 {
+            self.advance();
+        }
+        let rate = (self.busy >= METER_LEAST).then(|| self.bytes as f64 / self.busy.as_secs_f64())?;
+        self.falls_short |= rate < self.planned_bytes_per_second * SHORTFALL;
+        self.falls_short.then_some(rate)
     }
 }
 
-impl Drop for Leg {
+/// One chunk's turn on a copy and a path.
+pub struct Leg<'a> {
+    routes: &'a Routes,
+    block: BlockId,
+    pub source: NodeId,
+    pub address: SocketAddr,
+}
+
+impl Drop for Leg<'_> {
     fn drop(&mut self) {
-        self.route.parts.get().inspect(|parts| _ = parts[self.index].1.fetch_sub(1, Ordering::Relaxed));
+        let mut state = self.routes.state.lock();
+        if let Some(meter) = state.meters.get_mut(&self.address) {
+            meter.advance();
+            meter.in_flight -= 1;
+        }
+        if let Some(route) = state.routes.get_mut(&self.block) {
+            (route.in_flight, route.used) = (route.in_flight - 1, Instant::now());
+        }
     }
 }
 
 #[derive(Default)]
 struct State {
-    routes: FxHashMap<BlockId, Planned>,
-    ended: Vec<u64>,
+    routes: FxHashMap<BlockId, Route>,
+    meters: FxHashMap<SocketAddr, Meter>,
     resting_until: Option<Instant>,
 }
 
 impl State {
     /// The flows that have ended since the scheduler was last told.
     fn take_ended(&mut self) -> Vec<u64> {
-        let over = self.routes.extract_if(|_, planned| {
-            Arc::strong_count(&planned.route) == 1 && (planned.chunks_left == 0 || planned.used.elapsed() >= ROUTE_IDLE)
+        self.meters.retain(|_, meter| meter.in_flight > 0 || meter.seen.elapsed() < METER_MEMORY);
+        let over = self.routes.extract_if(|_, route| {
+            let unused = route.in_flight == 0 && Arc::strong_count(&route.parts) == 1;
+            unused && (route.drained || route.used.elapsed() >= ROUTE_IDLE)
         });
-        self.ended.extend(over.map(|(_, planned)| planned.route.flow));
-        self.ended.truncate(MAX_ITEMS);
-        std::mem::take(&mut self.ended)
+        over.map(|(_, route)| route.flow).collect()
     }
 }
 
@@ -90,49 +127,67 @@ pub struct Routes {
 impl Routes {
     /// Notes bytes that the scheduler knows of already, so that they are not reported as foreign.
     pub fn count(&self, link: &Link, direction: Direction, bytes: usize) {
-        if let Ok((own, _)) = link.ends() {
-            self.scheduled.lock().entry(own.ip().to_canonical()).or_default()[direction as usize] += bytes as u64;
+        let Ok((own, other)) = link.ends() else { return };
+        self.scheduled.lock().entry(own.ip().to_canonical()).or_default()[direction as usize] += bytes as u64;
+        if let (Direction::In, Some(meter)) = (direction, self.state.lock().meters.get_mut(&other)) {
+            meter.bytes += bytes as u64;
         }
     }
 
     /// The copy and path for the chunk of a large read at `offset`. Without one the nearest copy serves.
-    pub fn leg(&self, shared: &Shared, block: BlockId, offset: u32, chunk_bytes: u32) -> Option<Leg> {
-        if shared.cluster().networks.iter().all(|network| network.link_bits_per_second.is_none()) {
+    pub fn leg(&self, shared: &Shared, block: BlockId, offset: u32, chunk_bytes: u32) -> Option<Leg<'_>> {
+        let cluster = shared.cluster();
+        if cluster.networks.iter().all(|network| network.link_bits_per_second.is_none()) {
             return None;
         }
         let location = shared.locate(block, false).ok()?;
-        let (bytes, mut state) = (location.len.saturating_sub(offset), self.state.lock());
-        if !state.routes.contains_key(&block) {
-            let resting = state.resting_until.is_some_and(|until| Instant::now() < until);
-            if resting || bytes < LEAST_FLOW_BYTES || state.routes.len() >= MAX_ROUTES {
-                return None;
-            }
-            let route = Arc::new(Route { flow: fastrand::u64(..), parts: OnceLock::new() });
-            state
-                .routes
-                .insert(block, Planned { route, used: Instant::now(), chunks_left: bytes.div_ceil(chunk_bytes) });
+        let (left, mut state, now) = (location.len.saturating_sub(offset), self.state.lock(), Instant::now());
+        let resting = state.resting_until.is_some_and(|until| now < until);
+        if !state.routes.contains_key(&block)
+            && (resting || left < LEAST_FLOW_BYTES || state.routes.len() >= MAX_ROUTES)
+        {
+            return None;
         }
-        let planned = state.routes.get_mut(&block)?;
-        (planned.used, planned.chunks_left) = (Instant::now(), planned.chunks_left.saturating_sub(1));
-        let route = planned.route.clone();
+        let route = state.routes.entry(block).or_insert_with(|| Route {
+            flow: fastrand::u64(..),
+            parts: Arc::default(),
+            planned: now,
+            used: now,
+            in_flight: 0,
+            drained: false,
+        });
+        if now - route.planned >= PLAN_LIFE && !resting {
+            (route.parts, route.planned) = (Arc::default(), now);
+        }
+        (route.used, route.drained) = (now, route.drained || left <= chunk_bytes);
+        let (flow, parts) = (route.flow, route.parts.clone());
+        let bytes = u64::from(left) + u64::from(route.in_flight) * u64::from(chunk_bytes);
         drop(state);
-        let parts = route.parts.get_or_init(|| {
-            let cluster = shared.cluster();
+        let parts = parts.get_or_init(|| {
             let usable = |node: &&NodeId| cluster.is_alive(node) && !shared.peers.is_suspect(node);
             let holders = location.holders.iter().filter(usable).take(MAX_ITEMS).cloned().collect();
-            let ended = self.state.lock().take_ended();
-            let parts = self.plan(
-                shared,
-                PlanRead { flow: route.flow, reader: shared.name(), holders, bytes: bytes.into(), ended },
-            );
-            parts.into_iter().map(|part| (part, AtomicU32::new(0))).collect()
+            let mut state = self.state.lock();
+            let ended = state.take_ended();
+            let limits = state.meters.iter_mut().filter_map(|(&address, meter)| Some((address, meter.limit()?)));
+            let limits = limits.take(MAX_ITEMS).collect();
+            drop(state);
+            self.plan(shared, PlanRead { flow, reader: shared.name(), holders, bytes, limits, ended })
         });
-        // Under the lock, so that chunks which start together see one another.
-        let _turn = self.state.lock();
-        let loads = parts.iter().map(|(part, in_flight)| (part.bytes_per_second, in_flight.load(Ordering::Relaxed)));
-        let index = mayflower::next_part(loads)?;
-        parts[index].1.fetch_add(1, Ordering::Relaxed);
-        Some(Leg { route, index })
+        let state = &mut *self.state.lock();
+        let in_flight = |part: &ReadPart| state.meters.get(&part.address).map_or(0, |meter| meter.in_flight);
+        let part = &parts[mayflower::next_part(parts.iter().map(|part| (part.bytes_per_second, in_flight(part))))?];
+        state.routes.get_mut(&block)?.in_flight += 1;
+        let meter = state.meters.entry(part.address).or_insert(Meter {
+            in_flight: 0,
+            seen: now,
+            busy: Duration::ZERO,
+            bytes: 0,
+            planned_bytes_per_second: 0.0,
+            falls_short: false,
+        });
+        meter.advance();
+        (meter.in_flight, meter.planned_bytes_per_second) = (meter.in_flight + 1, part.bytes_per_second);
+        Some(Leg { routes: self, block, source: part.source.clone(), address: part.address })
     }
 
     fn plan(&self, shared: &Shared, call: PlanRead) -> Vec<ReadPart> {

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Instant;
 
-use drover_policy::mayflower::{Interface, Part, Scheduler};
+use drover_policy::mayflower::{Interface, Part, Read, Scheduler};
 use drover_proto::flows::{LinkUse, MAX_ITEMS, PlanRead, ReadPart, ReportLinks};
 use drover_proto::rpc::{CallError, ErrorCode};
 use parking_lot::Mutex;
@@ -17,7 +17,7 @@ static FLOWS: LazyLock<IntGauge> = LazyLock::new(|| {
 #[derive(Default)]
 pub struct Flows(Mutex<Scheduler>);
 
-fn check_sizes(sizes: [usize; 2]) -> Result<(), CallError> {
+fn check_sizes(sizes: &[usize]) -> Result<(), CallError> {
     if sizes.iter().any(|&size| size > MAX_ITEMS) {
         return Err(CallError::new(ErrorCode::Invalid, format!("a list in the call has over {MAX_ITEMS} items")));
     }
@@ -26,7 +26,7 @@ fn check_sizes(sizes: [usize; 2]) -> Result<(), CallError> {
 
 impl Flows {
     pub fn report(&self, call: ReportLinks) -> Result<(), CallError> {
-        check_sizes([call.links.len(), call.ended.len()])?;
+        check_sizes(&[call.links.len(), call.ended.len()])?;
         let interface = |link: LinkUse| Interface {
             network: link.network,
             address: link.address,
@@ -41,10 +41,11 @@ impl Flows {
     }
 
     pub fn plan(&self, call: PlanRead) -> Result<Vec<ReadPart>, CallError> {
-        check_sizes([call.holders.len(), call.ended.len()])?;
+        check_sizes(&[call.holders.len(), call.limits.len(), call.ended.len()])?;
         let (mut scheduler, now) = (self.0.lock(), Instant::now());
         scheduler.handle_ended(&call.ended, now);
-        let parts = scheduler.plan(call.flow, &call.reader, &call.holders, call.bytes, now);
+        let PlanRead { flow, ref reader, ref holders, bytes, ref limits, .. } = call;
+        let parts = scheduler.plan(Read { flow, reader, holders, bytes, limits }, now);
         let part = |Part { source, address, bytes_per_second }| ReadPart { source, address, bytes_per_second };
         Ok(parts.into_iter().map(part).collect())
     }
