@@ -14,8 +14,9 @@ const READ_PASSES_AT: Duration = Duration::from_millis(250);
 const GAP_WEIGHTS: [u32; 4] = [4, 3, 2, 1];
 /// The wait timer of a queue that has seen no gap yet.
 const FIRST_WAIT: Duration = Duration::from_millis(20);
-/// Writes that merge into requests of this size, on average, are bulky.
-pub const BULKY_BYTES: u64 = 1 << 20;
+/// Writes that merge into requests of this size, on average, are bulky. The kernel cuts a little off the first write of
+/// 1 MiB, so a larger size would put the start of every large file in a packed block.
+pub const BULKY_BYTES: u64 = 512 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Direction {
@@ -229,7 +230,7 @@ mod tests {
     fn a_log_that_syncs_each_record_is_never_bulky_and_a_stream_soon_is() {
         let mut packing = Packing::default();
         assert!((0..1000).all(|_| !packing.write(8192, false)));
-        assert_eq!((0..100).position(|_| packing.write(128 << 10, true)), Some(7));
+        assert_eq!((0..100).position(|_| packing.write(128 << 10, true)), Some(3));
         packing.write(1 << 40, true);
         assert!((0..20).any(|_| !packing.write(4096, false)));
     }

@@ -25,6 +25,8 @@ struct Item {
 #[derive(Default)]
 struct State {
     staging: Staging<Item>,
+    /// The stream whose batch has the device.
+    served: Option<u64>,
     running: bool,
 }
 
@@ -55,6 +57,14 @@ impl Dispatcher {
         if direction == Direction::Write && wait == Wait::No {
             self.changed.wait_while(&mut state, |state| state.staging.is_full(stream));
         }
+        // The batch under way is likely to be this reader's own read-ahead.
+        if direction == Direction::Read && wait == Wait::Yes {
+            self.changed
+                .wait_while(&mut state, |state| state.served == Some(stream) && !file.resident.contains(&range));
+            if file.resident.contains(&range) {
+                return;
+            }
+        }
         let urgent = direction == Direction::Write && wait == Wait::Yes;
         let request = Request { direction, range, urgent, item: Item { file: file.clone(), _done: done } };
         state.staging.stage(stream, request, Instant::now());
@@ -80,7 +90,7 @@ impl Dispatcher {
                 idle = self.changed.wait_for(&mut state, linger).timed_out();
                 continue;
             };
-            idle = false;
+            (idle, state.served) = (false, Some(stream_of(&batch.items[0].file)));
             self.changed.notify_all();
             self.metrics.batches.inc();
             batch.read_waited.inspect(|waited| self.metrics.read_staged.observe(waited.as_secs_f64()));
@@ -97,6 +107,8 @@ impl Dispatcher {
                     }
                 }
             });
+            state.served = None;
+            self.changed.notify_all();
         }
     }
 }

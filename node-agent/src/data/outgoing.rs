@@ -299,7 +299,12 @@ impl Outgoing {
     ) -> Result<(), DataError> {
         let mut outcome = Ok(());
         replicas.retain_mut(|replica| {
-            let Some(Err(trouble)) = replica.peer.is_some().then(|| step(replica, known)) else { return true };
+            let connected = replica.peer.is_some();
+            let attempt = || match shared.peers.is_silent(&replica.node) {
+                true => Err(Trouble::Peer(io::Error::other("it let another request time out"))),
+                false => step(replica, known),
+            };
+            let Some(Err(trouble)) = connected.then(attempt) else { return true };
             self.failed.store(true, Ordering::Relaxed);
             known.extend(Some(replica.node.clone()).filter(|node| !known.contains(node)));
             match (trouble, &replica.peer) {

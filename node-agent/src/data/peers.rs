@@ -9,7 +9,7 @@ use drover_model::NodeId;
 use drover_proto::peer::{Link, Reply, Request};
 use drover_store::Activity;
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use super::{Shared, metrics};
@@ -54,6 +54,8 @@ pub struct Peers {
     /// The most recently used last.
     idle: Mutex<Vec<(Peer, Instant)>>,
     suspect_nodes: Mutex<FxHashMap<NodeId, Instant>>,
+    /// Suspects that let a request time out, and have not shaken hands since.
+    silent: Mutex<FxHashSet<NodeId>>,
     suspect_addresses: Mutex<FxHashMap<SocketAddr, Instant>>,
     /// Of what this node sends.
     pub activity: Activity,
@@ -62,6 +64,11 @@ pub struct Peers {
 impl Peers {
     pub fn is_suspect(&self, node: &NodeId) -> bool {
         self.suspect_nodes.lock().get(node).is_some_and(|until| *until > Instant::now())
+    }
+
+    /// Whether there is no use in waiting out the node's other connections, one after another.
+    pub fn is_silent(&self, node: &NodeId) -> bool {
+        self.silent.lock().contains(node)
     }
 
     pub fn suspect(&self, node: &NodeId, period: Duration) {
@@ -74,6 +81,7 @@ impl Peers {
         }
         metrics::PEER_FAILURES.with_label_values(metrics::NO_LABELS).inc();
         self.suspect(node, SUSPICION);
+        self.silent.lock().extend((error.kind() == io::ErrorKind::TimedOut).then(|| node.clone()));
         self.idle.lock().retain(|(peer, _)| peer.node != *node);
     }
 
@@ -103,6 +111,7 @@ impl Peers {
         let now = Instant::now();
         self.idle.lock().retain(|(_, since)| now - *since < LINK_IDLE);
         self.suspect_nodes.lock().retain(|_, until| *until > now);
+        self.silent.lock().retain(|node| self.is_suspect(node));
         self.suspect_addresses.lock().retain(|_, until| *until > now);
     }
 }
@@ -130,7 +139,10 @@ impl Shared {
             let connect = || Link::connect(address, self.config.operator.credentials());
             let link = self.peers.take_idle(address).map_or_else(connect, |peer| Ok(peer.link));
             match link.and_then(|mut link| link.send(request, &[]).map(|()| link)) {
-                Ok(link) => return Ok(Peer { node: node.clone(), address, link }),
+                Ok(link) => {
+                    self.peers.silent.lock().remove(node);
+                    return Ok(Peer { node: node.clone(), address, link });
+                }
                 Err(error) => failure = error,
             }
             self.peers.suspect_addresses.lock().insert(address, Instant::now() + SUSPICION);

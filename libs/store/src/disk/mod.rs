@@ -6,10 +6,11 @@ mod seek;
 
 use std::io;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 pub use host::HostDisk;
 pub use memory::MemoryDisk;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 pub use seek::{SeekModel, SeekingDisk};
 
 /// Names are relative to the device's root, and at most one directory deep.
@@ -61,33 +62,71 @@ pub trait DiskFile: Send + Sync {
     fn evict(&self, _range: Range<u64>) {}
 }
 
-/// The parts of an open file that were lately written or loaded, and so are likely to be in the page cache.
+/// Parts of a file. Past a bound, the oldest are forgotten.
 #[derive(Default)]
-pub(crate) struct Resident(Mutex<Vec<Range<u64>>>);
+struct Ranges(Vec<Range<u64>>);
 
-impl Resident {
-    const MAX_RANGES: usize = 64;
+impl Ranges {
+    const MOST: usize = 64;
 
-    pub fn contains(&self, range: &Range<u64>) -> bool {
-        self.0.lock().iter().any(|held| held.start <= range.start && range.end <= held.end)
+    fn contains(&self, range: &Range<u64>) -> bool {
+        self.0.iter().any(|held| held.start <= range.start && range.end <= held.end)
     }
 
-    pub fn insert(&self, mut range: Range<u64>) {
-        let mut ranges = self.0.lock();
-        ranges.retain(|held| {
+    fn insert(&mut self, mut range: Range<u64>) {
+        self.0.retain(|held| {
             let touches = held.start <= range.end && range.start <= held.end;
             if touches {
                 range = range.start.min(held.start)..range.end.max(held.end);
             }
             !touches
         });
-        if ranges.len() == Self::MAX_RANGES {
-            ranges.remove(0);
+        if self.0.len() == Self::MOST {
+            self.0.remove(0);
         }
-        ranges.push(range);
+        self.0.push(range);
+    }
+}
+
+/// The parts of an open file that were lately written or loaded, and so are likely to be in the page cache.
+pub(crate) struct Resident(Mutex<Generations>);
+
+struct Generations {
+    /// Includes `newer`, and takes its place when that is old enough.
+    all: Ranges,
+    newer: Ranges,
+    since: Instant,
+}
+
+impl Default for Resident {
+    fn default() -> Self {
+        Self(Mutex::new(Generations { all: Ranges::default(), newer: Ranges::default(), since: Instant::now() }))
+    }
+}
+
+impl Resident {
+    const GENERATION: Duration = Duration::from_secs(5);
+
+    fn current(&self) -> MutexGuard<'_, Generations> {
+        let mut known = self.0.lock();
+        if known.since.elapsed() >= Self::GENERATION {
+            (known.all, known.since) = (std::mem::take(&mut known.newer), Instant::now());
+        }
+        known
+    }
+
+    pub fn contains(&self, range: &Range<u64>) -> bool {
+        self.current().all.contains(range)
+    }
+
+    pub fn insert(&self, range: Range<u64>) {
+        let mut known = self.current();
+        known.all.insert(range.clone());
+        known.newer.insert(range);
     }
 
     pub fn clear(&self) {
-        self.0.lock().clear();
+        let mut known = self.current();
+        (known.all, known.newer) = Default::default();
     }
 }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Disk, DiskFile, Resident, Wait};
+use super::{Disk, DiskFile, Ranges, Wait};
 
 /// A request that nobody waits for still blocks its caller while the drive's queue is longer than this.
 const LONGEST_QUEUE: Duration = Duration::from_secs(1);
@@ -122,7 +122,7 @@ struct SeekingFile {
     id: u64,
     /// Files only grow, so all that is dirty lies beyond one offset.
     clean: Mutex<u64>,
-    resident: Resident,
+    resident: Mutex<Ranges>,
     loading: Mutex<Vec<(Range<u64>, Instant)>>,
 }
 
@@ -146,7 +146,7 @@ impl DiskFile for SeekingFile {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.resident.insert(offset..offset + data.len() as u64);
+        self.resident.lock().insert(offset..offset + data.len() as u64);
         self.inner.write_at(data, offset)
     }
 
@@ -175,9 +175,9 @@ impl DiskFile for SeekingFile {
     fn load(&self, range: Range<u64>, wait: Wait) {
         let mut loading = self.loading.lock();
         loading.retain(|(_, end)| *end > Instant::now());
-        if !self.resident.contains(&range) {
+        if !self.resident.lock().contains(&range) {
             loading.push((range.clone(), self.drive.submit(self.id, &range)));
-            self.resident.insert(range.clone());
+            self.resident.lock().insert(range.clone());
         }
         let overlapping = loading.iter().filter(|(other, _)| other.start < range.end && range.start < other.end);
         let end = overlapping.map(|(_, end)| *end).max();
@@ -188,6 +188,6 @@ impl DiskFile for SeekingFile {
     }
 
     fn evict(&self, _range: Range<u64>) {
-        self.resident.clear();
+        self.resident.lock().0.clear();
     }
 }
