@@ -3,10 +3,13 @@
 mod chaos;
 mod coherence;
 mod commands;
+mod disks;
+mod holders;
 mod leases;
 mod locks;
 mod model;
 mod mounting;
+mod peers;
 mod permissions;
 mod posix;
 mod programs;

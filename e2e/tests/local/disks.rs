@@ -1,0 +1,130 @@
+//! Disks that rot, vanish and fill up.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use drover_e2e::{Cluster, CommandExt, Disk, MIB, files, wait_for, wait_until};
+
+/// Where a block's bytes start in its file.
+const DATA_OFFSET: u64 = 20_480;
+const SIZE: u64 = 4 * MIB;
+
+/// Writes `/file` as one block, and gives that block's file on each node.
+fn replicated(cluster: &Cluster) -> Vec<PathBuf> {
+    files::write_synced(&cluster.mount(1).join("file"), 1, SIZE);
+    let block = cluster.json(&["where", "default", "/file"])["blocks"][0]["id"].as_str().unwrap().to_owned();
+    let paths: Vec<_> = cluster.nodes().map(|node| cluster.disks(node).join("data/blocks").join(&block)).collect();
+    wait_until("a sealed copy on each node", || paths.iter().all(|path| path.exists()));
+    cluster.wait_healthy();
+    paths
+}
+
+fn spoil(copy: &Path, offset: u64) {
+    File::options().write(true).open(copy).unwrap().write_all_at(b"rotten", DATA_OFFSET + offset).unwrap();
+}
+
+fn wait_mended(copy: &Path) {
+    let intact = files::content(1, SIZE as usize);
+    wait_until("the copy to be mended", || fs::read(copy).is_ok_and(|file| file[DATA_OFFSET as usize..] == intact));
+}
+
+#[test]
+fn a_damaged_copy_is_read_around_counted_and_mended() {
+    let cluster = Cluster::start();
+    let copies = replicated(&cluster);
+    spoil(&copies[1], MIB + 5);
+    files::check(&cluster.mount(2).join("file"), 1, SIZE);
+    wait_mended(&copies[1]);
+    assert_eq!(cluster.metric(2, "drover_damaged_copies_total", &[]), 1.0);
+    wait_until("the repair to be counted", || cluster.metric(2, "drover_repaired_copies_total", &[]) == 1.0);
+}
+
+#[test]
+fn copies_that_are_all_damaged_in_different_places_make_a_whole() {
+    let cluster = Cluster::start();
+    let copies = replicated(&cluster);
+    for (copy, offsets) in copies.iter().zip([[0, MIB], [MIB, 2 * MIB], [2 * MIB, 0]]) {
+        offsets.iter().for_each(|&offset| spoil(copy, offset));
+    }
+    cluster.nodes().for_each(|node| files::check(&cluster.mount(node).join("file"), 1, SIZE));
+    copies.iter().for_each(|copy| wait_mended(copy));
+}
+
+#[test]
+fn a_piece_that_no_copy_has_is_eio_and_the_rest_of_the_file_still_reads() {
+    let cluster = Cluster::start();
+    replicated(&cluster).iter().for_each(|copy| spoil(copy, MIB));
+    let (file, mut page) = (File::open(cluster.mount(2).join("file")).unwrap(), [0; 4096]);
+    assert_eq!(file.read_exact_at(&mut page, MIB).unwrap_err().raw_os_error(), Some(libc::EIO));
+    file.read_exact_at(&mut page, 3 * MIB).unwrap();
+    assert!(page[..] == files::content(1, SIZE as usize)[3 * MIB as usize..][..4096]);
+}
+
+#[test]
+fn the_scrub_finds_what_nobody_reads() {
+    let cluster = Cluster::builder().agent_args(&["--scrub-interval=2"]).start();
+    let copies = replicated(&cluster);
+    spoil(&copies[2], SIZE - 6);
+    wait_mended(&copies[2]);
+    fs::remove_file(&copies[1]).unwrap();
+    wait_mended(&copies[1]);
+}
+
+#[test]
+fn an_unmounted_device_is_out_of_use_until_it_returns_and_nothing_is_written_under_it() {
+    let cluster = Cluster::builder().disk(1, "data", Disk::of(256 * MIB)).start();
+    let (point, aside) = (cluster.disks(1).join("data"), cluster.scratch().directory("aside"));
+    let failure = |status: &serde_json::Value| status["nodes"][0]["devices"][0]["failure"].as_str().map(str::to_owned);
+    replicated(&cluster);
+    Command::new("mount").arg("--bind").arg(&point).arg(&aside).succeeds();
+    Command::new("umount").arg("--lazy").arg(&point).succeeds();
+    for round in ["running", "restarted"] {
+        files::write_synced(&cluster.mount(1).join(round), 2, SIZE);
+        assert_eq!(cluster.holders("default", &format!("/{round}")), [[2, 3]]);
+        cluster.wait_status("the cause", |status| failure(status).is_some_and(|cause| cause.contains("mounted")));
+        cluster.kill(1);
+        cluster.wait_ready(1);
+    }
+    files::check(&cluster.mount(1).join("file"), 1, SIZE);
+    assert_eq!(fs::read_dir(&point).unwrap().count(), 0);
+    Command::new("mount").arg("--bind").arg(&aside).arg(&point).succeeds();
+    cluster.wait_status("the device to return", |status| failure(status).is_none());
+    cluster.wait_copies("default", "/restarted", 3);
+}
+
+#[test]
+fn full_disks_refuse_writes_keep_what_they_acknowledged_and_resume_after_a_delete() {
+    let cluster = Cluster::builder().disks("data", Disk::of(64 * MIB)).agent_args(&["--io-timeout=30"]).start();
+    let [a, b] = [1, 2].map(|node| cluster.mount(node));
+    files::write_synced(&a.join("early"), 1, SIZE);
+    let (file, chunk) = (File::create(a.join("big")).unwrap(), files::content(2, MIB as usize));
+    let refused = (0..200).find_map(|index| Some((index, file.write_all_at(&chunk, index * MIB).err()?)));
+    let (written, error) = refused.expect("200 MiB fit on disks of 64");
+    assert!(error.kind() == ErrorKind::StorageFull && written > 25, "{error} after {written} MiB");
+    file.sync_all().unwrap();
+    let stored = fs::read(b.join("big")).unwrap();
+    assert!(stored.len() as u64 >= written * MIB && stored.chunks(chunk.len()).all(|part| chunk.starts_with(part)));
+    files::check(&b.join("early"), 1, SIZE);
+    drop(file);
+    fs::remove_file(b.join("big")).unwrap();
+    let again = || files::try_write(&a.join("again"), 3, 16 * MIB)?.sync_all();
+    wait_for("writing to resume", || again().map_err(|error| error.to_string()));
+    files::check(&b.join("again"), 3, 16 * MIB);
+}
+
+#[test]
+fn what_was_acknowledged_is_synced_even_if_another_program_fills_the_disks() {
+    let cluster = Cluster::builder().disks("data", Disk::of(64 * MIB)).start();
+    let file = files::try_write(&cluster.mount(1).join("file"), 1, 20_000).unwrap();
+    for node in cluster.nodes() {
+        let filled = files::try_write(&cluster.disks(node).join("data/ballast"), 0, 64 * MIB);
+        assert_eq!(filled.unwrap_err().kind(), ErrorKind::StorageFull);
+    }
+    file.sync_all().unwrap();
+    files::check(&cluster.mount(3).join("file"), 1, 20_000);
+    let refused = files::try_write(&cluster.mount(2).join("more"), 2, SIZE).unwrap_err();
+    assert_eq!(refused.kind(), ErrorKind::StorageFull);
+}
