@@ -12,15 +12,24 @@ macro_rules! benchmarks {
     };
 }
 
+mod bid;
+mod data_path;
 mod growth;
+mod laas;
+mod mayflower;
 mod memory;
 mod peers;
+mod pfimbi;
 mod scale;
 
 benchmarks! {
+    bid,
     growth,
+    laas,
+    mayflower,
     memory,
     peers,
+    pfimbi,
     scale,
 }
 

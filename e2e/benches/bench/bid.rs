@@ -1,0 +1,59 @@
+//! Bulk dispatch on a modelled rotating drive, with a real SSD beside it: four bulky readers, four bulky writers, and
+//! two writers that sync each small record.
+
+use std::fs::{self, File};
+use std::io::Write;
+
+use drover_e2e::bench::Bench;
+use drover_e2e::{Cluster, MIB, files, wait_until};
+
+use crate::data_path::{go_cold, pool, read, set_policy, together, volume};
+
+const DRIVE: &str = "8,100Mi";
+const LOGS: [&str; 2] = ["log-1", "log-2"];
+
+fn devices(dispatch: &str) -> String {
+    pool(&format!("dispatch: {dispatch}, devices: [{{path: disks/hdd, tier: HDD}}, {{path: disks/ssd, tier: SSD}}]"))
+}
+
+fn policy(hybrid: bool) -> String {
+    format!("replicas: 1, syncReplicas: 1, tiers: [HDD, SSD], smallWritesToSSD: {hybrid}")
+}
+
+pub fn run(bench: &mut Bench) {
+    let (stream_bytes, records) = bench.size((64 * MIB, 50), (16 * MIB, 10));
+    let builder = Cluster::builder().nodes(1).manifest(&devices("Bulk")).agent_args(&[&format!("--model-hdd={DRIVE}")]);
+    let cluster = builder.operator_args(&["--planner-off=lineage,heat,aurora,udr,balance"]).start();
+    ["bulk"].iter().chain(&LOGS).for_each(|name| volume(&cluster, name, &policy(false)));
+    let bulk = |stream: u64| cluster.volume(1, "bulk").join(stream.to_string());
+    (0..4).for_each(|stream| files::write_synced(&bulk(stream), stream, stream_bytes));
+    let hdd = cluster.disks(1).join("hdd");
+
+    let mut late_reads = 0.0;
+    let measure = |side: &str| {
+        cluster.apply(&devices(if side == "fifo" { "FIFO" } else { "Bulk" }));
+        ["bulk"].iter().chain(&LOGS).for_each(|name| set_policy(&cluster, name, &policy(side == "hybrid")));
+        wait_until("the last round's blocks to go", || files::disk_use(&hdd) < 4 * stream_bytes + 8 * MIB);
+        go_cold(&cluster, 1);
+        let took = together(10, |stream| match stream {
+            0..4 => read(&bulk(stream), stream, stream_bytes),
+            4..8 => files::write_synced(&bulk(stream), stream, stream_bytes),
+            _ => {
+                let mut log = File::create(cluster.volume(1, LOGS[stream as usize - 8]).join("log")).unwrap();
+                (0..records).for_each(|_| log.write_all(&[7; 4096]).and_then(|()| log.sync_data()).unwrap());
+            }
+        });
+        let staged = |series: &str, labels: &[&str]| {
+            cluster.metric(1, &format!("drover_bid_read_staged_seconds_{series}"), labels)
+        };
+        late_reads += staged("count", &[]) - staged("bucket", &["le=\"0.5\""]);
+        assert_eq!(staged("count", &[]) > 0.0, side != "fifo");
+        (4..8).for_each(|stream| fs::remove_file(bulk(stream)).unwrap());
+        [took]
+    };
+    let [[fifo], [bulk], [hybrid]] = bench.in_turn(["seconds"], ["fifo", "bulk", "hybrid"], measure);
+    bench.figure("reads_staged_past_deadline", late_reads);
+    bench.figure("hdd_time_saved", 1.0 - bulk / fifo);
+    bench.figure("hybrid_time_saved", 1.0 - hybrid / bulk);
+    bench.note("modelled", format!("all figures: milliseconds a seek, and bytes a second, of {DRIVE}"));
+}
