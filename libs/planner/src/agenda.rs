@@ -13,6 +13,7 @@ use crate::blocks::{Why, Work};
 use crate::judge::Case;
 use crate::nodes::DeviceIx;
 use crate::optimise::{self, Allowance, Held, Outcome, Step, TIGHT};
+use crate::orders::Job;
 use crate::rules::Rule;
 use crate::{Config, Plan, Planner, Snapshot};
 
@@ -28,7 +29,7 @@ const NO_BUDGET: &str = "";
 struct Period {
     started: Duration,
     moves: u32,
-    /// It was edited, so the next plan does not wait for the period to end.
+    /// It was edited, or devices were added, so the next plan does not wait for the period to end.
     edited: bool,
     outcome: Option<Outcome>,
 }
@@ -38,7 +39,6 @@ pub struct Agenda {
     pub steps: VecDeque<Step>,
     periods: BTreeMap<String, Period>,
     wanted: bool,
-    devices_expected: bool,
     planned: Duration,
     followed: Duration,
     needs: FxHashMap<BlockId, Need>,
@@ -51,14 +51,12 @@ impl Agenda {
         self.wanted = true;
     }
 
-    pub fn expect_devices(&mut self) {
-        self.devices_expected = true;
+    pub fn rebalance(&mut self) {
+        self.periods.values_mut().for_each(|period| period.edited = true);
     }
 
-    pub fn devices_arrived(&mut self) {
-        if std::mem::take(&mut self.devices_expected) {
-            self.periods.values_mut().for_each(|period| period.edited = true);
-        }
+    pub fn is_hinted(&self, block: BlockId) -> bool {
+        self.needs.contains_key(&block)
     }
 
     pub fn reconfigure(&mut self, old: Option<&Config>, new: &Config, now: Duration) {
@@ -174,13 +172,15 @@ impl Planner {
         if !self.fleet.settled || self.mending.is_scanning() || !(self.agenda.wanted || pressed || !due.is_empty()) {
             return None;
         }
+        // A plan passes over blocks that are on the move, so an edit is planned for again once they have arrived.
+        let moving = !due.is_empty() && self.is_moving();
         for name in &due {
             let length = self.terms(name).period;
             let Some(period) = self.agenda.periods.get_mut(name) else { continue };
             if self.now >= period.started + length {
                 (period.started, period.moves) = (self.now, 0);
             }
-            period.edited = false;
+            period.edited &= moving;
         }
         // A new plan replaces the steps that are left, so it must think of their kind again.
         let cases =
@@ -198,6 +198,15 @@ impl Planner {
             snapshot.blocks.iter().any(|block| block.fixed && block.need.is_some() && self.is_busy(block.id));
         self.agenda.planned = self.now;
         Some(snapshot)
+    }
+
+    fn is_moving(&self) -> bool {
+        let mut tickets = self.fleet.nodes.iter().filter(|node| node.up).flat_map(|node| node.orders.values());
+        tickets.any(|ticket| match ticket.job {
+            Job::Pull { purpose, .. } => purpose >= Purpose::Move,
+            Job::Drop => self.case(ticket.block).is_some(),
+            Job::Compact { .. } => false,
+        })
     }
 
     fn is_busy(&self, id: BlockId) -> bool {

@@ -26,6 +26,8 @@ mod report;
 mod roster;
 mod rules;
 mod status;
+#[cfg(test)]
+mod tests;
 mod usage;
 mod view;
 

@@ -38,6 +38,8 @@ pub struct Trouble {
     /// Copies still to be made, counting those that replace one on a device that is leaving.
     pub unplaced: u8,
     pub unreadable: bool,
+    /// It is new, and no node that has it is down.
+    pub on_its_way: bool,
     pub since: Duration,
 }
 
@@ -184,6 +186,7 @@ impl Planner {
         let readable = |copy: &Copy| case.is_whole(copy) && case.is_up(copy);
         let unreadable = lacking > 0 && live.nodes() == 0 && !case.block.copies.iter().any(readable);
         let sole = live.only();
+        let on_its_way = case.record.fresh && case.block.copies.iter().all(|copy| case.is_up(copy));
         let wanted = (in_turn || case.record.fresh) && unplaced > 0;
         let remedy = if wanted { self.remedy(id, case, &placed) } else { None };
         let completed = case.record.fresh && case.record.sealed && lacking + unplaced == 0;
@@ -194,7 +197,8 @@ impl Planner {
         let Some(block) = self.blocks.map.get_mut(&id) else { return };
         for copy in block.copies.iter_mut().filter(|copy| counted.contains(&copy.device)) {
             copy.unwanted = false;
-            if copy.why.is_extra() {
+            // Until all reports are in, a later copy may have a better claim to count.
+            if copy.why.is_extra() && self.fleet.settled {
                 copy.why = Why::Policy;
             }
         }
@@ -209,8 +213,12 @@ impl Planner {
         }
         let short = lacking > 0 || unplaced > 0;
         let rank = if short { rank } else { SURPLUS_RANK };
-        let trouble = Trouble { rank, lacking, unplaced, unreadable, since: self.now };
-        self.mending.file(id, (short || !surplus.is_empty()).then_some(trouble));
+        let trouble = Trouble { rank, lacking, unplaced, unreadable, on_its_way, since: self.now };
+        let troubled = short || !surplus.is_empty();
+        if !troubled && self.mending.troubles.contains_key(&id) && self.agenda.is_hinted(id) {
+            self.agenda.replan();
+        }
+        self.mending.file(id, troubled.then_some(trouble));
         self.charge(id);
     }
 
@@ -242,7 +250,14 @@ impl Planner {
                 self.blocks.new_strays.push(id);
             }
         }
-        let trouble = Trouble { rank: SURPLUS_RANK, lacking: 0, unplaced: 0, unreadable: false, since: self.now };
+        let trouble = Trouble {
+            rank: SURPLUS_RANK,
+            lacking: 0,
+            unplaced: 0,
+            unreadable: false,
+            on_its_way: false,
+            since: self.now,
+        };
         self.mending.file(id, (!doomed.is_empty()).then_some(trouble));
         doomed.into_iter().for_each(|device| self.propose_drop(id, device));
     }

@@ -49,6 +49,8 @@ pub struct Node {
     /// When a device of its last stopped taking copies.
     pub reseated: Duration,
     pub devices: Vec<DeviceIx>,
+    /// One of them is new to the roster, so data is to be spread onto it once its report is done.
+    pub has_new_device: bool,
     pub orders: BTreeMap<u64, Ticket>,
     pub pulls: FxHashMap<VolumeId, usize>,
     pub drops: usize,
@@ -73,6 +75,7 @@ impl Node {
             lost: false,
             reseated: now,
             devices: Vec::new(),
+            has_new_device: false,
             orders: BTreeMap::new(),
             pulls: FxHashMap::default(),
             drops: 0,

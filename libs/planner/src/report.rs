@@ -44,9 +44,10 @@ impl Planner {
         let node = &mut self.fleet[index];
         let restarted = node.incarnation != Some(beat.incarnation);
         (node.incarnation, node.sequence, node.heard) = (Some(beat.incarnation), beat.sequence, self.now);
-        // With another run's view, it may have told that run of changes, or taken its orders.
-        let ours = beat.view.is_some_and(|generation| self.is_our_view(generation));
-        if restarted || !ours {
+        // With another run's view, it may have told that run of changes, or taken its orders. And what
+        // looks like a new agent may be the last words of an old one.
+        let ours = !restarted && beat.view.is_some_and(|generation| self.is_our_view(generation));
+        if !ours {
             self.fleet[index].report = Report::Wanted;
             self.forget_orders(index);
         }
@@ -138,7 +139,7 @@ impl Planner {
         self.fleet[index].devices = after;
         if changed {
             self.mending.rescan();
-            self.edit_member(&self.fleet[index].id.clone(), |member| {
+            self.fleet[index].has_new_device |= self.edit_member(&self.fleet[index].id.clone(), |member| {
                 for slot in &mut member.slots {
                     let report =
                         reports.iter().find(|report| report.path == slot.spec.path && report.failure.is_none());
@@ -181,7 +182,9 @@ impl Planner {
         if inventory.complete && node.report == Report::Running {
             node.report = Report::Done;
             self.mending.rescan();
-            self.agenda.devices_arrived();
+            if std::mem::take(&mut node.has_new_device) {
+                self.agenda.rebalance();
+            }
             self.views.stale = true;
         }
         inventory.complete && node.report == Report::Done

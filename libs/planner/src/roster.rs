@@ -157,9 +157,6 @@ impl Planner {
         edit(&mut member);
         let changed = before != Some(&member);
         if changed {
-            if member.open_slots().count() > before.map_or(0, |before| before.open_slots().count()) {
-                self.agenda.expect_devices();
-            }
             self.roster.members.insert(node.clone(), member);
             self.roster.version += 1;
         }
@@ -210,6 +207,9 @@ impl Planner {
             return Err(CallError::new(ErrorCode::Precondition, format!("cannot drain {node}: {obstacle}")));
         }
         if self.edit_member(node, |member| member.draining = draining) {
+            if !draining {
+                self.agenda.rebalance();
+            }
             self.derive();
         }
         Ok(())

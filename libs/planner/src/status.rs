@@ -1,6 +1,7 @@
 //! The state of pools, nodes, policies and volumes, with a sentence for each thing that is wrong.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use drover_model::{NodeId, Policy, VolumeId, format_bytes};
 use drover_proto::admin::{DeviceStatus, DrainProgress, Health, NodeStatus, PolicyStatus, PoolStatus};
@@ -13,6 +14,8 @@ use crate::roster::{Slot, selects};
 
 /// A list of problems names this many, and counts the rest.
 const MAX_PROBLEMS: usize = 10;
+/// A new block may wait this long for its background copies before its volume is degraded.
+const ORDINARY_LAG: Duration = Duration::from_secs(60);
 const BUDGET_FIELD: &str = "spec.budget";
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -230,7 +233,9 @@ impl Planner {
                 let Some(volume) = all.get_mut(user) else { continue };
                 volume.lag_bytes += u64::from(record.len) * u64::from(trouble.lacking);
                 volume.lag_seconds = volume.lag_seconds.max(self.now.saturating_sub(trouble.since).as_secs());
-                *if trouble.unreadable { &mut volume.unreadable_blocks } else { &mut volume.degraded_blocks } += 1;
+                let ordinary = trouble.on_its_way && self.now < trouble.since + ORDINARY_LAG;
+                volume.unreadable_blocks += u64::from(trouble.unreadable);
+                volume.degraded_blocks += u64::from(!trouble.unreadable && !ordinary);
             }
         }
         let starting =
@@ -243,7 +248,7 @@ impl Planner {
             status.problems.extend(unmet.map(|problem| format!("policy {:?}: {problem}", volume.policy)));
             if status.degraded_blocks > 0 {
                 let (blocks, lag) = (count(status.degraded_blocks, "block"), format_bytes(status.lag_bytes));
-                status.problems.push(format!("{lag} is still to be copied for {blocks} to meet the policy"));
+                status.problems.push(format!("copies of {blocks} are missing, with {lag}B to copy in all"));
             }
             if status.unreadable_blocks > 0 {
                 let blocks = count(status.unreadable_blocks, "block");

@@ -62,7 +62,8 @@ pub struct Status;
 pub enum Health {
     #[default]
     Healthy,
-    /// All data can be read, but some has, or can get, fewer copies than its policy asks for.
+    /// All data can be read, but some has, or can get, fewer copies than its policy asks for. New data that has
+    /// waited less than a minute for its background copies is only lag.
     Degraded,
     /// Some data has no copy on a node that is up.
     Unavailable,
@@ -232,6 +233,8 @@ pub struct CopyPlacement {
 pub struct Drain {
     pub node: NodeId,
     pub undo: bool,
+    /// Only asks how far it is. Refused if the drain was called off.
+    pub watch: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

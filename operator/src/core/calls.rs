@@ -122,7 +122,11 @@ async fn delete_volume(shared: &Arc<Shared>, call: admin::DeleteVolume) -> Resul
 async fn drain(shared: &Arc<Shared>, call: admin::Drain) -> Result<DrainProgress, CallError> {
     let begin = move |shared: &Shared| {
         let planner = &mut shared.current().planner;
-        planner.set_draining(&call.node, !call.undo)?;
+        if !call.watch {
+            planner.set_draining(&call.node, !call.undo)?;
+        } else if planner.roster().members.get(&call.node).is_some_and(|member| !member.draining) {
+            return Err(CallError::new(ErrorCode::Precondition, format!("the drain of {} was called off", call.node)));
+        }
         planner.drain_progress(&call.node).ok_or_else(|| CallError::new(ErrorCode::NotFound, "the node has left"))
     };
     let progress = shared.blocking(begin).await?;

@@ -150,17 +150,17 @@ pub async fn tick(shared: Arc<Shared>) {
 
 pub async fn plan(shared: Arc<Shared>) {
     loop {
-        let began = Instant::now();
         let plan = |shared: &Shared| {
-            let mut snapshot = shared.state.lock().planner.begin_plan()?;
+            let (mut state, began) = (shared.state.lock(), Instant::now());
+            let mut snapshot = state.planner.begin_plan()?;
+            drop(state);
             let plan = optimise(&mut snapshot);
             tracing::debug!(blocks = snapshot.blocks.len(), steps = plan.steps.len(), "planned");
             shared.state.lock().planner.adopt(plan);
-            Some(())
-        };
-        if shared.blocking(plan).await.is_some() {
             super::metrics::PLAN_SECONDS.observe(began.elapsed().as_secs_f64());
-        }
-        sleep(PLAN_INTERVAL.max(began.elapsed() * REST_FACTOR)).await;
+            Some(began.elapsed())
+        };
+        let took = shared.blocking(plan).await.unwrap_or_default();
+        sleep(PLAN_INTERVAL.max(took * REST_FACTOR)).await;
     }
 }

@@ -89,7 +89,6 @@ fn resolve(catalog: &Catalog, all: &[Lineage]) -> (FxHashMap<BlockId, Need>, BTr
 
 pub async fn follow(shared: Arc<Shared>) {
     loop {
-        let began = Instant::now();
         let refresh = |shared: &Shared| {
             let all: Vec<_> = shared
                 .state
@@ -100,11 +99,12 @@ pub async fn follow(shared: Arc<Shared>) {
                 .flat_map(|config| config.lineage.values())
                 .cloned()
                 .collect();
-            let (needs, outputs) = resolve(&shared.catalog, &all);
+            let began = Instant::now();
+            let ((needs, outputs), took) = (resolve(&shared.catalog, &all), began.elapsed());
             shared.current().planner.set_lineage(needs, outputs);
+            took
         };
-        shared.blocking(refresh).await;
-        sleep(began.elapsed() * REST_FACTOR).await;
+        sleep(shared.blocking(refresh).await * REST_FACTOR).await;
         _ = timeout(INTERVAL, shared.lineage_changed.notified()).await;
     }
 }

@@ -169,28 +169,39 @@ fn level(draft: &mut Draft, pool: u32, tier: Tier) {
     let by_fill =
         |draft: &Draft, targets: &mut Vec<u32>| targets.sort_by(|&a, &b| draft.fill(a).total_cmp(&draft.fill(b)));
     by_fill(draft, &mut targets);
-    for block in 0..if targets.len() > 1 { draft.blocks.len() } else { 0 } {
-        let allowance = &draft.budgets[draft.rule(block).budget];
-        if !allowance.due || draft.rule(block).pool != pool || !draft.may_copy(block) {
+    if targets.len() < 2 {
+        return;
+    }
+    for block in 0..draft.blocks.len() {
+        if !draft.budgets[draft.rule(block).budget].due || draft.rule(block).pool != pool {
             continue;
         }
-        let part = |device: u32| draft.len(block) as f64 / draft.device(device).size_bytes.max(1) as f64;
-        let gains = |from: u32, to: u32| {
-            let (high, low) = (draft.fill(from), draft.fill(to));
-            high >= mean && high - low > 2.0 * allowance.epsilon * mean && high - part(from) >= low + part(to)
-        };
-        let stays_on_its_nodes =
-            draft.blocks[block].heat.reads > 0.0 || draft.blocks[block].copies.iter().any(|copy| copy.why.is_extra());
-        let sources = draft.counted(block).filter(|&from| draft.device(from).tier == tier && gains(from, targets[0]));
-        let options = sources.filter_map(|from| {
-            let near = draft.device_on(block, draft.device(from).node, |other| other == tier);
-            let far = targets.iter().copied().take(if stays_on_its_nodes { 0 } else { MAX_TARGETS });
-            let able = |&to: &u32| gains(from, to) && draft.can_add(block, to) && draft.can_shift(block, from, to);
-            Some((from, near.into_iter().chain(far).find(able)?))
-        });
-        if let Some((from, to)) = options.max_by(|a, b| draft.fill(a.0).total_cmp(&draft.fill(b.0))) {
-            draft.shift(block, from, to, Why::Space);
-            by_fill(draft, &mut targets);
+        for _ in 0..draft.blocks[block].copies.len() {
+            match relief(draft, block, &targets, mean) {
+                Some((from, to)) if draft.shift(block, from, to, Why::Space) => by_fill(draft, &mut targets),
+                _ => break,
+            }
         }
     }
+}
+
+/// The move of one of a block's copies that best evens out `targets`, the devices of a tier from the emptiest.
+fn relief(draft: &Draft, block: usize, targets: &[u32], mean: f64) -> Option<(u32, u32)> {
+    let emptiest = *targets.first().filter(|_| draft.may_copy(block))?;
+    let (tier, epsilon) = (draft.device(emptiest).tier, draft.budgets[draft.rule(block).budget].epsilon);
+    let part = |device: u32| draft.len(block) as f64 / draft.device(device).size_bytes.max(1) as f64;
+    let gains = |from: u32, to: u32| {
+        let (high, low) = (draft.fill(from), draft.fill(to));
+        high >= mean && high - low > 2.0 * epsilon * mean && high - part(from) >= low + part(to)
+    };
+    let sources = draft.counted(block).filter(|&from| draft.device(from).tier == tier && gains(from, emptiest));
+    let options = sources.filter_map(|from| {
+        let entry = &draft.blocks[block];
+        let stays_on_its_nodes = entry.heat.reads > 0.0 || entry.copies.iter().any(|copy| copy.why.is_extra());
+        let near = draft.device_on(block, draft.device(from).node, |other| other == tier);
+        let far = targets.iter().copied().take(if stays_on_its_nodes { 0 } else { MAX_TARGETS });
+        let able = |&to: &u32| gains(from, to) && draft.can_add(block, to) && draft.can_shift(block, from, to);
+        Some((from, near.into_iter().chain(far).find(able)?))
+    });
+    options.max_by(|a, b| draft.fill(a.0).total_cmp(&draft.fill(b.0)))
 }

@@ -243,7 +243,8 @@ impl Inside {
         let mut inside = Self::default();
         for &block in blocks {
             let heat = &draft.blocks[block].heat;
-            let nodes = draft.nodes_of(block);
+            // Extra copies on other nodes are left out, or the two kinds would take the budget from each other in turn.
+            let nodes: SmallVec<[_; 4]> = draft.counted(block).map(|device| draft.device(device).node).collect();
             let remote = 1.0 - nodes.iter().map(|&node| heat.share_of(node)).sum::<f32>();
             for first in draft.counted(block) {
                 let device = draft.device(first);

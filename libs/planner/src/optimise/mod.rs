@@ -12,6 +12,8 @@
 mod balance;
 mod draft;
 mod extras;
+#[cfg(test)]
+mod tests;
 mod tiers;
 
 use drover_model::{BlockId, Tier};

@@ -71,13 +71,6 @@ impl Layout {
         self.loads.iter().copied().fold(0.0, f64::max)
     }
 
-    /// The greatest load over the mean. It is 1 where there is no load.
-    pub fn imbalance(&self) -> f64 {
-        let total: f64 = self.sites.iter().zip(&self.loads).map(|(site, load)| site.weight * load).sum();
-        let weight: f64 = self.sites.iter().map(|site| site.weight).sum();
-        if total > 0.0 { self.greatest_load() * weight / total } else { 1.0 }
-    }
-
     pub fn can_take(&self, item: u32, site: u32) -> bool {
         let item = &self.items[item as usize];
         self.sites[site as usize].room_bytes >= item.bytes && !item.holders.contains(&site)
@@ -97,9 +90,8 @@ impl Layout {
     }
 
     /// The most loaded holder that `item` can do without.
-    pub fn most_loaded(&self, item: u32, permit: impl Fn(u32) -> bool) -> Option<u32> {
-        let spare =
-            self.holders(item).iter().copied().filter(|&site| permit(site) && self.keeps_spread(item, site, None));
+    pub fn most_loaded(&self, item: u32) -> Option<u32> {
+        let spare = self.holders(item).iter().copied().filter(|&site| self.keeps_spread(item, site, None));
         spare.max_by(|&a, &b| self.load(a).total_cmp(&self.load(b)))
     }
 

@@ -116,7 +116,7 @@ fn many_small_blocks_spread_onto_new_nodes_by_weight() {
     let mut layout = Layout::new(all, vec![item; 600]);
     assert_eq!(layout.search(0.1, 7, |_| true).len(), 7);
     layout.search(0.02, usize::MAX, |_| true);
-    assert!(layout.imbalance() < 1.05, "{}", layout.imbalance());
+    assert!(layout.greatest_load() < 210.0, "{} where 200 is even", layout.greatest_load());
     assert!((0..600).all(|item| layout.holders(item)[0] / 2 != layout.holders(item)[1] / 2));
 }
 

@@ -1,0 +1,5 @@
+mod budgets;
+mod chaos;
+mod durability;
+mod membership;
+mod world;
