@@ -1,0 +1,139 @@
+//! Where the blocks of a simulated cluster are, and how each period changes that.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use drover_policy::allot::{Count, Limits};
+use drover_policy::aurora::{self, Holders, Item, Layout, Site};
+use fastrand::Rng;
+
+use crate::trace::Job;
+use crate::{Setup, Strategy, Trace};
+
+pub struct Placement<'a> {
+    setup: &'a Setup,
+    sizes: &'a [u32],
+    /// By file and block. A file gets its first copies when it is first read, the same under every strategy.
+    files: Vec<Vec<Holders>>,
+    /// The reads in the window, with their times.
+    reads: VecDeque<(u64, Job)>,
+    /// By file: how many of its first blocks may have extra copies.
+    boosted: BTreeMap<u32, u32>,
+    rng: Rng,
+    pub copies_made: u64,
+    pub peak_extra_blocks: u64,
+}
+
+impl<'a> Placement<'a> {
+    pub fn new(trace: &'a Trace, setup: &'a Setup) -> Self {
+        Self {
+            setup,
+            sizes: &trace.files,
+            files: vec![Vec::new(); trace.files.len()],
+            reads: VecDeque::new(),
+            boosted: BTreeMap::new(),
+            rng: Rng::with_seed(setup.seed),
+            copies_made: 0,
+            peak_extra_blocks: 0,
+        }
+    }
+
+    fn spread(&self) -> u8 {
+        self.setup.racks.min(self.setup.replicas.into()).min(2) as u8
+    }
+
+    /// The holders of the blocks that `job` reads.
+    pub fn read(&mut self, job: &Job, now: u64) -> &[Holders] {
+        let Setup { nodes, racks, replicas, seed, .. } = *self.setup;
+        let file = &mut self.files[job.file as usize];
+        if file.is_empty() {
+            let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ u64::from(job.file) << 32);
+            file.resize_with(self.sizes[job.file as usize] as usize, || {
+                let mut holders = Holders::new();
+                while holders.len() < replicas.into() {
+                    let node = rng.u32(..nodes);
+                    let crowds = holders.len() == 1 && racks > 1 && holders[0] % racks == node % racks;
+                    if !crowds && !holders.contains(&node) {
+                        holders.push(node);
+                    }
+                }
+                holders
+            });
+        }
+        self.reads.push_back((now, *job));
+        &file[..job.blocks as usize]
+    }
+
+    /// Each block that was read in the window or has extra copies: its file, its number and its reads.
+    fn popularity(&mut self, now: u64) -> Vec<(u32, u32, f64)> {
+        self.reads.retain(|(time, _)| time + self.setup.window_seconds >= now);
+        let mut lengths: BTreeMap<u32, Vec<u32>> = self.boosted.keys().map(|&file| (file, Vec::new())).collect();
+        self.reads.iter().for_each(|(_, job)| lengths.entry(job.file).or_default().push(job.blocks));
+        let mut blocks = Vec::new();
+        for (file, mut lengths) in lengths {
+            lengths.sort_unstable();
+            let reach = lengths.last().max(self.boosted.get(&file)).copied().unwrap_or(0);
+            let reads = |block: u32| (lengths.len() - lengths.partition_point(|&length| length <= block)) as f64;
+            blocks.extend((0..reach).map(|block| (file, block, reads(block))));
+        }
+        blocks
+    }
+
+    pub fn plan(&mut self, now: u64, strategy: Strategy, budget_blocks: u64) {
+        let Setup { nodes, racks, replicas: min, epsilon, max_moves, .. } = *self.setup;
+        let blocks = self.popularity(now);
+        let holders = |&(file, block, _): &(u32, u32, f64)| &self.files[file as usize][block as usize];
+        let max = nodes.min(u16::MAX.into()) as u16;
+        let mut counts: Vec<_> =
+            blocks.iter().map(|block| Count { bytes: 1, min, max, copies: holders(block).len() as u16 }).collect();
+        let reads: Vec<_> = blocks.iter().map(|block| block.2).collect();
+        aurora::counts(&mut counts, &reads, Limits { budget_bytes: budget_blocks, epsilon, new_copies: max_moves });
+        self.peak_extra_blocks = self.peak_extra_blocks.max(counts.iter().map(Count::extra_bytes).sum());
+
+        let item = |(block, count): (&(u32, u32, f64), &Count)| Item {
+            share: block.2 / f64::from(count.copies),
+            bytes: 1,
+            spread: self.spread(),
+            holders: holders(block).clone(),
+        };
+        let sites = (0..nodes).map(|node| Site { domain: node % racks, weight: 1.0, room_bytes: u64::MAX });
+        let mut layout = Layout::new(sites.collect(), blocks.iter().zip(&counts).map(item).collect());
+        let mut made = self.set_counts(&mut layout, &counts, &reads, strategy);
+        if strategy == Strategy::Aurora {
+            made += layout.search(epsilon, max_moves.saturating_sub(made), |_| true).len();
+        }
+        self.copies_made += made as u64;
+
+        self.boosted.clear();
+        for (item, &(file, block, _)) in (0..).zip(&blocks) {
+            self.files[file as usize][block as usize] = layout.holders(item).into();
+            if layout.holders(item).len() > min.into() {
+                self.boosted.insert(file, block + 1);
+            }
+        }
+    }
+
+    /// Drops and adds copies until each block has its count, and returns how many it added.
+    fn set_counts(&mut self, layout: &mut Layout, counts: &[Count], reads: &[f64], strategy: Strategy) -> usize {
+        let mut growing = Vec::new();
+        for (item, count) in (0..).zip(counts) {
+            while layout.holders(item).len() > count.copies.into() {
+                let newest = layout.holders(item).last().copied();
+                let Some(site) = (if strategy == Strategy::Aurora { layout.most_loaded(item) } else { newest }) else {
+                    break;
+                };
+                layout.remove(item, site);
+            }
+            growing.extend((layout.holders(item).len()..count.copies.into()).map(|_| item));
+        }
+        growing.sort_by(|&a, &b| reads[b as usize].total_cmp(&reads[a as usize]));
+        for &item in &growing {
+            let site = match strategy {
+                Strategy::Aurora => layout.least_loaded(item, |_| true),
+                _ => std::iter::repeat_with(|| self.rng.u32(..self.setup.nodes))
+                    .find(|&node| layout.can_take(item, node)),
+            };
+            site.into_iter().for_each(|site| layout.add(item, site));
+        }
+        growing.len()
+    }
+}

@@ -1,0 +1,105 @@
+//! The task slots of a simulated cluster. Jobs are served in order. A free slot takes a local task of the job at the
+//! head if it has one, and else a remote task: it never waits for a better one.
+
+use std::collections::BTreeMap;
+
+use drover_policy::aurora::Holders;
+use fastrand::Rng;
+
+use crate::Setup;
+
+pub struct Scheduler {
+    now: u64,
+    task_seconds: u32,
+    /// By node.
+    free: Vec<u32>,
+    all_free: u64,
+    /// By the second at which they end: the nodes of running tasks.
+    running: BTreeMap<u64, Vec<u32>>,
+    /// By node: the tasks of the job at the head whose block it has. Some may have started elsewhere.
+    local: Vec<Vec<u32>>,
+    /// Where the search for a slot for a remote task goes on, so that they spread evenly.
+    cursor: usize,
+    rng: Rng,
+    pub remote_tasks: u64,
+}
+
+impl Scheduler {
+    pub fn new(setup: &Setup) -> Self {
+        Self {
+            now: 0,
+            task_seconds: setup.task_seconds,
+            free: vec![setup.slots; setup.nodes as usize],
+            all_free: u64::from(setup.slots) * u64::from(setup.nodes),
+            running: BTreeMap::new(),
+            local: vec![Vec::new(); setup.nodes as usize],
+            cursor: 0,
+            rng: Rng::with_seed(setup.seed),
+            remote_tasks: 0,
+        }
+    }
+
+    /// Moves on to the first moment from `time` at which a slot is free, and returns it.
+    pub fn wait_for_slot(&mut self, time: u64) -> u64 {
+        self.now = self.now.max(time);
+        while let Some(ending) =
+            self.running.first_entry().filter(|first| *first.key() <= self.now || self.all_free == 0)
+        {
+            self.now = self.now.max(*ending.key());
+            for node in ending.remove() {
+                self.free[node as usize] += 1;
+                self.all_free += 1;
+            }
+        }
+        self.now
+    }
+
+    /// Returns when the task ends.
+    fn start(&mut self, node: usize, slowdown: u32) -> u64 {
+        let half = self.task_seconds / 2;
+        let end = self.now + u64::from(slowdown * self.rng.u32(self.task_seconds - half..=self.task_seconds + half));
+        self.running.entry(end).or_default().push(node as u32);
+        self.free[node] -= 1;
+        self.all_free -= 1;
+        end
+    }
+
+    /// Starts a task for each block, as slots come free, and returns when the last one ends.
+    pub fn run(&mut self, blocks: &[Holders]) -> u64 {
+        let mut holders = Vec::new();
+        for (task, nodes) in (0..).zip(blocks) {
+            for node in nodes.iter().map(|&node| node as usize) {
+                holders.extend(self.local[node].is_empty().then_some(node));
+                self.local[node].push(task);
+            }
+        }
+        self.rng.shuffle(&mut holders);
+        let (mut started, mut left, mut first_waiting, mut end) =
+            (vec![false; blocks.len()], blocks.len(), 0, self.now);
+        while left > 0 {
+            self.wait_for_slot(self.now);
+            // Each round gives every holder one task, the idlest first.
+            let mut round: Vec<_> = holders.iter().copied().filter(|&node| self.free[node] > 0).collect();
+            round.sort_by_key(|&node| std::cmp::Reverse(self.free[node]));
+            while !round.is_empty() {
+                round.retain(|&node| {
+                    let task = std::iter::from_fn(|| self.local[node].pop()).find(|&task| !started[task as usize]);
+                    if let Some(task) = task {
+                        (started[task as usize], left, end) = (true, left - 1, end.max(self.start(node, 1)));
+                    }
+                    task.is_some() && self.free[node] > 0
+                });
+            }
+            while left > 0 && self.all_free > 0 {
+                self.cursor = (self.cursor + 1) % self.free.len();
+                if self.free[self.cursor] > 0 {
+                    first_waiting += started[first_waiting..].iter().take_while(|started| **started).count();
+                    (started[first_waiting], left, end) = (true, left - 1, end.max(self.start(self.cursor, 2)));
+                    self.remote_tasks += 1;
+                }
+            }
+        }
+        holders.into_iter().for_each(|node| self.local[node].clear());
+        end
+    }
+}
