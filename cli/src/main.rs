@@ -4,11 +4,16 @@ mod apply;
 mod completion;
 mod context;
 mod doctor;
+mod fsck;
 mod local;
+mod node;
 mod output;
 mod placement;
+mod plan;
 mod servers;
+mod simulate;
 mod status;
+mod step;
 mod top;
 mod up;
 mod volume;
@@ -53,6 +58,16 @@ commands! {
     Status => status,
     /// Shows the copies of each block of a file, and why each is there.
     Where => placement,
+    /// Shows the copies and moves that are under way or would come next, without making any.
+    Plan => plan,
+    /// Names the files whose data cannot be read.
+    Fsck => fsck,
+    /// Drains a node, or lets it take copies again.
+    Node => node,
+    /// Says that a step of a LineageHint has started or ended, in a local cluster.
+    Step => step,
+    /// Shows what a budget would buy on a trace of jobs.
+    Simulate => simulate,
     /// Shows reads and writes by volume and by node, live.
     Top => top,
     /// Checks this host and the cluster, and gives the cure for each fault.
