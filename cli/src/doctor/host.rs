@@ -40,7 +40,7 @@ fn fuse() -> Check {
             Check::fail("FUSE", "/dev/fuse is missing", "run `modprobe fuse`, or pass the device to this container")
         }
         Err(MountError::NotPermitted) => {
-            Check::fail("FUSE", "this user may not mount", "run as root, or in a privileged container")
+            Check::fail("FUSE", "this user may not mount", "install the package fuse3, or run as root")
         }
         Err(error) => Check::fail("FUSE", error, "make /dev/fuse usable by this user"),
     }

@@ -1,6 +1,7 @@
 //! `drover doctor`: looks for the usual reasons why Drover does not work, and gives the cure for each.
 
 mod host;
+mod kubernetes;
 
 use std::time::{Duration, SystemTime};
 
@@ -50,7 +51,7 @@ impl Check {
 pub async fn run(_: Args, cx: &Context) -> anyhow::Result<()> {
     let (mut checks, is_running) = match cx.local() {
         Some(layout) => (host::checks(&layout), layout.is_running()),
-        None => anyhow::bail!("give --dir, for a local cluster"),
+        None => kubernetes::checks(cx.namespace.as_deref()).await?,
     };
     if is_running {
         checks.extend(health(cx).await);
