@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use drover_crds::manifest::{self, Manifest};
-use drover_proto::admin::{Applied, Apply};
+use drover_proto::admin::{self, Applied, Apply, ClusterStatus};
 use serde_json::json;
 
-use crate::Context;
+use crate::{Context, output};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -37,11 +37,23 @@ pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
             Applied::Configured => "configured",
             Applied::Unchanged => "unchanged",
         };
-        cx.call(request(&manifests)).await?.into_iter().map(word).collect()
+        let applied = cx.call(request(&manifests)).await?;
+        warn(&manifests, cx.call(admin::Status).await?);
+        applied.into_iter().map(word).collect()
     };
     let rows = || manifests.iter().zip(&results);
     let report =
         rows().map(|(m, result)| json!({"kind": m.kind, "name": m.name, "result": result, "read": m.resource}));
     let line = |(m, result): (&Manifest, _)| format!("{}/{} {result}\n", m.kind.to_lowercase(), m.name);
     cx.print(&report.collect::<Vec<_>>(), || rows().map(line).collect())
+}
+
+/// As on Kubernetes, a policy may name a pool or a budget that comes later, so that is no error.
+fn warn(manifests: &[Manifest], status: ClusterStatus) {
+    for policy in status.policies {
+        if manifests.iter().any(|manifest| manifest.kind == "StoragePolicy" && manifest.name == policy.name) {
+            let warning = |problem| format!("warning: StoragePolicy {:?}: {problem}", policy.name);
+            policy.problems.iter().for_each(|problem| output::note(&warning(problem)));
+        }
+    }
 }

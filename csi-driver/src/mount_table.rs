@@ -35,6 +35,11 @@ impl MountTable {
         self.0.iter().rfind(|mount| mount.point == point)
     }
 
+    /// Where any volume is mounted.
+    pub fn ours(self) -> Vec<PathBuf> {
+        self.0.into_iter().filter(|mount| mount.volume.is_some()).map(|mount| mount.point).collect()
+    }
+
     pub fn of(&self, volume: VolumeId) -> impl Iterator<Item = &Mount> {
         self.0.iter().filter(move |mount| mount.volume == Some(volume))
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use drover_csi::keeper::Keeper;
+use drover_csi::keeper::{Keeper, mount_table};
 use drover_model::VolumeId;
 use drover_proto::admin;
 use drover_proto::rpc::Client;
@@ -17,7 +17,6 @@ use tokio::net::UnixListener;
 use tokio::sync::Mutex;
 
 use super::child::is_held_down;
-use super::stale::volume_mounts;
 use crate::output::note;
 
 const POLL: Duration = Duration::from_secs(1);
@@ -58,7 +57,7 @@ impl Node {
         }
         let agent = fs::read_to_string(self.home.join("pid")).unwrap_or_default();
         let is_due = self.checked.as_ref().is_none_or(|(seen, at)| *seen != agent || at.elapsed() >= RECHECK);
-        let present: BTreeSet<PathBuf> = volume_mounts()?.into_iter().collect();
+        let present: BTreeSet<PathBuf> = mount_table()?.ours().into_iter().collect();
         for (name, &id) in wanted {
             let point = self.point(name);
             if is_due || !self.mounted.contains_key(name) || !present.contains(&point) {

@@ -1,13 +1,13 @@
 //! Clears what a run that was killed left behind.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
-use rustix::mount::{UnmountFlags, unmount};
+use drover_csi::keeper;
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::mounts::discard;
@@ -57,40 +57,9 @@ async fn end_process(home: &Path) -> anyhow::Result<()> {
 
 /// Detaches every volume of the cluster, and fails the calls that wait in them.
 pub fn abort_mounts(dir: &Path) -> anyhow::Result<()> {
-    let is_ours = |point: &&PathBuf| point.ancestors().nth(3) == Some(dir);
-    for point in volume_mounts()?.iter().filter(is_ours) {
-        let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
-        unmount(point, flags).with_context(|| format!("cannot unmount {}", point.display()))?;
-    }
-    Ok(())
-}
-
-/// Where volumes are mounted, found without touching them.
-pub fn volume_mounts() -> anyhow::Result<Vec<PathBuf>> {
-    let table = fs::read("/proc/self/mounts").context("cannot read the mount table")?;
-    let point = |line: &[u8]| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(1);
-        let (point, kind) = (fields.next()?, fields.next()?);
-        (kind == b"fuse.drover").then(|| unescape(point))
-    };
-    Ok(table.split(|&byte| byte == b'\n').filter_map(point).collect())
-}
-
-/// The mount table writes white space and backslashes as `\` and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut path = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [] => return OsString::from_vec(path).into(),
-            [b'\\', a, b, c, rest @ ..] => ((a & 3) << 6 | (b & 7) << 3 | c & 7, rest),
-            [byte, rest @ ..] => (*byte, rest),
-        };
-        path.push(byte);
-        field = rest;
-    }
-}
-
-#[test]
-fn mount_points_come_back_as_they_were_named() {
-    assert_eq!(unescape(br"/a\040b\134040\012"), Path::new("/a b\\040\n"));
+    let points = keeper::mount_table()?.ours();
+    Ok(points
+        .iter()
+        .filter(|point| point.ancestors().nth(3) == Some(dir))
+        .try_for_each(|point| keeper::unmount(point))?)
 }

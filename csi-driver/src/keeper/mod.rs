@@ -19,6 +19,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::mount_table::resolve;
 
+pub use kernel::{mount_table, unmount};
+
 const MOUNT_TIMEOUT: Duration = Duration::from_secs(60);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
