@@ -20,7 +20,7 @@ RUFF := 0.17.8
 
 -include e2e/cluster/cluster.mk
 
-.PHONY: build check test test-local lint lint-tools tools binaries bench chaos
+.PHONY: build check test test-local lint lint-tools tools binaries bench chaos fixture
 
 build:
 	cargo build --locked --release --all-features
@@ -69,3 +69,7 @@ FAULTS ?= 200
 SEED ?= $(shell date +%s)
 chaos: tools binaries
 	CHAOS_FAULTS=$(FAULTS) CHAOS_SEED=$(SEED) cargo test $(ALL) --test local -- --nocapture chaos::
+
+fixture: tools
+	cargo build $(ALL)
+	WRITE_FIXTURE=1 cargo test $(ALL) --test local -- formats::every

@@ -51,7 +51,7 @@ fn snapshots_and_clones_copy_no_data_and_outlive_their_source() {
     assert_eq!(fs::read_to_string(cluster.volume(2, "twin").join("closed")).unwrap(), "changed");
     fs::remove_file(cluster.volume(2, "twin").join("large")).unwrap();
     files::check(&source.join("large"), 1, 32 * MIB);
-    assert!(cluster.disk_use() < before + 4 * MIB);
+    cluster.wait_disk_use_below(before + MIB);
 
     cluster.drover(&["volume", "delete", "source"]).succeeds();
     cluster.stop();
@@ -77,7 +77,6 @@ fn apply_stores_all_of_a_file_or_none_and_names_what_is_wrong() {
     for (kind, spec, words) in [
         ("StoragePolicy", "replica: 2", ["policies.yaml:10", "spec.replica", "unknown field"]),
         ("StoragePolicy", "replicas: 2, syncReplicas: 3", ["policies.yaml:10", "spec.syncReplicas", "above replicas"]),
-        ("StoragePolicy", "pool: absent", ["bad", "pool", "absent"]),
         ("StoragePool", "devices: [{path: disks/b, capacity: 10GB}]", [":10", "spec.devices[0].capacity", "quantity"]),
         ("ReplicationBudget", "capacity: 120%", ["policies.yaml:10", "spec.capacity", "100%"]),
     ] {
@@ -87,6 +86,13 @@ fn apply_stores_all_of_a_file_or_none_and_names_what_is_wrong() {
     assert_eq!(apply(&good).succeeds(), "storagepolicy/good created\n");
     assert_eq!(apply(&good).succeeds(), "storagepolicy/good unchanged\n");
     assert_eq!(apply(&good.replace('2', "3")).succeeds(), "storagepolicy/good configured\n");
+
+    let early = apply(&manifest("StoragePolicy", "early", "pool: absent")).feed(b"");
+    let warning = String::from_utf8(early.stderr).unwrap();
+    assert!(
+        warning.starts_with("warning: StoragePolicy \"early\": spec.pool: ") && warning.contains("absent"),
+        "{warning}"
+    );
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod coherence;
 mod commands;
 mod disks;
 mod holders;
+mod formats;
 mod leases;
 mod locks;
 mod model;
