@@ -12,6 +12,7 @@ pub mod manifest;
 mod policy;
 mod pool;
 mod rules;
+mod stored;
 mod values;
 
 pub use budget::{BudgetSpend, ReplicationBudget, ReplicationBudgetSpec, ReplicationBudgetStatus};
@@ -24,6 +25,7 @@ use kube::CustomResourceExt;
 pub use policy::{LocalReadsName, RemoteReadsName, StoragePolicy, StoragePolicySpec, StoragePolicyStatus};
 pub use pool::{DispatchName, PoolDevice, PoolNetwork, StoragePool, StoragePoolSpec, StoragePoolStatus};
 pub use rules::Invalid;
+pub use stored::stored_reader;
 pub use values::{ConsistencyName, Quantity, TierName, parse_duration};
 
 pub const API_VERSION: &str = "storage.drover.dev/v1alpha1";

@@ -87,3 +87,12 @@ fn an_annotation_lists_claims_and_paths() {
         assert!(ClaimPath::parse_list(wrong).unwrap_err().contains(wrong));
     }
 }
+
+#[test]
+fn a_stored_resource_with_a_newer_versions_fields_is_still_read() {
+    let spec = json!({"newer": 1, "nodeSelector": {"disk": "ssd"}, "devices": [{"path": "/a", "newer": true}]});
+    let stored = json!({"apiVersion": drover_crds::API_VERSION, "kind": "StoragePool", "metadata": {}, "spec": spec});
+    assert!(from_value::<StoragePool>(stored.clone()).is_err());
+    let pool = drover_crds::stored_reader::<StoragePool>()(stored).unwrap().to_model().unwrap();
+    assert_eq!((pool.devices.len(), pool.node_selector["disk"].as_str()), (1, "ssd"));
+}

@@ -10,13 +10,14 @@ use drover_crds::{
 };
 use drover_model::{ClaimRef, VolumeId};
 use drover_proto::admin::{ClusterStatus, VolumeStatus};
-use futures::StreamExt;
+use futures::{Stream, StreamExt, TryStreamExt};
 use k8s_openapi::api::batch::v1::{Job, JobSpec};
 use k8s_openapi::api::core::v1::{Node, PersistentVolume, PersistentVolumeClaim, Pod, PodStatus};
-use kube::api::ObjectMeta;
+use kube::api::{DynamicObject, ObjectMeta};
 use kube::runtime::reflector::{self, ObjectRef, Store};
+use kube::runtime::watcher::Event;
 use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Api, Client, CustomResourceExt, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
@@ -51,10 +52,10 @@ impl Cluster {
     pub async fn watch(client: &Client) -> anyhow::Result<Self> {
         let changed = Arc::new(Notify::new());
         let (pools, policies, budgets, hints, nodes, volumes, claims, pods, jobs) = tokio::try_join!(
-            follow(client, &changed, |_| {}),
-            follow(client, &changed, |_| {}),
-            follow(client, &changed, |_| {}),
-            follow(client, &changed, |_| {}),
+            follow_ours(client, &changed),
+            follow_ours(client, &changed),
+            follow_ours(client, &changed),
+            follow_ours(client, &changed),
             follow(client, &changed, |node: &mut Node| (node.status, node.metadata.annotations) = (None, None)),
             follow(client, &changed, |_| {}),
             follow(client, &changed, |_| {}),
@@ -97,12 +98,41 @@ async fn follow<K>(client: &Client, changed: &Arc<Notify>, trim: fn(&mut K)) -> 
 where
     K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
 {
+    mirror(watcher(Api::<K>::all(client.clone()), watcher::Config::default()).modify(trim), changed).await
+}
+
+/// An object that cannot be read is passed over, so that it does not hold up the others of its kind.
+async fn follow_ours<K>(client: &Client, changed: &Arc<Notify>) -> anyhow::Result<Store<K>>
+where
+    K: Resource<DynamicType = ()> + CustomResourceExt + Clone + DeserializeOwned + Send + Sync + 'static,
+{
+    let reader = drover_crds::stored_reader::<K>();
+    let read = move |object: DynamicObject| {
+        let unreadable = |error: &_| tracing::error!(%error, "cannot read the {} {}", K::kind(&()), object.name_any());
+        reader(serde_json::json!(object)).inspect_err(unreadable).ok()
+    };
+    let api = Api::<DynamicObject>::all_with(client.clone(), &K::api_resource());
+    let events = watcher(api, watcher::Config::default()).try_filter_map(move |event| {
+        std::future::ready(Ok(match event {
+            Event::Apply(object) => read(object).map(Event::Apply),
+            Event::Delete(object) => read(object).map(Event::Delete),
+            Event::InitApply(object) => read(object).map(Event::InitApply),
+            Event::Init => Some(Event::Init),
+            Event::InitDone => Some(Event::InitDone),
+        }))
+    });
+    mirror(events, changed).await
+}
+
+async fn mirror<K>(
+    events: impl Stream<Item = watcher::Result<Event<K>>> + Send + 'static,
+    changed: &Arc<Notify>,
+) -> anyhow::Result<Store<K>>
+where
+    K: Resource<DynamicType = ()> + Clone + Send + Sync + 'static,
+{
     let ((store, writer), changed) = (reflector::store(), changed.clone());
-    let events =
-        watcher(Api::<K>::all(client.clone()), watcher::Config::default()).default_backoff().modify(move |object| {
-            object.meta_mut().managed_fields = None;
-            trim(object);
-        });
+    let events = events.default_backoff().modify(|object: &mut K| object.meta_mut().managed_fields = None);
     tokio::spawn(events.reflect(writer).for_each(move |event| {
         match event {
             Ok(_) => changed.notify_one(),
