@@ -56,7 +56,7 @@ fn every_layout_reads_as_the_clean_file_does() {
             item(&other)
         ),
         format!(r#"{{"apiVersion": "v1", "kind": "List", "items": [{JSON}, {other_json}]}}"#),
-        format!("[{JSON}, {other_json}]"),
+        format!("// two policies\n[{JSON},\n  // the other\n{other_json}]"),
         format!("{POLICY}  pool:\nstatus: {{volumes: 7}}\n---\n{}", other.replace("name:", "uid: x\n  name:")),
     ] {
         assert_eq!(read(text.as_bytes()), Ok(vec![fast("fast"), fast("other")]), "{text}");
@@ -78,6 +78,7 @@ fn a_wrong_manifest_is_refused_with_file_line_field_and_cause() {
         (POLICY.replace("v1alpha1", "v1"), "FILE:1: apiVersion: ", API_VERSION),
         (POLICY.replace("StoragePolicy", "Pod"), "FILE:2: kind: ", "\"Pod\" is not known"),
         (POLICY.replace("  sync", "\u{a0}\u{a0}sync"), "FILE:7: ", "U+00A0"),
+        (POLICY.replace("kind: ", "kind:\u{a0}"), "FILE:2: ", "U+00A0"),
         (POLICY.replace("  sync", "\tsync"), "FILE:7: ", "tab"),
         (format!("{POLICY}  replicas: 3\n"), "FILE:8: ", "duplicate"),
         (format!("{POLICY}---\n{POLICY}"), "FILE:9: ", "also defined at FILE:1"),

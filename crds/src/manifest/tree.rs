@@ -19,11 +19,21 @@ pub(super) fn documents(text: &str) -> Result<Vec<Node>, Fault> {
     }
     // kubectl reads 010 as eight, and YAML 1.2 as ten. As text it is refused wherever a number belongs.
     let options = serde_saphyr::options! { leading_zero_numbers_as_strings: true, with_snippet: false };
-    let documents = serde_saphyr::from_str_multiple_with_options(text, options);
-    documents.map_err(|error: serde_saphyr::Error| Fault {
-        line: error.location().map(|location| location.line()),
-        cause: error.render_with_formatter(&serde_saphyr::UserMessageFormatter),
+    let documents = serde_saphyr::from_str_multiple_with_options(&without_json_comments(text), options);
+    documents.map_err(|error: serde_saphyr::Error| match text.lines().position(|line| line.contains(":\u{a0}")) {
+        Some(index) => Fault::at(index as u64 + 1, "U+00A0 follows the colon; use a plain space"),
+        None => Fault {
+            line: error.location().map(|location| location.line()),
+            cause: error.render_with_formatter(&serde_saphyr::UserMessageFormatter),
+        },
     })
+}
+
+/// Blanks the `//` lines that editors allow in JSON. No JSON string spans lines, so none of them can be data.
+fn without_json_comments(text: &str) -> String {
+    let lines = text.lines().map(|line| if line.trim_start().starts_with("//") { "" } else { line });
+    let blanked = lines.collect::<Vec<_>>().join("\n");
+    if blanked.trim_start().starts_with(['{', '[']) { blanked } else { text.to_owned() }
 }
 
 pub(super) struct Node(Spanned<Content>);
