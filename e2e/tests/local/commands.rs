@@ -1,10 +1,11 @@
 //! `apply`, `volume`, `status`, `where`, `top` and `doctor` on a local cluster.
 
 use std::fs;
-use std::process::Stdio;
+use std::os::unix::fs::FileExt;
+use std::process::{Command, Stdio};
 
 use drover_e2e::files::{self, mounts_below};
-use drover_e2e::{Cluster, CommandExt, GIB, MIB, Member};
+use drover_e2e::{Cluster, CommandExt, GIB, MIB, Member, drover_binary};
 
 use crate::up::sentence;
 
@@ -61,6 +62,36 @@ fn snapshots_and_clones_copy_no_data_and_outlive_their_source() {
     let restored = cluster.volume(3, "restored");
     files::check(&restored.join("large"), 1, 32 * MIB);
     assert_eq!(fs::read_to_string(restored.join("closed")).unwrap(), "closed, and never synced");
+}
+
+#[test]
+fn a_snapshot_is_one_instant_of_the_whole_volume() {
+    let cluster = Cluster::builder().nodes(2).start();
+    let [first, second] = [(1, "first"), (2, "second")].map(|(node, name)| files::open(cluster.mount(node).join(name)));
+    let count = |number: u64| [&first, &second].map(|file| file.write_all_at(&number.to_le_bytes(), 0).unwrap());
+    count(0);
+    let clones = ["a", "b", "c"];
+    std::thread::scope(|scope| {
+        let cloning =
+            scope.spawn(|| clones.map(|name| cluster.drover(&["volume", "clone", "default", name]).succeeds()));
+        // Neither node syncs or closes, and neither ever looks at the other's file.
+        (1..1_000_000).take_while(|_| !cloning.is_finished()).for_each(|number| _ = count(number));
+    });
+    let read =
+        |clone, name| u64::from_le_bytes(fs::read(cluster.volume(1, clone).join(name)).unwrap().try_into().unwrap());
+    let counts = clones.map(|clone| (read(clone, "first"), read(clone, "second")));
+    assert!(counts.iter().all(|&(first, second)| first == second || first == second + 1), "{counts:?}");
+    assert!(counts[0] < counts[2], "the writers stood still: {counts:?}");
+}
+
+#[test]
+fn the_plugin_runs_the_same_commands_under_its_own_name() {
+    let plugin = || Command::new(drover_binary().with_file_name("kubectl-drover"));
+    assert!(plugin().args(["completion", "bash"]).succeeds().contains(" -o default kubectl-drover"));
+    assert!(
+        sentence(plugin().arg("status").env("KUBECONFIG", "/absent").env_remove("KUBERNETES_SERVICE_HOST"))
+            .contains("--dir")
+    );
 }
 
 #[test]

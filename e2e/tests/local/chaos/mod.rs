@@ -91,7 +91,7 @@ impl Run {
 
     fn inflict(&self, seed: u64, events: &[Event]) {
         let mut injector = Injector { cluster: &self.cluster, random: Rng::with_seed(!seed), flipped: BTreeSet::new() };
-        let start = Instant::now();
+        let (start, mut flips, mut noticed) = (Instant::now(), 0, 0);
         for (number, &event) in events.iter().enumerate() {
             self.await_writes();
             let (seconds, errors) = (start.elapsed().as_secs(), self.errors.load(Relaxed));
@@ -112,6 +112,10 @@ impl Run {
                     self.await_writes();
                     let _alone = self.gate.write().unwrap();
                     self.audit(node);
+                    if matches!(event.fault, Fault::FlipBits(_)) {
+                        flips += 1;
+                        noticed += usize::from(self.cluster.metric(node, "drover_damaged_copies_total", &[]) > 0.0);
+                    }
                     if self.ledger.violations().is_empty() {
                         self.cluster.wait_healthy();
                     }
@@ -123,6 +127,9 @@ impl Run {
             }
         }
         self.await_writes();
+        // One round may hit only bytes that are dead. If all do, the fault tests nothing.
+        println!("after {noticed} of {flips} rounds of bit flips, the node had found damage");
+        assert!(flips < 8 || noticed > 0);
     }
 
     /// Once a fault is over, every node must be able to write again, unaided.
