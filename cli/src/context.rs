@@ -35,11 +35,15 @@ impl Context {
     }
 
     pub async fn client(&self) -> anyhow::Result<&Client> {
-        let connect = async || match self.local() {
+        self.client.get_or_try_init(|| self.connect()).await
+    }
+
+    /// A client of whichever operator leads now.
+    pub async fn connect(&self) -> anyhow::Result<Client> {
+        match self.local() {
             Some(layout) => layout.client(),
             None => drover_operator::tunnel(self.namespace.as_deref()).await,
-        };
-        self.client.get_or_try_init(connect).await
+        }
     }
 
     /// Calls the operator, and says so if the cause of a failure is that the local cluster is not running.

@@ -1,6 +1,7 @@
 //! The `drover` binary. It only parses and wires: a command is a file here, and a line in the table below.
 
 mod apply;
+mod catalog;
 mod completion;
 mod context;
 mod doctor;
@@ -70,6 +71,8 @@ commands! {
     Simulate => simulate,
     /// Shows reads and writes by volume and by node, live.
     Top => top,
+    /// Backs the catalog up, and restores it.
+    Catalog => catalog,
     /// Checks this host and the cluster, and gives the cure for each fault.
     Doctor => doctor,
     /// Prints a completion script for a shell.

@@ -84,6 +84,18 @@ impl BackupInfo {
 }
 
 impl Backup {
+    /// Where the backup starts in a file. A device keeps a short header of its own before it.
+    pub fn find_start(file: &mut impl Read) -> io::Result<u64> {
+        let mut head = Vec::new();
+        file.take(64).read_to_end(&mut head)?;
+        Ok(head.windows(MAGIC.len()).position(|window| window == MAGIC).unwrap_or(0) as u64)
+    }
+
+    /// Changes a setting in the catalog that this is restored as.
+    pub fn put_setting(&mut self, key: &str, value: &[u8]) {
+        self.db.settings.insert(key.to_owned(), value.into());
+    }
+
     /// It blocks.
     pub fn write(&self, output: &mut impl Write) -> Result<(), Error> {
         let failed = |error: io::Error| Error::Busy(format!("cannot write the backup: {error}"));
@@ -137,6 +149,15 @@ impl Catalog {
 
     pub fn backup_state(&self) -> BackupState {
         self.shared.read(|live| BackupState { last: live.db.backed_up, retained_bytes: live.retained_bytes() })
+    }
+
+    /// Fails if a restore would take any file's place.
+    pub fn require_no_files(&self) -> Result<(), Error> {
+        let used = self.volumes().into_iter().find(|volume| volume.inodes > 1);
+        used.map_or(Ok(()), |volume| {
+            let why = format!("volume {:?} has files, and a restore replaces them: give --force to go on", volume.name);
+            Err(Error::Precondition(why))
+        })
     }
 
     /// Replaces the whole catalog, its cluster id too, and stops with [`Error::Restored`]. A crash midway leaves the

@@ -4,6 +4,7 @@
 //! [`admin`]) and clients' [`session`]s on one port.
 
 pub mod admin;
+pub mod backup;
 pub mod control;
 pub mod duplex;
 pub mod flows;

@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use crate::tls::{self, Credentials, Role};
-use crate::{admin, control, flows, frame};
+use crate::{admin, backup, control, flows, frame};
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -113,6 +113,10 @@ calls! {
     Admin, 300 s: admin::Fsck -> admin::FsckReport;
     Admin, 60 s: admin::Plan -> admin::PlanReport;
     Admin, 30 s: admin::SetStep -> ();
+    Admin, 60 s: backup::ReadBackup -> drover_model::Bytes;
+    Admin, 60 s: backup::WriteBackup -> ();
+    Admin, 600 s: backup::RestoreCatalog -> ();
+    Admin, 120 s: backup::ListBackups -> Vec<backup::StoredBackup>;
 }
 
 type Connection = client::TlsStream<TcpStream>;

@@ -8,7 +8,7 @@ use drover_proto::control::{Locate, Location};
 use drover_proto::frame;
 use drover_proto::rpc::{Call, CallError, ErrorCode, Request};
 
-use super::{Shared, declared, driver, files, metrics, status};
+use super::{Shared, backups, declared, driver, files, metrics, status, transfers};
 
 const MAX_LOCATIONS: usize = 16_384;
 const MAX_PLAN_STEPS: u32 = 10_000;
@@ -46,6 +46,10 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
         Request::Status(call) => reply(*call, |_| shared.blocking(|shared| Ok(status::cluster(shared)))).await,
         Request::Where(call) => reply(*call, |call| shared.blocking(|shared| files::placement(shared, call))).await,
         Request::Fsck(call) => reply(*call, |call| files::fsck(shared, call)).await,
+        Request::ReadBackup(call) => reply(*call, |call| transfers::read(shared, call)).await,
+        Request::WriteBackup(call) => reply(*call, |call| transfers::write(shared, call)).await,
+        Request::RestoreCatalog(call) => reply(*call, |call| transfers::restore(shared, call)).await,
+        Request::ListBackups(call) => reply(*call, |_| backups::list(shared)).await,
         Request::Drain(call) => reply(*call, |call| drain(shared, call)).await,
         Request::Plan(call) => reply(*call, |call| shared.blocking(|shared| Ok(plan(shared, call)))).await,
     };

@@ -1,5 +1,6 @@
 //! The leading operator's work: it serves agents and administrators, and drives the planner beside the catalog.
 
+mod backups;
 mod calls;
 mod compaction;
 mod declared;
@@ -12,6 +13,7 @@ mod server;
 mod settings;
 mod status;
 mod stored;
+mod transfers;
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
@@ -39,6 +41,9 @@ struct Shared {
     declared: Option<tokio::sync::Mutex<()>>,
     lineage_changed: Notify,
     flows: flows::Flows,
+    /// For calls to agents.
+    credentials: Credentials,
+    transfers: transfers::Transfers,
 }
 
 impl Shared {
@@ -101,6 +106,7 @@ impl Core {
         settings: Settings,
         local: bool,
     ) -> anyhow::Result<Self> {
+        let backup_interval = std::time::Duration::from_secs(settings.backup_interval.into());
         let prepare = async {
             let (roster, source) = (stored::load_roster(&catalog)?, catalog.clone());
             let (store, run) = (stored::RosterStore::new(roster.clone()), RandomState::new().hash_one(listen) as u32);
@@ -113,6 +119,8 @@ impl Core {
                 declared: local.then(Default::default),
                 lineage_changed: Notify::new(),
                 flows: flows::Flows::default(),
+                credentials: credentials.clone(),
+                transfers: Default::default(),
             });
             if local {
                 shared.configure(declared::load(&catalog)?);
@@ -129,12 +137,13 @@ impl Core {
         tracing::info!(%listen, cluster = %catalog.cluster(), "serving");
         metrics::expose(&shared);
         let (mut tasks, task_ended) = (JoinSet::new(), tokio_util::sync::CancellationToken::new());
-        let work: [futures::future::BoxFuture<()>; 5] = [
+        let work: [futures::future::BoxFuture<()>; 6] = [
             Box::pin(server::serve(shared.clone(), listener, credentials)),
             Box::pin(driver::tick(shared.clone())),
             Box::pin(driver::plan(shared.clone())),
             Box::pin(lineage::follow(shared.clone())),
             Box::pin(compaction::drive(shared.clone())),
+            Box::pin(backups::schedule(shared.clone(), backup_interval)),
         ];
         for work in work {
             let guard = task_ended.clone().drop_guard();

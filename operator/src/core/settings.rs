@@ -28,6 +28,9 @@ pub struct Settings {
     #[arg(long, value_name = "SECONDS", env = "DROVER_NODE_TIMEOUT", default_value_t = Self::default().node_timeout,
         value_parser = clap::value_parser!(u32).range(2..))]
     pub node_timeout: u32,
+    /// How often the catalog is backed up to the nodes' devices. A backup comes sooner when that frees space.
+    #[arg(long, value_name = "SECONDS", env = "DROVER_BACKUP_INTERVAL", default_value_t = Self::default().backup_interval)]
+    pub backup_interval: u32,
     /// Parts of the planner to switch off. Durability does not depend on any.
     #[arg(long, value_name = "PART,...", env = "DROVER_PLANNER_OFF", value_delimiter = ',')]
     pub planner_off: Vec<Feature>,
@@ -38,7 +41,13 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { repair_grace: 300, node_timeout: 8, planner_off: Vec::new(), mirror_devices: false }
+        Self {
+            repair_grace: 300,
+            node_timeout: 8,
+            backup_interval: 3600,
+            planner_off: Vec::new(),
+            mirror_devices: false,
+        }
     }
 }
 

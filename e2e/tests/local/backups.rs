@@ -1,0 +1,118 @@
+//! The catalog can be backed up and restored, and neither an empty nor an older one deletes anything.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use drover_e2e::{Cluster, CommandExt, MIB, Member, files, wait_for, wait_until};
+
+fn stored_backups(cluster: &Cluster) -> Vec<String> {
+    let listed = cluster.json(&["catalog", "backups"]);
+    let everywhere = listed.as_array().unwrap().iter().filter(|backup| backup["nodes"].as_array().unwrap().len() == 3);
+    everywhere.map(|backup| backup["name"].as_str().unwrap().to_owned()).collect()
+}
+
+/// A scheduled backup that was cut after this call began.
+fn next_backup(cluster: &Cluster) -> String {
+    let after = |old: Option<&String>| {
+        wait_for("a backup", || {
+            stored_backups(cluster).pop().filter(|new| Some(new) > old).ok_or("none is newer".into())
+        })
+    };
+    after(Some(&after(stored_backups(cluster).last())))
+}
+
+fn block_files(cluster: &Cluster) -> Vec<PathBuf> {
+    let all = cluster.nodes().flat_map(|node| {
+        let dir = cluster.disks(node).join("data/blocks");
+        files::names(&dir).into_iter().map(move |name| dir.join(name))
+    });
+    all.collect()
+}
+
+#[test]
+fn an_older_catalog_brings_files_back_names_the_lost_and_deletes_nothing() {
+    let cluster = Cluster::start();
+    let ([a, b], file) = (cluster.mounts(), cluster.scratch().directory("backups").join("catalog one"));
+    let path = file.to_str().unwrap();
+    for (seed, name) in [(1, "kept"), (2, "deleted"), (3, "renamed")] {
+        files::write_synced(&a.join(name), seed, 8 * MIB);
+        cluster.wait_copies("default", name, 3);
+    }
+    // Enough for a backup of several pages.
+    (0..20).for_each(|index| {
+        fs::write(a.join(format!("small-{index}")), "").unwrap();
+        rustix::fs::setxattr(a.join(format!("small-{index}")), "user.a", &[7; 60_000], rustix::fs::XattrFlags::empty())
+            .unwrap();
+    });
+    files::open(a.join("small-19")).sync_all().unwrap();
+    assert_eq!(cluster.json(&["catalog", "backup", path])["inodes"], 24);
+
+    let full = cluster.disk_use();
+    fs::remove_file(a.join("deleted")).unwrap();
+    fs::rename(a.join("renamed"), a.join("new name")).unwrap();
+    cluster.wait_disk_use_below(full - 3 * 6 * MIB);
+    files::write_synced(&a.join("later"), 4, 8 * MIB);
+    cluster.wait_copies("default", "later", 3);
+
+    assert!(cluster.drover(&["catalog", "restore", path]).fails().contains("--force"));
+    let (bytes, bent) = (fs::read(&file).unwrap(), file.with_file_name("bent"));
+    for (content, cause) in [
+        (&bytes[..bytes.len() - 20], "cut short"),
+        (&[&bytes[..500], &bytes[501..]].concat(), "checksum"),
+        (b"text", "not a backup"),
+    ] {
+        fs::write(&bent, content).unwrap();
+        let error = cluster.drover(&["catalog", "restore", "--force", bent.to_str().unwrap()]).fails();
+        assert!(error.contains(cause), "{error}");
+    }
+    files::check(&b.join("later"), 4, 8 * MIB);
+
+    let blocks = block_files(&cluster);
+    cluster.drover(&["catalog", "restore", "--force", path]).succeeds();
+    for mount in [&a, &b] {
+        wait_until("the mount shows the backup", || mount.join("renamed").exists() && !mount.join("later").exists());
+        files::check(&mount.join("kept"), 1, 8 * MIB);
+        files::check(&mount.join("renamed"), 3, 8 * MIB);
+    }
+    files::write_synced(&b.join("after"), 5, MIB);
+    files::check(&a.join("after"), 5, MIB);
+    let report: serde_json::Value = wait_for("fsck names the file", || {
+        let output = cluster.drover(&["fsck", "-o", "json"]).output().unwrap();
+        let report: serde_json::Value = serde_json::from_slice(&output.stdout).map_err(|error| error.to_string())?;
+        let settled = report["silentNodes"].as_array().is_some_and(Vec::is_empty) && report["unknownCopies"] != 0;
+        if settled { Ok(report) } else { Err(report.to_string()) }
+    });
+    let named: Vec<_> = report["files"].as_array().unwrap().iter().map(|file| file["path"].as_str().unwrap()).collect();
+    assert_eq!(named, ["/deleted"]);
+    // Longer than a dead block's grace and the collection after it.
+    std::thread::sleep(Duration::from_secs(12));
+    assert!(blocks.iter().all(|block| block.exists()));
+}
+
+#[test]
+fn a_lost_catalog_is_restored_from_the_backup_on_a_device() {
+    let cluster = Cluster::builder().operator_args(&["--backup-interval", "1"]).start();
+    files::write_synced(&cluster.mount(1).join("file"), 1, 4 * MIB);
+    cluster.wait_copies("default", "file", 3);
+    let name = next_backup(&cluster);
+    fs::rename(cluster.mount(1).join("file"), cluster.mount(1).join("moved")).unwrap();
+    cluster.drover(&["catalog", "restore", "--force", "--stored", &name]).succeeds();
+    wait_until("the name is back", || cluster.mount(2).join("file").exists());
+
+    // The operator comes back with an empty catalog, and the agents will have nothing to do with it.
+    let (blocks, old) = (block_files(&cluster), cluster.status()["cluster"].clone());
+    let name = stored_backups(&cluster).pop().unwrap();
+    cluster.take_down(Member::Operator);
+    fs::remove_dir_all(cluster.home(Member::Operator).join("catalog")).unwrap();
+    cluster.bring_up(Member::Operator);
+    wait_until("an agent stops", || cluster.log(1).contains(old.as_str().unwrap()));
+    cluster.crash();
+    assert!(blocks.iter().all(|block| block.exists()));
+
+    let copy = cluster.disks(2).join("data/backups").join(name);
+    cluster.drover(&["catalog", "restore", copy.to_str().unwrap()]).succeeds();
+    cluster.start_again();
+    assert_eq!(cluster.wait_healthy()["cluster"], old);
+    files::check(&cluster.mount(3).join("file"), 1, 4 * MIB);
+}
