@@ -39,7 +39,8 @@ pub async fn session(shared: &Shared, stream: impl AsyncRead + AsyncWrite + Unpi
     tokio::select! {
         biased;
         outcome = read_messages(shared, &link, reader) => outcome,
-        outcome = write_messages(outgoing, writer) => outcome,
+        // A reader that always has input uses up the task's whole budget, which would starve the writer.
+        outcome = tokio::task::unconstrained(write_messages(outgoing, writer)) => outcome,
     }
 }
 

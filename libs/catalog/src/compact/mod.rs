@@ -3,11 +3,12 @@
 
 mod plan;
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use drover_model::{BlockId, Extent, Ino, NodeId, Span, VolumeId};
+use drover_model::{Attr, BlockId, Extent, Ino, NodeId, Span, Timestamp, VolumeId};
 use drover_proto::session::BlockCommit;
 use rustc_hash::FxHashMap;
 
@@ -65,8 +66,17 @@ impl Catalog {
             })
         });
         let Some((db, skip, position)) = seen else { return Ok(Vec::new()) };
-        let complete = skip.is_empty();
-        let plans = blocking(move || plan::plan(&db, &skip, max)).await?;
+        let quiet_seconds = self.shared.config.compaction_quiet.as_secs();
+        let look = move || {
+            let (now, complete) = (Timestamp::from(SystemTime::now()), Cell::new(skip.is_empty()));
+            let is_busy = |attr: &Attr| {
+                let busy = now.seconds.abs_diff(attr.ctime.seconds) < quiet_seconds;
+                complete.set(complete.get() && !busy);
+                busy
+            };
+            (plan::plan(&db, &skip, max, is_busy), complete.get())
+        };
+        let (plans, complete) = blocking(look).await?;
         let mut compactions = Vec::new();
         self.shared
             .change(|live| {
@@ -94,7 +104,8 @@ impl Compaction {
     }
 
     /// Repoints the extents that still point into the parts, and returns how many bytes they cover. Call it once the
-    /// new block has its copies. A file whose lease cannot be had soon is left for a later compaction.
+    /// new block has its copies. A file whose lease cannot be had soon is left as it is, and the call then ends with
+    /// [`Error::Busy`] after the others are done, so that its blocks are not copied again at once.
     pub async fn finish(self) -> Result<u64, Error> {
         let users = self.shared.read(|live| {
             live.db.blocks.get(self.into)?;
@@ -109,7 +120,7 @@ impl Compaction {
             Some(users)
         });
         let users = users.ok_or_else(|| Error::Precondition(format!("block {} is not written yet", self.into)))?;
-        let mut moved = 0;
+        let (mut moved, mut passed_over) = (0, 0);
         for volume in users {
             let Some(files) = self.shared.read(|live| Some(live.db.volumes.get(&volume)?.files.clone())) else {
                 continue;
@@ -121,21 +132,26 @@ impl Compaction {
                 let files = rest.chunk_by(|a, b| a.0 == b.0).take(INODES_PER_TURN);
                 let turn;
                 (turn, rest) = rest.split_at(files.map(<[_]>::len).sum::<usize>().min(EXTENTS_PER_TURN));
-                moved += self.repoint(volume, turn).await?;
+                moved += self.repoint(volume, turn, &mut passed_over).await?;
             }
         }
         METRICS.compacted_bytes.inc_by(moved);
+        if passed_over > 0 {
+            return Err(Error::Busy(format!("{passed_over} files are held by a node that does not answer")));
+        }
         Ok(moved)
     }
 
-    async fn repoint(&self, volume: VolumeId, found: &[(Ino, Extent)]) -> Result<u64, Error> {
+    async fn repoint(&self, volume: VolumeId, found: &[(Ino, Extent)], passed_over: &mut usize) -> Result<u64, Error> {
         let mut wanted: Vec<Ino> = found.iter().map(|&(ino, _)| ino).collect();
         wanted.dedup();
         let (inos, client, granted) = self.shared.serve(|live| live.acquire_own(volume, &wanted)).await?;
         let _release = Cleanup(&self.shared, |live: &mut Live| live.release_own(volume, client, &inos));
         if inos.is_empty() || !matches!(tokio::time::timeout(LEASE_TIMEOUT, granted).await, Ok(Ok(()))) {
+            *passed_over += wanted.len();
             return Ok(0);
         }
+        *passed_over += wanted.len() - inos.len();
         // The leases are kept until this is durable, so that nobody sees what a crash could undo.
         let repoint = |live: &mut Live| {
             let mut moved = 0;

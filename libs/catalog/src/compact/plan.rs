@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use drover_model::limits::BLOCK_BYTES;
-use drover_model::{BlockId, Extent, ExtentMap, Ino, Span, VolumeId};
+use drover_model::{Attr, BlockId, Extent, ExtentMap, Ino, Span, VolumeId};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::db::{Db, Files};
@@ -127,8 +127,8 @@ impl Candidate {
     }
 }
 
-/// Up to `max` plans, no two of which read one block.
-pub fn plan(db: &Db, skip: &FxHashSet<BlockId>, max: usize) -> Vec<Plan> {
+/// Up to `max` plans, no two of which read one block. `is_busy` says whether a file is still being written.
+pub fn plan(db: &Db, skip: &FxHashSet<BlockId>, max: usize, is_busy: impl Fn(&Attr) -> bool) -> Vec<Plan> {
     // Only blocks with the same users are packed together, so no volume comes to reach another's bytes.
     let mut groups: BTreeMap<Vec<VolumeId>, FxHashMap<BlockId, Candidate>> = BTreeMap::new();
     for &(id, ref block) in db.blocks.iter().filter(|(id, block)| block.sealed && !skip.contains(id)) {
@@ -155,7 +155,7 @@ pub fn plan(db: &Db, skip: &FxHashSet<BlockId>, max: usize) -> Vec<Plan> {
         // Bytes that a snapshot shares would take twice the room once one file had them in its own order.
         if let ([volume], [files]) = (users.as_slice(), files.as_slice()) {
             chosen.iter().for_each(|candidate| _ = blocks.remove(&candidate.id));
-            defragment(*volume, files, &mut blocks, max, &mut plans);
+            defragment(*volume, files, &mut blocks, max, &mut plans, &is_busy);
         }
         if plans.len() >= max {
             break;
@@ -247,6 +247,7 @@ fn defragment(
     usable: &mut FxHashMap<BlockId, Candidate>,
     max: usize,
     plans: &mut Vec<Plan>,
+    is_busy: impl Fn(&Attr) -> bool,
 ) {
     let mut all = extents(files).peekable();
     let mut run: Vec<Extent> = Vec::new();
@@ -267,6 +268,10 @@ fn defragment(
             }
         }
         if run.len() < MIN_FRAGMENTS || bytes / run.len() as u64 >= SMALL_EXTENT_BYTES {
+            continue;
+        }
+        // Its writer would lose its lease and its caches, and then cut the file up again.
+        if files.inodes.get(ino).is_some_and(&is_busy) {
             continue;
         }
         let (mut packer, mut left, mut end) = (Packer::default(), 0, None);

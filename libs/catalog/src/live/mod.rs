@@ -10,6 +10,8 @@ mod outbox;
 mod session;
 mod silence;
 mod space;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, SystemTime};

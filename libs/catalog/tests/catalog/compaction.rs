@@ -3,12 +3,12 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use drover_catalog::Compaction;
+use drover_catalog::{Compaction, Error};
 use drover_model::{BlockId, Change, Ino, Kind, Span};
 use drover_proto::session::{Key, Level};
 
 use crate::client::{Client, extent, inode};
-use crate::rig::{Rig, assert_sound, eventually, pause};
+use crate::rig::{Rig, assert_sound, eventually, impatient, pause};
 
 /// All sizes here are multiples of this, so one stands for each byte in it.
 const UNIT: u32 = 4096;
@@ -148,6 +148,23 @@ async fn a_write_during_compaction_is_kept() {
     let (moved, expected) = tokio::join!(compaction.finish(), writer);
     assert_eq!(moved.unwrap(), u64::from(99 * UNIT));
     assert!(agents.contents(&rig) == expected && rig.extents("v", "f")[0].span.block == newer);
+}
+
+#[tokio::test]
+async fn compaction_passes_over_the_files_of_an_absent_client_and_ends_no_session() {
+    let rig = Rig::with(impatient()).await;
+    let mut client = rig.client("a").await;
+    let ((held, old), (released, _)) = (sparse_file(&mut client, "held").await, sparse_file(&mut client, "free").await);
+    client.release(&[(Key::Inode(released), Level::None)]);
+    client.fall_silent();
+    client.closed().await;
+    let compaction = plan(&rig).await.unwrap();
+    let into = compaction.into;
+    Agents::default().write(&compaction).await;
+    assert!(matches!(compaction.finish().await, Err(Error::Busy(_))));
+    assert_eq!(["held", "free"].map(|name| rig.extents("v", name)[0].span.block), [old, into]);
+    assert!(client.resume(&rig.catalog, &[(Key::Inode(held), Level::Exclusive)]).await);
+    client.map(held, extent(0, old, 0, UNIT)).await;
 }
 
 #[tokio::test]

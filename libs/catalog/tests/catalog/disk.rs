@@ -13,6 +13,7 @@ struct Platter {
     synced: Vec<u8>,
     cached: Vec<u8>,
     unsynced: Vec<(usize, Vec<u8>)>,
+    syncs: usize,
     /// How many more writes and syncs there is power for.
     fuse: Option<usize>,
 }
@@ -21,6 +22,10 @@ struct Platter {
 pub struct Disk(Arc<Mutex<Platter>>);
 
 impl Disk {
+    pub fn syncs(&self) -> usize {
+        self.0.lock().syncs
+    }
+
     pub fn fail_after(&self, operations: usize) {
         self.0.lock().fuse = Some(operations);
     }
@@ -75,6 +80,7 @@ impl StorageBackend for Disk {
         self.change(|platter| {
             platter.synced.clone_from(&platter.cached);
             platter.unsynced.clear();
+            platter.syncs += 1;
         })
     }
 

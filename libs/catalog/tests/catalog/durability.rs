@@ -34,6 +34,21 @@ async fn nothing_is_acknowledged_before_it_is_durable_and_waiting_changes_share_
 }
 
 #[tokio::test]
+async fn an_acknowledgement_costs_one_sync() {
+    let disk = Disk::default();
+    let catalog = Catalog::open(Arc::new(Embedded::with_backend(disk.clone()).unwrap()), config()).await.unwrap();
+    let volume = catalog.create_volume(request("v", None, false)).await.unwrap().id;
+    let mut client = Client::start(&catalog, volume, "a").await;
+    client.make(Ino::ROOT, "first", Kind::File).await;
+    let before = disk.syncs();
+    for index in 0..100 {
+        client.make(Ino::ROOT, &index.to_string(), Kind::File).await;
+    }
+    // The file grows now and then, which takes another.
+    assert!((100..105).contains(&(disk.syncs() - before)), "{}", disk.syncs() - before);
+}
+
+#[tokio::test]
 async fn nobody_sees_a_sessions_last_changes_before_its_end_is_durable() {
     let mut rig = Rig::new().await;
     let (mut leaver, mut reader) = (rig.client("a").await, rig.client("b").await);
