@@ -165,6 +165,8 @@ pub struct Blocks {
     /// Strays that the catalog has not been asked about.
     pub new_strays: Vec<BlockId>,
     stray_cursor: BlockId,
+    /// For each block that a compaction is making: the volumes that will use it. It has their copies before they do.
+    pub heirs: FxHashMap<BlockId, Users>,
 }
 
 impl Blocks {
@@ -190,7 +192,8 @@ impl Planner {
     }
 
     fn put_record(&mut self, new: BlockRecord, news: bool) {
-        let mut users: Users = new.shared_with.into_iter().chain([new.volume]).collect();
+        let heirs = self.blocks.heirs.get(&new.id).into_iter().flatten().filter(|heir| self.volumes.contains_key(heir));
+        let mut users: Users = new.shared_with.into_iter().chain([new.volume]).chain(heirs.copied()).collect();
         users.sort_unstable();
         users.dedup();
         let class = self.join_class(users);

@@ -288,6 +288,11 @@ impl Planner {
             return false;
         };
         let (pool, len) = (self.roster.pool_index(&policy.pool), parts.iter().map(|part| u64::from(part.len)).sum());
+        let sources: FxHashSet<_> =
+            parts.iter().filter_map(|part| Some(self.blocks.map.get(&part.block)?.record.as_ref()?.class)).collect();
+        if sources.iter().any(|&class| self.rules.rule(class).is_none_or(|rule| rule.frozen)) {
+            return false;
+        }
         let mut local = FxHashMap::<NodeIx, u64>::default();
         for part in parts {
             for copy in self.blocks.map.get(&part.block).iter().flat_map(|block| &block.copies) {
@@ -308,8 +313,16 @@ impl Planner {
         let Some((device, _)) = able.max_by_key(|(_, device)| (local.get(&device.node), device.room_bytes())) else {
             return false;
         };
+        let heirs =
+            sources.iter().filter_map(|class| self.rules.classes.get(class)).flat_map(|class| class.users.clone());
+        self.blocks.heirs.insert(into, heirs.collect());
         self.open_ticket(into, device, Job::Compact { volume, parts: parts.to_vec() }, None);
         true
+    }
+
+    /// The compaction is over, and the next record of `into` names all its users.
+    pub fn end_compaction(&mut self, into: BlockId) {
+        self.blocks.heirs.remove(&into);
     }
 
     pub fn take_compacted(&mut self) -> Vec<Compacted> {

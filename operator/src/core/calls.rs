@@ -71,8 +71,8 @@ fn locate(shared: &Shared, Locate { blocks }: Locate) -> Result<Vec<Location>, C
     let mut state = shared.current();
     // The feed tells of a change only once it is durable, and a reader may come sooner.
     for &id in &blocks {
-        if let Some(block) = shared.catalog.block(id).filter(|block| block.len > state.planner.locate(id).len) {
-            state.planner.put_block(driver::record(block));
+        if shared.catalog.block(id).is_some_and(|block| block.len > state.planner.locate(id).len) {
+            state.reread(&shared.catalog, id);
         }
     }
     Ok(blocks.into_iter().map(|id| state.planner.locate(id)).collect())

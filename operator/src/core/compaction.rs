@@ -36,14 +36,18 @@ async fn compact(
             if shared.blocking(move |shared| shared.state.lock().planner.order_compaction(into, volume, &parts)).await {
                 break;
             }
-            anyhow::ensure!(began.elapsed() < PENALTY, "no node has room for it");
+            anyhow::ensure!(began.elapsed() < PENALTY, "no node has room for it, or a policy is missing");
             sleep(POLL).await;
         }
         compaction.written(written.await?.map_err(anyhow::Error::msg)?).await?;
         loop {
             let parts = parts.clone();
-            let is_protected =
-                move |shared: &Shared| shared.current().planner.is_protected(into, parts.iter().map(|part| part.block));
+            let is_protected = move |shared: &Shared| {
+                let mut state = shared.current();
+                // One of the volumes that were to use it may have been deleted.
+                state.reread(&shared.catalog, into);
+                state.planner.is_protected(into, parts.iter().map(|part| part.block))
+            };
             if shared.blocking(is_protected).await {
                 return Ok(());
             }
@@ -97,7 +101,16 @@ pub async fn drive(shared: Arc<Shared>) {
             let ((sender, written), into, shared) = (oneshot::channel(), compaction.into, &shared);
             let sources = compaction.parts.iter().map(|part| part.block).collect();
             waiting.insert(into, sender);
-            running.push(async move { (into, sources, compact(shared, compaction, written).await) });
+            running.push(async move {
+                let outcome = compact(shared, compaction, written).await;
+                let end = move |shared: &Shared| {
+                    let mut state = shared.current();
+                    state.planner.end_compaction(into);
+                    state.reread(&shared.catalog, into);
+                };
+                shared.blocking(end).await;
+                (into, sources, outcome)
+            });
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use drover_catalog::{BlockCursor, BlockInfo, Catalog};
-use drover_model::{NodeId, VolumeId};
+use drover_model::{BlockId, NodeId, VolumeId};
 use drover_planner::{BlockRecord, Planner, Roster, Volume, optimise};
 use drover_proto::control::{Directive, Heartbeat};
 use drover_proto::rpc::CallError;
@@ -34,7 +34,7 @@ pub struct State {
     pub traffic: BTreeMap<(VolumeId, NodeId), [u64; 3]>,
 }
 
-pub fn record(block: BlockInfo) -> BlockRecord {
+fn record(block: BlockInfo) -> BlockRecord {
     let BlockInfo { id, len, sealed, volume, shared_with, holders, .. } = block;
     BlockRecord { id, len, sealed, volume, shared_with, holders }
 }
@@ -78,6 +78,13 @@ impl State {
         changes.changed.into_iter().for_each(|block| self.planner.put_block(record(block)));
         changes.removed.into_iter().for_each(|id| self.planner.remove_block(id));
         self.cursor = changes.next;
+    }
+
+    /// Takes in a block's record ahead of the feed.
+    pub fn reread(&mut self, catalog: &Catalog, id: BlockId) {
+        if let Some(block) = catalog.block(id) {
+            self.planner.put_block(record(block));
+        }
     }
 
     fn tick(&mut self, catalog: &Catalog) -> bool {

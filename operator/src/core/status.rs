@@ -71,6 +71,7 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
             .any(|volume| planner.roster().policies.get(&volume.policy).is_some_and(|policy| policy.pool == pool))
     };
     let degraded = !problems.is_empty() || pools.iter().any(|pool| !pool.problems.is_empty() && in_use(&pool.name));
+    problems.extend(planner.shortage());
     problems.extend(pools.iter().flat_map(|pool| named("pool", &pool.name, &pool.problems)));
     problems.extend(volumes.iter().flat_map(|volume| named("volume", &volume.name, &volume.problems)));
     for policy in &policies {

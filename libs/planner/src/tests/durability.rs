@@ -16,6 +16,15 @@ fn replicated() -> (World, BlockId) {
     (world, block)
 }
 
+/// The clone asks for three copies, and the first volume for one.
+fn share_with_a_safer_clone(world: &mut World, block: BlockId) {
+    let clone = VolumeId(2);
+    world.volumes.insert(clone, Volume { name: "clone".into(), policy: "safe".into(), claim: None });
+    world.edit(|config| drop(config.policies.insert("safe".into(), Policy::default())));
+    world.put(BlockRecord { shared_with: vec![clone], ..world.records[&block].clone() });
+    world.edit_policy(|policy| (policy.replicas, policy.sync_replicas) = (1, 1));
+}
+
 #[test]
 fn a_sealed_block_gets_its_copies_over_failure_domains() {
     let mut world = World::new(&["a", "a", "a", "b"]);
@@ -151,11 +160,7 @@ fn a_missing_policy_or_pool_is_named_and_drops_nothing() {
 #[test]
 fn a_shared_block_gets_the_strongest_policy_of_its_users() {
     let (mut world, block) = replicated();
-    let clone = VolumeId(2);
-    world.volumes.insert(clone, Volume { name: "clone".into(), policy: "safe".into(), claim: None });
-    world.edit(|config| drop(config.policies.insert("safe".into(), Policy::default())));
-    world.put(BlockRecord { shared_with: vec![clone], ..world.records[&block].clone() });
-    world.edit_policy(|policy| (policy.replicas, policy.sync_replicas) = (1, 1));
+    share_with_a_safer_clone(&mut world, block);
     world.run(10);
     assert_eq!(world.holders(block).len(), 3);
     world.put(BlockRecord { shared_with: Vec::new(), ..world.records[&block].clone() });
@@ -234,13 +239,15 @@ fn lost_data_is_told_from_data_that_is_offline_or_corrupt() {
 }
 
 #[test]
-fn a_compacted_block_is_protected_only_with_all_its_copies() {
+fn a_compacted_block_is_protected_only_with_the_copies_of_its_strongest_user() {
     let (mut world, old) = replicated();
+    let original = world.records[&old].clone();
+    share_with_a_safer_clone(&mut world, old);
     let into = BlockId(9);
     assert!(world.planner.order_compaction(into, VOLUME, &[Span { block: old, offset: 0, len: LEN }]));
     world.run(3);
     let [Compacted { outcome: Ok(node), .. }] = &world.planner.take_compacted()[..] else { panic!("not written") };
-    world.put(BlockRecord { id: into, holders: [node.clone()].into(), ..world.records[&old].clone() });
+    world.put(BlockRecord { id: into, holders: [node.clone()].into(), ..original });
     let absent = (0..3).find(|&other| name(other) != *node).unwrap();
     world.agents[absent].down = true;
     world.run(15);
