@@ -108,7 +108,13 @@ fn simulate_prints_a_table_and_draws_a_chart_from_a_trace_as_windows_saves_it() 
     fs::write(&trace, format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
     let simulate = || {
         let mut command = Command::new(drover_binary());
-        command.arg("simulate").arg(&trace).args(["--nodes=20", "--slots=2", "--period=100s", "--budget=448Mi"]);
+        command.arg("simulate").arg(&trace).args([
+            "--nodes=20",
+            "--slots=2",
+            "--task-seconds=10",
+            "--period=100s",
+            "--budget=448Mi",
+        ]);
         command
     };
     let table = simulate().arg("--svg").arg(&svg).succeeds();

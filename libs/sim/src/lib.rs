@@ -27,7 +27,7 @@ pub enum Strategy {
     Random,
     /// Extra copies in order of popularity, on random nodes.
     Scarlett,
-    /// The same counts, on the least loaded nodes, and then a local search.
+    /// Background and extra copies on the least loaded nodes, with the same counts, and then a local search.
     Aurora,
 }
 
@@ -50,14 +50,15 @@ pub struct Setup {
 }
 
 impl Default for Setup {
-    /// The cluster on which Aurora was published.
+    /// The cluster on which Aurora was published. The tasks' length was not: this one gives random placement the
+    /// published rate of remote tasks on a trace of the same family.
     fn default() -> Self {
         Self {
             nodes: 845,
             racks: 13,
             slots: 14,
             replicas: 3,
-            task_seconds: 10,
+            task_seconds: 20,
             window_seconds: 7200,
             period_seconds: 3600,
             epsilon: 0.1,
@@ -111,14 +112,14 @@ pub fn simulate(
 ) -> Result<Outcome, SetupError> {
     setup.check()?;
     let budget_bytes = if strategy == Strategy::Random { 0 } else { budget_bytes };
-    let (mut placement, mut scheduler) = (Placement::new(trace, setup), Scheduler::new(setup));
+    let (mut placement, mut scheduler) = (Placement::new(trace, setup, strategy), Scheduler::new(setup));
     let (mut planned, mut job_seconds) = (0, 0);
     for job in &trace.jobs {
         let start = scheduler.wait_for_slot(job.submitted);
         let period = start / setup.period_seconds;
         if period > planned && strategy != Strategy::Random {
             planned = period;
-            placement.plan(period * setup.period_seconds, strategy, budget_bytes / u64::from(BLOCK_BYTES));
+            placement.plan(period * setup.period_seconds, budget_bytes / u64::from(BLOCK_BYTES));
         }
         job_seconds += scheduler.run(placement.read(job, start)) - job.submitted;
         progress(job.blocks.into());
@@ -141,7 +142,15 @@ mod tests {
     const BLOCK: u64 = BLOCK_BYTES as u64;
 
     fn small() -> Setup {
-        Setup { nodes: 20, racks: 4, slots: 2, period_seconds: 100, window_seconds: 200, ..Setup::default() }
+        Setup {
+            nodes: 20,
+            racks: 4,
+            slots: 2,
+            task_seconds: 10,
+            period_seconds: 100,
+            window_seconds: 200,
+            ..Setup::default()
+        }
     }
 
     /// Every minute, twenty jobs read the same block at once.

@@ -3,16 +3,21 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use drover_policy::allot::{Count, Limits};
-use drover_policy::aurora::{self, Holders, Item, Layout, Site};
+use drover_policy::aurora::{self, Candidate, Holders, Item, Layout, Site};
 use fastrand::Rng;
 
 use crate::trace::Job;
 use crate::{Setup, Strategy, Trace};
 
+const SYNC_REPLICAS: usize = 2;
+
 pub struct Placement<'a> {
     setup: &'a Setup,
+    strategy: Strategy,
+    /// By node: the first copies that Aurora has seen placed there.
+    stored: Vec<u32>,
     sizes: &'a [u32],
-    /// By file and block. A file gets its first copies when it is first read, the same under every strategy.
+    /// By file and block. A file gets its first copies when it is first read.
     files: Vec<Vec<Holders>>,
     /// The reads in the window, with their times.
     reads: VecDeque<(u64, Job)>,
@@ -24,9 +29,11 @@ pub struct Placement<'a> {
 }
 
 impl<'a> Placement<'a> {
-    pub fn new(trace: &'a Trace, setup: &'a Setup) -> Self {
+    pub fn new(trace: &'a Trace, setup: &'a Setup, strategy: Strategy) -> Self {
         Self {
             setup,
+            strategy,
+            stored: vec![0; setup.nodes as usize],
             sizes: &trace.files,
             files: vec![Vec::new(); trace.files.len()],
             reads: VecDeque::new(),
@@ -41,26 +48,53 @@ impl<'a> Placement<'a> {
         self.setup.racks.min(self.setup.replicas.into()).min(2) as u8
     }
 
+    /// Places a new block. Its writer's node, and the one that the writer draws for `syncReplicas`, are random under
+    /// every strategy. Aurora chooses the rest, as the planner does.
+    fn first_holders(&mut self, rng: &mut Rng) -> Holders {
+        let Setup { nodes, racks, replicas, .. } = *self.setup;
+        let mut holders = Holders::new();
+        while holders.len() < replicas.into() {
+            let node = rng.u32(..nodes);
+            let crowds = holders.len() == 1 && racks > 1 && holders[0] % racks == node % racks;
+            if !crowds && !holders.contains(&node) {
+                holders.push(node);
+            }
+        }
+        if self.strategy == Strategy::Aurora {
+            holders.truncate(SYNC_REPLICAS);
+            while let Some(node) = (holders.len() < replicas.into()).then(|| self.next_holder(&holders)).flatten() {
+                holders.push(node);
+            }
+            holders.iter().for_each(|&node| self.stored[node as usize] += 1);
+        }
+        holders
+    }
+
+    fn next_holder(&self, holders: &[u32]) -> Option<u32> {
+        let Setup { nodes, racks, .. } = *self.setup;
+        // The spread is met, so the choice falls on the emptiest node of a rack in use, if there is one.
+        let emptiest = |rack: u32| {
+            let free = (rack..nodes).step_by(racks as usize).filter(|node| !holders.contains(node));
+            let id = free.min_by_key(|&node| self.stored[node as usize])?;
+            Some(Candidate { id, domain: rack, load: self.stored[id as usize].into() })
+        };
+        let held: Holders = holders.iter().map(|node| node % racks).collect();
+        let mut candidates: Vec<_> = held.iter().copied().filter_map(emptiest).collect();
+        if candidates.is_empty() {
+            candidates.extend((0..racks).filter_map(emptiest));
+        }
+        aurora::next_holder(&candidates, &held, self.spread().into())
+    }
+
     /// The holders of the blocks that `job` reads.
     pub fn read(&mut self, job: &Job, now: u64) -> &[Holders] {
-        let Setup { nodes, racks, replicas, seed, .. } = *self.setup;
-        let file = &mut self.files[job.file as usize];
-        if file.is_empty() {
-            let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ u64::from(job.file) << 32);
-            file.resize_with(self.sizes[job.file as usize] as usize, || {
-                let mut holders = Holders::new();
-                while holders.len() < replicas.into() {
-                    let node = rng.u32(..nodes);
-                    let crowds = holders.len() == 1 && racks > 1 && holders[0] % racks == node % racks;
-                    if !crowds && !holders.contains(&node) {
-                        holders.push(node);
-                    }
-                }
-                holders
-            });
+        let file = job.file as usize;
+        if self.files[file].is_empty() {
+            let mut rng = Rng::with_seed(Rng::with_seed(self.setup.seed).u64(..) ^ u64::from(job.file) << 32);
+            self.files[file] = (0..self.sizes[file]).map(|_| self.first_holders(&mut rng)).collect();
         }
         self.reads.push_back((now, *job));
-        &file[..job.blocks as usize]
+        &self.files[file][..job.blocks as usize]
     }
 
     /// Each block that was read in the window or has extra copies: its file, its number and its reads.
@@ -78,7 +112,7 @@ impl<'a> Placement<'a> {
         blocks
     }
 
-    pub fn plan(&mut self, now: u64, strategy: Strategy, budget_blocks: u64) {
+    pub fn plan(&mut self, now: u64, budget_blocks: u64) {
         let Setup { nodes, racks, replicas: min, epsilon, max_moves, .. } = *self.setup;
         let blocks = self.popularity(now);
         let holders = |&(file, block, _): &(u32, u32, f64)| &self.files[file as usize][block as usize];
@@ -97,8 +131,8 @@ impl<'a> Placement<'a> {
         };
         let sites = (0..nodes).map(|node| Site { domain: node % racks, weight: 1.0, room_bytes: u64::MAX });
         let mut layout = Layout::new(sites.collect(), blocks.iter().zip(&counts).map(item).collect());
-        let mut made = self.set_counts(&mut layout, &counts, &reads, strategy);
-        if strategy == Strategy::Aurora {
+        let mut made = self.set_counts(&mut layout, &counts, &reads);
+        if self.strategy == Strategy::Aurora {
             made += layout.search(epsilon, max_moves.saturating_sub(made), |_| true).len();
         }
         self.copies_made += made as u64;
@@ -113,12 +147,13 @@ impl<'a> Placement<'a> {
     }
 
     /// Drops and adds copies until each block has its count, and returns how many it added.
-    fn set_counts(&mut self, layout: &mut Layout, counts: &[Count], reads: &[f64], strategy: Strategy) -> usize {
+    fn set_counts(&mut self, layout: &mut Layout, counts: &[Count], reads: &[f64]) -> usize {
         let mut growing = Vec::new();
         for (item, count) in (0..).zip(counts) {
             while layout.holders(item).len() > count.copies.into() {
                 let newest = layout.holders(item).last().copied();
-                let Some(site) = (if strategy == Strategy::Aurora { layout.most_loaded(item) } else { newest }) else {
+                let Some(site) = (if self.strategy == Strategy::Aurora { layout.most_loaded(item) } else { newest })
+                else {
                     break;
                 };
                 layout.remove(item, site);
@@ -127,7 +162,7 @@ impl<'a> Placement<'a> {
         }
         growing.sort_by(|&a, &b| reads[b as usize].total_cmp(&reads[a as usize]));
         for &item in &growing {
-            let site = match strategy {
+            let site = match self.strategy {
                 Strategy::Aurora => layout.least_loaded(item, |_| true),
                 _ => std::iter::repeat_with(|| self.rng.u32(..self.setup.nodes))
                     .find(|&node| layout.can_take(item, node)),
