@@ -12,25 +12,34 @@ macro_rules! benchmarks {
     };
 }
 
+mod aurora;
 mod bid;
 mod data_path;
 mod growth;
 mod laas;
+mod ldm;
 mod mayflower;
 mod memory;
 mod peers;
 mod pfimbi;
+mod planner;
+mod planning;
 mod scale;
+mod udr;
 
 benchmarks! {
+    aurora,
     bid,
     growth,
     laas,
+    ldm,
     mayflower,
     memory,
     peers,
     pfimbi,
+    planner,
     scale,
+    udr,
 }
 
 fn main() -> ExitCode {

@@ -1,0 +1,94 @@
+//! Copies inside a node, on devices that a cgroup limits: UDR against a full mirror, and superlocal copies.
+
+use std::time::Duration;
+
+use drover_e2e::bench::Bench;
+use drover_e2e::{Cluster, Disk, GIB, MIB, Topology, files};
+
+use crate::data_path::{pool, together};
+use crate::planning::{Stored, resource, used_bytes, wait_for_rest, zipf};
+
+const DEVICE_BYTES_PER_SECOND: u64 = 12 * MIB;
+const FILE_BYTES: u64 = 8 * MIB;
+const STREAMS: u64 = 4;
+/// One operation in this many rewrites a file, and reads it back.
+const REWRITE_ONE_IN: usize = 8;
+
+fn cluster(nodes: usize, devices: &[&str], policy: &str, budget_bytes: u64, flags: &[&str]) -> Cluster {
+    let specs: Vec<_> = devices.iter().map(|device| format!("{{path: disks/{device}, tier: SSD}}")).collect();
+    let manifest = pool(&format!("devices: [{}]", specs.join(", ")))
+        + &resource("StoragePolicy", "default", policy)
+        + &resource("ReplicationBudget", "default", &format!("capacity: '{budget_bytes}', period: 3s"));
+    let builder = Cluster::builder().nodes(nodes).hosts(Topology::default()).manifest(&manifest).operator_args(flags);
+    let disk = Disk::of(GIB).throttled(DEVICE_BYTES_PER_SECOND);
+    devices
+        .iter()
+        .fold(builder, |builder, device| builder.disks(device, disk))
+        .lifetime(Duration::from_secs(1800))
+        .start()
+}
+
+/// Returns MiB/s, and the space taken over that of the data.
+fn skewed(mirror: bool, count: usize, operations: usize) -> [f64; 2] {
+    let data_bytes = (count as u64 + STREAMS) * FILE_BYTES;
+    // A little under 1.2 times the data, as block files have headers.
+    let (budget_bytes, flags) =
+        if mirror { (data_bytes * 4, &["--mirror-devices"][..]) } else { (data_bytes * 118 / 100, &[][..]) };
+    let cluster = cluster(1, &["a", "b", "c", "d"], "replicas: 1, syncReplicas: 1", budget_bytes, flags);
+    let write = |name: String, seed| Stored::write(&cluster, 1, "default", &name, seed, FILE_BYTES);
+    let stored: Vec<_> = (0..count).map(|file| write(file.to_string(), file as u64)).collect();
+    let workload = |round: u64| {
+        let picks = zipf(count, operations, round);
+        let seconds = together(STREAMS, |stream| {
+            for (nth, &file) in picks.iter().enumerate().skip(stream as usize).step_by(STREAMS as usize) {
+                stored[file].read(&cluster, 1);
+                if (nth / STREAMS as usize + stream as usize).is_multiple_of(REWRITE_ONE_IN) {
+                    write(format!("rewritten-{stream}"), nth as u64).read(&cluster, 1);
+                }
+            }
+        });
+        (operations + 2 * operations / REWRITE_ONE_IN) as f64 * (FILE_BYTES / MIB) as f64 / seconds
+    };
+    workload(0);
+    wait_for_rest(&cluster);
+    let throughput = workload(1);
+    // Overwritten blocks go after their grace period.
+    std::thread::sleep(Duration::from_secs(8));
+    let live_bytes: u64 = files::walk(&cluster.mount(1)).iter().map(|(_, metadata)| metadata.len()).sum();
+    [throughput, used_bytes(&wait_for_rest(&cluster)) / live_bytes as f64]
+}
+
+/// Each node runs one task at a time. A task reads one file, on the node that has the most copies of it.
+fn tasks(superlocal: bool, count: usize) -> f64 {
+    let policy = format!("replicas: 2, superlocal: {superlocal}");
+    let cluster = cluster(3, &["a", "b"], &policy, GIB, &["--planner-off=udr,aurora,balance"]);
+    let write =
+        |file: usize| Stored::write(&cluster, file % 3 + 1, "default", &file.to_string(), file as u64, 2 * FILE_BYTES);
+    let stored: Vec<_> = (0..count).map(write).collect();
+    wait_for_rest(&cluster);
+    let mut queues = [(); 3].map(|()| Vec::new());
+    for file in &stored {
+        let holders = file.holders(&cluster);
+        let copies = |node: usize| holders.last().unwrap().iter().filter(|&&holder| holder == node).count();
+        // A node that has its share of the tasks is passed over for any other holder.
+        let best = cluster.nodes().max_by_key(|&node| {
+            let queued = queues[node - 1].len();
+            (copies(node) > 0, queued < count / 3, copies(node), std::cmp::Reverse(queued))
+        });
+        queues[best.unwrap() - 1].push(file);
+    }
+    together(3, |node| queues[node as usize].iter().for_each(|file| file.read(&cluster, node as usize + 1)))
+}
+
+pub fn run(bench: &mut Bench) {
+    let (count, operations, task_count) = bench.size((16, 64, 18), (6, 16, 6));
+    let [[udr, udr_space], [mirror, mirror_space]] =
+        bench.in_turn(["mib_per_second", "space"], ["udr", "mirror"], |side| {
+            skewed(side == "mirror", count, operations)
+        });
+    bench.figure("of_full_mirror", udr / mirror);
+    bench.figure("capacity_ratio", udr_space);
+    bench.figure("full_mirror_capacity_ratio", mirror_space);
+    let (on, off) = bench.on_and_off("task_seconds", |superlocal| tasks(superlocal, task_count));
+    bench.figure("superlocal_time_saved", 1.0 - on / off);
+}
