@@ -95,7 +95,7 @@ impl Leases {
     /// Whether a waiter that `counts` needs a lease of `holder` lowered.
     pub fn is_in_the_way(&self, holder: ClientId, counts: impl Fn(ClientId) -> bool) -> bool {
         let mut others = self.waiters.values().filter(|waiter| waiter.client != holder && counts(waiter.client));
-        (self.is_frozen() && self.writers.contains_key(&holder))
+        (self.is_frozen() && self.is_writer(holder))
             || others.any(|waiter| waiter.wants.iter().any(|&(key, level)| self.level(holder, key) > leaves(level)))
     }
 
@@ -301,6 +301,11 @@ impl Leases {
 
     pub fn is_frozen(&self) -> bool {
         self.freezes > 0
+    }
+
+    /// Whether the client holds any inode exclusively.
+    pub fn is_writer(&self, client: ClientId) -> bool {
+        self.writers.contains_key(&client)
     }
 
     /// Whether no client can have a change to a file that the catalog lacks.

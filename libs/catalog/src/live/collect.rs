@@ -92,22 +92,19 @@ impl Live {
         if self.blocks.dying.is_empty() {
             return;
         }
-        // A client that is cut off may hold a copied extent that points into a block that is otherwise dead.
-        let awaited: FxHashSet<VolumeId> = self
-            .sessions
-            .values()
-            .filter(|session| !session.is_ready() && self.now - session.heard < self.config.patience)
-            .map(|session| session.volume)
-            .collect();
+        // A client that is cut off, or just back, may have a copied extent to send that points into a dead block.
+        let (grace, patience) = (self.config.block_grace, self.config.patience);
+        let away = self.sessions.values().filter(|session| match session.is_ready() {
+            true => session.replaying_since.is_some_and(|since| self.now - since < grace),
+            false => self.now - session.heard < patience,
+        });
+        let awaited: FxHashSet<VolumeId> = away.map(|session| session.volume).collect();
+        let is_awaited =
+            |id| self.db.blocks.get(id).is_some_and(|block| block.users.iter().any(|(user, _)| awaited.contains(user)));
         let due = self.blocks.dying.iter().filter(|&(&id, &died)| {
-            self.now - died >= self.config.block_grace
-                && !self.is_unsettled(id)
-                && !self.is_retained(id, died)
-                && self
-                    .db
-                    .blocks
-                    .get(id)
-                    .is_some_and(|block| block.users.iter().all(|(user, _)| !awaited.contains(user)))
+            // With an end, or a node that keeps coming and going would keep the space for good.
+            let wait = if is_awaited(id) { grace + 2 * patience } else { grace };
+            self.now - died >= wait && !self.is_unsettled(id) && !self.is_retained(id, died)
         });
         let blocks: Vec<BlockId> = due.map(|(&id, _)| id).take(FREED_PER_TICK).collect();
         if !blocks.is_empty() {

@@ -48,12 +48,14 @@ pub struct SessionState {
     pub connection: Option<Connection>,
     pub heard: Duration,
     pub lapsed: bool,
+    /// When it last got ready with changes to send again.
+    pub replaying_since: Option<Duration>,
     pub reserved: u64,
 }
 
 impl SessionState {
     pub fn new(volume: VolumeId, now: Duration) -> Self {
-        Self { volume, connection: None, heard: now, lapsed: false, reserved: 0 }
+        Self { volume, connection: None, heard: now, lapsed: false, replaying_since: None, reserved: 0 }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -278,6 +280,7 @@ impl Live {
                 session.recall(&lost.map(|key| (key, Level::Held)).collect::<Vec<_>>());
                 session.reserved = 0;
                 state.leases.ready(client);
+                session.replaying_since = state.leases.is_writer(client).then_some(self.now);
                 self.recovered(volume, client);
             }
             FromClient::Ping(token) => link.outbox.send(FromCatalog::Pong(token)),

@@ -186,3 +186,28 @@ fn no_order_of_messages_and_faults_breaks_the_catalog_or_leaves_anything_behind(
     }
     assert!(applied > 500, "only {applied} batches were applied");
 }
+
+#[test]
+fn a_dead_block_waits_for_a_returning_writers_replay_and_not_for_ever() {
+    let mut world = World::new(0);
+    let Config { block_grace, patience, .. } = Config::default();
+    let hello = |world: &mut World, resume| {
+        let (outbox, _) = Outbox::new();
+        let hello = Hello { volume: VOLUME, node: "a".into(), resume };
+        Link { client: world.live.handle_hello(hello, outbox.clone()).unwrap().client, outbox }
+    };
+    let client = hello(&mut world, None).client;
+    let block = BlockId(world.live.lease_blocks(client, 1).unwrap().start);
+    world.live.log_own(Record::Commit { volume: VOLUME, commit: BlockCommit { block, len: 1, holders: vec![] } });
+    world.live.log_own(Record::Abandon { client });
+    world.commit();
+    while world.live.db.blocks.contains(block) {
+        assert!(world.live.now < 3 * patience, "it is kept for ever");
+        world.live.now += block_grace;
+        let link = hello(&mut world, Some(client));
+        world.live.handle_message(&link, FromClient::Reclaim(vec![(Key::Inode(Ino::ROOT), Level::Exclusive)]));
+        world.live.handle_message(&link, FromClient::Ready);
+        world.live.handle_tick();
+    }
+    assert!(world.live.now > patience);
+}
