@@ -1,8 +1,9 @@
 //! The directory of a local cluster: where its parts are, and the file that keeps its addresses.
 
 use std::fs::{self, File};
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
@@ -45,33 +46,38 @@ pub struct Plan {
 
 impl Plan {
     /// Keeps the addresses of `known`, and finds free ports for the rest. With `first_port`, all count up from there.
-    pub fn new(known: Option<Self>, nodes: usize, first_port: Option<u16>) -> anyhow::Result<Self> {
+    pub fn new(
+        known: Option<Self>,
+        nodes: usize,
+        host: Option<IpAddr>,
+        first_port: Option<u16>,
+    ) -> anyhow::Result<Self> {
+        let ip = host.or(known.as_ref().map(|plan| plan.operator.listen.ip())).unwrap_or(Ipv4Addr::LOCALHOST.into());
         let mut all: Vec<Process> =
             known.into_iter().flat_map(|plan| [vec![plan.operator], plan.nodes].concat()).collect();
         let mut taken: Vec<u16> =
             all.iter().flat_map(|process| [process.listen.port(), process.metrics.port()]).collect();
+        // Seeded by the system, so that two clusters which start at the same instant draw different ports.
+        let mut random = fastrand::Rng::with_seed(RandomState::new().hash_one(()));
         let mut free_address = || {
-            let is_free = |port: &u16| !taken.contains(port) && TcpListener::bind(loopback(*port)).is_ok();
-            let port = (0..1000).map(|_| fastrand::u16(PORTS)).find(is_free).context("no port on 127.0.0.1 is free")?;
-            taken.push(port);
-            anyhow::Ok(loopback(port))
+            let is_free = |port: &u16| !taken.contains(port) && TcpListener::bind((ip, *port)).is_ok();
+            let port = (0..1000).map(|_| random.u16(PORTS)).find(is_free);
+            taken.extend(port);
+            port.map(|port| SocketAddr::new(ip, port)).with_context(|| format!("no port on {ip} is free"))
         };
         all.truncate(nodes + 1);
         while all.len() <= nodes {
             all.push(Process { listen: free_address()?, metrics: free_address()?, launcher: vec![], args: vec![] });
         }
-        if let Some(first) = first_port {
-            let mut ports = first..=u16::MAX;
-            for address in all.iter_mut().flat_map(|process| [&mut process.listen, &mut process.metrics]) {
+        let mut ports = first_port.map(|first| first..=u16::MAX);
+        for address in all.iter_mut().flat_map(|process| [&mut process.listen, &mut process.metrics]) {
+            address.set_ip(host.unwrap_or(address.ip()));
+            if let Some(ports) = &mut ports {
                 address.set_port(ports.next().context("--port is too high: each process needs two ports")?);
             }
         }
         Ok(Self { format: FORMAT, operator: all.remove(0), nodes: all })
     }
-}
-
-fn loopback(port: u16) -> SocketAddr {
-    (Ipv4Addr::LOCALHOST, port).into()
 }
 
 #[derive(Clone)]
@@ -180,15 +186,18 @@ mod tests {
 
     #[test]
     fn ports_are_kept_when_nodes_are_added() {
-        let first = Plan::new(None, 2, None).unwrap();
-        let grown = Plan::new(Some(first.clone()), 3, None).unwrap();
+        let first = Plan::new(None, 2, None, None).unwrap();
+        let grown = Plan::new(Some(first.clone()), 3, None, None).unwrap();
         assert_eq!((&grown.operator, &grown.nodes[..2], grown.nodes.len()), (&first.operator, &first.nodes[..], 3));
     }
 
     #[test]
-    fn a_first_port_renumbers_every_process() {
-        let plan = Plan::new(Plan::new(None, 1, None).ok(), 1, Some(9000)).unwrap();
-        assert_eq!([plan.operator.listen.port(), plan.nodes[0].metrics.port()], [9000, 9003]);
-        assert!(Plan::new(None, 1, Some(65_533)).is_err());
+    fn a_host_and_a_first_port_move_every_process() {
+        let plan = Plan::new(Plan::new(None, 1, None, None).ok(), 1, Some([127, 0, 0, 9].into()), Some(9000)).unwrap();
+        assert_eq!(
+            [plan.operator.listen, plan.nodes[0].metrics].map(|at| at.to_string()),
+            ["127.0.0.9:9000", "127.0.0.9:9003"]
+        );
+        assert!(Plan::new(None, 1, None, Some(65_533)).is_err());
     }
 }

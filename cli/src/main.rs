@@ -23,6 +23,7 @@ use std::io::IsTerminal;
 
 use clap::Parser;
 use rustix::process::{Pid, Resource, Rlimit, Signal, getppid, getrlimit, set_parent_process_death_signal, setrlimit};
+use rustix::thread::disable_transparent_huge_pages;
 use tracing_subscriber::EnvFilter;
 
 use crate::context::Context;
@@ -103,7 +104,13 @@ struct Cli {
 }
 
 fn main() {
+    // The allocator asks for huge pages, with which each thread that allocates at all holds megabytes.
+    disable_transparent_huge_pages(true).ok();
     let cli = Cli::parse();
+    if matches!(cli.command, Command::Operator(_)) {
+        // The catalog is large enough to fill them.
+        disable_transparent_huge_pages(false).ok();
+    }
     let code = match start(cli) {
         Ok(()) => 0,
         Err(error) => {

@@ -8,6 +8,7 @@ mod stale;
 
 use std::ffi::OsString;
 use std::fs::{self, File, TryLockError};
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -49,6 +50,9 @@ pub struct Args {
     /// Moves the cluster to the ports from this one up, two for each process. Otherwise free ones are found and kept.
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
+    /// Moves the cluster to this loopback address from 127.0.0.1, so that its ports clash with nobody's.
+    #[arg(long, value_name = "IP", value_parser = loopback)]
+    host: Option<IpAddr>,
     /// Manifests to apply before the defaults are made. May be repeated.
     #[arg(short, long = "filename", value_name = "FILE")]
     files: Vec<PathBuf>,
@@ -61,6 +65,12 @@ pub struct Args {
     /// One more word for the command line of each `drover agent`. May be repeated.
     #[arg(long = "agent-arg", value_name = "WORD", allow_hyphen_values = true)]
     agent_args: Vec<OsString>,
+}
+
+fn loopback(text: &str) -> anyhow::Result<IpAddr> {
+    Some(text.parse()?)
+        .filter(IpAddr::is_loopback)
+        .context("a local cluster listens only on loopback, such as 127.0.0.2")
 }
 
 pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
@@ -127,7 +137,7 @@ fn plan(layout: &Layout, args: &Args) -> anyhow::Result<Plan> {
     if let Some(before) = before.filter(|&before| before > nodes) {
         note(&format!("running {nodes} of {before} nodes; the others keep their data, and count as down"));
     }
-    let plan = Plan::new(known.clone(), nodes, args.port)?;
+    let plan = Plan::new(known.clone(), nodes, args.host, args.port)?;
     if known.as_ref() != Some(&plan) {
         layout.write_plan(&plan)?;
     }

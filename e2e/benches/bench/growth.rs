@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use drover_e2e::bench::{Bench, seconds};
 use drover_e2e::{Cluster, files};
+use rustix::fs::Advice;
 
 const OPERATIONS: [&str; 7] = ["create", "stat_remote", "list_remote", "unlink", "overwrite", "read", "read_remote"];
 const WRITE_BYTES: u64 = 512;
@@ -62,9 +63,9 @@ fn file(cluster: &Cluster, count: u64) -> [f64; 3] {
     });
     random.shuffle(&mut offsets);
     let [read, read_remote] = [1, 2].map(|node| {
-        files::drop_caches();
         seconds(|| {
             let file = File::open(cluster.mount(node).join("shredded")).unwrap();
+            rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).unwrap();
             let mut seen = [0; WRITE_BYTES as usize];
             for &offset in &offsets {
                 file.read_exact_at(&mut seen, offset).unwrap();

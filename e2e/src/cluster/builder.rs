@@ -132,7 +132,11 @@ impl Builder {
         }
         match &network {
             Some(network) => fs::write(dir.join("cluster.json"), self.plan(network, &groups).to_string()).unwrap(),
-            None => assert!(groups.is_empty() && self.node_args.is_empty(), "this cluster needs `hosts`"),
+            None => {
+                assert!(groups.is_empty() && self.node_args.is_empty(), "this cluster needs `hosts`");
+                // On a shared address, another test could take a port while this cluster is stopped.
+                self = self.up_args(&[&format!("--host=127.{}.{}.1", fastrand::u8(1..), fastrand::u8(..))]);
+            }
         }
         self.up_args.extend(["--nodes".into(), self.nodes.to_string().into()]);
         if let Some(yaml) = &self.manifest {

@@ -77,10 +77,6 @@ fn write_fixture(archive: &Path) {
 fn unpack(archive: &Path) -> Cluster {
     let cluster = Cluster::builder().prepare();
     Command::new("tar").arg("-xf").arg(archive).current_dir(cluster.dir()).succeeds();
-    // Two tests run the same directory at once, so each moves it to a loopback address of its own.
-    let (plan, own) =
-        (cluster.dir().join("cluster.json"), format!("127.0.{}.{}:", fastrand::u8(1..), fastrand::u8(1..255)));
-    fs::write(&plan, fs::read_to_string(&plan).unwrap().replace("127.0.0.1:", &own)).unwrap();
     cluster
 }
 

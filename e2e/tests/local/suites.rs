@@ -23,8 +23,6 @@ entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
 "#;
 
 const FSX: &str = "
-flen = 524288
-
 [weights]
 close_open = 1
 read = 10
@@ -77,10 +75,13 @@ fn pjdfstest_passes_all_that_it_passes_on_ext4() {
 fn fsx_runs_100_000_operations_clean() {
     let cluster = Cluster::start();
     let config = cluster.scratch().path().join("fsx.toml");
-    fs::write(&config, FSX).unwrap();
-    let mut fsx = Command::new("fsx");
-    fsx.args(["-N", "100000", "-S", "1", "-f"]).arg(config).arg("-P").arg(cluster.scratch().path());
-    assert!(fsx.arg(cluster.mount(1).join("file")).succeeds().contains("All operations completed A-OK!"));
-    let [here, there] = cluster.mounts().map(|mount| fs::read(mount.join("file")).unwrap());
-    assert!(here == there, "another node reads other bytes");
+    // In the long run, mapped pages stay dirty while other calls go on. In the short one each is synced at once.
+    for (seed, operations, stay_dirty) in [("1", "100000", true), ("2", "5000", false)] {
+        fs::write(&config, format!("nomsyncafterwrite = {stay_dirty}\n{FSX}")).unwrap();
+        let mut fsx = Command::new("fsx");
+        fsx.args(["-N", operations, "-S", seed, "-f"]).arg(&config).arg("-P").arg(cluster.scratch().path());
+        assert!(fsx.arg(cluster.mount(1).join(seed)).succeeds().contains("All operations completed A-OK!"));
+        let [here, there] = cluster.mounts().map(|mount| fs::read(mount.join(seed)).unwrap());
+        assert!(here == there, "another node reads other bytes");
+    }
 }
