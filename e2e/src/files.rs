@@ -128,12 +128,6 @@ pub fn assert_same_tree(seen: &Path, expected: &Path) {
     }
 }
 
-/// Writes back, then empties, the kernel's caches for the whole machine. For benchmarks only.
-pub fn drop_caches() {
-    rustix::fs::sync();
-    fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
-}
-
 /// The mount points below `root`, found without touching them.
 pub fn mounts_below(root: &Path) -> Vec<PathBuf> {
     let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
