@@ -298,7 +298,6 @@ fn copy_file_range_shares_extents_and_copies_nothing() {
     let cluster = two_nodes();
     let [a, b] = cluster.mounts();
     files::write_synced(&a.join("source"), 1, 40 * MIB);
-    cluster.wait_healthy();
     let before = cluster.disk_use();
     let (source, target) = (files::open(b.join("source")), files::open(b.join("target")));
     while rustix::fs::copy_file_range(&source, None, &target, None, 7 * MIB as usize + 1).unwrap() > 0 {}
