@@ -3,6 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::path::Path;
 
 use drover_e2e::bench::Bench;
 use drover_e2e::{Cluster, MIB, files, wait_until};
@@ -12,8 +13,8 @@ use crate::data_path::{go_cold, pool, read, set_policy, together, volume};
 const DRIVE: &str = "8,100Mi";
 const LOGS: [&str; 2] = ["log-1", "log-2"];
 
-fn devices(dispatch: &str) -> String {
-    pool(&format!("dispatch: {dispatch}, devices: [{{path: disks/hdd, tier: HDD}}, {{path: disks/ssd, tier: SSD}}]"))
+fn devices(hdd: &Path, dispatch: &str) -> String {
+    pool(&format!("dispatch: {dispatch}, devices: [{{path: {hdd:?}, tier: HDD}}, {{path: disks/ssd, tier: SSD}}]"))
 }
 
 fn policy(hybrid: bool) -> String {
@@ -22,18 +23,21 @@ fn policy(hybrid: bool) -> String {
 
 pub fn run(bench: &mut Bench) {
     let (stream_bytes, records) = bench.size((64 * MIB, 50), (16 * MIB, 10));
-    let builder = Cluster::builder().nodes(1).manifest(&devices("Bulk")).agent_args(&[&format!("--model-hdd={DRIVE}")]);
+    // The model's files are in memory, so that no real disk's delays are added to its own.
+    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let hdd = memory.path();
+    let builder =
+        Cluster::builder().nodes(1).manifest(&devices(hdd, "Bulk")).agent_args(&[&format!("--model-hdd={DRIVE}")]);
     let cluster = builder.operator_args(&["--planner-off=lineage,heat,aurora,udr,balance"]).start();
     ["bulk"].iter().chain(&LOGS).for_each(|name| volume(&cluster, name, &policy(false)));
     let bulk = |stream: u64| cluster.volume(1, "bulk").join(stream.to_string());
     (0..4).for_each(|stream| files::write_synced(&bulk(stream), stream, stream_bytes));
-    let hdd = cluster.disks(1).join("hdd");
 
     let mut late_reads = 0.0;
     let measure = |side: &str| {
-        cluster.apply(&devices(if side == "fifo" { "FIFO" } else { "Bulk" }));
+        cluster.apply(&devices(hdd, if side == "fifo" { "FIFO" } else { "Bulk" }));
         ["bulk"].iter().chain(&LOGS).for_each(|name| set_policy(&cluster, name, &policy(side == "hybrid")));
-        wait_until("the last round's blocks to go", || files::disk_use(&hdd) < 4 * stream_bytes + 8 * MIB);
+        wait_until("the last round's blocks to go", || files::disk_use(hdd) < 4 * stream_bytes + 8 * MIB);
         go_cold(&cluster, 1);
         let took = together(10, |stream| match stream {
             0..4 => read(&bulk(stream), stream, stream_bytes),

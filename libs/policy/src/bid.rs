@@ -4,12 +4,19 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+/// For a queue that somebody waits for.
 pub const READ_DEADLINE: Duration = Duration::from_millis(500);
+/// For writeback and read-ahead.
 pub const WRITE_DEADLINE: Duration = Duration::from_secs(5);
-/// A queue is marked at this size, which bounds how long one batch keeps the device.
+/// A queue is marked at this size, and its writer waits.
 pub const FULL_QUEUE_BYTES: u64 = 16 << 20;
-/// A queue with a read this old passes the marked ones, so that the batches ahead of it cannot outlast its deadline.
-const READ_PASSES_AT: Duration = Duration::from_millis(250);
+/// Reads are planned to go this long before their deadline, as a batch's time is only an estimate.
+const MARGIN: Duration = Duration::from_millis(120);
+/// A read that arrives just after a batch has begun waits this long.
+const LONGEST_BATCH: Duration = Duration::from_millis(200);
+/// A queue that would be left less time than this lets the one with the earliest deadline go first.
+const WORTHWHILE_BATCH: Duration = Duration::from_millis(80);
+const FIRST_BYTES_PER_SECOND: f64 = 80e6;
 /// The last gaps between arrivals, newest first, count this much toward the wait timer.
 const GAP_WEIGHTS: [u32; 4] = [4, 3, 2, 1];
 /// The wait timer of a queue that has seen no gap yet.
@@ -28,18 +35,24 @@ pub enum Direction {
 pub struct Request<T> {
     pub direction: Direction,
     pub range: Range<u64>,
-    /// An fsync waits for it, so its queue is marked at once.
-    pub urgent: bool,
+    /// Somebody waits for it. For a write that is an fsync, which marks its queue at once.
+    pub awaited: bool,
     pub item: T,
 }
 
-/// One stream's queue, whole.
+impl<T> Request<T> {
+    fn is_awaited(&self, direction: Direction) -> bool {
+        self.awaited && self.direction == direction
+    }
+}
+
+/// One stream's queue: whole, unless that would make another's read late.
 #[derive(Debug)]
 pub struct Batch<T> {
     /// Merged, and sorted by offset within each direction.
     pub runs: Vec<(Direction, Range<u64>)>,
     pub items: Vec<T>,
-    /// How long its oldest read was staged.
+    /// How long its oldest awaited read was staged.
     pub read_waited: Option<Duration>,
 }
 
@@ -47,7 +60,7 @@ pub struct Batch<T> {
 struct Queue<T> {
     requests: Vec<Request<T>>,
     bytes: u64,
-    first: Instant,
+    deadline: Instant,
     last: Instant,
     first_read: Option<Instant>,
     gaps: VecDeque<Duration>,
@@ -60,8 +73,7 @@ impl<T> Queue<T> {
         self.marked.unwrap_or_else(|| {
             let weighted = self.gaps.iter().zip(GAP_WEIGHTS).map(|(gap, weight)| *gap * weight).sum::<Duration>();
             let wait = weighted.checked_div(GAP_WEIGHTS[..self.gaps.len()].iter().sum()).unwrap_or(FIRST_WAIT);
-            let deadline = self.first + WRITE_DEADLINE;
-            (self.last + wait).min(self.first_read.map_or(deadline, |at| deadline.min(at + READ_DEADLINE)))
+            (self.last + wait).min(self.deadline)
         })
     }
 }
@@ -70,11 +82,12 @@ impl<T> Queue<T> {
 #[derive(Debug)]
 pub struct Staging<T> {
     queues: BTreeMap<u64, Queue<T>>,
+    bytes_per_second: f64,
 }
 
 impl<T> Default for Staging<T> {
     fn default() -> Self {
-        Self { queues: BTreeMap::new() }
+        Self { queues: BTreeMap::new(), bytes_per_second: FIRST_BYTES_PER_SECOND }
     }
 }
 
@@ -92,7 +105,7 @@ impl<T> Staging<T> {
         let queue = self.queues.entry(stream).or_insert_with(|| Queue {
             requests: Vec::new(),
             bytes: 0,
-            first: now,
+            deadline: now + WRITE_DEADLINE,
             last: now,
             first_read: None,
             gaps: VecDeque::new(),
@@ -105,23 +118,55 @@ impl<T> Staging<T> {
         }
         queue.last = now;
         queue.bytes += request.range.end - request.range.start;
-        if request.direction == Direction::Read {
+        // The writer of a full queue waits as a reader does, and must not be left far behind the readers.
+        if request.awaited || (request.direction == Direction::Write && queue.bytes >= FULL_QUEUE_BYTES) {
+            queue.deadline = queue.deadline.min(now + READ_DEADLINE);
+        }
+        if request.is_awaited(Direction::Read) {
             queue.first_read.get_or_insert(now);
         }
-        if request.urgent || queue.bytes >= FULL_QUEUE_BYTES {
+        if request.is_awaited(Direction::Write) || queue.bytes >= FULL_QUEUE_BYTES {
             queue.marked.get_or_insert(now);
         }
         queue.requests.push(request);
     }
 
+    /// Learns the device's speed from how long a batch took.
+    pub fn handle_done(&mut self, bytes: u64, took: Duration) {
+        // A short one was mostly a seek, or found its bytes cached.
+        if took >= WORTHWHILE_BATCH / 2 && bytes >= BULKY_BYTES * 2 {
+            self.bytes_per_second += (bytes as f64 / took.as_secs_f64() - self.bytes_per_second) / 4.0;
+        }
+    }
+
+    /// The stream to serve now, and for how long, if each other is to get as long in turn and meet its deadline.
+    fn next_stream(&self, now: Instant) -> Option<(u64, Duration)> {
+        let mut deadlines: Vec<_> = self.queues.iter().map(|(&stream, queue)| (queue.deadline, stream)).collect();
+        deadlines.sort_unstable();
+        let time_for = |stream: u64| {
+            let others = deadlines.iter().filter(|&&(_, other)| other != stream).zip(1..);
+            let shares = others.map(|(&(at, _), turn)| at.saturating_duration_since(now + MARGIN) / turn);
+            (stream, shares.fold(LONGEST_BATCH, Duration::min))
+        };
+        let first = time_for(*self.queues.iter().min_by_key(|(_, queue)| queue.marking())?.0);
+        Some(if first.1 >= WORTHWHILE_BATCH { first } else { time_for(deadlines[0].1) })
+    }
+
     /// The next batch for a device that is free. It does not wait: with no queue marked, the one due first goes.
     pub fn poll_batch(&mut self, now: Instant) -> Option<Batch<T>> {
-        let reads = self.queues.iter().filter_map(|(&stream, queue)| Some((queue.first_read?, stream)));
-        let pressed = reads.min().filter(|&(at, _)| now.saturating_duration_since(at) >= READ_PASSES_AT);
-        let (_, stream) = pressed.or_else(|| self.queues.iter().map(|(&id, queue)| (queue.marking(), id)).min())?;
+        let (stream, time) = self.next_stream(now)?;
         let mut queue = self.queues.remove(&stream)?;
-        queue.requests.sort_by_key(|request| (request.direction, request.range.start));
         let read_waited = queue.first_read.map(|at| now.saturating_duration_since(at));
+        queue.requests.sort_by_key(|request| (request.direction, request.range.start));
+        let (mut room, mut taken) = ((time.as_secs_f64() * self.bytes_per_second) as u64, 0);
+        let left: Vec<_> = (queue.requests.extract_if(.., |request| {
+            let goes = room > 0 || taken == 0 || request.is_awaited(Direction::Read);
+            room = room.saturating_sub(request.range.end - request.range.start);
+            taken += usize::from(goes);
+            !goes
+        }))
+        .collect();
+        left.into_iter().for_each(|request| self.stage(stream, request, now));
         let mut batch = Batch { runs: Vec::new(), items: Vec::new(), read_waited };
         for Request { direction, range, item, .. } in queue.requests {
             match batch.runs.last_mut() {
@@ -167,7 +212,7 @@ mod tests {
     use super::*;
 
     fn request(direction: Direction, range: Range<u64>, item: u64) -> Request<u64> {
-        Request { direction, range, urgent: false, item }
+        Request { direction, range, awaited: direction == Direction::Read, item }
     }
 
     fn ms(count: u64) -> Duration {
@@ -181,7 +226,7 @@ mod tests {
             let (mut now, mut staging) = (Instant::now(), Staging::default());
             let mut staged = BTreeMap::new();
             for item in 0..300 {
-                now += ms(rng.u64(..30));
+                now += Duration::from_micros(rng.u64(..1000));
                 if item < 200 {
                     let (stream, start) = (rng.u64(..6), rng.u64(..100));
                     let direction = if rng.bool() { Direction::Read } else { Direction::Write };
@@ -196,6 +241,7 @@ mod tests {
                     let covers = |run: &Range<u64>| run.start <= range.start && range.end <= run.end;
                     assert!(batch.runs.iter().any(|(way, run)| *way == direction && covers(run)));
                 }
+                // Time stands almost still here, so no deadline cuts a batch short.
                 assert!(staged.values().all(|left| left.0 != stream), "seed {seed}");
                 assert!(batch.runs.windows(2).all(|pair| (pair[0].0, pair[0].1.end) < (pair[1].0, pair[1].1.start)));
             }
@@ -210,20 +256,43 @@ mod tests {
             staging.stage(1, request(Direction::Write, tick..tick + 1, 1), start + ms(tick * 10));
         }
         staging.stage(2, request(Direction::Write, 0..1, 2), start + ms(10));
-        staging.stage(3, Request { urgent: true, ..request(Direction::Write, 0..1, 3) }, start + ms(90));
+        staging.stage(3, Request { awaited: true, ..request(Direction::Write, 0..1, 3) }, start + ms(90));
         assert_eq!([(); 3].map(|()| staging.poll_batch(start + ms(90)).unwrap().items[0]), [2, 3, 1]);
     }
 
+    /// Streams keep their queues full, and each reader waits for its next read as soon as it was served.
     #[test]
-    fn a_read_meets_its_deadline_behind_any_number_of_full_queues() {
-        let (mut now, mut staging) = (Instant::now(), Staging::default());
-        (0..50).for_each(|stream| staging.stage(stream, request(Direction::Write, 0..FULL_QUEUE_BYTES, 0), now));
-        staging.stage(99, request(Direction::Read, 0..1, 0), now);
-        let waited = (0..51).find_map(|_| {
-            now += ms(120);
-            staging.poll_batch(now)?.read_waited
-        });
-        assert!(waited.unwrap() < READ_DEADLINE);
+    fn reads_meet_their_deadlines_beside_bulky_streams_and_no_stream_starves() {
+        const MIB: u64 = 1 << 20;
+        for seed in 0..40 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (readers, writers, mib_per_second) = (rng.u64(1..=8), rng.u64(..=8), rng.u64(80..250));
+            let (mut now, mut staging) = (Instant::now(), Staging::default());
+            let (mut staged, mut served) = ([0; 16], [0; 16]);
+            let mut refill: Vec<u64> = (0..readers + writers).collect();
+            for _ in 0..600 {
+                for stream in refill.drain(..) {
+                    let direction = if stream < readers { Direction::Read } else { Direction::Write };
+                    let (staged, next) = (&mut staged[stream as usize], served[stream as usize]);
+                    if stream < readers {
+                        staging.stage(stream, request(direction, next..next + 1, stream), now);
+                    }
+                    while *staged < next + FULL_QUEUE_BYTES {
+                        let ahead = Request { awaited: false, ..request(direction, *staged..*staged + MIB, stream) };
+                        staging.stage(stream, ahead, now);
+                        *staged += MIB;
+                    }
+                }
+                let batch = staging.poll_batch(now).unwrap();
+                assert!(batch.read_waited.is_none_or(|waited| waited <= READ_DEADLINE), "seed {seed}: {batch:?}");
+                let (stream, run) = (batch.items[0], batch.runs[0].1.clone());
+                let took = ms(8 + (run.end - run.start) * 1000 / MIB / mib_per_second);
+                staging.handle_done(run.end - run.start, took);
+                (now, served[stream as usize]) = (now + took, run.end);
+                refill.push(stream);
+            }
+            assert!(served[..(readers + writers) as usize].iter().all(|&bytes| bytes > 16 * MIB), "seed {seed}");
+        }
     }
 
     #[test]

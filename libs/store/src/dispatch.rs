@@ -65,8 +65,8 @@ impl Dispatcher {
                 return;
             }
         }
-        let urgent = direction == Direction::Write && wait == Wait::Yes;
-        let request = Request { direction, range, urgent, item: Item { file: file.clone(), _done: done } };
+        let item = Item { file: file.clone(), _done: done };
+        let request = Request { direction, range, awaited: wait == Wait::Yes, item };
         state.staging.stage(stream, request, Instant::now());
         self.changed.notify_all();
         if !std::mem::replace(&mut state.running, true) {
@@ -94,10 +94,11 @@ impl Dispatcher {
             self.changed.notify_all();
             self.metrics.batches.inc();
             batch.read_waited.inspect(|waited| self.metrics.read_staged.observe(waited.as_secs_f64()));
+            let (start, bytes) = (Instant::now(), batch.runs.iter().map(|(_, run)| run.end - run.start).sum());
+            self.metrics.batch_bytes.inc_by(bytes);
             MutexGuard::unlocked(&mut state, move || {
                 let file = &batch.items[0].file;
                 for (direction, run) in batch.runs.iter().filter(|(_, run)| !run.is_empty()) {
-                    self.metrics.batch_bytes.inc_by(run.end - run.start);
                     match direction {
                         Direction::Read => {
                             file.file.load(run.clone(), Wait::Yes);
@@ -107,6 +108,7 @@ impl Dispatcher {
                     }
                 }
             });
+            state.staging.handle_done(bytes, start.elapsed());
             state.served = None;
             self.changed.notify_all();
         }

@@ -43,5 +43,5 @@ device_metrics! {
     sync_seconds: Histogram, HistogramVec = seconds("drover_device_sync_seconds", "Time to make a block durable.");
     batches: IntCounter, IntCounterVec = counter("drover_bid_batches_total", "Staging queues dispatched.");
     batch_bytes: IntCounter, IntCounterVec = counter("drover_bid_batch_bytes_total", "Bytes dispatched in bulk.");
-    read_staged: Histogram, HistogramVec = seconds("drover_bid_read_staged_seconds", "Wait of a batch's oldest read.");
+    read_staged: Histogram, HistogramVec = seconds("drover_bid_read_staged_seconds", "How long awaited reads were staged.");
 }
