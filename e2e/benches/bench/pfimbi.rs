@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use drover_e2e::bench::{Bench, seconds};
 use drover_e2e::{Cluster, Disk, GIB, MIB, Topology, files, wait_until};
 
-use crate::data_path::{set_policy, together, volume};
+use crate::data_path::{together, volume};
 
 const DEVICE_BYTES_PER_SECOND: u64 = 12 * MIB;
 const FILE_BYTES: u64 = 8 * MIB;
@@ -86,22 +86,18 @@ fn foreground(bench: &mut Bench, cluster: &Cluster) {
 
 /// Three volumes have backlogs for node 1. The error is the greatest relative gap between a share and its weight's.
 fn shares(bench: &mut Bench, cluster: &Cluster) {
-    let (count, names) = (bench.size(120, 40), WEIGHTS.map(|weight| format!("weight-{weight}")));
+    let (count, names) = (bench.size(125, 60), WEIGHTS.map(|weight| format!("weight-{weight}")));
     let (on, off) = bench.on_and_off("share_error", |on| {
         for (name, weight) in names.iter().zip(WEIGHTS) {
-            volume(cluster, name, &format!("replicas: 1, syncReplicas: 1, flowWeight: {weight}"));
+            volume(cluster, name, &format!("replicas: 2, syncReplicas: 1, flowWeight: {weight}, flowControl: {on}"));
         }
-        together(3, |index| write_files(cluster, 2, &names[index as usize], count, MIB));
         // The device is all but stopped until every flow has its backlog.
-        cluster.throttle(1, "data", disk(MIB / 2));
-        for (name, weight) in names.iter().zip(WEIGHTS) {
-            set_policy(
-                cluster,
-                name,
-                &format!("replicas: 2, syncReplicas: 1, flowWeight: {weight}, flowControl: {on}"),
-            );
-        }
-        wait_until("three backlogs", || backlog(cluster) > (3 * (count - 4) * MIB) as f64 * 0.95);
+        cluster.throttle(1, "data", disk(MIB / 4));
+        together(3, |index| write_files(cluster, 2, &names[index as usize], count, MIB));
+        cluster.wait_status("the last blocks to be announced", |status| {
+            let lag = status["volumes"].as_array().unwrap().iter().map(|volume| volume["lagBytes"].as_f64().unwrap());
+            backlog(cluster) >= lag.sum::<f64>()
+        });
         let (start, total) = (Instant::now(), || names.iter().map(|name| pulled(cluster, name)).sum::<f64>());
         let wait_for_bytes = |bytes: f64| {
             while total() < bytes {
@@ -113,7 +109,7 @@ fn shares(bench: &mut Bench, cluster: &Cluster) {
         // What was under way before all three flows were there says nothing of their shares.
         wait_for_bytes(total() + (4 * MIB) as f64);
         let before = names.each_ref().map(|name| pulled(cluster, name));
-        wait_for_bytes(before.iter().sum::<f64>() + (count * MIB) as f64 * 1.05);
+        wait_for_bytes(before.iter().sum::<f64>() + (count * MIB) as f64 * 0.9);
         let got: Vec<f64> = names.iter().zip(before).map(|(name, before)| pulled(cluster, name) - before).collect();
         cluster.throttle(1, "data", disk(GIB));
         delete_volumes(cluster, &names.each_ref().map(String::as_str));

@@ -16,6 +16,8 @@ const SATURATED_ABOVE: f64 = 0.8;
 const LEAST_OPERATION_BYTES: u64 = 64 << 10;
 /// One background unit passes this often even if the foreground is stuck and so earns it none.
 const LONGEST_HOLD: Duration = Duration::from_secs(2);
+/// For this long after contention a lull is taken to be short.
+const WARY_FOR: Duration = Duration::from_millis(500);
 /// Shares of the first, second and later hops of a pipeline.
 const POSITION_WEIGHTS: [u32; 3] = [100, 10, 1];
 /// A block that has waited this long is no longer in its source's cache, and goes before newer ones.
@@ -50,6 +52,7 @@ impl Threshold {
 pub struct Gate {
     threshold: Threshold,
     contended: bool,
+    wary_until: Instant,
     in_flight: u32,
     sample_start: Instant,
     sample_bytes: u64,
@@ -65,6 +68,7 @@ impl Gate {
         Self {
             threshold: Threshold::default(),
             contended: false,
+            wary_until: now,
             in_flight: 0,
             sample_start: now,
             sample_bytes: 0,
@@ -92,6 +96,9 @@ impl Gate {
         let busy = self.sample_busy.div_duration_f64(elapsed);
         let rate = if busy < IDLE_BELOW { 0.0 } else { self.sample_bytes as f64 / elapsed.as_secs_f64() };
         self.contended = busy > SATURATED_ABOVE || rate > self.threshold.value();
+        if self.contended {
+            self.wary_until = now + WARY_FOR;
+        }
         self.threshold.learn(rate);
         (self.sample_start, self.sample_bytes, self.sample_busy) = (now, 0, Duration::ZERO);
     }
@@ -109,11 +116,18 @@ impl Gate {
         self.in_flight -= 1;
     }
 
+    /// Whether the foreground is likely to be back soon, so that background work should go in small steps.
+    pub fn is_wary(&self, now: Instant) -> bool {
+        now < self.wary_until
+    }
+
     /// Whether a background unit may go now. Under contention one goes for every `one_in` foreground units.
     pub fn admit(&mut self, now: Instant, bytes: u64, one_in: u32) -> bool {
         self.advance(now);
         let earned = self.earned_bytes >= bytes.saturating_mul(one_in.into());
-        let open = !self.contended || earned || now.saturating_duration_since(self.admitted) >= LONGEST_HOLD;
+        // A short lull ends with the next foreground operation, not with the sample that shows it.
+        let lull = !(self.contended || (self.is_wary(now) && self.in_flight > 0));
+        let open = lull || earned || now.saturating_duration_since(self.admitted) >= LONGEST_HOLD;
         if open {
             (self.earned_bytes, self.admitted) = (0, now);
         }
@@ -283,6 +297,17 @@ mod tests {
         assert_eq!(admitted(&mut gate, &mut now, 1000, MIB, 6), 50);
         // As busy as before, but well under the learned threshold.
         assert!(admitted(&mut gate, &mut now, 100, MIB / 8, 6) >= 94);
+    }
+
+    #[test]
+    fn a_short_lull_ends_as_soon_as_the_foreground_is_back() {
+        let mut now = Instant::now();
+        let mut gate = Gate::new(now);
+        admitted(&mut gate, &mut now, 20, MIB, 10);
+        now += SAMPLE * 2;
+        assert!(gate.admit(now, MIB, 20) && gate.is_wary(now));
+        gate.begin_foreground(now, 0);
+        assert!(!gate.admit(now, MIB, 20));
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use drover_policy::pfimbi::{Gate, SAMPLE};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -12,11 +12,18 @@ pub enum Class {
     Background,
 }
 
-pub struct Activity(Mutex<Gate>);
+/// What background writes put before the foreground at most, when it is expected back and when it is not.
+const WARY_UNIT_BYTES: usize = 256 << 10;
+const UNIT_BYTES: usize = 1 << 20;
+
+pub struct Activity {
+    gate: Mutex<Gate>,
+    turn: Mutex<()>,
+}
 
 impl Default for Activity {
     fn default() -> Self {
-        Self(Mutex::new(Gate::new(Instant::now())))
+        Self { gate: Mutex::new(Gate::new(Instant::now())), turn: Mutex::new(()) }
     }
 }
 
@@ -26,20 +33,36 @@ impl Activity {
         if class == Class::Background {
             return work();
         }
-        self.0.lock().begin_foreground(Instant::now(), bytes as u64);
+        self.gate.lock().begin_foreground(Instant::now(), bytes as u64);
         let outcome = work();
-        self.0.lock().end_foreground(Instant::now());
+        self.gate.lock().end_foreground(Instant::now());
         outcome
     }
 
     /// Waits until a background unit may go: in a lull, or after `one_in` foreground units.
     pub fn admit(&self, bytes: usize, one_in: u32) {
-        while !self.0.lock().admit(Instant::now(), bytes as u64, one_in) {
+        while !self.gate.lock().admit(Instant::now(), bytes as u64, one_in) {
             std::thread::sleep(SAMPLE / 4);
         }
     }
 
+    /// Hands `write` the front of `bytes` once it may go, and gives back the rest. One such unit goes at a time.
+    pub fn write_unit<'a, E>(
+        &self,
+        bytes: &'a [u8],
+        one_in: u32,
+        write: impl FnOnce(&[u8]) -> Result<(), E>,
+    ) -> Result<&'a [u8], E> {
+        let turn = self.turn.lock();
+        let most = if self.gate.lock().is_wary(Instant::now()) { WARY_UNIT_BYTES } else { UNIT_BYTES };
+        let (unit, rest) = bytes.split_at(bytes.len().min(most));
+        self.admit(unit.len(), one_in);
+        let written = write(unit);
+        MutexGuard::unlock_fair(turn);
+        written.map(|()| rest)
+    }
+
     pub fn threshold_bytes_per_second(&self) -> f64 {
-        self.0.lock().threshold()
+        self.gate.lock().threshold()
     }
 }

@@ -16,7 +16,7 @@ use super::{Shared, placement};
 
 /// What one copy may have received and not yet written. It is filled before the device is waited for.
 pub const CREDIT_BYTES: usize = 2 << 20;
-/// What is written between two looks at the device's foreground activity.
+/// What a compaction reads, and writes, at a time.
 const UNIT_BYTES: usize = 1 << 20;
 /// A copy that is under way waits this long, this many times, for a source to come back.
 const RESUME_PAUSE: Duration = Duration::from_secs(1);
@@ -111,13 +111,17 @@ impl<'a> Transfer<'a> {
         }
     }
 
-    fn write(&self, bytes: &[u8]) -> Result<(), StoreError> {
-        for unit in bytes.chunks(UNIT_BYTES) {
-            if let one_in @ 1.. = self.one_in() {
-                self.target.device().activity.admit(unit.len(), one_in);
-            }
+    fn write(&self, mut bytes: &[u8]) -> Result<(), StoreError> {
+        let append = |unit: &[u8]| {
             self.target.append(self.target.end(), unit, None)?;
             self.volume.as_ref().inspect(|volume| volume.metrics().pulled_bytes.inc_by(unit.len() as u64));
+            Ok(())
+        };
+        while !bytes.is_empty() {
+            bytes = match self.one_in() {
+                0 => return append(bytes),
+                one_in => self.target.device().activity.write_unit(bytes, one_in, append)?,
+            };
         }
         Ok(())
     }
