@@ -154,7 +154,7 @@ impl Device {
                         return Err(StoreError::Invalid(cause));
                     }
                 }
-                let id = DeviceId(fastrand::u64(1..));
+                let id = DeviceId(crate::unique_number());
                 marker::write(&*disk, settings.cluster, id)?;
                 id
             }

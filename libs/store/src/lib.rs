@@ -18,3 +18,8 @@ pub use backup::{BackupReader, BackupWriter};
 pub use copy::{BlockCopy, OpenCopy};
 pub use device::{Device, Held, Room, Settings, Space};
 pub use error::StoreError;
+
+/// A number that no other process draws. It is seeded by the system: agents that start together may read one clock.
+pub fn unique_number() -> u64 {
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ()).max(1)
+}

@@ -205,6 +205,6 @@ impl Devices {
 
 /// Keeps apart the stand-in ids of devices that never opened, as many nodes have the same paths.
 fn slot_seed() -> u64 {
-    static SEED: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| fastrand::u64(..));
+    static SEED: std::sync::LazyLock<u64> = std::sync::LazyLock::new(drover_store::unique_number);
     *SEED
 }

@@ -36,7 +36,7 @@ pub async fn run(shared: Arc<Shared>, bound: SocketAddr) {
     let mut reporter = Reporter {
         shared: shared.clone(),
         bound,
-        incarnation: fastrand::u64(..),
+        incarnation: drover_store::unique_number(),
         sequence: 0,
         cluster: None,
         received: None,
