@@ -30,13 +30,18 @@ pub fn set_policy(cluster: &Cluster, name: &str, spec: &str) {
 
 /// Reads the first `len` bytes of [`files::content`] past the mount's page cache, and checks them.
 pub fn read(path: &Path, seed: u64, len: u64) {
+    read_part(path, seed, 0, len);
+}
+
+/// The same for a file that holds that content from `start` on.
+pub fn read_part(path: &Path, seed: u64, start: u64, len: u64) {
     const STEP: u64 = 512 * KIB;
     let mut file = File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap();
     let (mut seen, mut expected) = (vec![0; STEP as usize], vec![0; STEP as usize]);
     for offset in (0..len).step_by(STEP as usize) {
         let count = STEP.min(len - offset) as usize;
         file.read_exact(&mut seen[..count]).unwrap();
-        files::fill(seed, offset, &mut expected[..count]);
+        files::fill(seed, start + offset, &mut expected[..count]);
         assert!(seen[..count] == expected[..count], "{} has wrong bytes after {offset}", path.display());
     }
 }

@@ -35,6 +35,16 @@ fn schedule(cluster: &Cluster, replicas: u8, on: bool) {
     sleep(REST);
 }
 
+/// Notes what the scheduler answered. Plans go unanswered when the machine is too busy for the figures to mean much.
+fn note_plans(bench: &mut Bench, name: &str, cluster: &Cluster) {
+    let sum =
+        |metric: &str, labels: &[&str]| cluster.nodes().map(|n| cluster.metric(n, metric, labels) as u64).sum::<u64>();
+    let plans = ["single", "split", "nearest", "unanswered"]
+        .map(|outcome| format!("{} {outcome}", sum("drover_mayflower_plans_total", &[&format!("\"{outcome}\"")])));
+    let raced = sum("drover_mayflower_second_requests_total", &[]);
+    bench.note(name, format!("{}; {raced} second requests", plans.join(", ")));
+}
+
 /// Reads of Zipf-popular files arrive as a Poisson process, each at a node that has no copy.
 fn workload(bench: &mut Bench) {
     let speeds = format!("linkSpeed: {LINK_MBIT}M, uplinkSpeed: {UPLINK_MBIT}M");
@@ -72,6 +82,7 @@ fn workload(bench: &mut Bench) {
     });
     bench.figure("mean_time_saved", 1.0 - on[0] / off[0]);
     bench.figure("p95_time_saved", 1.0 - on[1] / off[1]);
+    note_plans(bench, "workload_plans", &cluster);
 }
 
 /// Writes a file with two copies on three nodes, and gives its holders and the other node.
@@ -84,7 +95,7 @@ fn two_copies(cluster: &Cluster, bytes: u64) -> ([usize; 2], usize) {
 
 /// Both holders are far slower than the pool says that their links are.
 fn split(bench: &mut Bench) {
-    let (cluster, bytes) = (start(3, Topology::default(), "linkSpeed: 1G"), bench.size(48 * MIB, 16 * MIB));
+    let (cluster, bytes) = (start(3, Topology::default(), "linkSpeed: 1G"), bench.size(64 * MIB, 16 * MIB));
     let (holders, reader) = two_copies(&cluster, bytes);
     holders.iter().for_each(|&holder| cluster.network().shape(holder, 40));
     let (on, off) = bench.on_and_off("split_seconds", |on| {
@@ -92,6 +103,7 @@ fn split(bench: &mut Bench) {
         seconds(|| read(&cluster.volume(reader, "data").join("file"), 1, bytes))
     });
     bench.figure("split_speedup", off / on);
+    note_plans(bench, "split_plans", &cluster);
 }
 
 /// Runs `work` while other programs' traffic fills the first network's link into `host`.

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 /// A striped read takes this much from each copy in turn.
 pub const STRIPE_BYTES: u32 = 1 << 20;
 /// A stream counts toward the load for this long after its last read.
-const ACTIVE_FOR: Duration = Duration::from_millis(500);
+const ACTIVE_FOR: Duration = Duration::from_secs(2);
 const MAX_STREAMS: usize = 1024;
 /// In streams for each device: striping stops at the first, and starts again under the second.
 const STEER_FROM: f64 = 1.0;
@@ -47,6 +47,11 @@ impl Scheduler {
     /// The number of streams that were recently active.
     pub fn load(&self) -> usize {
         self.streams.len()
+    }
+
+    /// Notes a read that needed no choice, as its bytes were on their way already.
+    pub fn touch(&mut self, stream: u64, now: Instant) {
+        self.streams.entry(stream).and_modify(|stream| stream.seen = now);
     }
 
     pub fn end_stream(&mut self, stream: u64) {

@@ -17,7 +17,6 @@ use super::{Shared, metrics};
 
 /// Copies move while we look for them, so the operator is asked again this many times.
 const LOOKUPS: usize = 3;
-const LEAST_HEDGE_DELAY: Duration = Duration::from_millis(50);
 const LONGEST_HEDGE_DELAY: Duration = Duration::from_secs(1);
 /// How long a node that lost a race is tried only after the others.
 const SLOW_FOR: Duration = Duration::from_secs(1);
@@ -36,13 +35,13 @@ pub struct Want<'a> {
     pub sources: &'a [NodeId],
     /// The copy and the path to try first.
     pub route: Option<(&'a NodeId, SocketAddr)>,
-    /// Whether to ask a second node when the first is slow.
-    pub hedge: bool,
+    /// The least time for which the first node may be silent before a second is asked, if one may be.
+    pub hedge: Option<Duration>,
 }
 
 impl Want<'_> {
     pub fn new(block: BlockId, offset: u32, need: usize, pace: Pace) -> Self {
-        Self { block, offset, need, pace, sources: &[], route: None, hedge: false }
+        Self { block, offset, need, pace, sources: &[], route: None, hedge: None }
     }
 }
 
@@ -159,9 +158,9 @@ impl Gathering<'_> {
     }
 
     /// Waits for `first` to begin its reply, asking `second` too if that takes long. Gives whichever is sooner.
-    fn race(&mut self, first: Peer, second: &NodeId) -> Peer {
+    fn race(&mut self, first: Peer, second: &NodeId, least: Duration) -> Peer {
         let (start, usual) = (Instant::now(), USUAL_WAIT.load(Ordering::Relaxed));
-        let delay = Duration::from_micros(usual * 4).clamp(LEAST_HEDGE_DELAY, LONGEST_HEDGE_DELAY);
+        let delay = Duration::from_micros(usual * 4).min(LONGEST_HEDGE_DELAY).max(least);
         let prompt = first_readable(&[&first], delay).is_some();
         USUAL_WAIT.store((usual * 15 + start.elapsed().as_micros() as u64) / 16, Ordering::Relaxed);
         if prompt || self.shared.peers.is_suspect(second) || !self.shared.cluster().is_alive(second) {
@@ -179,8 +178,8 @@ impl Gathering<'_> {
 
     fn try_remote(&mut self, node: &NodeId, next: Option<&NodeId>) {
         let Some(mut peer) = self.request(node) else { return };
-        if let Some(next) = next.filter(|_| self.want.hedge) {
-            peer = self.race(peer, next);
+        if let Some((next, least)) = next.zip(self.want.hedge) {
+            peer = self.race(peer, next, least);
         }
         let passed_over = peer.node != *node;
         match self.receive(&mut peer) {

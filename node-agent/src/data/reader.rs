@@ -1,8 +1,9 @@
 //! Serves reads: from the best local copy, else from the cache or another node. It also reads ahead.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use drover_fs::DataError;
 use drover_model::limits::BLOCK_BYTES;
@@ -11,6 +12,7 @@ use drover_policy::laas::{self, STRIPE_BYTES};
 use drover_proto::peer::Pace;
 use drover_store::{BlockCopy, piece};
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use super::cache::{CHUNK_BYTES, Cache, Key, Lookup};
 use super::gather::Want;
@@ -20,13 +22,26 @@ use super::{Shared, metrics};
 
 /// A read or a span below this is no stream: it is neither striped nor read ahead.
 const LARGE_BYTES: u32 = 64 << 10;
-const FETCHING_THREADS: usize = 12;
+const FETCHING_THREADS: usize = 24;
+/// More connections would only crowd a slow link, and tie chunks to a source before its speed is known.
+const FETCHES_PER_STREAM: usize = 4;
+const HEDGE_AFTER: Duration = Duration::from_millis(50);
+/// Read-ahead fills links, and so is often slow to begin. A second request would only add to that.
+const HEDGE_AHEAD_AFTER: Duration = Duration::from_millis(700);
 const MAX_WAITING_LOADS: usize = 64;
 /// The most that one call reads ahead.
 const MAX_AHEAD_BYTES: u32 = 32 << 20;
 
+/// One stream's chunks that have room in the cache, and wait to be fetched.
+#[derive(Default)]
+struct Ahead {
+    waiting: VecDeque<Key>,
+    fetching: usize,
+}
+
 pub struct Reader {
     cache: Cache,
+    ahead: Mutex<FxHashMap<u64, Ahead>>,
     laas: Mutex<laas::Scheduler>,
     fetchers: Workers,
     /// Starts local read-ahead, in order.
@@ -58,6 +73,7 @@ impl Reader {
     pub fn new(cache_bytes: u64) -> Self {
         Self {
             cache: Cache::new(cache_bytes),
+            ahead: Mutex::default(),
             laas: Mutex::default(),
             fetchers: Workers::new("fetch", FETCHING_THREADS),
             loaders: Workers::new("load", 2),
@@ -68,16 +84,14 @@ impl Reader {
         self.cache.tidy();
     }
 
-    pub fn closed(&self, volume: VolumeId, ino: Ino) {
-        self.laas.lock().end_stream(stream_of(volume, ino));
-    }
-
     /// Moves to the front the copy that should serve `range`. A read for another node is a stream for each block.
     pub fn put_best_first(&self, shared: &Shared, copies: &mut [BlockCopy], stream: Option<u64>, range: Range<u32>) {
         let [first, _, ..] = &*copies else { return };
-        let block = first.block();
+        let (block, last) = (first.block(), stream.is_none() && range.end >= first.end());
+        let stream = stream.unwrap_or(!block.0);
         let fit = |copy: &BlockCopy| copy.end() >= range.end && !copy.device().is_damaged(block);
         if let Some(loaded) = copies.iter().position(|copy| fit(copy) && copy.is_resident(range.clone())) {
+            self.laas.lock().touch(stream, Instant::now());
             return copies.swap(0, loaded);
         }
         // A slower tier would hold a stripe up.
@@ -87,13 +101,16 @@ impl Reader {
             return;
         }
         let policy = first.volume().and_then(|id| Some(shared.cluster().volume(id)?.policy().transfers.local_reads));
-        let (stream, large) = (stream.unwrap_or(!block.0), range.len() >= LARGE_BYTES as usize);
+        let large = range.len() >= LARGE_BYTES as usize;
         let read = laas::Read { stream, copies: &devices, offset: range.start, large };
         let count = shared.devices.in_use().len();
         let mut scheduler = self.laas.lock();
         let choice = scheduler.choose(read, count, policy.unwrap_or(LocalReads::Adaptive), Instant::now());
         metrics::LAAS_STREAMS.with_label_values(metrics::NO_LABELS).set(scheduler.load() as i64);
         metrics::LAAS_CHOICES.with_label_values(&[if choice.striped { "striped" } else { "steered" }]).inc();
+        if last {
+            scheduler.end_stream(stream);
+        }
         copies.swap(0, choice.index);
     }
 
@@ -177,13 +194,50 @@ impl Reader {
     /// A chunk that cannot be had is no error: the read that needs it finds out why.
     fn fill(&self, shared: &Shared, volume: &VolumeInfo, key @ (block, offset): Key) {
         self.cache.fill(key, |buffer, ahead| {
-            let hedge = is_scheduled(volume);
-            let leg = (hedge && ahead).then(|| shared.routes.leg(shared, block, offset, CHUNK_BYTES)).flatten();
+            let hedge = is_scheduled(volume).then_some(if ahead { HEDGE_AHEAD_AFTER } else { HEDGE_AFTER });
+            let leg = (is_scheduled(volume) && ahead)
+                .then(|| shared.routes.leg(shared, block, offset, CHUNK_BYTES))
+                .flatten();
             let route = leg.as_ref().map(|leg| (&leg.source, leg.address));
             let pace = if route.is_some() { Pace::Scheduled } else { Pace::Foreground };
             let want = Want { hedge, route, ..Want::new(block, offset, 1, pace) };
             shared.gather(&want, buffer).ok()
         });
+    }
+
+    fn fetch_ahead(&self, shared: &Arc<Shared>, volume: &Arc<VolumeInfo>, stream: u64, key: Key) {
+        let mut streams = self.ahead.lock();
+        let ahead = streams.entry(stream).or_default();
+        ahead.waiting.push_back(key);
+        if ahead.fetching < FETCHES_PER_STREAM {
+            ahead.fetching += 1;
+            let (shared, volume) = (shared.clone(), volume.clone());
+            self.fetchers.submit(move || {
+                while let Some(key) = shared.reader.next_ahead(stream) {
+                    shared.reader.fill(&shared, &volume, key);
+                }
+            });
+        }
+    }
+
+    /// A fetcher that gets nothing must end.
+    fn next_ahead(&self, stream: u64) -> Option<Key> {
+        let mut streams = self.ahead.lock();
+        let ahead = streams.get_mut(&stream)?;
+        let key = ahead.waiting.pop_front();
+        ahead.fetching -= usize::from(key.is_none());
+        if ahead.fetching == 0 {
+            streams.remove(&stream);
+        }
+        key
+    }
+
+    /// Gives up what was to be read ahead for a file.
+    pub fn closed(&self, volume: VolumeId, ino: Ino) {
+        let stream = stream_of(volume, ino);
+        self.laas.lock().end_stream(stream);
+        let unwanted = self.ahead.lock().get_mut(&stream).map(|ahead| std::mem::take(&mut ahead.waiting));
+        unwanted.into_iter().flatten().for_each(|key| self.cache.fill(key, |_, _| None));
     }
 
     pub fn prefetch(&self, shared: &Arc<Shared>, volume: &Arc<VolumeInfo>, ino: Ino, spans: &[Span]) {
@@ -200,10 +254,8 @@ impl Reader {
             let holding = shared.devices.holding(span.block);
             if holding.is_empty() {
                 let keys = cut(span, CHUNK_BYTES).map(|range| (span.block, range.start - range.start % CHUNK_BYTES));
-                for key in keys.filter(|&key| self.cache.reserve(key)) {
-                    let (shared, volume) = (shared.clone(), volume.clone());
-                    self.fetchers.submit(move || shared.reader.fill(&shared, &volume, key));
-                }
+                keys.filter(|&key| self.cache.reserve(key))
+                    .for_each(|key| self.fetch_ahead(shared, volume, stream, key));
             } else if (holding.len() > 1 || holding[0].tier() == Tier::Hdd)
                 && self.loaders.waiting() < MAX_WAITING_LOADS
             {
@@ -233,7 +285,8 @@ fn read_directly(
 ) -> Result<(), DataError> {
     let offset = piece::floor(span.offset);
     let need = (span.end() - offset) as usize;
-    let want = Want { sources, hedge: is_scheduled(volume), ..Want::new(span.block, offset, need, Pace::Foreground) };
+    let hedge = is_scheduled(volume).then_some(HEDGE_AFTER);
+    let want = Want { sources, hedge, ..Want::new(span.block, offset, need, Pace::Foreground) };
     if need == out.len() && need.is_multiple_of(piece::SIZE) {
         return shared.gather(&want, out).map(drop);
     }

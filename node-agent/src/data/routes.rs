@@ -17,15 +17,17 @@ use super::{Shared, interfaces, metrics};
 const LEAST_FLOW_BYTES: u32 = 2 << 20;
 const PLAN_WAIT: Duration = Duration::from_millis(200);
 /// After the scheduler has failed to answer in time, it is left alone for this long.
-const PLAN_REST: Duration = Duration::from_secs(2);
+const PLAN_REST: Duration = Duration::from_millis(500);
 const ROUTE_IDLE: Duration = Duration::from_millis(500);
 /// A flow is planned anew this often, as others come and go and its sources show what they can do.
-const PLAN_LIFE: Duration = Duration::from_millis(400);
-/// A source's speed is judged over at least this much time with chunks in flight, and remembered for the second.
+const PLAN_LIFE: Duration = Duration::from_millis(250);
+/// A source's speed is judged after this much time with chunks in flight, or this many bytes.
 const METER_LEAST: Duration = Duration::from_millis(150);
+const METER_ENOUGH_BYTES: u64 = 8 << 20;
 const METER_MEMORY: Duration = Duration::from_secs(3);
 /// A source that gives less than this share of its planned rate has a limit that the scheduler does not know.
 const SHORTFALL: f64 = 0.5;
+const UNTRIED_TRUST: f64 = 3.0;
 const MAX_ROUTES: usize = 128;
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// What framing, TLS, TCP and Ethernet add to a block's bytes, at most.
@@ -61,13 +63,15 @@ impl Meter {
         }
     }
 
-    fn limit(&mut self) -> Option<f64> {
+    /// Its rate and whether that falls short, once there is enough to go by.
+    fn judge(&mut self) -> Option<(f64, bool)> {
         if self.in_flight > 0 {
             self.advance();
         }
-        let rate = (self.busy >= METER_LEAST).then(|| self.bytes as f64 / self.busy.as_secs_f64())?;
+        let enough = self.busy >= METER_LEAST || self.bytes >= METER_ENOUGH_BYTES;
+        let rate = enough.then(|| self.bytes as f64 / self.busy.as_secs_f64())?;
         self.falls_short |= rate < self.planned_bytes_per_second * SHORTFALL;
-        self.falls_short.then_some(rate)
+        Some((rate, self.falls_short))
     }
 }
 
@@ -100,6 +104,23 @@ struct State {
 }
 
 impl State {
+    /// What is known of how slow these sources are. Beside one that falls short, one that is untried is not trusted to
+    /// be far better, or it would be given all of the read before it has shown anything.
+    fn limits(&mut self, sources: impl Iterator<Item = SocketAddr>) -> Vec<(SocketAddr, f64)> {
+        let (mut limits, mut untried) = (Vec::new(), Vec::new());
+        for source in sources {
+            match self.meters.get_mut(&source).and_then(Meter::judge) {
+                Some((rate, true)) => limits.push((source, rate)),
+                Some((_, false)) => {}
+                None => untried.push(source),
+            }
+        }
+        if let Some(best) = limits.iter().map(|&(_, rate)| rate).reduce(f64::max).filter(|&best| best > 0.0) {
+            limits.extend(untried.into_iter().map(|source| (source, best * UNTRIED_TRUST)));
+        }
+        limits
+    }
+
     /// The flows that have ended since the scheduler was last told.
     fn take_ended(&mut self) -> Vec<u64> {
         self.meters.retain(|_, meter| meter.in_flight > 0 || meter.seen.elapsed() < METER_MEMORY);
@@ -149,30 +170,34 @@ impl Routes {
             return None;
         }
         let route = state.routes.entry(block).or_insert_with(|| Route {
-            flow: fastrand::u64(..),
+            flow: drover_store::unique_number(),
             parts: Arc::default(),
             planned: now,
             used: now,
             in_flight: 0,
             drained: false,
         });
-        if now - route.planned >= PLAN_LIFE && !resting {
-            (route.parts, route.planned) = (Arc::default(), now);
-        }
+        let stale = now - route.planned >= PLAN_LIFE && !resting;
+        route.planned = if stale { now } else { route.planned };
         (route.used, route.drained) = (now, route.drained || left <= chunk_bytes);
-        let (flow, parts) = (route.flow, route.parts.clone());
+        let (flow, current) = (route.flow, route.parts.clone());
         let bytes = u64::from(left) + u64::from(route.in_flight) * u64::from(chunk_bytes);
         drop(state);
-        let parts = parts.get_or_init(|| {
+        let plan = || {
             let usable = |node: &&NodeId| cluster.is_alive(node) && !shared.peers.is_suspect(node);
-            let holders = location.holders.iter().filter(usable).take(MAX_ITEMS).cloned().collect();
+            let holders: Vec<_> = location.holders.iter().filter(usable).take(MAX_ITEMS).cloned().collect();
+            let addresses = holders.iter().filter_map(|node| cluster.nodes.get(node)).flat_map(|node| &node.addresses);
             let mut state = self.state.lock();
-            let ended = state.take_ended();
-            let limits = state.meters.iter_mut().filter_map(|(&address, meter)| Some((address, meter.limit()?)));
-            let limits = limits.take(MAX_ITEMS).collect();
+            let (ended, limits) = (state.take_ended(), state.limits(addresses.copied().take(MAX_ITEMS)));
             drop(state);
             self.plan(shared, PlanRead { flow, reader: shared.name(), holders, bytes, limits, ended })
-        });
+        };
+        // Other chunks go on by the last plan meanwhile, and it stands if there is no answer.
+        let renewed = stale.then(plan).filter(|parts| !parts.is_empty()).map(|parts| Arc::new(OnceLock::from(parts)));
+        if let Some((renewed, route)) = renewed.as_ref().zip(self.state.lock().routes.get_mut(&block)) {
+            route.parts = renewed.clone();
+        }
+        let parts = renewed.as_ref().unwrap_or(&current).get_or_init(plan);
         let state = &mut *self.state.lock();
         let in_flight = |part: &ReadPart| state.meters.get(&part.address).map_or(0, |meter| meter.in_flight);
         let part = &parts[mayflower::next_part(parts.iter().map(|part| (part.bytes_per_second, in_flight(part))))?];
