@@ -1,5 +1,6 @@
 //! Tests on local clusters: real processes and real mounts, with no Kubernetes.
 
+mod algorithms;
 mod backups;
 mod chaos;
 mod coherence;
