@@ -109,7 +109,7 @@ impl Issuer {
                 identity.save(dir)?;
             }
         }
-        match own.filter(|own| self.is_fresh(own, &authority)) {
+        match own.filter(|own| is_fresh(own, &authority, self.lifetime)) {
             Some(own) => Ok(own),
             None => Ok(authority.issue(
                 Role::Operator,
@@ -117,12 +117,6 @@ impl Issuer {
                 self.lifetime,
             )?),
         }
-    }
-
-    fn is_fresh(&self, identity: &Identity, authority: &Authority) -> bool {
-        let left = identity.expiry().ok().and_then(|expiry| expiry.duration_since(SystemTime::now()).ok());
-        // One that outlasts the lifetime was issued before the lifetime was shortened.
-        identity.ca == authority.cert && left.is_some_and(|left| left > self.lifetime / 3 && left < self.lifetime * 2)
     }
 
     async fn authority(&self, name: &str) -> anyhow::Result<Authority> {
@@ -145,7 +139,7 @@ impl Issuer {
     ) -> anyhow::Result<Identity> {
         let secret = self.secrets.get_opt(name).await?;
         let stored = secret.as_ref().and_then(|secret| identity_in(secret).ok());
-        let identity = match stored.filter(|identity| self.is_fresh(identity, authority)) {
+        let identity = match stored.filter(|identity| is_fresh(identity, authority, self.lifetime)) {
             Some(identity) => identity,
             None => {
                 let Identity { ca, cert, key } = authority.issue(role, alt_names, self.lifetime)?;
@@ -176,6 +170,12 @@ impl Issuer {
     }
 }
 
+fn is_fresh(identity: &Identity, authority: &Authority, lifetime: Duration) -> bool {
+    let left = identity.expiry().ok().and_then(|expiry| expiry.duration_since(SystemTime::now()).ok());
+    // One that outlasts the lifetime was issued before the lifetime was shortened.
+    identity.ca == authority.cert && left.is_some_and(|left| left > lifetime / 3 && left < lifetime * 2)
+}
+
 pub fn identity_in(secret: &Secret) -> anyhow::Result<Identity> {
     Ok(Identity { ca: field(secret, CA_FILE)?, cert: field(secret, CERT_FILE)?, key: field(secret, KEY_FILE)? })
 }
@@ -183,4 +183,20 @@ pub fn identity_in(secret: &Secret) -> anyhow::Result<Identity> {
 fn field(secret: &Secret, key: &str) -> anyhow::Result<String> {
     let text = secret.data.as_ref().and_then(|data| String::from_utf8(data.get(key)?.0.clone()).ok());
     text.with_context(|| format!("the Secret {} has no {key}", secret.metadata.name.as_deref().unwrap_or_default()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_certificate_is_renewed_with_a_third_of_its_life_left_or_under_a_new_authority() {
+        let (authority, hours) = (Authority::generate().unwrap(), |n: u64| Duration::from_secs(n * 3600));
+        let with_left = |left| authority.issue(Role::Agent, &[], hours(left)).unwrap();
+        assert_eq!(
+            [90, 31, 29, 0].map(|left| is_fresh(&with_left(left), &authority, hours(90))),
+            [true, true, false, false]
+        );
+        assert!(!is_fresh(&with_left(90), &Authority::generate().unwrap(), hours(90)));
+    }
 }

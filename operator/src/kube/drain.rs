@@ -18,6 +18,8 @@ use super::watch::Cluster;
 
 /// With one synchronous copy, a node is the only holder of its newest blocks again and again.
 const LINGER: Duration = Duration::from_secs(60);
+/// The holders of a new block report it one after the other, so for a moment the first seems to be the only one.
+const MOMENT: Duration = Duration::from_secs(3);
 const MAX_NODE_IN_NAME: usize = 200;
 
 fn guard_name(node: &str) -> String {
@@ -44,12 +46,13 @@ pub fn refusal(guard: &str, status: &ClusterStatus) -> String {
 pub struct Guards {
     /// By node.
     last_needed: HashMap<String, Instant>,
+    needed_since: HashMap<String, Instant>,
     started: Instant,
 }
 
 impl Default for Guards {
     fn default() -> Self {
-        Self { last_needed: HashMap::new(), started: Instant::now() }
+        Self { last_needed: HashMap::new(), needed_since: HashMap::new(), started: Instant::now() }
     }
 }
 
@@ -73,11 +76,14 @@ impl Guards {
             .map(|pod| (pod.name_any(), pod))
             .collect();
         self.last_needed.retain(|_, at| at.elapsed() < LINGER);
+        self.needed_since.retain(|name, _| status.nodes.iter().any(|n| n.name.as_str() == name && n.sole_copies > 0));
         for node in &status.nodes {
             let name = node.name.as_str();
             let Some(known) = cluster.nodes.get(&ObjectRef::new(name)) else { continue };
             let cordoned = known.spec.as_ref().is_some_and(|spec| spec.unschedulable == Some(true));
+            let mut due = false;
             if node.sole_copies > 0 {
+                due = cordoned || self.needed_since.entry(name.into()).or_insert_with(Instant::now).elapsed() > MOMENT;
                 self.last_needed.insert(name.into(), Instant::now());
             } else if cordoned || !self.last_needed.contains_key(name) {
                 continue;
@@ -88,7 +94,7 @@ impl Guards {
             match stale.get(&guard_name(name)) {
                 Some(pod) if ended(pod) => {}
                 Some(_) => drop(stale.remove(&guard_name(name))),
-                None if node.sole_copies > 0 => create(client, name).await?,
+                None if due => create(client, name).await?,
                 None => {}
             }
         }

@@ -45,14 +45,19 @@ pub async fn prepare(args: &PrepareArgs) -> anyhow::Result<()> {
     let member = |name: String| Member { peer_url: url(&name, 2380), client_url: url(&name, 2379), name };
     let members: Vec<Member> = (0..args.members).map(member_name).map(member).collect();
     let may_found = !args.founded.join(FOUNDED_KEY).exists();
-    if !may_found {
-        tracing::info!(
-            "a member with no data waits for the others. If they have none either, delete the ConfigMap {} and these \
-             pods to start an empty catalog, then restore a backup",
+    let advise = async {
+        tokio::time::sleep(std::time::Duration::from_secs(30)).await;
+        tracing::warn!(
+            "this member has no data, and waits for the others. If they have none either, delete the ConfigMap {} and \
+             these pods to start an empty catalog, then restore a backup",
             names::ETCD_FOUNDED
         );
-    }
-    let start = prepare_member(&args.name, &members, &args.data, Some(&args.tls), may_found).await?;
+        std::future::pending().await
+    };
+    let start = tokio::select! {
+        start = prepare_member(&args.name, &members, &args.data, Some(&args.tls), may_found) => start?,
+        never = advise, if !may_found => never,
+    };
     let security = json!({
         "trusted-ca-file": args.tls.join(CA_FILE),
         "cert-file": args.tls.join(CERT_FILE),

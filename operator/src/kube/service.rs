@@ -5,16 +5,20 @@
 
 use k8s_openapi::ByteString;
 use k8s_openapi::api::admissionregistration::v1::{MutatingWebhookConfiguration, ValidatingWebhookConfiguration};
+use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::Service;
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::{ApiResource, DynamicObject, Patch};
 use kube::{Api, Client, Resource};
 use serde_json::json;
 
-use super::{Replica, names};
+use super::{Replica, lease, names};
 
 pub async fn route_here(replica: &Replica) -> anyhow::Result<()> {
     let Replica { args, client, pod, pod_ip, .. } = replica;
+    // A leader that was cut off may get here before it learns that it was deposed.
+    let held = Api::<Lease>::default_namespaced(client.clone()).get(names::OPERATOR).await?;
+    anyhow::ensure!(lease::holder(&held) == Some(pod), "this replica does not hold the Lease");
     let service = Api::<Service>::default_namespaced(client.clone()).get(names::OPERATOR).await?;
     let slice = json!({
         "apiVersion": "discovery.k8s.io/v1",

@@ -19,6 +19,7 @@ use futures::future::BoxFuture;
 use futures::stream::{FuturesUnordered, StreamExt};
 use kube::api::DynamicObject;
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
+use kube::runtime::reflector::ObjectRef;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::net::{TcpListener, TcpStream};
@@ -86,11 +87,19 @@ async fn place(State((cluster, core)): State<(Cluster, Core)>, Json(review): Rev
 }
 
 /// The chart sends only evictions of drain guards here. A guard is never evicted: we delete it when it is done.
-async fn hold(State((_, core)): State<(Cluster, Core)>, Json(review): Review) -> Review {
+async fn hold(State((cluster, core)): State<(Cluster, Core)>, Json(review): Review) -> Review {
     let request: AdmissionRequest<DynamicObject> = match review.try_into() {
         Ok(request) => request,
         Err(error) => return Json(AdmissionResponse::invalid(error).into_review()),
     };
+    // Admission comes before the lookup, so a drain learns that the guard has gone only if we let it through.
+    if cluster
+        .pods
+        .get(&ObjectRef::new(&request.name).within(request.namespace.as_deref().unwrap_or_default()))
+        .is_none()
+    {
+        return Json(AdmissionResponse::from(&request).into_review());
+    }
     let mut response = AdmissionResponse::from(&request).deny(drain::refusal(&request.name, &core.status()));
     // On this code, and no other, `kubectl drain` prints the reason and tries again.
     (response.result.code, response.result.reason) = (429, "TooManyRequests".into());
