@@ -101,6 +101,7 @@ spec:
                 description: >-
                   When a volume has more than this still to be copied, its writers make more of
                   the copies themselves.
+                maxLength: 32
                 nullable: true
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:

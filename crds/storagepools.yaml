@@ -136,6 +136,7 @@ spec:
                       description: >-
                         Between one failure domain and the others, in bits a second. No bottleneck when
                         absent.
+                      maxLength: 32
                       nullable: true
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:

@@ -62,9 +62,9 @@ nodes:
 controlPlane:
   # -- The nodes for the operator, etcd and the CSI controller.
   nodeSelector: {kubernetes.io/os: linux}
-  # -- Of the same.
+  # -- Of those three.
   tolerations: []
-  # -- Of the same.
+  # -- Of those three.
   priorityClassName: system-cluster-critical
 
 operator:

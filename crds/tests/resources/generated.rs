@@ -60,6 +60,30 @@ fn the_reference_matches_the_types() {
     assert_current("docs/resources.md", &page);
 }
 
+#[test]
+fn the_manual_lists_the_charts_values() {
+    let read = |path: &str| fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).unwrap();
+    let (source, manual) = (read("charts/drover/values.yaml"), read("docs/install.md"));
+    let values: Value = serde_saphyr::from_str(&source).unwrap();
+    let mut page = manual.split_inclusive("-->\n").next().unwrap().to_owned();
+    page += "\n| Value | Default | Meaning |\n|---|---|---|\n";
+    let (mut path, mut meaning) = (Vec::new(), None);
+    for line in source.lines() {
+        let content = line.trim_start();
+        if let Some(comment) = content.strip_prefix("# -- ") {
+            meaning = Some(comment);
+        } else if let Some((key, _)) = content.split_once(':').filter(|_| !content.starts_with('#')) {
+            path.truncate((line.len() - content.len()) / 2);
+            path.push(key);
+            if let Some(meaning) = meaning.take() {
+                let default = path.iter().fold(&values, |value, key| &value[key]);
+                page += &format!("| `{}` | `{default}` | {meaning} |\n", path.join("."));
+            }
+        }
+    }
+    assert_current("docs/install.md", &page);
+}
+
 fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().replace('\n', " ")
 }
