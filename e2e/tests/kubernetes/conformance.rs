@@ -1,8 +1,13 @@
-//! csi-sanity, against the very pods that the chart installed.
+//! csi-sanity, against the very pods that the chart installed, and what it does not try.
 
 use serde_json::json;
 
 use crate::harness::*;
+
+fn kubelet_dir() -> String {
+    let volumes = items(&our_pods("csi-node")[0]["spec"]["volumes"]);
+    text(&volumes.iter().find(|volume| volume["name"] == "kubelet").unwrap()["hostPath"]["path"])
+}
 
 #[test]
 fn csi_sanity_passes_for_every_advertised_capability() {
@@ -10,8 +15,7 @@ fn csi_sanity_passes_for_every_advertised_capability() {
     let test = Test::alone("sanity");
     wait_for_no_volumes();
     let controller = &our_pods("csi-controller")[0];
-    let volumes = items(&our_pods("csi-node")[0]["spec"]["volumes"]);
-    let kubelet = text(&volumes.iter().find(|volume| volume["name"] == "kubelet").unwrap()["hostPath"]["path"]);
+    let kubelet = kubelet_dir();
     let mount = json!({"mountPath": kubelet, "mountPropagation": "HostToContainer"});
     test.apply(&[mounting(
         bare_pod("sanity", &node_of(controller)),
@@ -39,7 +43,7 @@ fn csi_sanity_passes_for_every_advertised_capability() {
     println!("{summary}");
     // The suite skips what a driver does not advertise, so a lost capability would otherwise pass.
     let passed: u32 = summary.split_whitespace().nth(2).unwrap().parse().unwrap();
-    assert!(passed >= 60, "{summary}");
+    assert!(passed >= 69, "{summary}");
 }
 
 #[test]
@@ -55,4 +59,21 @@ fn a_pod_does_not_start_on_a_volume_that_is_not_ours() {
     test.try_apply(&[volume, shared_claim("data"), pod("writer", &NODES[0], "data")]).unwrap();
     assert!(test.event("pod/writer", "FailedMount").contains("not the id of a Drover volume"));
     test.delete(&["pod/writer", "pvc/data", &format!("pv/{}", test.namespace)]);
+}
+
+#[test]
+fn a_pod_is_not_given_the_hosts_directory_when_the_staged_mount_has_gone() {
+    let test = Test::beside_others("unstaged");
+    let kubelet = kubelet_dir();
+    let mount = json!({"mountPath": kubelet, "mountPropagation": "Bidirectional"});
+    let admin = mounting(bare_pod("admin", &NODES[1]), "kubelet", json!({"hostPath": {"path": kubelet}}), mount);
+    let admin = merged(admin, json!({"spec": {"containers": [{"securityContext": {"privileged": true}}]}}));
+    test.apply(&[shared_claim("data"), pod("first", &NODES[1], "data"), admin]);
+    let volume = test.get(&format!("pv/{}", text(&test.get("pvc/data")["spec"]["volumeName"])));
+    let source = format!("drover:{}", text(&volume["spec"]["csi"]["volumeHandle"]));
+    test.sh("admin", &format!("umount $(grep '^{source} .*/globalmount ' /proc/mounts | cut -d' ' -f2)"));
+
+    test.try_apply(&[pod("second", &NODES[1], "data")]).unwrap();
+    assert!(test.event("pod/second", "FailedMount").contains("would write to the host's disk"));
+    test.delete(&["pod/first", "pod/second"]);
 }

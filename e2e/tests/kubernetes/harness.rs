@@ -328,10 +328,12 @@ impl Test {
         assert!(output.status.success(), "{output:?}");
     }
 
-    /// Each block's copies, as `kubectl drover where` tells them.
+    /// Each block's copies, as `kubectl drover where` tells them. The block with most of the file comes first.
     pub fn copies(&self, claim: &str, path: &str) -> Result<Vec<Vec<Value>>, String> {
         let placement = try_json(drover(&["where", &format!("{}/{claim}", self.namespace), path]))?;
-        Ok(items(&placement["blocks"]).iter().map(|block| items(&block["copies"])).collect())
+        let mut blocks = items(&placement["blocks"]);
+        blocks.sort_by_key(|block| std::cmp::Reverse(block["bytes"].as_u64()));
+        Ok(blocks.iter().map(|block| items(&block["copies"])).collect())
     }
 
     /// Waits until every block of the file has copies that pass `test`.

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 use std::time::Duration;
-use std::{env, fs};
+use std::{env, fs, thread};
 
 use drover_e2e::CommandExt;
 use serde_json::json;
@@ -14,9 +14,9 @@ fn cluster_dir() -> String {
     env::var("DROVER_CLUSTER").expect("DROVER_CLUSTER names no cluster of ours: run `make test-kubernetes`")
 }
 
-fn kube(action: &str, node: &str, args: &[&str]) {
+fn kube(action: &str, node: &str, args: &[&str]) -> String {
     let mut command = Command::new(repository().join("e2e/cluster/kube"));
-    command.args([action, &cluster_dir(), node.trim_start_matches("node-")]).args(args).succeeds();
+    command.args([action, &cluster_dir(), node.trim_start_matches("node-")]).args(args).succeeds()
 }
 
 fn others(node: &str) -> [&'static str; 2] {
@@ -35,6 +35,12 @@ fn the_leaders_node_dies_and_returns_with_its_etcd_member_wiped_and_then_another
     let standby = our_pods("operator").iter().map(node_of).find(|node| *node != lost).unwrap();
     let spared = others(&lost).into_iter().find(|node| *node != standby).unwrap();
     let mut witness = Witness::start(&test, spared);
+
+    // For over twice as long as a Lease lasts.
+    kube("cut", "0", &[]);
+    thread::sleep(Duration::from_secs(14));
+    kube("mend", "0", &[]);
+    assert!(witness.goes_on("the API server was away") < Duration::from_secs(7), "volumes need no API server");
 
     kube("stop", &lost, &[]);
     until("a new leader", lease_holder, |holder| *holder != name_of(&first));
@@ -83,8 +89,11 @@ fn wait_for_no_pods() {
 }
 
 fn restart_nodes(kubelet_dir: &str) {
-    NODES.iter().for_each(|node| kube("stop", node, &[]));
-    NODES.iter().for_each(|node| kube("start", node, &[kubelet_dir]));
+    for action in ["stop", "start"] {
+        for node in NODES.iter() {
+            kube(action, node, &[kubelet_dir]);
+        }
+    }
 }
 
 #[test]
@@ -93,11 +102,8 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
     test.apply(&[shared_claim("data"), pod("writer", &NODES[0], "data")]);
     let sum = test.sh("writer", "dd if=/dev/urandom of=/data/file bs=1M count=8 conv=fsync; md5sum < /data/file");
     test.delete(&["pod/writer"]);
-    until(
-        "every volume to be unmounted",
-        || Ok(NODES.iter().filter(|node| has_mounts(node)).count()),
-        |count| *count == 0,
-    );
+    let mounted = |node: &String| kube("on", node, &["cat", "/proc/mounts"]).contains("/globalmount fuse.drover");
+    until("every volume to be unmounted", || Ok(NODES.iter().any(mounted)), |any| !any);
     uninstall();
     // As when the namespace is deleted too.
     system(&["delete", "pvc,secrets", "--selector=app.kubernetes.io/name=drover", "--timeout=1m"]).succeeds();
@@ -124,10 +130,37 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
     helm(&["install", "drover", "charts/drover", "--take-ownership", "--force-conflicts"]).succeeds();
 }
 
-fn has_mounts(node: &str) -> bool {
-    let mut command = Command::new(repository().join("e2e/cluster/kube"));
-    command
-        .args(["on", &cluster_dir(), node.trim_start_matches("node-"), "cat", "/proc/mounts"])
-        .succeeds()
-        .contains("fuse.drover")
+/// Removes Drover as the manual says, data and all, and installs it anew.
+fn start_afresh(values: &[&str]) {
+    helm(&["uninstall", "drover", "--wait", "--timeout=3m"]).succeeds();
+    let ours = "--selector=app.kubernetes.io/name=drover";
+    system(&["delete", "sts,svc,sa,sc,drover,secrets,configmaps,leases,pvc,pv", ours, "--timeout=2m"]).succeeds();
+    wait_for_no_pods();
+    NODES.iter().for_each(|node| fs::remove_dir_all(format!("{}/{node}/lib/drover", cluster_dir())).unwrap());
+    helm(&["install", "drover", "charts/drover", "--wait", "--timeout=5m"]).args(values).succeeds();
+}
+
+#[test]
+fn one_value_gives_a_single_node_install_and_an_etcd_that_is_not_the_charts_serves_as_well() {
+    let test = Test::alone("single");
+    wait_for_no_volumes();
+    let (node, rest) = (NODES[0].as_str(), others(&NODES[0]));
+    // With this taint on the others, it is a cluster of one to every pod.
+    kubectl(&["taint", "nodes"]).args(rest).arg("test.drover.dev/absent:NoSchedule").succeeds();
+    start_afresh(&["--set=singleNode=true"]);
+    test.apply(&[shared_claim("data"), pod("writer", node, "data")]);
+    test.sh("writer", "echo alone > /data/file; sync /data/file");
+    test.wait("storagepolicy/default", "/status/conditions/0/reason", "Degraded");
+
+    // Helm lets go of the member, which then stands for an administrator's own etcd.
+    system(&["annotate", "sts,svc,sa,sc", "drover-etcd", "helm.sh/resource-policy=keep"]).succeeds();
+    let endpoint = format!("https://drover-etcd-0.drover-etcd.{}.svc:2379", *SYSTEM);
+    upgrade(&format!("etcd.external.endpoints={{{endpoint}}},etcd.external.tlsSecret=drover-etcd-tls"));
+    assert!(!leader()["spec"]["containers"][0]["args"].to_string().contains("--etcd-bundled"));
+    assert_eq!(test.sh("writer", "cp /data/file /data/copy; sync /data/copy; cat /data/copy"), "alone");
+
+    test.delete(&["pod/writer", "pvc/data"]);
+    wait_for_no_volumes();
+    kubectl(&["taint", "nodes"]).args(rest).arg("test.drover.dev/absent-").succeeds();
+    start_afresh(&[]);
 }

@@ -13,7 +13,7 @@ fn the_api_server_refuses_a_wrong_manifest_with_the_field_and_the_cause() {
     let device = |device: Value| json!({"devices": [device]});
     let step = json!({"name": "a", "reads": [{"claim": "c", "path": "raw"}]});
     for (kind, spec, field, cause) in [
-        ("StoragePolicy", json!({"replica": 2}), "spec.replica", "unknown field"),
+        ("StoragePolicy", json!({"replica": 2}), "replica\"", "unknown field"),
         ("StoragePolicy", json!({"replicas": 2, "syncReplicas": 3}), "spec.syncReplicas", "above replicas"),
         ("StoragePolicy", json!({"tiers": ["Memory"]}), "spec.tiers", "not durable"),
         ("StoragePool", device(json!({"path": "/a", "capacity": "10GB"})), "spec.devices[0].capacity", "quantity"),

@@ -109,7 +109,23 @@ fn kubectl_drain_waits_for_the_only_copy_to_move_and_says_why() {
     });
     test.wait_copies("data", "/file", "a copy elsewhere", |copies| copies.iter().any(|copy| copy["node"] != node));
     kubectl(&["uncordon", node]).succeeds();
-    drover(&["node", "drain", node, "--undo"]).succeeds();
+    drover(&["node", "undrain", node]).succeeds();
     test.apply(&[pod("reader", &NODES[0], "data")]);
     assert_eq!(test.sh("reader", "md5sum < /data/file"), sum);
+}
+
+#[test]
+fn the_catalog_goes_back_to_a_backup_through_the_kubeconfig() {
+    let test = Test::alone("restore");
+    let dir = tempfile::tempdir().unwrap();
+    let backup = dir.path().join("catalog").to_str().unwrap().to_owned();
+    test.apply(&[shared_claim("data"), pod("writer", &NODES[0], "data")]);
+    test.sh("writer", "echo before > /data/before; sync /data/before");
+    drover(&["catalog", "backup", &backup]).succeeds();
+    test.sh("writer", "echo after > /data/after; sync /data/after");
+    test.delete(&["pod/writer"]);
+
+    drover(&["catalog", "restore", "--force", &backup]).succeeds();
+    test.apply(&[pod("reader", &NODES[1], "data")]);
+    assert_eq!(test.sh("reader", "cat /data/*"), "before");
 }

@@ -30,17 +30,14 @@ fn a_tree_reads_back_on_another_node_and_its_copies_follow_the_policy_until_the_
     ]);
     assert_eq!(test.sh("reader", "ls -A /data"), "", "a new volume is empty");
 
-    let sums = "xargs -0 md5sum < /tmp/files | sort";
     let expected = test.sh(
         "writer",
-        &format!(
-            "cd /usr-of-host; find include share -type f -size -200k | head -3000 > /tmp/list
-             tr '\\n' '\\0' < /tmp/list > /tmp/files; mkdir /data/tree; tar c -T /tmp/list | tar x -C /data/tree; {sums}"
-        ),
+        "cd /usr-of-host; files=$(find include share -type f -size -200k | grep -v '[^-+./_[:alnum:]]' | head -3000)
+         mkdir /data/tree; tar c $files | tar x -C /data/tree; md5sum $files | sort",
     );
     assert_eq!(expected.lines().count(), 3000, "the node's /usr has too few files");
     let big = test.sh("writer", "dd if=/dev/urandom bs=1M count=1024 iflag=fullblock | tee /data/big | md5sum");
-    assert!(test.sh("reader", &format!("cd /data/tree; find * -type f -print0 > /tmp/files; {sums}")) == expected);
+    assert!(test.sh("reader", "cd /data/tree; md5sum $(find * -type f) | sort") == expected);
     assert_eq!(test.sh("reader", "md5sum < /data/big; stat -c %s /data/big"), format!("{big}\n{GIB}"));
 
     let policy = format!("storagepolicy/{name}");
