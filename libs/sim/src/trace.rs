@@ -54,8 +54,15 @@ fn fields(line: &str) -> Vec<String> {
     fields.iter().map(|field| field.trim().to_owned()).collect()
 }
 
-/// Digits alone, or with a fraction of zeros that cannot be a group of thousands.
+/// Digits alone, with an exponent, or with a fraction of zeros that cannot be a group of thousands.
 fn whole_number(text: &str) -> Option<u64> {
+    if text.contains(['e', 'E']) {
+        return text
+            .parse::<f64>()
+            .ok()
+            .filter(|value| *value >= 0.0 && value.fract() == 0.0)
+            .map(|value| value as u64);
+    }
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
     whole.parse().ok().filter(|_| fraction.len() < 3 && fraction.bytes().all(|digit| digit == b'0'))
 }
@@ -74,7 +81,7 @@ fn numbers(fields: &[String]) -> Result<(u64, u64), String> {
 }
 
 impl Trace {
-    /// Passes over blank lines, comments that start with `#`, and a title or header above the first job.
+    /// Passes over blank lines, comments that start with `#`, a title or header above the first job, and a row of totals.
     pub fn parse(text: &str) -> Result<Self, TraceError> {
         let mut trace = Self { jobs: Vec::new(), files: Vec::new() };
         let (mut paths, mut all_blocks, mut tasks) = (HashMap::new(), 0, 0);
@@ -86,7 +93,15 @@ impl Trace {
                 .take(NUMBERS.len())
                 .filter(|field| field.starts_with(|c: char| c.is_ascii_digit()));
             let is_heading = trace.jobs.is_empty() && numeric.count() < 2;
-            if is_heading || fields[0].starts_with('#') || fields.iter().all(String::is_empty) {
+            let is_total = ["total", "totals", "grand total", "sum"]
+                .contains(&fields[0].trim_end_matches(':').to_lowercase().as_str());
+            if is_total || fields[0].starts_with(['#', '`']) || fields.iter().all(String::is_empty) {
+                continue;
+            }
+            if text.matches('"').count() % 2 == 1 {
+                return Err(wrong("a quote is not closed; a job must be on one line".into()));
+            }
+            if is_heading {
                 continue;
             }
             let (submitted, bytes) = numbers(&fields).map_err(wrong)?;
@@ -149,11 +164,18 @@ mod tests {
 
     #[test]
     fn a_trace_reads_the_same_as_a_spreadsheet_saves_it() {
-        let titled = format!("Jobs of March\n\nname\ttime\tgap\tin\tshuffle\tout\tpath\n{CLEAN}\t\t\n# end\n");
+        let titled = format!(
+            "Jobs of March\n\nname\ttime\tgap\tin\tshuffle\tout\tpath\n{CLEAN}\t\t\nTotal\t9\t4\t70000005\t0\t5\n# end\n"
+        );
         let quoted = CLEAN.replace('\t', ",").replace("in 1", "\"in, 1\"");
-        for text in
-            [titled, quoted, CLEAN.replace('\t', ";"), CLEAN.replace('\t', " \t "), CLEAN.replace("\t5\t", "\t5.0\t")]
-        {
+        for text in [
+            titled,
+            CLEAN.replace("70000000", "7.0E+07"),
+            quoted,
+            CLEAN.replace('\t', ";"),
+            CLEAN.replace('\t', " \t "),
+            CLEAN.replace("\t5\t", "\t5.0\t"),
+        ] {
             assert_eq!(Trace::parse(&text), Trace::parse(CLEAN), "{text}");
         }
     }
@@ -162,12 +184,13 @@ mod tests {
     fn what_is_wrong_or_ambiguous_is_named_with_its_line() {
         let error = |from, to| Trace::parse(&CLEAN.replace(from, to)).unwrap_err().to_string();
         assert_eq!(
-            error("70000000", "7E+07"),
-            r#"line 1: input bytes: found "7E+07"; write a whole number, in digits alone"#
+            error("70000000", "70,000"),
+            r#"line 1: input bytes: found "70,000"; write a whole number, in digits alone"#
         );
         assert!(error("70000000", "70.000").starts_with("line 1: input bytes"));
         assert!(error("c\t4\t0\t", "c\t").starts_with("line 3: it has 4 of the 6 fields"));
         assert!(error("70000000", "18446744073709551615").contains("use a part of it"));
+        assert!(error("a\t1", "\"a\nb\"\t1").starts_with("line 1: a quote is not closed"));
         assert_eq!(Trace::parse("\n"), Err(TraceError::Empty));
     }
 }
