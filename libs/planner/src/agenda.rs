@@ -245,8 +245,7 @@ impl Planner {
             let (Some(pool), Some(budget)) = (rule.pool, budget) else { continue };
             indexes.insert(id, rules.len() as u32);
             let (spread, tiers, superlocal) = (rule.spread as u8, rule.tiers.clone(), rule.superlocal);
-            let awaits_output = self.agenda.output_need(rule.volume).is_some_and(|need| need.readers > 0);
-            rules.push(optimise::Rule { pool, budget, spread, tiers, superlocal, awaits_output });
+            rules.push(optimise::Rule { pool, budget, spread, tiers, superlocal });
         }
         let blocks = self.blocks.map.iter().filter_map(|(&id, block)| {
             let record = block.record.as_ref().filter(|record| record.len > 0)?;
@@ -255,7 +254,17 @@ impl Planner {
         });
         let mut blocks: Vec<_> = blocks.collect();
         blocks.sort_unstable_by_key(|block| block.id);
-        Snapshot { devices: devices.collect(), rules, budgets, blocks, features: self.settings.features }
+        let reused = self.agenda.outputs.iter().filter(|(_, need)| need.readers > 0);
+        let policies = reused.filter_map(|(volume, _)| self.roster.policies.get(&self.volumes.get(volume)?.policy));
+        let awaiting_output = policies.filter_map(|policy| self.roster.pool_index(&policy.pool)).collect();
+        Snapshot {
+            devices: devices.collect(),
+            rules,
+            budgets,
+            blocks,
+            awaiting_output,
+            features: self.settings.features,
+        }
     }
 
     /// A block as it will be once its orders are carried out.

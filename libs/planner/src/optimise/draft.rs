@@ -38,7 +38,7 @@ pub struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     pub fn new(snapshot: &'a mut Snapshot) -> Self {
-        let Snapshot { devices, rules, budgets, blocks, features } = snapshot;
+        let Snapshot { devices, rules, budgets, blocks, features, .. } = snapshot;
         let mut used: Vec<_> = devices.iter().map(|device| device.other_bytes).collect();
         let mut busy = vec![0.0; devices.len()];
         for block in blocks.iter() {

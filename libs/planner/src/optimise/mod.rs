@@ -53,6 +53,8 @@ pub struct Snapshot {
     pub rules: Vec<Rule>,
     pub budgets: Vec<Allowance>,
     pub blocks: Vec<Block>,
+    /// The pools to which a step is writing, or about to write, data that a later one reads.
+    pub awaiting_output: Vec<u32>,
     pub features: Features,
 }
 
@@ -75,8 +77,6 @@ pub struct Rule {
     pub spread: u8,
     pub tiers: Vec<Tier>,
     pub superlocal: bool,
-    /// A step is writing, or about to write, data that a later one reads.
-    pub awaits_output: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -160,12 +160,13 @@ pub struct Plan {
 
 /// Leaves `snapshot` as it would be after the plan.
 pub fn optimise(snapshot: &mut Snapshot) -> Plan {
+    let awaiting_output = snapshot.awaiting_output.clone();
     let mut draft = Draft::new(snapshot);
     let budgets = 0..draft.budgets.len();
     let before = draft.imbalances();
     extras::relieve(&mut draft);
     for pool in draft.pools() {
-        tiers::arrange(&mut draft, pool);
+        tiers::arrange(&mut draft, pool, awaiting_output.contains(&pool));
     }
     for budget in budgets.clone() {
         extras::spend(&mut draft, budget);

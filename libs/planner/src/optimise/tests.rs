@@ -12,16 +12,10 @@ fn cluster(nodes: u32, devices: &[(Tier, u64)], capacity_bytes: u64) -> Snapshot
     };
     Snapshot {
         devices: (0..nodes).flat_map(of_node).collect(),
-        rules: vec![Rule {
-            pool: 0,
-            budget: 0,
-            spread: 2,
-            tiers: TIERS.into(),
-            superlocal: false,
-            awaits_output: false,
-        }],
+        rules: vec![Rule { pool: 0, budget: 0, spread: 2, tiers: TIERS.into(), superlocal: false }],
         budgets: vec![Allowance { name: "default".into(), capacity_bytes, epsilon: 0.1, moves: 10_000, due: true }],
         blocks: Vec::new(),
+        awaiting_output: Vec::new(),
         features: Features::default(),
     }
 }
@@ -45,7 +39,8 @@ fn random(seed: u64) -> Snapshot {
     let (nodes, fast) = (2 * rng.u32(1..4), rng.u64(600..4000));
     let devices = [(Tier::Ssd, fast), (Tier::Ssd, fast), (Tier::Hdd, 20_000), (Tier::Memory, 500)];
     let mut snapshot = cluster(nodes, &devices, rng.u64(..5000));
-    (snapshot.rules[0].superlocal, snapshot.rules[0].awaits_output) = (rng.u8(..4) == 0, rng.u8(..4) == 0);
+    snapshot.rules[0].superlocal = rng.u8(..4) == 0;
+    snapshot.awaiting_output.extend((rng.u8(..4) == 0).then_some(0));
     for _ in 0..rng.usize(5..40) {
         let devices = [0, 1].map(|domain| (2 * rng.u32(..nodes / 2) + domain) * 4 + rng.u32(..3));
         let reads = if rng.bool() { 0.0 } else { rng.f32().powi(3) * 60.0 };

@@ -68,12 +68,11 @@ struct Tiers<'d, 'a> {
     failures: usize,
 }
 
-pub fn arrange(draft: &mut Draft, pool: u32) {
+pub fn arrange(draft: &mut Draft, pool: u32, awaits_output: bool) {
     let (fast, slow) = (draft.devices_in(pool, Tier::Ssd), draft.devices_in(pool, Tier::Hdd));
     if fast.is_empty() || slow.is_empty() || !(draft.features.lineage || draft.features.heat) {
         return;
     }
-    let awaits_output = draft.rules.iter().any(|rule| rule.pool == pool && rule.awaits_output);
     let mut tiers = Tiers { draft, fast, slow, residents: FxHashMap::default(), failures: 0 };
     let claims = tiers.survey(pool);
     for device in tiers.fast.clone() {

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use drover_model::{BlockId, BudgetCapacity, Tier};
+use drover_model::{BlockId, BudgetCapacity, Tier, VolumeId};
 use drover_policy::ldm::Need;
 
 use super::world::{LEN, VOLUME, World};
@@ -133,4 +133,19 @@ fn lineage_promotes_and_demotes_and_a_memory_copy_never_counts() {
     assert_eq!(tiers(1, 1), ("hdd hdd mem ssd".into(), vec![Tier::Ssd, Tier::Hdd, Tier::Hdd]));
     assert_eq!(tiers(3, 0).0, "mem ssd ssd ssd");
     assert_eq!(tiers(0, 0).0, "hdd hdd hdd");
+}
+
+#[test]
+fn cold_data_makes_way_for_output_that_is_coming_to_an_empty_volume() {
+    let mut world = World::new(&["a"]);
+    world.set_devices(&["ssd", "hdd"]);
+    world.volumes.insert(VolumeId(2), crate::Volume { name: "empty".into(), ..world.volumes[&VOLUME].clone() });
+    world.edit_policy(|policy| (policy.replicas, policy.sync_replicas) = (1, 1));
+    world.run(5);
+    (0..400).for_each(|_| _ = world.write(&[0]));
+    world.run(10);
+    assert_eq!(world.disk(0, "ssd").copies.len(), 400);
+    world.planner.set_lineage(Default::default(), [(VolumeId(2), Need { readers: 1, distance: 1 })].into());
+    world.run(30);
+    assert_eq!((world.disk(0, "ssd").copies.len(), world.disk(0, "hdd").copies.len()), (250, 150));
 }
