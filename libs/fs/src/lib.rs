@@ -21,6 +21,7 @@ mod recall;
 mod record;
 mod ship;
 mod state;
+mod sweep;
 mod txn;
 mod upkeep;
 mod volume;

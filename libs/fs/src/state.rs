@@ -16,6 +16,7 @@ use crate::handles::Handles;
 use crate::journal::{Journal, Session};
 use crate::outbox::Outbox;
 use crate::recall::Lowerings;
+use crate::sweep::Sweep;
 
 /// The longest that the kernel is told to keep a name or attributes. Invalidation keeps its caches right; this bounds
 /// the wait where an invalidation cannot be delivered.
@@ -89,8 +90,7 @@ pub struct State {
     pub interrupted: VecDeque<u64>,
     pub all_interrupted: bool,
     pub lock_waiters: usize,
-    /// How many files in a row needed a round trip to be removed, and when the last one did.
-    pub sweep: (usize, Instant),
+    pub sweep: Sweep,
     pub last_change: Instant,
 }
 

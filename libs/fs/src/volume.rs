@@ -18,6 +18,7 @@ use crate::journal::Journal;
 use crate::metrics::METRICS;
 use crate::outbox::Outbox;
 use crate::state::{KERNEL_SLACK, KERNEL_TTL, Reply, State, Waiter};
+use crate::sweep::Sweep;
 use crate::txn::{Step, Stop, Txn};
 use crate::{Blocks, DataError, FsError, KernelCache};
 
@@ -112,7 +113,7 @@ impl Volume {
             interrupted: VecDeque::new(),
             all_interrupted: false,
             lock_waiters: 0,
-            sweep: (0, now),
+            sweep: Sweep::default(),
             last_change: now,
         };
         let volume = Arc::new_cyclic(|this| Self {

@@ -11,15 +11,11 @@ use super::SET_GID;
 use super::attrs::Stat;
 use crate::acl::{self, Acl};
 use crate::cache::KernelName;
-use crate::state::KERNEL_SLACK;
+use crate::state::{KERNEL_SLACK, State};
 use crate::txn::{Step, Stop, Txn};
 use crate::{Caller, FsError, Volume};
 
 const LISTING_PAGE_ENTRIES: u32 = 512;
-/// Removals that each needed a round trip, with gaps shorter than this, are a sweep through a tree.
-const SWEEP_GAP: Duration = Duration::from_millis(200);
-const SWEEP_AFTER: usize = 4;
-const SWEEP_MAX_LEASES: usize = 256;
 /// Bounds the walk to the root, whatever the catalog sends.
 const MAX_DEPTH: usize = 4096;
 
@@ -138,17 +134,13 @@ impl Txn<'_> {
         Ok(ino)
     }
 
-    /// In a sweep, asks for the leases that the next removals in `dir` will need along with this one's.
-    fn sweep_ahead(&mut self, dir: Ino, name: &[u8]) {
-        let (streak, last) = self.state.sweep;
-        let streak = if self.now - last.min(self.now) < SWEEP_GAP { streak + 1 } else { 1 };
-        self.state.sweep = (streak, self.now);
-        let cache = &self.state.cache;
-        let Some(entries) = cache.get(dir).map(|dir| &dir.content.entries).filter(|_| streak > SWEEP_AFTER) else {
-            return;
-        };
-        let hash = cache.seed.hash(name);
-        let next = entries.range(hash..).chain(entries.range(..hash)).take(SWEEP_MAX_LEASES.min(streak * 8));
+    /// In a sweep, asks for the leases that the next removals in `dir` will need along with that on `ino`.
+    fn sweep_ahead(&mut self, dir: Ino, name: &[u8], ino: Ino) {
+        let State { cache, sweep, .. } = &mut *self.state;
+        let Some(dir) = cache.get(dir) else { return };
+        let count = sweep.removing(cache.level(Key::Inode(ino)) == Level::Exclusive, dir.attr.size, self.now);
+        let (hash, entries) = (cache.seed.hash(name), &dir.content.entries);
+        let next = entries.range(hash..).chain(entries.range(..hash)).take(count);
         let keys = next.map(|(_, &(_, ino))| ino).filter(|ino| !ino.is_dir()).map(Key::Inode);
         for key in keys.filter(|&key| cache.level(key) < Level::Exclusive).collect::<Vec<_>>() {
             self.also_want(key, Level::Exclusive);
@@ -265,15 +257,15 @@ impl Volume {
 
     /// `rmdir` if `as_dir`, else `unlink`.
     pub fn remove(&self, caller: Caller, dir: Ino, name: &[u8], as_dir: bool) -> Result<(), FsError> {
-        let mut first_miss = !as_dir;
+        let mut first_sight = !as_dir;
         self.run(caller.request, |txn| {
             if txn.answered().is_some() {
                 return Ok(());
             }
             txn.also_want(Key::Inode(dir), Level::Exclusive);
             let ino = txn.entry(dir, name, Level::Shared)?.ok_or(FsError::NotFound)?;
-            if txn.state.cache.level(Key::Inode(ino)) < Level::Exclusive && std::mem::take(&mut first_miss) {
-                txn.sweep_ahead(dir, name);
+            if std::mem::take(&mut first_sight) {
+                txn.sweep_ahead(dir, name, ino);
             }
             txn.drop_link(ino, as_dir)?;
             txn.set_entry(dir, name, Some(ino), None)?;
