@@ -87,7 +87,14 @@ mod tests {
     use super::*;
 
     fn lock(client: u64, family: LockFamily, mode: LockMode, first: u64, last: u64) -> FileLock {
-        FileLock { owner: LockOwner { client: ClientId(client), family, token: 1 }, mode, first, last, pid: 0, handle: 0 }
+        FileLock {
+            owner: LockOwner { client: ClientId(client), family, token: 1 },
+            mode,
+            first,
+            last,
+            pid: 0,
+            handle: 0,
+        }
     }
 
     #[test]
