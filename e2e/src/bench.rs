@@ -32,7 +32,7 @@ impl Bench {
     }
 
     pub fn rounds(&self) -> usize {
-        self.size(3, 1)
+        std::env::var("ROUNDS").map_or(self.size(3, 1), |rounds| rounds.parse().expect("ROUNDS to be a number"))
     }
 
     /// Measures with a feature on and off, in turn. Returns the two medians, on first.
