@@ -49,7 +49,10 @@ fn nodes_that_move_directories_into_each_other_neither_deadlock_nor_make_a_loop(
             let (inner, outer) = (random.u32(..DIRECTORIES).to_string(), random.u32(..DIRECTORIES).to_string());
             let (top, nested) = (root.join(&inner), root.join(outer).join(&inner));
             let outcome = fs::rename(&top, &nested).or_else(|_| fs::rename(&nested, &top));
-            let expected = |kind| matches!(kind, ErrorKind::NotFound | ErrorKind::InvalidInput);
+            // A rename that loses a race for its directory fails in one of these ways.
+            let expected = |kind| {
+                matches!(kind, ErrorKind::NotFound | ErrorKind::InvalidInput | ErrorKind::StaleNetworkFileHandle)
+            };
             assert!(outcome.as_ref().err().is_none_or(|error| expected(error.kind())), "{outcome:?}");
             outcome.is_ok()
         };
@@ -60,6 +63,18 @@ fn nodes_that_move_directories_into_each_other_neither_deadlock_nor_make_a_loop(
         let found = files::walk(&cluster.mount(node));
         assert_eq!(found.len(), DIRECTORIES as usize, "{found:?}");
     }
+}
+
+#[test]
+fn a_directory_that_another_node_moved_can_be_moved_on_at_once() {
+    let cluster = Cluster::start();
+    let [a, b] = cluster.mounts();
+    ["from/dir", "to"].iter().for_each(|path| fs::create_dir_all(a.join(path)).unwrap());
+    // The name stays in the kernel after it has timed out.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    fs::rename(b.join("from/dir"), b.join("to/dir")).unwrap();
+    fs::rename(a.join("to/dir"), a.join("dir")).unwrap();
+    assert_eq!(files::names(&b), ["dir", "from", "to"]);
 }
 
 #[test]

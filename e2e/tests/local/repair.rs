@@ -90,7 +90,8 @@ fn a_wiped_device_is_filled_again_with_no_grace_period() {
 
 #[test]
 fn fsck_names_the_files_whose_data_is_offline_or_gone() {
-    let cluster = cluster(3, "300");
+    // The only copies must stay where they were written.
+    let cluster = Cluster::builder().operator_args(&["--node-timeout=3", "--planner-off=aurora,balance"]).start();
     cluster.policy("default", "replicas: 1, syncReplicas: 1, minFailureDomains: 1");
     fs::create_dir(cluster.mount(1).join("dir")).unwrap();
     wait_until("writers to follow the policy", || {
@@ -101,8 +102,10 @@ fn fsck_names_the_files_whose_data_is_offline_or_gone() {
     files::write_synced(&cluster.mount(1).join("dir/doomed"), 1, SIZE);
     files::write_synced(&cluster.mount(2).join("safe"), 2, SIZE);
     assert_eq!(files::names(cluster.mount(3).join("dir")), ["doomed"]);
-    let status = cluster.wait_healthy();
-    assert!(status["nodes"][0]["soleCopies"].as_u64() > Some(0) && status["nodes"][2]["soleCopies"] == 0, "{status}");
+    cluster.wait_status("the writers to hold the only copies", |status| {
+        let sole = |node: usize| status["nodes"][node - 1]["soleCopies"].as_u64();
+        status["health"] == "Healthy" && sole(1) > Some(0) && sole(2) > Some(0) && sole(3) == Some(0)
+    });
     cluster.drover(&["fsck"]).succeeds();
 
     cluster.take_down(1);

@@ -14,9 +14,10 @@ use parking_lot::MutexGuard;
 use rustc_hash::FxHashMap;
 
 use crate::Done;
-use crate::cache::keys;
+use crate::cache::{Cache, keys};
+use crate::handles::Handles;
 use crate::metrics::METRICS;
-use crate::state::State;
+use crate::state::{KERNEL_SLACK, KERNEL_TTL, State};
 use crate::volume::{Locked, Volume};
 
 /// What becomes of an inode's cached content when its lease goes.
@@ -72,6 +73,32 @@ struct Invalidations {
 }
 
 impl Invalidations {
+    /// Notes what the kernel may have cached under the leases that `lowering` ends. Returns its next stage.
+    fn add(&mut self, lowering: &Lowering, cache: &mut Cache, handles: &Handles, now: Instant) -> Stage {
+        let names_left = Arc::new(AtomicUsize::new(0));
+        for &(key, _) in lowering.targets.iter().filter(|(_, level)| *level < Level::Shared) {
+            let Some(inode) = cache.get_mut(key.ino()) else { continue };
+            match key {
+                Key::Inode(ino) => {
+                    self.attrs.extend(inode.kernel_has_attr.then_some(ino));
+                    self.pages.extend(handles.is_open(ino).then_some(ino));
+                }
+                // A name that has timed out must go too if another node moves the directory: under the lock of a
+                // rename the kernel cannot move it itself, and fails. An eviction leaves it, since dropping a name
+                // also detaches whatever is mounted below it.
+                Key::Name(_) => {
+                    let recalled = lowering.afterwards == Afterwards::Keep;
+                    if let Some(cached) = inode.kernel_name.take().filter(|cached| recalled || cached.until > now) {
+                        names_left.fetch_add(1, Ordering::AcqRel);
+                        self.names.push((cached.parent, cached.name, names_left.clone()));
+                    }
+                }
+                Key::Locks(_) => {}
+            }
+        }
+        Stage::Naming { names_left, until: now + KERNEL_TTL + KERNEL_SLACK }
+    }
+
     fn is_empty(&self) -> bool {
         self.attrs.is_empty() && self.pages.is_empty() && self.names.is_empty()
     }
@@ -150,31 +177,12 @@ impl State {
             if let Stage::Flushing(sequence) = lowering.stage
                 && sequence <= outbox.applied()
             {
-                let (names_left, mut until) = (Arc::new(AtomicUsize::new(0)), now);
-                for &(key, _) in lowering.targets.iter().filter(|(_, level)| *level < Level::Shared) {
-                    let Some(inode) = cache.get(key.ino()) else { continue };
-                    match key {
-                        Key::Inode(ino) => {
-                            if inode.kernel_has_attr {
-                                invalidations.attrs.push(ino);
-                            }
-                            if handles.is_open(ino) {
-invalidations.pages.push(ino);
-                            }
-                        }
-                        Key::Name(_) => {
-                            if let Some(cached) = inode.kernel_name.as_ref().filter(|cached| cached.until > now) {
-                                until = until.max(cached.until);
-                                names_left.fetch_add(1, Ordering::AcqRel);
-invalidations.names.push((cached.parent, cached.name.clone(), names_left.clone()));
-                            }
-                        }
-                        Key::Locks(_) => {}
-                    }
-                }
-                lowering.stage = Stage::Naming { names_left, until };
+                lowering.stage = invalidations.add(lowering, cache, handles, now);
             }
-            matches!(&lowering.stage, Stage::Naming { names_left, until } if now >= *until || names_left.load(Ordering::Acquire) == 0)
+            match &lowering.stage {
+                Stage::Naming { names_left, until } => now >= *until || names_left.load(Ordering::Acquire) == 0,
+                Stage::Queued(_) | Stage::Flushing(_) => false,
+            }
         });
         finished.collect()
     }

@@ -115,7 +115,9 @@ impl State {
 
     /// Queues the release of an inode that nothing on this node leads to any more.
     pub fn note_if_orphan(&mut self, ino: Ino) {
-        if let Some(inode) = self.cache.get(ino).filter(|inode| inode.attr.nlink == 0 && !self.handles.is_open(ino)) {
+        if let Some(inode) = self.cache.get_mut(ino).filter(|inode| inode.attr.nlink == 0 && !self.handles.is_open(ino))
+        {
+            inode.kernel_name = None;
             self.orphans.push_back((inode.dirty, ino));
         }
     }

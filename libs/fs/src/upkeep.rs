@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use drover_model::{Change, Ino, limits};
-use drover_proto::session::Level;
+use drover_proto::session::{Key, Level};
 use parking_lot::MutexGuard;
 
 use crate::recall::Afterwards;
@@ -40,7 +40,7 @@ impl Volume {
             if now >= next_tick {
                 next_tick = now + TICK;
             }
-            evict(&mut state);
+            evict(&mut state, now);
             if !self.advance_lowerings(&mut state) {
                 self.upkeep_wanted.wait_until(&mut state, next_tick);
             }
@@ -86,7 +86,7 @@ fn share_idle_leases(state: &mut State) {
 }
 
 /// Gives up the inodes that were used longest ago.
-fn evict(state: &mut State) {
+fn evict(state: &mut State, now: Instant) {
     let mut excess = state.cache.excess_bytes();
     if excess == 0 || !state.link.as_ref().is_some_and(|link| link.serving && !link.lowerings.is_evicting()) {
         return;
@@ -99,7 +99,9 @@ fn evict(state: &mut State) {
     let mut targets = Vec::new();
     for (_, weight, ino) in candidates {
         state.cache.evict(ino);
-        targets.extend(state.leases_above(ino, Level::None));
+        let name = state.cache.get(ino).and_then(|inode| inode.kernel_name.as_ref());
+        let in_use = name.is_some_and(|name| name.until > now).then_some(Key::Name(ino));
+        targets.extend(state.leases_above(ino, Level::None).filter(|&(key, _)| Some(key) != in_use));
         excess = excess.saturating_sub(weight);
         if excess == 0 {
             break;
