@@ -12,7 +12,7 @@ export PATH := $(TOOLS)/bin:$(TOOLS)/python/bin:$(PATH):/usr/sbin:/sbin
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 ALL := --locked --workspace --all-features
 
-LINT_PACKAGES := build-essential protobuf-compiler python3-venv shellcheck
+LINT_PACKAGES := build-essential libprotobuf-dev protobuf-compiler python3-venv shellcheck
 PACKAGES := acl attr e2fsprogs fuse3 fio git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 util-linux
 FSX := 0.3.2
 PJDFSTEST := 0.2.2
@@ -55,7 +55,7 @@ binaries:
 	cargo build $(ALL)
 
 # T=NAME runs only the tests with NAME in theirs.
-test-local: tools binaries
+test-local: tools cluster-tools binaries
 	cargo test $(ALL) --no-fail-fast -- $(T)
 
 test: tools lint lint-chart test-local test-kubernetes

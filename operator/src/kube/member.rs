@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 #[derive(Clone, Debug, clap::Args)]
-#[cfg_attr(not(feature = "etcd"), expect(dead_code))]
 pub struct PrepareArgs {
     /// This member's pod.
     #[arg(long)]
