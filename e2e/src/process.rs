@@ -114,6 +114,18 @@ pub(crate) fn stat(pid: u32) -> Option<Vec<String>> {
     Some(text.rsplit_once(") ")?.1.split(' ').map(str::to_owned).collect())
 }
 
+fn thread_states(pid: u32) -> impl Iterator<Item = String> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    threads.filter_map(|thread| stat(thread.file_name().to_str()?.parse().ok()?)?.into_iter().next())
+}
+
 pub(crate) fn is_running(pid: u32) -> bool {
     stat(pid).is_some_and(|fields| fields[0] != "Z")
+}
+
+/// A thread that waits for a disk stops before it runs another instruction of the program, if any other has stopped.
+pub(crate) fn is_stopped(pid: u32) -> bool {
+    let states: Vec<_> = thread_states(pid).collect();
+    states.iter().all(|state| !matches!(&**state, "R" | "S")) && states.iter().any(|state| state != "D")
+        || states.is_empty()
 }

@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{Cluster, Member};
-use crate::process::is_running;
+use crate::process::{is_running, is_stopped};
 use crate::{Disk, Signal, signal, wait_for, wait_until};
 
 impl Cluster {
@@ -66,8 +66,11 @@ impl Cluster {
         self.wait_ready(member);
     }
 
+    /// Returns once every thread has stopped. Until then the process may still answer a call.
     pub fn pause(&self, member: impl Into<Member>) {
-        signal(self.pid(member), Signal::STOP);
+        let pid = self.pid(member);
+        signal(pid, Signal::STOP);
+        wait_until("the process to stop", || is_stopped(pid));
     }
 
     pub fn resume(&self, member: impl Into<Member>) {

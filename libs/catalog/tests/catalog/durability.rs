@@ -91,7 +91,12 @@ async fn power_loss_at_any_point_keeps_every_acknowledged_mutation_whole() {
     for seed in 0..12 {
         let (mut rng, mut disk) = (fastrand::Rng::with_seed(seed), Disk::default());
         let (mut session, mut acknowledged) = (None, 0);
-        for _ in 0..6 {
+        for life in 0.. {
+            // How far a life gets depends on how its writes interleave, so there are as many as it takes.
+            if life >= 6 && acknowledged > 20 {
+                break;
+            }
+            assert!(life < 100, "seed {seed} tested little");
             let engine = Arc::new(Embedded::with_backend(disk.clone()).unwrap());
             // Images are written all the time, so the power goes in the middle of them too.
             let catalog = Catalog::open(engine, Config { min_log_bytes: 0, ..config() }).await.unwrap();
@@ -127,7 +132,6 @@ async fn power_loss_at_any_point_keeps_every_acknowledged_mutation_whole() {
             catalog.close().await;
             disk = disk.after_power_loss(&mut rng);
         }
-        assert!(acknowledged > 20, "seed {seed} tested little");
     }
 }
 
