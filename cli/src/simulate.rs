@@ -54,6 +54,9 @@ pub struct Args {
     /// The most copies that one period makes [default: 100000]
     #[arg(long, value_name = "COUNT")]
     max_moves_per_period: Option<usize>,
+    /// Aurora as it was published: no node keeps a block that it has read from another.
+    #[arg(long)]
+    no_keep: bool,
     /// Decides the first placement and the tasks' lengths.
     #[arg(long, default_value_t = Setup::default().seed)]
     seed: u64,
@@ -103,6 +106,7 @@ fn settle(args: &Args) -> anyhow::Result<(Setup, Vec<BudgetCapacity>)> {
         period_seconds: args.period.map_or(setup.period_seconds, |period| period.as_secs()),
         epsilon: args.epsilon.unwrap_or(setup.epsilon),
         max_moves: args.max_moves_per_period.unwrap_or(setup.max_moves),
+        keep: !args.no_keep,
         seed: args.seed,
     };
     setup.check()?;

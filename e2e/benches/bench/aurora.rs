@@ -22,16 +22,14 @@ fn simulated(bench: &mut Bench) {
     let series = ["random", "scarlett_no_budget", "aurora_no_budget", "scarlett", "aurora"]
         .map(|name| format!("remote_tasks.{name}"));
     for seed in seeds {
-        let mut command = Command::new(drover_binary());
-        command.args([
-            "simulate",
-            &trace,
-            "-o",
-            "json",
-            &format!("--budget=0,{SIMULATED_BUDGET}"),
-            &format!("--seed={seed}"),
-        ]);
-        let report: Value = serde_json::from_str(&command.succeeds()).unwrap();
+        let simulate = |flags: &[&str]| -> Value {
+            let mut command = Command::new(drover_binary());
+            command.args(["simulate", &trace, "-o", "json", &format!("--seed={seed}")]).args(flags);
+            serde_json::from_str(&command.succeeds()).unwrap()
+        };
+        let published = simulate(&["--budget", SIMULATED_BUDGET, "--no-keep"]);
+        bench.sample("remote_tasks.aurora_no_keep", published["runs"][2]["remoteTasks"].as_f64().unwrap());
+        let report = simulate(&[&format!("--budget=0,{SIMULATED_BUDGET}")]);
         for (series, run) in series.iter().zip(report["runs"].as_array().unwrap()) {
             bench.sample(series, run["remoteTasks"].as_f64().unwrap());
         }
@@ -39,6 +37,7 @@ fn simulated(bench: &mut Bench) {
     }
     let [random, _, unpaid, scarlett, aurora] = series.map(|series| bench.median(&series));
     bench.figure("remote_saved_vs_scarlett", 1.0 - aurora / scarlett);
+    bench.figure("remote_saved_vs_scarlett_with_no_keep", 1.0 - bench.median("remote_tasks.aurora_no_keep") / scarlett);
     bench.figure("remote_saved_vs_random", 1.0 - aurora / random);
     bench.figure("remote_saved_vs_random_with_no_budget", 1.0 - unpaid / random);
     bench.figure("scarlett_remote_saved_vs_random", 1.0 - scarlett / random);
@@ -81,6 +80,5 @@ fn live(bench: &mut Bench) {
 }
 
 pub fn run(bench: &mut Bench) {
-    simulated(bench);
-    live(bench);
+    crate::run_parts(bench, &[("simulated", simulated), ("live", live)]);
 }

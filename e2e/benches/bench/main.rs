@@ -42,6 +42,12 @@ benchmarks! {
     udr,
 }
 
+/// Runs those of a benchmark's parts that `PARTS` lists, or all.
+fn run_parts(bench: &mut Bench, parts: &[(&str, Run)]) {
+    let is_wanted = |name: &str| std::env::var("PARTS").map_or(true, |list| list.split(',').any(|word| word == name));
+    parts.iter().filter(|(name, _)| is_wanted(name)).for_each(|(_, part)| part(bench));
+}
+
 fn main() -> ExitCode {
     let words: Vec<String> = std::env::args().skip(1).collect();
     let wanted = words.iter().find(|word| !word.starts_with("--"));

@@ -11,14 +11,14 @@ use drover_e2e::{Cluster, MIB, PATIENCE, Topology, files};
 
 use crate::data_path::{pool, read, set_policy, volume};
 
-const NODES: usize = 8;
-const RACKS: usize = 4;
+const NODES: usize = 16;
+const RACKS: usize = 8;
 const LINK_MBIT: u64 = 160;
 /// Two hosts share it, which is 8:1.
 const UPLINK_MBIT: u64 = 40;
 const FILE_BYTES: u64 = 8 * MIB;
 const ZIPF_EXPONENT: f64 = 1.1;
-const READS_PER_SECOND: f64 = 1.5;
+const READS_PER_SECOND: f64 = 2.25;
 /// Longer than an agent keeps chunks and speeds, so that one run leaves nothing to the next.
 const REST: Duration = Duration::from_secs(6);
 
@@ -50,7 +50,7 @@ fn workload(bench: &mut Bench) {
     let speeds = format!("linkSpeed: {LINK_MBIT}M, uplinkSpeed: {UPLINK_MBIT}M");
     let cluster = start(NODES, Topology { racks: RACKS, networks: 1 }, &speeds);
     volume(&cluster, "data", "replicas: 3");
-    let (file_count, read_count) = bench.size((24, 60), (4, 6));
+    let (file_count, read_count) = bench.size((24, 100), (4, 6));
     let path = |node, file: u64| cluster.volume(node, "data").join(file.to_string());
     (0..file_count).for_each(|file| files::write_synced(&path(file as usize % NODES + 1, file), file, FILE_BYTES));
     let holders: Vec<_> =
@@ -148,9 +148,7 @@ fn two_networks(bench: &mut Bench) {
 }
 
 pub fn run(bench: &mut Bench) {
-    workload(bench);
-    split(bench);
-    two_networks(bench);
+    crate::run_parts(bench, &[("workload", workload), ("split", split), ("networks", two_networks)]);
     bench.note(
         "links",
         format!("{LINK_MBIT} Mbit a host, {UPLINK_MBIT} Mbit a rack, {READS_PER_SECOND} reads a second"),

@@ -63,8 +63,13 @@ fn writes(bench: &mut Bench) {
     bench.figure("all_copies_time_ratio", fast_all / safe_all);
 }
 
+fn one_slow_node() -> Cluster {
+    Cluster::builder().nodes(2).hosts(Topology::default()).disk(1, "data", disk(DEVICE_BYTES_PER_SECOND)).start()
+}
+
 /// Node 1 writes to its slow device while node 2, with a fast one, has left it much to pull.
-fn foreground(bench: &mut Bench, cluster: &Cluster) {
+fn foreground(bench: &mut Bench) {
+    let cluster = &one_slow_node();
     let count = bench.size(6, 1);
     let [[idle], [on], [off]] = bench.in_turn(["foreground_mib_per_second"], ["idle", "on", "off"], |side| {
         volume(cluster, "front", "replicas: 1, syncReplicas: 1");
@@ -85,7 +90,8 @@ fn foreground(bench: &mut Bench, cluster: &Cluster) {
 }
 
 /// Three volumes have backlogs for node 1. The error is the greatest relative gap between a share and its weight's.
-fn shares(bench: &mut Bench, cluster: &Cluster) {
+fn shares(bench: &mut Bench) {
+    let cluster = &one_slow_node();
     let (count, names) = (bench.size(125, 60), WEIGHTS.map(|weight| format!("weight-{weight}")));
     let (on, off) = bench.on_and_off("share_error", |on| {
         for (name, weight) in names.iter().zip(WEIGHTS) {
@@ -122,9 +128,5 @@ fn shares(bench: &mut Bench, cluster: &Cluster) {
 
 pub fn run(bench: &mut Bench) {
     bench.note("device_write_mib_per_second", DEVICE_BYTES_PER_SECOND / MIB);
-    writes(bench);
-    let cluster = Cluster::builder().nodes(2).hosts(Topology::default()).disk(1, "data", disk(DEVICE_BYTES_PER_SECOND));
-    let cluster = cluster.start();
-    foreground(bench, &cluster);
-    shares(bench, &cluster);
+    crate::run_parts(bench, &[("writes", writes), ("foreground", foreground), ("shares", shares)]);
 }

@@ -59,8 +59,15 @@ fn cluster(blocks: u64) -> Planner {
         }
         if block.0 < blocks / 5 {
             let read_bytes = u64::from(LEN) * (1 + blocks / 100 / (block.0 + 1));
-            let read =
-                BlockUsage { block, volume: VOLUME, ino: Ino(block.0), read_bytes, remote_bytes: 0, written_bytes: 0 };
+            let read = BlockUsage {
+                block,
+                volume: VOLUME,
+                ino: Ino(block.0),
+                read_bytes,
+                remote_bytes: 0,
+                written_bytes: 0,
+                written_for: None,
+            };
             usage[rng.usize(..NODES)].push(read);
         }
     }
@@ -91,6 +98,7 @@ fn cluster(blocks: u64) -> Planner {
             open_orders: Vec::new(),
             finished: Vec::new(),
             usage: Vec::new(),
+            offers: Vec::new(),
         };
         beat.view = planner.heartbeat(beat.clone(), Duration::ZERO).unwrap().view.map(|view| view.generation);
         let inventory = Inventory { reset: true, complete: true, added, ..Inventory::default() };

@@ -80,8 +80,8 @@ fn tasks(superlocal: bool, count: usize) -> f64 {
     together(3, |node| queues[node as usize].iter().for_each(|file| file.read(&cluster, node as usize + 1)))
 }
 
-pub fn run(bench: &mut Bench) {
-    let (count, operations, task_count) = bench.size((16, 64, 18), (6, 16, 6));
+fn against_a_mirror(bench: &mut Bench) {
+    let (count, operations) = bench.size((16, 64), (6, 16));
     let [[udr, udr_space], [mirror, mirror_space]] =
         bench.in_turn(["mib_per_second", "space"], ["udr", "mirror"], |side| {
             skewed(side == "mirror", count, operations)
@@ -89,6 +89,14 @@ pub fn run(bench: &mut Bench) {
     bench.figure("of_full_mirror", udr / mirror);
     bench.figure("capacity_ratio", udr_space);
     bench.figure("full_mirror_capacity_ratio", mirror_space);
+}
+
+fn superlocal(bench: &mut Bench) {
+    let task_count = bench.size(18, 6);
     let (on, off) = bench.on_and_off("task_seconds", |superlocal| tasks(superlocal, task_count));
     bench.figure("superlocal_time_saved", 1.0 - on / off);
+}
+
+pub fn run(bench: &mut Bench) {
+    crate::run_parts(bench, &[("mirror", against_a_mirror), ("superlocal", superlocal)]);
 }

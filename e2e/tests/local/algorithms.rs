@@ -1,6 +1,6 @@
 //! The data path's algorithms act on mounted volumes, and their switches reach them. Benchmarks say how well.
 
-use drover_e2e::{Cluster, MIB, files, wait_until};
+use drover_e2e::{Cluster, MIB, Topology, files, wait_until};
 
 fn pool(spec: &str) -> String {
     format!(
@@ -57,5 +57,63 @@ fn past_the_bound_on_lag_a_writer_makes_more_copies_itself() {
     wait_until("a copy that lag forces", || {
         write();
         forced() > 0.0
+    });
+}
+
+/// Nodes 1 and 2 hold `file` of the volume `data`, and node 3 has no device.
+fn two_holders(networks: &str, len: u64) -> Cluster {
+    let manifest =
+        pool(&format!("nodeSelector: {{role: storage}}, devices: [{{path: disks/data}}], networks: [{networks}]"));
+    let builder = Cluster::builder().hosts(Topology::default()).manifest(&manifest);
+    let cluster = (1..=2).fold(builder, |builder, node| builder.node_args(node, &["--label=role=storage"])).start();
+    cluster.policy("two", "replicas: 2");
+    cluster.create_volume("data", "1Gi", "two");
+    files::write_synced(&cluster.volume(1, "data").join("file"), 1, len);
+    cluster.wait_copies("data", "/file", 2);
+    cluster
+}
+
+#[test]
+fn a_large_read_from_two_slow_holders_is_split_between_them_unless_that_is_off() {
+    const LEN: u64 = 12 * MIB;
+    let cluster = two_holders("{cidr: 10.77.0.0/24, linkSpeed: 1G}", LEN);
+    (1..=2).for_each(|holder| cluster.network().shape(holder, 40));
+    let plans = |labels: &[&str]| cluster.metric(3, "drover_mayflower_plans_total", labels);
+    let read = || {
+        let served = |holder| cluster.metric(holder, "drover_device_read_bytes_total", &[]);
+        let (before, path) = ([1, 2].map(served), cluster.volume(3, "data").join("file"));
+        rustix::fs::fadvise(files::open(&path), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        files::check(&path, 1, LEN);
+        (served(1) - before[0]).min(served(2) - before[1])
+    };
+    wait_until("a split read", || read() >= (LEN / 4) as f64 && plans(&["split"]) > 0.0);
+    cluster.policy("two", "replicas: 2, remoteReads: Nearest");
+    wait_until("a read that asks for no plan", || {
+        let before = plans(&[]);
+        read();
+        plans(&[]) == before
+    });
+}
+
+#[test]
+fn a_second_copy_is_asked_when_the_first_is_slow() {
+    let cluster = two_holders("", 64 * MIB);
+    let (path, mut offsets) = (cluster.volume(3, "data").join("file"), (0..64).map(|mib| mib * MIB).cycle());
+    let mut read = || {
+        let (file, offset, mut seen, mut expected) = (files::open(&path), offsets.next().unwrap(), [0; 512], [0; 512]);
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        std::os::unix::fs::FileExt::read_exact_at(&file, &mut seen, offset).unwrap();
+        files::fill(1, offset, &mut expected);
+        assert_eq!(seen, expected);
+    };
+    // Which of the two is asked first is the reader's own choice.
+    let mut holders = (1..=2).cycle();
+    wait_until("a second request to win", || {
+        let holder = holders.next().unwrap();
+        read();
+        cluster.pause(holder);
+        read();
+        cluster.resume(holder);
+        cluster.metric(3, "drover_mayflower_second_requests_total", &["\"second\""]) > 0.0
     });
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use drover_e2e::{Cluster, CommandExt, MIB, Scratch, drover_binary, files, wait_for};
+use drover_e2e::{Cluster, CommandExt, MIB, Scratch, drover_binary, files, wait_for, wait_until};
 use serde_json::Value;
 
 const SIZE: u64 = 4 * MIB;
@@ -35,7 +35,7 @@ fn a_budget_brings_a_popular_file_to_its_reader_and_shrinking_it_gives_the_space
     let budget = |spec| resource("ReplicationBudget", "default", spec);
     let policy = resource("StoragePolicy", "default", "replicas: 1, syncReplicas: 1, minFailureDomains: 1");
     let manifest = policy + &budget("capacity: 5Mi, period: 1h");
-    let cluster = Cluster::builder().manifest(&manifest).operator_args(&["--planner-off=balance"]).start();
+    let cluster = Cluster::builder().manifest(&manifest).operator_args(&["--planner-off=balance,keep"]).start();
     files::write_synced(&cluster.mount(1).join("hot"), 1, SIZE);
     wait_placed(&cluster, "/hot", "node", "node-1");
     files::write_synced(&cluster.mount(1).join("cold"), 2, SIZE);
@@ -60,6 +60,46 @@ fn a_budget_brings_a_popular_file_to_its_reader_and_shrinking_it_gives_the_space
     cluster.apply(&budget("capacity: '0'"));
     wait_placed(&cluster, "/hot", "node", "node-1");
     assert_eq!(cluster.drover(&["plan"]).succeeds(), "Nothing to move.\n");
+}
+
+#[test]
+fn a_block_that_was_read_from_afar_is_kept_with_no_second_transfer() {
+    let manifest = resource("StoragePolicy", "default", "replicas: 1, syncReplicas: 1, minFailureDomains: 1")
+        + &resource("ReplicationBudget", "default", "capacity: 5Mi, period: 1h");
+    let cluster = Cluster::builder().manifest(&manifest).operator_args(&["--planner-off=balance"]).start();
+    files::write_synced(&cluster.mount(1).join("file"), 1, SIZE);
+    wait_placed(&cluster, "file", "node", "node-1");
+    files::check(&cluster.mount(3).join("file"), 1, SIZE);
+    let placement = wait_placed(&cluster, "file", "node", "node-1 node-3").to_string();
+    assert!(placement.contains("kept after this node read it"), "{placement}");
+    let bytes = |name| cluster.metric(3, name, &[]);
+    assert_eq!(["drover_agent_kept_bytes_total", "drover_volume_pulled_bytes_total"].map(bytes), [SIZE as f64, 0.0]);
+
+    cluster.take_down(1);
+    files::check(&cluster.mount(2).join("file"), 1, SIZE);
+    assert_eq!(cluster.status()["budgets"][0]["spentBytes"], SIZE);
+}
+
+#[test]
+fn each_path_of_a_volume_is_written_to_the_tier_that_its_own_reuse_asks_for() {
+    let steps = "steps: [{name: make, writes: [{claim: default, path: /reused}, {claim: default, path: /out/final}]}, \
+        {name: use, reads: [{claim: default, path: /reused}]}]";
+    let manifest =
+        resource("StoragePool", "default", "devices: [{path: disks/ssd, tier: SSD}, {path: disks/hdd, tier: HDD}]")
+            + &resource("StoragePolicy", "default", "replicas: 1, syncReplicas: 1")
+            + &resource("ReplicationBudget", "default", "maxMovesPerPeriod: 0")
+            + &resource("LineageHint", "nightly", steps);
+    let cluster = Cluster::builder().nodes(1).manifest(&manifest).start();
+    ["reused", "out/final/deep"].iter().for_each(|dir| fs::create_dir_all(cluster.mount(1).join(dir)).unwrap());
+    let opened = |tier| cluster.metric(1, "drover_bid_blocks_total", &["bulky", tier]);
+    let write = |path: &str| {
+        let before = ["SSD", "HDD"].map(opened);
+        files::write_synced(&cluster.mount(1).join(path), 1, SIZE);
+        [opened("SSD") > before[0], opened("HDD") > before[1]]
+    };
+    wait_until("the agent to learn of the hint", || write("out/final/part") == [false, true]);
+    let paths = ["reused/part", "out/final/deep/part", "out/unhinted"];
+    assert_eq!(paths.map(write), [[true, false], [false, true], [true, false]]);
 }
 
 #[test]
@@ -119,7 +159,7 @@ fn simulate_prints_a_table_and_draws_a_chart_from_a_trace_as_windows_saves_it() 
     };
     let table = simulate().arg("--svg").arg(&svg).succeeds();
     let remote_reads = |name| table.lines().find(|line| line.starts_with(name)).unwrap().split_whitespace().nth(3);
-    assert_eq!(["Random", "Aurora"].map(remote_reads), [Some("280"), Some("28")], "{table}");
+    assert_eq!(["Random", "Aurora"].map(remote_reads), [Some("280"), Some("14")], "{table}");
     assert_eq!(fs::read_to_string(svg).unwrap().matches("<polyline").count(), 3);
 
     fs::write(&trace, "job0\t0\t0\t1\t0\t0\njob1\t1\t1\t2.5\t0\t0\n").unwrap();

@@ -1,6 +1,9 @@
 //! What the filesystem needs from the node's data path.
 
+use std::sync::Arc;
+
 use drover_model::{BlockId, Consistency, Ino, Span};
+use drover_proto::control::Output;
 use drover_proto::session::BlockCommit;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -22,6 +25,8 @@ pub struct WriteHint {
     pub ino: Ino,
     /// How many bytes have been written to the file in sequence, up to the end of this write.
     pub run_bytes: u64,
+    /// The steps that are yet to read the file, if it lies in one of [`Blocks::outputs`].
+    pub readers: Option<u16>,
 }
 
 /// The blocks of one volume, as one node sees them. Calls block, and come from many threads at once.
@@ -65,6 +70,9 @@ pub trait Blocks: Send + Sync {
 
     /// Says that the last handle on `ino` was closed.
     fn closed(&self, ino: Ino);
+
+    /// The paths that lineage says are being written.
+    fn outputs(&self) -> Arc<[Output]>;
 
     /// As the volume's policy has it now.
     fn consistency(&self) -> Consistency;

@@ -16,7 +16,7 @@ use crate::outbox::key_of;
 use crate::ranges::RangeSet;
 
 // What things cost in memory, with the slack of the maps that hold them.
-const INODE_WEIGHT: usize = 800;
+const INODE_WEIGHT: usize = 832;
 const ENTRY_WEIGHT: usize = 52;
 const EXTENT_WEIGHT: usize = 40;
 
@@ -71,6 +71,10 @@ pub struct Inode {
     pub contended: Option<u32>,
     /// The directory in which this client made it.
     pub born_in: Option<Ino>,
+    /// The directory and the name under which it was last looked up here. It may have moved since.
+    pub found_at: Option<(Ino, NameHash)>,
+    /// For a directory, the name that was last looked up in it.
+    pub last_lookup: NameHash,
     /// Where the last write ended, and how many bytes were written in sequence up to there.
     pub write_run: (u64, u64),
     pub kernel_has_attr: bool,
@@ -248,6 +252,11 @@ impl Cache {
         (used - goal).min(self.weight.saturating_sub(goal / volumes.load(Relaxed).max(1)))
     }
 
+    /// How many inodes take half of the budget. Caching more than that ahead of their use would only push others out.
+    pub fn room_for_inodes(&self) -> u64 {
+        (self.budget.limit_bytes / 2 / INODE_WEIGHT) as u64
+    }
+
     pub fn drop_leases(&mut self) {
         self.exclusive.clear();
         self.inodes.values_mut().for_each(|inode| inode.levels = Default::default());
@@ -259,9 +268,9 @@ impl Cache {
         self.exclusive.clear();
     }
 
-    fn new_content(&mut self) -> Content {
+    fn new_content_id(&mut self) -> u64 {
         self.last_content_id += 1;
-        Content { id: self.last_content_id, ..Content::default() }
+        self.last_content_id
     }
 
     /// Takes in a grant. What this client has changed after the mutation `applied` is newer, and stays.
@@ -280,11 +289,11 @@ impl Cache {
     }
 
     fn absorb_inode(&mut self, grant: InodeGrant, applied: u64) {
-        let (seed, fresh, key) = (self.seed, self.new_content(), Key::Inode(grant.ino));
+        let (seed, id, key) = (self.seed, self.new_content_id(), Key::Inode(grant.ino));
         self.update(grant.ino, |inode| {
             if inode.dirty <= applied || inode.level(key) < Level::Exclusive {
                 if inode.content.id == 0 || inode.attr.version != grant.attr.version {
-                    inode.content = Content { target: grant.target, xattrs: grant.xattrs, ..fresh };
+                    inode.content = Content { id, target: grant.target, xattrs: grant.xattrs, ..Content::default() };
                     if grant.ino.kind() == Kind::File {
                         inode.content.known.insert(grant.attr.size..u64::MAX);
                     }
@@ -304,13 +313,13 @@ impl Cache {
     /// Makes a change of this client's own, which belongs to the mutation `sequence`.
     pub fn apply(&mut self, change: &Change, sequence: u64) {
         let Some(key) = key_of(change) else { return };
-        let (seed, fresh) = (self.seed, self.new_content());
+        let (seed, id) = (self.seed, self.new_content_id());
         self.update(key.ino(), |inode| {
             inode.dirty = sequence;
             let content = &mut inode.content;
             match change {
                 Change::Create { attr, target, .. } => {
-                    *content = Content { target: target.clone(), pages_fresh: true, ..fresh };
+                    *content = Content { id, target: target.clone(), pages_fresh: true, ..Content::default() };
                     content.known.insert(0..u64::MAX);
                     (inode.attr, inode.levels, inode.created) = (*attr, [Level::Exclusive; 3], sequence);
                 }

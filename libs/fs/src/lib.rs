@@ -16,6 +16,7 @@ mod link;
 mod metrics;
 mod ops;
 mod outbox;
+mod outputs;
 mod ranges;
 mod recall;
 mod record;

@@ -101,6 +101,11 @@ impl<'a> Txn<'a> {
         self.wants.push(Want { key, level, fetch: None });
     }
 
+    /// The same for a page of a directory.
+    pub fn also_fetch(&mut self, dir: Ino, fetch: Fetch) {
+        self.wants.push(Want { key: Key::Inode(dir), level: Level::Shared, fetch: Some(fetch) });
+    }
+
     pub fn inode(&mut self, ino: Ino, level: Level) -> Step<&mut Inode> {
         self.lease(Key::Inode(ino), level)
     }

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use drover_model::{BlockId, Budget, BudgetCapacity, VolumeId};
+use drover_policy::aurora;
 use drover_policy::ldm::Need;
 use drover_proto::admin::{BudgetShare, BudgetStatus};
-use drover_proto::control::Purpose;
+use drover_proto::control::{Output, Purpose};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::blocks::{Why, Work};
@@ -32,6 +33,18 @@ struct Period {
     /// It was edited, or devices were added, so the next plan does not wait for the period to end.
     edited: bool,
     outcome: Option<Outcome>,
+    /// What was unspent a moment ago.
+    room_bytes: u64,
+    /// The least that an extra copy on another node was worth after the last plan.
+    cheapest: Option<f64>,
+}
+
+/// What a step that has not finished writes to a volume.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Coming {
+    pub output: Output,
+    /// The step runs, or waits for no other.
+    pub imminent: bool,
 }
 
 #[derive(Default)]
@@ -42,7 +55,7 @@ pub struct Agenda {
     planned: Duration,
     followed: Duration,
     needs: FxHashMap<BlockId, Need>,
-    outputs: BTreeMap<VolumeId, Need>,
+    outputs: BTreeMap<VolumeId, Vec<Coming>>,
 }
 
 impl Agenda {
@@ -69,13 +82,10 @@ impl Agenda {
         self.wanted |= old.is_some_and(|old| old.budgets != new.budgets);
     }
 
-    pub fn output_need(&self, volume: VolumeId) -> Option<Need> {
-        self.outputs.get(&volume).copied()
-    }
-
-    /// A `fresh` block that lineage has not seen yet is taken for output of the steps that write its volume.
-    pub fn need(&self, block: BlockId, volume: VolumeId, fresh: bool) -> Option<Need> {
-        self.needs.get(&block).copied().or_else(|| self.output_need(volume).filter(|_| fresh))
+    /// Those that are imminent come first.
+    pub fn outputs(&self, volume: VolumeId) -> impl Iterator<Item = &Output> {
+        let all = self.outputs.get(&volume).into_iter().flatten();
+        all.clone().filter(|it| it.imminent).chain(all.filter(|it| !it.imminent)).map(|it| &it.output)
     }
 }
 
@@ -86,12 +96,37 @@ enum Progress {
 
 impl Planner {
     /// What lineage says of the blocks under its paths, and of what is about to be written to each volume.
-    pub fn set_lineage(&mut self, needs: FxHashMap<BlockId, Need>, outputs: BTreeMap<VolumeId, Need>) {
+    pub fn set_lineage(&mut self, needs: FxHashMap<BlockId, Need>, outputs: BTreeMap<VolumeId, Vec<Coming>>) {
         if self.settings.features.lineage && (&needs, &outputs) != (&self.agenda.needs, &self.agenda.outputs) {
             self.views.stale |= outputs != self.agenda.outputs;
             (self.agenda.needs, self.agenda.outputs) = (needs, outputs);
             self.agenda.replan();
         }
+    }
+
+    /// For a `fresh` block that lineage has not seen yet, it goes by what the writer said.
+    pub(crate) fn need(&self, block: BlockId, fresh: bool) -> Option<Need> {
+        let written = || self.usage.written_for(block).filter(|_| fresh).map(|readers| Need { readers, distance: 1 });
+        self.agenda.needs.get(&block).copied().or_else(written)
+    }
+
+    fn keeps_left(&self, name: &str, period: &Period) -> usize {
+        aurora::keeps_left(self.terms(name).max_moves_per_period as usize, period.moves as usize)
+    }
+
+    /// Whether a plan is likely to take up an offer to keep a block, once it has been read one more time.
+    pub(crate) fn would_keep(&self, id: BlockId) -> bool {
+        let Some(case) = self.case(id).filter(|case| case.record.sealed && !case.rule.frozen) else { return false };
+        let name = self.budget_name(case.rule);
+        let Some(period) = self.agenda.periods.get(name).filter(|_| self.settings.features.keeps()) else {
+            return false;
+        };
+        let displaces = |cheapest| {
+            let reads = f64::from(self.usage.heat(id, case.record.len, self.now).reads) + 1.0;
+            aurora::displaces(reads, case.cover(|_| true).nodes(), cheapest, self.terms(name).epsilon)
+        };
+        self.keeps_left(name, period) > 0
+            && (period.room_bytes >= case.record.len.into() || period.cheapest.is_some_and(displaces))
     }
 
     fn budget_name<'a>(&self, rule: &'a Rule) -> &'a str {
@@ -128,6 +163,10 @@ impl Planner {
 
     fn spent_bytes(&self, name: &str) -> u64 {
         self.spending(name).values().map(|(_, bytes)| bytes).sum()
+    }
+
+    fn room_bytes(&self, name: &str) -> u64 {
+        self.capacity_bytes(name).saturating_sub(self.spent_bytes(name))
     }
 
     pub fn budget_statuses(&self) -> Vec<BudgetStatus> {
@@ -194,8 +233,8 @@ impl Planner {
         });
         self.agenda.steps.clear();
         // Blocks that were busy are looked at again once they are not.
-        self.agenda.wanted =
-            snapshot.blocks.iter().any(|block| block.fixed && block.need.is_some() && self.is_busy(block.id));
+        let is_awaited = |block: &optimise::Block| block.need.is_some() || snapshot.offers.contains_key(&block.id);
+        self.agenda.wanted = snapshot.blocks.iter().any(|it| it.fixed && is_awaited(it) && self.is_busy(it.id));
         self.agenda.planned = self.now;
         Some(snapshot)
     }
@@ -227,6 +266,7 @@ impl Planner {
                 capacity_bytes,
                 epsilon: self.terms(name).epsilon,
                 moves: moves as usize,
+                keeps: self.keeps_left(name, period),
                 due,
             }
         });
@@ -254,11 +294,17 @@ impl Planner {
         });
         let mut blocks: Vec<_> = blocks.collect();
         blocks.sort_unstable_by_key(|block| block.id);
-        let reused = self.agenda.outputs.iter().filter(|(_, need)| need.readers > 0);
+        let reused =
+            self.agenda.outputs.iter().filter(|(_, all)| all.iter().any(|it| it.imminent && it.output.readers > 0));
         let policies = reused.filter_map(|(volume, _)| self.roster.policies.get(&self.volumes.get(volume)?.policy));
         let awaiting_output = policies.filter_map(|policy| self.roster.pool_index(&policy.pool)).collect();
+        let mut offers = optimise::Offers::default();
+        for &(block, device) in self.fleet.nodes.iter().filter(|node| node.up).flat_map(|node| &node.offers) {
+            offers.entry(block).or_default().push(device.0);
+        }
         Snapshot {
             devices: devices.collect(),
+            offers,
             rules,
             budgets,
             blocks,
@@ -295,6 +341,9 @@ impl Planner {
         for (name, outcome) in plan.outcomes {
             self.agenda.periods.entry(name).and_modify(|period| period.outcome = Some(outcome));
         }
+        for (name, cheapest) in plan.cheapest {
+            self.agenda.periods.entry(name).and_modify(|period| period.cheapest = cheapest);
+        }
         self.agenda.steps = plan.steps.into();
     }
 
@@ -304,6 +353,10 @@ impl Planner {
         }
         self.agenda.followed = self.now;
         self.remember_spenders();
+        for name in self.agenda.periods.keys().cloned().collect::<Vec<_>>() {
+            let room_bytes = self.room_bytes(&name);
+            self.agenda.periods.entry(name).and_modify(|period| period.room_bytes = room_bytes);
+        }
         let (mut rooms, mut waiting, mut blocked) = (BTreeMap::new(), Vec::new(), FxHashSet::default());
         for _ in 0..self.agenda.steps.len() {
             let Some(step) = self.agenda.steps.pop_front() else { break };
@@ -372,8 +425,7 @@ impl Planner {
         }
         let budget = self.budget_name(case.rule).to_owned();
         if why.is_extra() {
-            let left = || self.capacity_bytes(&budget).saturating_sub(self.spent_bytes(&budget));
-            let room = rooms.entry(budget.clone()).or_insert_with(left);
+            let room = rooms.entry(budget.clone()).or_insert_with(|| self.room_bytes(&budget));
             let Some(left) = room.checked_sub(len) else { return Progress::Waiting };
             *room = left;
         }

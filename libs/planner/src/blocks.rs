@@ -38,6 +38,7 @@ pub enum Why {
     Load,
     Space,
     Popular,
+    Kept,
     Utility,
     Superlocal,
     Staged,
@@ -47,7 +48,7 @@ pub enum Why {
 impl Why {
     /// Whether a budget pays for the copy.
     pub fn is_extra(self) -> bool {
-        matches!(self, Self::Popular | Self::Utility | Self::Superlocal | Self::Staged | Self::Found)
+        matches!(self, Self::Popular | Self::Kept | Self::Utility | Self::Superlocal | Self::Staged | Self::Found)
     }
 
     /// Whether such copies are planned once a period, and not whenever something changes.
@@ -67,6 +68,7 @@ impl Why {
             Self::Load => "moved to even out the read load",
             Self::Space => "moved to even out the use of space",
             Self::Popular => "the block is popular",
+            Self::Kept => "kept after this node read it from another",
             Self::Utility => "reads of it are spread over this node's devices",
             Self::Superlocal => "the superlocal copy",
             Self::Staged => "staged in memory for its readers",

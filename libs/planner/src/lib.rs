@@ -36,6 +36,7 @@ use std::time::Duration;
 
 use drover_model::{Budget, ClaimRef, ClusterId, Lineage, NodeId, Policy, Pool, VolumeId};
 
+pub use crate::agenda::Coming;
 pub use crate::blocks::{BlockRecord, Why};
 pub use crate::explain::NodeScore;
 pub use crate::optimise::{Features, Plan, Snapshot, optimise};

@@ -292,7 +292,7 @@ impl Planner {
         };
         let held: SmallVec<[u32; 4]> = placed.domains().collect();
         let only_spread = placed.nodes() >= rule.wanted_copies();
-        let tier = self.agenda.need(id, rule.volume, record.fresh).map(|need| need.tier(placed.nodes()));
+        let tier = self.need(id, record.fresh).map(|need| need.tier(placed.nodes()));
         let mut candidates = Vec::new();
         for &node in fleet.by_name.values().filter(|&&node| fleet[node].is_reporting() && !placed.has(node)) {
             let Some(device) = self.device_for(case, &fleet[node].devices, tier, setback.map(|setback| setback.device))

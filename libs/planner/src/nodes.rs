@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use drover_model::{NodeId, Tier, VolumeId};
+use drover_model::{BlockId, NodeId, Tier, VolumeId};
 use drover_proto::control::DeviceReport;
 use rustc_hash::FxHashMap;
 
@@ -57,6 +57,8 @@ pub struct Node {
     /// Orders in its hand that this run did not give.
     pub foreign_orders: usize,
     pub sole_copies: u64,
+    /// Blocks that it has read from other nodes, and could keep with no transfer.
+    pub offers: Vec<(BlockId, DeviceIx)>,
 }
 
 impl Node {
@@ -81,6 +83,7 @@ impl Node {
             drops: 0,
             foreign_orders: 0,
             sole_copies: 0,
+            offers: Vec::new(),
         }
     }
 

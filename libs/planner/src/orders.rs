@@ -248,8 +248,7 @@ impl Planner {
                     return Release::Never;
                 }
                 let soon = self
-                    .agenda
-                    .need(block, volume, false)
+                    .need(block, false)
                     .is_some_and(|need| need.is_soon() && self.fleet[ticket.device].tier() != Tier::Hdd);
                 let (len, device) = (case.record.len, Some(device));
                 Release::Now(Action::Pull(Pull { block, len, volume, device, sources, purpose, position, soon }))

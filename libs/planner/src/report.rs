@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use drover_model::{BlockId, Budget, DeviceId};
 use drover_proto::control::{
-    BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, MAX_OPEN_ORDERS, MAX_USAGE_PER_REPORT,
+    BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, MAX_OFFERS, MAX_OPEN_ORDERS,
+    MAX_USAGE_PER_REPORT,
 };
 use drover_proto::rpc::{CallError, ErrorCode};
 
@@ -64,6 +65,7 @@ impl Planner {
         let complete = ours && self.take_inventory(index, beat.inventory);
         self.settle_orders(index, &beat.open_orders, beat.finished);
         self.take_usage(index, &beat.usage);
+        self.take_offers(index, &beat.offers);
 
         let node = &mut self.fleet[index];
         if node.report == Report::Done {
@@ -224,6 +226,15 @@ impl Planner {
         self.fleet[device].copies += 1;
         self.fleet[device].copy_bytes += u64::from(report.len);
         self.mending.touch(report.block);
+    }
+
+    fn take_offers(&mut self, index: NodeIx, offers: &[(BlockId, DeviceId)]) {
+        let offers = offers.iter().take(if self.settings.features.keeps() { MAX_OFFERS } else { 0 });
+        let offers: Vec<_> = offers.filter_map(|&(block, id)| Some((block, self.device_with(index, id)?))).collect();
+        if offers.iter().any(|offer| !self.fleet[index].offers.contains(offer)) {
+            self.agenda.replan();
+        }
+        self.fleet[index].offers = offers;
     }
 
     fn take_usage(&mut self, index: NodeIx, usage: &[BlockUsage]) {

@@ -20,6 +20,7 @@ struct BlockUse {
     /// The file through which it was last used.
     file: (VolumeId, Ino),
     read: Window,
+    written_for: Option<u16>,
     readers: SmallVec<[(NodeIx, Window); 1]>,
 }
 
@@ -61,9 +62,10 @@ impl Usage {
         file.1.read.add(slot, used.read_bytes);
         file.1.written.add(slot, used.written_bytes);
 
-        let unused = || (window, BlockUse { file: key, read: Window::default(), readers: SmallVec::new() });
+        let unused =
+            || (window, BlockUse { file: key, read: Window::default(), written_for: None, readers: SmallVec::new() });
         let (kept_for, block) = self.blocks.entry(used.block).or_insert_with(unused);
-        (*kept_for, block.file) = (window, key);
+        (*kept_for, block.file, block.written_for) = (window, key, block.written_for.max(used.written_for));
         if used.read_bytes == 0 {
             return;
         }
@@ -78,6 +80,11 @@ impl Usage {
             .iter_mut()
             .filter(|reader| reader.0 == node)
             .for_each(|reader| reader.1.add(slot, used.read_bytes));
+    }
+
+    /// How many steps were yet to read the output that a block was written for.
+    pub fn written_for(&self, block: BlockId) -> Option<u16> {
+        self.blocks.get(&block)?.1.written_for
     }
 
     pub fn forget(&mut self, block: BlockId) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use drover_model::limits::BLOCK_BYTES;
 use drover_model::{BlockId, NodeId, Policy, Tier, VolumeId};
-use drover_proto::control::{DeviceOrder, Location, Membership, NodeView, View, VolumeView};
+use drover_proto::control::{DeviceOrder, Location, MAX_OUTPUTS, Membership, NodeView, View, VolumeView};
 
 use crate::nodes::{Device, Node, NodeIx, Report};
 use crate::roster::Slot;
@@ -82,13 +82,9 @@ impl Planner {
         let policies: BTreeMap<_, _> = self.roster.policies.iter().map(lower).collect();
         let views = self.volumes.iter().filter_map(|(&id, volume)| {
             let policy = policies.get(&volume.policy)?.clone();
-            let need = self
-                .agenda
-                .output_need(id)
-                .filter(|_| [Tier::Ssd, Tier::Hdd].iter().all(|tier| policy.tiers.contains(tier)));
-            let write_tiers =
-                need.iter().flat_map(|need| (0..policy.replicas.into()).map(|copy| need.tier(copy))).collect();
-            Some(VolumeView { id, name: volume.name.clone(), claim: volume.claim.clone(), policy, write_tiers })
+            let has_choice = [Tier::Ssd, Tier::Hdd].iter().all(|tier| policy.tiers.contains(tier));
+            let outputs = self.agenda.outputs(id).take(if has_choice { MAX_OUTPUTS } else { 0 }).cloned().collect();
+            Some(VolumeView { id, name: volume.name.clone(), claim: volume.claim.clone(), policy, outputs })
         });
         views.collect()
     }
@@ -155,7 +151,8 @@ impl Planner {
 
     /// Holders come best first: whole copies on faster tiers, then those that may be partial or about to go.
     pub fn locate(&self, id: BlockId) -> Location {
-        let mut location = Location { block: id, len: 0, holders: Vec::new(), settled: self.fleet.settled };
+        let (settled, wanted) = (self.fleet.settled, self.would_keep(id));
+        let mut location = Location { block: id, len: 0, holders: Vec::new(), settled, wanted };
         let Some(block) = self.blocks.map.get(&id) else { return location };
         location.len = block.record.as_ref().map_or(0, |record| record.len);
         let mut copies: Vec<_> = block.copies.iter().filter(|copy| self.fleet[copy.device].works()).collect();

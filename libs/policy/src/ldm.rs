@@ -79,7 +79,8 @@ impl DeviceState {
     }
 }
 
-fn components(path: &DataPath) -> impl Iterator<Item = &str> {
+/// The names that lead to a path.
+pub fn components(path: &DataPath) -> impl Iterator<Item = &str> {
     path.path.split('/').filter(|part| !matches!(*part, "" | "."))
 }
 

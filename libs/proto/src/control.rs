@@ -18,6 +18,10 @@ pub const MAX_COPIES_PER_REPORT: usize = 20_000;
 pub const MAX_OPEN_ORDERS: usize = 1024;
 /// The most entries of usage in one heartbeat.
 pub const MAX_USAGE_PER_REPORT: usize = 4096;
+/// The most blocks that one agent offers to keep.
+pub const MAX_OFFERS: usize = 128;
+/// The most outputs of one volume that writers are told of.
+pub const MAX_OUTPUTS: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DeviceReport {
@@ -67,6 +71,8 @@ pub struct BlockUsage {
     /// The part of `read_bytes` that came from another node.
     pub remote_bytes: u64,
     pub written_bytes: u64,
+    /// The [`Output::readers`] of the path at which those bytes were written.
+    pub written_for: Option<u16>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -92,6 +98,8 @@ pub struct Heartbeat {
     /// Orders that ended, with the cause if one failed. Their effects are in this `inventory` or an earlier one.
     pub finished: Vec<(u64, Option<String>)>,
     pub usage: Vec<BlockUsage>,
+    /// Every block that was read from other nodes and waits on a device here, so that a pull of it needs no transfer.
+    pub offers: Vec<(BlockId, DeviceId)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -153,9 +161,17 @@ pub struct VolumeView {
     pub claim: Option<ClaimRef>,
     /// With `replicas` and `sync_replicas` lowered to the number of the pool's members, whether up or down.
     pub policy: Policy,
-    /// The tiers that lineage wants for the first, second and later copies of a new block. A wish, which yields to
-    /// what a node has room on. When empty, the policy's tiers are tried in order.
-    pub write_tiers: Vec<Tier>,
+    /// What is written elsewhere tries the policy's tiers in order.
+    pub outputs: Vec<Output>,
+}
+
+/// A file or tree that a step is to write. Its coming reuse decides the tiers of its new blocks, where they have room.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Output {
+    /// From the volume's root.
+    pub names: Vec<String>,
+    /// The steps that are yet to read it.
+    pub readers: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -222,4 +238,6 @@ pub struct Location {
     pub holders: Vec<NodeId>,
     /// False while reports are still coming in, so that there may be more holders.
     pub settled: bool,
+    /// Its budget is likely to pay for one more copy, so a node that reads all of it should offer to keep it.
+    pub wanted: bool,
 }

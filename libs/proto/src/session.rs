@@ -84,8 +84,6 @@ pub struct Welcome {
     /// The last mutation of this session that is durable.
     pub applied: u64,
     pub name_seed: NameSeed,
-    /// Files on which this session has locks.
-    pub locked: Vec<Ino>,
     pub lapse: Duration,
     pub patience: Duration,
 }
@@ -95,8 +93,9 @@ pub struct Welcome {
 pub enum Fetch {
     /// A page that covers `hash`: the whole directory if it has at most `whole_up_to` entries, else that hash alone.
     Entry { hash: NameHash, whole_up_to: u32 },
-    /// A page that starts at `from`.
-    Entries { from: NameHash, limit: u32 },
+    /// A page that starts at `from`. Its entries come with leases of their own if the directory has at most
+    /// `leases_up_to` of them.
+    Entries { from: NameHash, limit: u32, leases_up_to: u64 },
     /// A page that starts at or before `from`, and covers at least that byte.
     Extents { from: u64, limit: u32 },
 }

@@ -46,6 +46,8 @@ pub struct Setup {
     pub epsilon: f64,
     /// The most copies that one period makes, new and moved together.
     pub max_moves: usize,
+    /// Under Aurora, a node keeps a block that a task has read from another, where the budget allows.
+    pub keep: bool,
     pub seed: u64,
 }
 
@@ -63,6 +65,7 @@ impl Default for Setup {
             period_seconds: 3600,
             epsilon: 0.1,
             max_moves: 100_000,
+            keep: true,
             seed: 1,
         }
     }
@@ -112,16 +115,21 @@ pub fn simulate(
 ) -> Result<Outcome, SetupError> {
     setup.check()?;
     let budget_bytes = if strategy == Strategy::Random { 0 } else { budget_bytes };
-    let (mut placement, mut scheduler) = (Placement::new(trace, setup, strategy), Scheduler::new(setup));
+    let mut placement = Placement::new(trace, setup, strategy, budget_bytes / u64::from(BLOCK_BYTES));
+    let mut scheduler = Scheduler::new(setup);
     let (mut planned, mut job_seconds) = (0, 0);
     for job in &trace.jobs {
         let start = scheduler.wait_for_slot(job.submitted);
         let period = start / setup.period_seconds;
         if period > planned && strategy != Strategy::Random {
             planned = period;
-            placement.plan(period * setup.period_seconds, budget_bytes / u64::from(BLOCK_BYTES));
+            placement.take_offers(period * setup.period_seconds);
+            placement.plan(period * setup.period_seconds);
         }
-        job_seconds += scheduler.run(placement.read(job, start)) - job.submitted;
+        placement.take_offers(start);
+        let (end, remote) = scheduler.run(placement.read(job, start));
+        placement.offer(job.file, remote);
+        job_seconds += end - job.submitted;
         progress(job.blocks.into());
     }
     Ok(Outcome {
@@ -161,12 +169,21 @@ mod tests {
 
     #[test]
     fn a_budget_buys_local_reads_and_is_kept() {
-        let run = |strategy, blocks| simulate(&hot_trace(), &small(), strategy, blocks * BLOCK, |_| ()).unwrap();
+        let setup = Setup { keep: false, ..small() };
+        let run = |strategy, blocks| simulate(&hot_trace(), &setup, strategy, blocks * BLOCK, |_| ()).unwrap();
         let (random, some, ample) = (run(Strategy::Random, 7), run(Strategy::Aurora, 4), run(Strategy::Aurora, 7));
         // Three holders have six slots, and the first plan comes after two of the twenty bursts.
         assert_eq!([&random, &some, &ample].map(|outcome| outcome.remote_tasks), [20 * 14, 2 * 14 + 18 * 6, 2 * 14]);
         assert_eq!([&random, &some, &ample].map(|outcome| outcome.peak_extra_bytes / BLOCK), [0, 4, 7]);
         assert_eq!(some, run(Strategy::Aurora, 4), "a run repeats");
+    }
+
+    #[test]
+    fn blocks_that_are_kept_serve_the_next_burst_within_the_budget() {
+        let run = |strategy| simulate(&hot_trace(), &small(), strategy, 4 * BLOCK, |_| ()).unwrap();
+        let (aurora, scarlett) = (run(Strategy::Aurora), run(Strategy::Scarlett));
+        assert_eq!([aurora.remote_tasks, scarlett.remote_tasks], [14 + 19 * 6, 2 * 14 + 18 * 6]);
+        assert_eq!(aurora.peak_extra_bytes, 4 * BLOCK);
     }
 
     #[test]

@@ -24,6 +24,14 @@ pub struct Scheduler {
     pub remote_tasks: u64,
 }
 
+/// A task that read its block from another node.
+#[derive(Clone, Copy, Debug)]
+pub struct Remote {
+    pub block: u32,
+    pub node: u32,
+    pub end: u64,
+}
+
 impl Scheduler {
     pub fn new(setup: &Setup) -> Self {
         Self {
@@ -64,9 +72,9 @@ impl Scheduler {
         end
     }
 
-    /// Starts a task for each block, as slots come free, and returns when the last one ends.
-    pub fn run(&mut self, blocks: &[Holders]) -> u64 {
-        let mut holders = Vec::new();
+    /// Starts a task for each block, as slots come free. Returns when the last one ends, and those that were remote.
+    pub fn run(&mut self, blocks: &[Holders]) -> (u64, Vec<Remote>) {
+        let (mut holders, mut remote) = (Vec::new(), Vec::new());
         for (task, nodes) in (0..).zip(blocks) {
             for node in nodes.iter().map(|&node| node as usize) {
                 holders.extend(self.local[node].is_empty().then_some(node));
@@ -94,12 +102,18 @@ impl Scheduler {
                 self.cursor = (self.cursor + 1) % self.free.len();
                 if self.free[self.cursor] > 0 {
                     first_waiting += started[first_waiting..].iter().take_while(|started| **started).count();
-                    (started[first_waiting], left, end) = (true, left - 1, end.max(self.start(self.cursor, 2)));
+                    let task = Remote {
+                        block: first_waiting as u32,
+                        node: self.cursor as u32,
+                        end: self.start(self.cursor, 2),
+                    };
+                    (started[first_waiting], left, end) = (true, left - 1, end.max(task.end));
+                    remote.push(task);
                     self.remote_tasks += 1;
                 }
             }
         }
         holders.into_iter().for_each(|node| self.local[node].clear());
-        end
+        (end, remote)
     }
 }

@@ -119,6 +119,10 @@ impl Devices {
         self.select(|slot, _, _| slot.path.is_some())
     }
 
+    pub fn has_pool(&self, pool: &str) -> bool {
+        !self.select(|_, state, _| state.orders.iter().any(|order| order.pool == pool && !order.draining)).is_empty()
+    }
+
     pub fn by_id(&self, id: DeviceId) -> Option<Arc<Device>> {
         self.select(|slot, _, device| slot.path.is_some() && device.id() == id).pop()
     }

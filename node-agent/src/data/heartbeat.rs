@@ -93,6 +93,7 @@ impl Reporter {
             open_orders,
             finished,
             usage: usage.clone(),
+            offers: shared.keeping.offers(),
         };
         match shared.config.operator.call(heartbeat).await {
             Ok(directive) => {

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use drover_proto::control::VolumeView;
 use prometheus::core::Collector;
-use prometheus::{GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGaugeVec, Opts};
+use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts};
 
 fn registered<C: Collector + Clone + 'static>(family: prometheus::Result<C>) -> C {
     family.and_then(|family| prometheus::register(Box::new(family.clone())).map(|()| family)).expect("a unique metric")
@@ -30,6 +30,8 @@ families! {
     PEER_FAILURES: IntCounterVec = "drover_peer_failures_total" [] "Exchanges that another agent failed.";
     RESENT_BLOCKS: IntCounterVec = "drover_resent_blocks_total" [] "Blocks sent anew after a holder failed.";
     ORDERS: IntCounterVec = "drover_agent_orders_total" ["kind", "outcome"] "Orders that ended.";
+    KEPT_BYTES: IntCounterVec = "drover_agent_kept_bytes_total" []
+        "Bytes read from other nodes that became extra copies here, with no second transfer.";
     BACKLOG_BYTES: IntGaugeVec = "drover_pfimbi_backlog_bytes" [] "Bytes that this node was told to pull and has not.";
     THRESHOLD: GaugeVec = "drover_pfimbi_threshold_bytes_per_second" ["device"]
         "The learned foreground activity above which background copies wait.";
@@ -42,13 +44,6 @@ families! {
     HEDGES: IntCounterVec = "drover_mayflower_second_requests_total" ["winner"]
         "Reads sent to a second copy because the first was slow.";
 }
-
-static SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
-    let buckets = vec![0.0001, 0.0005, 0.002, 0.01, 0.05, 0.25, 1.0, 5.0];
-    let help = "How long the data path took to read, write or sync.";
-    let options = HistogramOpts::new("drover_volume_io_seconds", help).buckets(buckets);
-    registered(HistogramVec::new(options, &["namespace", "claim", "volume", "op"]))
-});
 
 /// For a family that has no labels.
 pub const NO_LABELS: &[&str] = &[];
@@ -64,26 +59,18 @@ pub struct VolumeMetrics {
     pub remote_bytes: IntCounter,
     pub written_bytes: IntCounter,
     pub pulled_bytes: IntCounter,
-    pub read_seconds: Histogram,
-    pub write_seconds: Histogram,
-    pub sync_seconds: Histogram,
 }
 
 impl VolumeMetrics {
     pub fn new(volume: &VolumeView) -> Self {
         let labels @ [a, b, c] = volume_labels(volume);
         let [local_bytes, remote_bytes] = ["local", "remote"].map(|d| READ_BYTES.with_label_values(&[a, b, c, d]));
-        let [read_seconds, write_seconds, sync_seconds] =
-            ["read", "write", "sync"].map(|d| SECONDS.with_label_values(&[a, b, c, d]));
         Self {
             labels: labels.map(Into::into),
             local_bytes,
             remote_bytes,
             written_bytes: WRITTEN_BYTES.with_label_values(&labels),
             pulled_bytes: PULLED_BYTES.with_label_values(&labels),
-            read_seconds,
-            write_seconds,
-            sync_seconds,
         }
     }
 }
@@ -93,7 +80,6 @@ impl Drop for VolumeMetrics {
         let labels @ [a, b, c] = self.labels.each_ref().map(String::as_str);
         // The only error is that a series is gone already.
         let _ = ["local", "remote"].map(|d| READ_BYTES.remove_label_values(&[a, b, c, d]));
-        let _ = ["read", "write", "sync"].map(|d| SECONDS.remove_label_values(&[a, b, c, d]));
         let _ = [&WRITTEN_BYTES, &PULLED_BYTES].map(|family| family.remove_label_values(&labels));
     }
 }

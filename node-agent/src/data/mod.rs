@@ -9,6 +9,7 @@ mod devices;
 mod gather;
 mod heartbeat;
 mod interfaces;
+mod keeping;
 mod locations;
 mod metrics;
 mod orders;
@@ -97,6 +98,7 @@ struct Shared {
     peers: peers::Peers,
     locations: locations::Locations,
     reader: reader::Reader,
+    keeping: keeping::Keeping,
     routes: routes::Routes,
     orders: orders::Orders,
     usage: usage::Usage,
@@ -183,6 +185,7 @@ impl Node {
             peers: peers::Peers::default(),
             locations: locations::Locations::default(),
             reader: reader::Reader::new(config.tuning.read_cache_size),
+            keeping: keeping::Keeping::default(),
             routes: routes::Routes::default(),
             orders: orders::Orders::default(),
             usage: usage::Usage::default(),
@@ -229,5 +232,6 @@ async fn tidy(shared: Arc<Shared>) {
         tokio::time::sleep(Duration::from_secs(1)).await;
         shared.peers.tidy();
         shared.reader.tidy();
+        shared.keeping.tidy();
     }
 }

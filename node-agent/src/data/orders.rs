@@ -105,7 +105,9 @@ impl Orders {
             let policy = cluster.volume(flow).map(|volume| volume.policy());
             if rank == Rank::LastCopy {
                 self.last_copies.fetch_add(1, Ordering::Relaxed);
-            } else if policy.is_some_and(|policy| !policy.transfers.flow_control) {
+            } else if policy.is_some_and(|policy| !policy.transfers.flow_control)
+                || matches!(&order.action, Action::Pull(pull) if shared.keeping.is_offered(pull.block))
+            {
                 rank = Rank::Soon;
             }
             metrics::BACKLOG_BYTES.with_label_values(metrics::NO_LABELS).add(bytes.into());

@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::gather::Want;
 use super::peers::Peer;
-use super::placement::{self, Search};
+use super::placement::{self, Contents, Search};
 use super::server::Buffer;
 use super::view::VolumeInfo;
 use super::{Shared, metrics};
@@ -104,7 +104,7 @@ pub struct Outgoing {
     pub block: BlockId,
     /// How long it may get.
     pub limit: u32,
-    packed: bool,
+    contents: Contents,
     local: Local,
     unsent: Mutex<Run>,
     /// Held across the network. An append does not wait for it: whoever sends next catches up.
@@ -131,10 +131,15 @@ impl Refusals {
     }
 }
 
-fn open_locally(shared: &Shared, volume: &VolumeInfo, block: BlockId, packed: bool) -> Result<OpenCopy, DataError> {
-    let mut tiers = placement::tiers(&volume.view, 0, packed);
+fn open_locally(
+    shared: &Shared,
+    volume: &VolumeInfo,
+    block: BlockId,
+    contents: Contents,
+) -> Result<OpenCopy, DataError> {
+    let mut tiers = placement::tiers(&volume.view, 0, contents);
     tiers.extend(volume.policy().tiers.iter().filter(|&&tier| tier == Tier::Memory));
-    let room = Room::UpTo(if packed { PACKED_BLOCK_BYTES } else { BLOCK_BYTES });
+    let room = Room::UpTo(if contents.packed { PACKED_BLOCK_BYTES } else { BLOCK_BYTES });
     let open = |device: &Arc<drover_store::Device>| device.write(block, volume.view.id, room);
     shared.devices.place(block, &volume.policy().pool, &tiers, open).or_else(|_| {
         let spool = shared.devices.spool();
@@ -148,21 +153,29 @@ fn open_locally(shared: &Shared, volume: &VolumeInfo, block: BlockId, packed: bo
 }
 
 impl Outgoing {
-    fn new(block: BlockId, limit: u32, packed: bool, local: Local, copies: Copies) -> Self {
-        Self { block, limit, packed, local, unsent: Mutex::default(), copies: Mutex::new(copies), failed: false.into() }
+    fn new(block: BlockId, limit: u32, contents: Contents, local: Local, copies: Copies) -> Self {
+        Self {
+            block,
+            limit,
+            contents,
+            local,
+            unsent: Mutex::default(),
+            copies: Mutex::new(copies),
+            failed: false.into(),
+        }
     }
 
     /// Gets room for a new block on this node and on enough others.
-    pub fn open(shared: &Shared, volume: &VolumeInfo, block: BlockId, packed: bool) -> Result<Self, DataError> {
-        let local = open_locally(shared, volume, block, packed)?;
+    pub fn open(shared: &Shared, volume: &VolumeInfo, block: BlockId, contents: Contents) -> Result<Self, DataError> {
+        let local = open_locally(shared, volume, block, contents)?;
         let (policy, mut limit) = (volume.policy(), local.limit());
         let mut holders = Vec::from_iter(shared.devices.counts(local.device(), &policy.pool).then(|| shared.name()));
         let need = policy.sync_replicas.max(1);
         let lag = if policy.transfers.flow_control { volume.lag_bytes.load(Ordering::Relaxed) } else { 0 };
         let wish = pfimbi::copies_to_stream(need, policy.replicas, lag, policy.transfers.max_lag_bytes);
-        let kind = if packed { "packed" } else { "bulky" };
+        let kind = if contents.packed { "packed" } else { "bulky" };
         metrics::BLOCKS_OPENED.with_label_values(&[kind, local.device().tier().as_str()]).inc();
-        let mut this = Self::new(block, limit, packed, Local::Open(local), Copies::default());
+        let mut this = Self::new(block, limit, contents, Local::Open(local), Copies::default());
         let mut refusals = Refusals { tried: vec![shared.name()], full: holders.is_empty(), other: None };
         while holders.len() < wish.into() {
             let extra = holders.len() >= need.into();
@@ -200,7 +213,7 @@ impl Outgoing {
         } else {
             copies.known = shared.search(volume, block, len, &copies.known)?;
         }
-        Ok(Self::new(block, 0, false, Local::Resumed(local, len), copies))
+        Ok(Self::new(block, 0, Contents::default(), Local::Resumed(local, len), copies))
     }
 
     fn local(&self) -> Option<&BlockCopy> {
@@ -238,7 +251,7 @@ impl Outgoing {
         extra: bool,
     ) -> Option<(Replica, u32)> {
         let (cluster, block, owed) = (shared.cluster(), self.block, self.end() > 0);
-        let tiers = placement::tiers(&volume.view, holders.len(), self.packed);
+        let tiers = placement::tiers(&volume.view, holders.len(), self.contents);
         let (len, pool) = (if owed { self.end() } else { self.limit }, volume.policy().pool.clone());
         let request = Request::Open(Open { block, volume: volume.view.id, pool, tiers: tiers.clone(), len, owed });
         loop {

@@ -3,11 +3,21 @@
 use std::hash::BuildHasher;
 
 use drover_model::{BlockId, NodeId, Tier};
+use drover_policy::ldm::Need;
 use drover_proto::control::{Membership, NodeView, VolumeView};
 
+/// What is known of the bytes that a block takes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Contents {
+    /// Small writes share it.
+    pub packed: bool,
+    /// The steps that are yet to read them, if lineage knows.
+    pub readers: Option<u16>,
+}
+
 /// The durable tiers for a block's `position`th copy, from zero, the best first.
-pub fn tiers(volume: &VolumeView, position: usize, packed: bool) -> Vec<Tier> {
-    let hinted = volume.write_tiers.get(position).copied();
+pub fn tiers(volume: &VolumeView, position: usize, Contents { packed, readers }: Contents) -> Vec<Tier> {
+    let hinted = readers.map(|readers| Need { readers, distance: 0 }.tier(position));
     let wish = if packed && volume.policy.transfers.small_writes_to_ssd { Some(Tier::Ssd) } else { hinted };
     let mut tiers: Vec<Tier> = volume.policy.tiers.iter().copied().filter(|tier| tier.is_durable()).collect();
     tiers.sort_by_key(|&tier| Some(tier) != wish);
@@ -68,9 +78,9 @@ mod tests {
 
     use super::*;
 
-    fn volume(tiers: &[Tier], write_tiers: &[Tier]) -> VolumeView {
+    fn volume(tiers: &[Tier]) -> VolumeView {
         let policy = Policy { tiers: tiers.into(), ..Policy::default() };
-        VolumeView { id: VolumeId(1), name: "v".into(), claim: None, policy, write_tiers: write_tiers.into() }
+        VolumeView { id: VolumeId(1), name: "v".into(), claim: None, policy, outputs: Vec::new() }
     }
 
     fn node(name: &str, alive: bool) -> NodeView {
@@ -81,7 +91,7 @@ mod tests {
     #[test]
     fn the_second_copy_goes_to_a_live_node_of_another_domain_and_such_nodes_share_evenly() {
         let nodes = [node("a1", true), node("a2", true), node("b1", true), node("b2", false), node("c1", true)];
-        let (volume, holders) = (volume(&[Tier::Ssd], &[]), ["a1".into()]);
+        let (volume, holders) = (volume(&[Tier::Ssd]), ["a1".into()]);
         let pick = |block| {
             let search =
                 Search { block, volume: &volume, tiers: &[Tier::Ssd], holders: &holders, tried: &[], preferred: &[] };
@@ -96,9 +106,10 @@ mod tests {
     #[test]
     fn small_writes_go_to_an_ssd_only_where_the_policy_allows_one() {
         use Tier::{Hdd, Memory, Ssd};
-        assert_eq!(tiers(&volume(&[Memory, Hdd, Ssd], &[]), 0, false), [Hdd, Ssd]);
-        assert_eq!(tiers(&volume(&[Hdd, Ssd], &[]), 0, true), [Ssd, Hdd]);
-        assert_eq!(tiers(&volume(&[Hdd], &[]), 0, true), [Hdd]);
-        assert_eq!(tiers(&volume(&[Ssd, Hdd], &[Ssd, Hdd]), 1, false), [Hdd, Ssd]);
+        let (bulky, packed) = (Contents::default(), Contents { packed: true, readers: None });
+        assert_eq!(tiers(&volume(&[Memory, Hdd, Ssd]), 0, bulky), [Hdd, Ssd]);
+        assert_eq!(tiers(&volume(&[Hdd, Ssd]), 0, packed), [Ssd, Hdd]);
+        assert_eq!(tiers(&volume(&[Hdd]), 0, packed), [Hdd]);
+        assert_eq!(tiers(&volume(&[Ssd, Hdd]), 1, Contents { readers: Some(1), ..bulky }), [Hdd, Ssd]);
     }
 }

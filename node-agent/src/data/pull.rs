@@ -11,8 +11,9 @@ use drover_proto::peer::Pace;
 use drover_store::{Class, Device, OpenCopy, Room, StoreError, piece};
 
 use super::gather::Want;
+use super::placement::Contents;
 use super::view::VolumeInfo;
-use super::{Shared, placement};
+use super::{Shared, metrics, placement};
 
 /// What one copy may have received and not yet written. It is filled before the device is waited for.
 pub const CREDIT_BYTES: usize = 2 << 20;
@@ -79,7 +80,7 @@ impl<'a> Transfer<'a> {
                 if shared.devices.holding(block).iter().any(|d| shared.devices.counts(d, pool) && is_whole(d)) {
                     return Ok(None);
                 }
-                shared.devices.place(block, pool, &placement::tiers(&volume.view, usize::MAX, false), stage)?
+                shared.devices.place(block, pool, &placement::tiers(&volume.view, 0, Contents::default()), stage)?
             }
             (None, None) => return Err(OrderError::NoVolume(volume_id)),
         };
@@ -129,6 +130,11 @@ impl<'a> Transfer<'a> {
 
 pub fn pull(shared: &Shared, order: &Pull) -> Result<(), OrderError> {
     let &Pull { block, len, volume, device, purpose, .. } = order;
+    if let Some(kept) = shared.keeping.take(block, len, device) {
+        kept.seal()?;
+        metrics::KEPT_BYTES.with_label_values(metrics::NO_LABELS).inc_by(len.into());
+        return Ok(());
+    }
     let Some(transfer) = Transfer::begin(shared, (block, len), volume, device, purpose)? else { return Ok(()) };
     let mut buffer = vec![0; CREDIT_BYTES.min(len.next_multiple_of(piece::BYTES) as usize)];
     for offset in (0..len).step_by(CREDIT_BYTES) {

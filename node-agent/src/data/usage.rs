@@ -22,7 +22,7 @@ struct State {
 }
 
 fn entry(volume: VolumeId, ino: Ino, span: Span) -> BlockUsage {
-    BlockUsage { block: span.block, volume, ino, read_bytes: 0, remote_bytes: 0, written_bytes: 0 }
+    BlockUsage { block: span.block, volume, ino, read_bytes: 0, remote_bytes: 0, written_bytes: 0, written_for: None }
 }
 
 impl State {
@@ -33,6 +33,7 @@ impl State {
             sum.read_bytes += usage.read_bytes;
             sum.remote_bytes += usage.remote_bytes;
             sum.written_bytes += usage.written_bytes;
+            sum.written_for = sum.written_for.max(usage.written_for);
         } else if self.counts.len() < MAX_USAGE_PER_REPORT {
             self.counts.insert(key, usage);
         }
@@ -58,8 +59,8 @@ impl Usage {
         state.add(BlockUsage { read_bytes, remote_bytes, ..entry(volume, ino, span) });
     }
 
-    pub fn wrote(&self, volume: VolumeId, ino: Ino, span: Span) {
-        self.add(BlockUsage { written_bytes: span.len.into(), ..entry(volume, ino, span) });
+    pub fn wrote(&self, volume: VolumeId, ino: Ino, span: Span, written_for: Option<u16>) {
+        self.add(BlockUsage { written_bytes: span.len.into(), written_for, ..entry(volume, ino, span) });
     }
 
     pub fn opened(&self, volume: VolumeId, ino: Ino, spans: &[Span]) {
@@ -108,7 +109,7 @@ mod tests {
     #[test]
     fn a_storm_of_small_files_keeps_its_total_within_the_bound() {
         let usage = Usage::default();
-        (0..50_000).for_each(|file| usage.wrote(VolumeId(1), Ino(file), span(file / 100, 1)));
+        (0..50_000).for_each(|file| usage.wrote(VolumeId(1), Ino(file), span(file / 100, 1), None));
         let report = usage.take();
         assert!(report.len() <= MAX_USAGE_PER_REPORT);
         assert_eq!(report.iter().map(|usage| usage.written_bytes).sum::<u64>(), 50_000);

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use drover_model::{Network, NodeId, Policy, VolumeId};
-use drover_proto::control::{NodeView, View, VolumeView};
+use drover_proto::control::{NodeView, Output, View, VolumeView};
 use rustc_hash::FxHashMap;
 
 use super::metrics::{VolumeMetrics, volume_labels};
@@ -12,6 +12,7 @@ use super::metrics::{VolumeMetrics, volume_labels};
 pub struct VolumeInfo {
     pub view: VolumeView,
     pub lag_bytes: AtomicU64,
+    pub outputs: Arc<[Output]>,
     metrics: Arc<OnceLock<VolumeMetrics>>,
 }
 
@@ -38,7 +39,8 @@ impl Cluster {
         let info = |view: VolumeView| {
             let before = self.volume(view.id).filter(|before| volume_labels(&before.view) == volume_labels(&view));
             let metrics = before.map(|before| before.metrics.clone()).unwrap_or_default();
-            (view.id, Arc::new(VolumeInfo { view, lag_bytes: AtomicU64::new(0), metrics }))
+            let outputs = view.outputs.as_slice().into();
+            (view.id, Arc::new(VolumeInfo { view, lag_bytes: AtomicU64::new(0), outputs, metrics }))
         };
         Self {
             networks: view.networks,

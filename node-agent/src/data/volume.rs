@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use drover_fs::{Blocks, DataError, WriteHint};
 use drover_model::{BlockId, Consistency, Ino, Span, VolumeId};
+use drover_proto::control::Output;
 use drover_proto::session::BlockCommit;
 
 use super::writer::Writer;
@@ -31,9 +32,8 @@ impl Blocks for Volume {
         new_id: &dyn Fn() -> Result<BlockId, DataError>,
     ) -> Result<Vec<Span>, DataError> {
         let volume = self.shared.volume(self.id)?;
-        let _timer = volume.metrics().write_seconds.start_timer();
         let spans = self.writer.append(&volume, hint, data, new_id)?;
-        spans.iter().for_each(|&span| self.shared.usage.wrote(self.id, hint.ino, span));
+        spans.iter().for_each(|&span| self.shared.usage.wrote(self.id, hint.ino, span, hint.readers));
         volume.metrics().written_bytes.inc_by(data.len() as u64);
         Ok(spans)
     }
@@ -43,7 +43,6 @@ impl Blocks for Volume {
             return Ok(Vec::new());
         }
         let volume = self.shared.volume(self.id)?;
-        let _timer = volume.metrics().sync_seconds.start_timer();
         self.writer.sync(&volume, lengths)
     }
 
@@ -62,7 +61,6 @@ impl Blocks for Volume {
     fn read(&self, ino: Ino, span: Span, out: &mut [u8]) -> Result<(), DataError> {
         let (shared, volume) = (&*self.shared, self.shared.volume(self.id)?);
         let metrics = volume.metrics();
-        let _timer = metrics.read_seconds.start_timer();
         let remote = match shared.reader.read(shared, &volume, (ino, span), &[], out) {
             // The local file has failed, and the operator does not know yet where the block was streamed to.
             Err(DataError::Lost(_)) if self.writer.is_writing(span.block) => {
@@ -73,6 +71,9 @@ impl Blocks for Volume {
             outcome => outcome,
         }?;
         shared.usage.read(self.id, ino, span, remote);
+        if remote {
+            self.shared.keeping.handle_read(&self.shared, &volume, span, out);
+        }
         if remote { &metrics.remote_bytes } else { &metrics.local_bytes }.inc_by(span.len.into());
         Ok(())
     }
@@ -91,6 +92,10 @@ impl Blocks for Volume {
         self.writer.closed(ino);
         self.shared.reader.closed(self.id, ino);
         self.shared.usage.closed(self.id, ino);
+    }
+
+    fn outputs(&self) -> Arc<[Output]> {
+        self.shared.cluster().volume(self.id).map(|volume| volume.outputs.clone()).unwrap_or_default()
     }
 
     fn consistency(&self) -> Consistency {

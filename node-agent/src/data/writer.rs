@@ -16,12 +16,15 @@ use rustc_hash::FxHashMap;
 
 use super::Shared;
 use super::outgoing::{Outgoing, Syncing};
+use super::placement::Contents;
 use super::view::VolumeInfo;
 
 const IDLE: Duration = Duration::from_secs(2);
 const MAX_AGE: Duration = Duration::from_secs(30);
 /// Further streams share the packed block.
 const MAX_LANES: usize = 32;
+/// Small writes with more readers than this share one block.
+const MAX_PACKED_READERS: u16 = 3;
 /// With this many blocks ended and not yet durable, writers wait.
 const MAX_FINISHING: usize = 8;
 const MAX_WATCHED_FILES: usize = 1024;
@@ -37,6 +40,13 @@ struct Current {
 /// Its lock is held for the whole of an append.
 type Lane = Arc<Mutex<Option<Current>>>;
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Owner {
+    Stream(Ino),
+    /// The small writes to files with this many coming readers. Blocks change tiers whole, so they are not mixed.
+    Packed(Option<u16>),
+}
+
 #[derive(Default)]
 struct File {
     packing: Packing,
@@ -46,8 +56,7 @@ struct File {
 
 #[derive(Default)]
 struct State {
-    /// The packed lane has no inode.
-    lanes: FxHashMap<Option<Ino>, Lane>,
+    lanes: FxHashMap<Owner, Lane>,
     files: FxHashMap<Ino, File>,
     /// Those that the catalog does not have as sealed.
     blocks: FxHashMap<BlockId, Arc<Outgoing>>,
@@ -71,24 +80,25 @@ impl Writer {
     fn lane_for(&self, hint: WriteHint, len: u64) -> (Lane, bool) {
         let state = &mut *self.state.lock();
         if state.files.len() >= MAX_WATCHED_FILES && !state.files.contains_key(&hint.ino) {
-            state.files.retain(|ino, _| state.lanes.contains_key(&Some(*ino)));
+            state.files.retain(|ino, _| state.lanes.contains_key(&Owner::Stream(*ino)));
         }
         let file = state.files.entry(hint.ino).or_default();
         let bulky = file.packing.write(len, hint.run_bytes > len && file.last.is_some());
-        let own = bulky && (state.lanes.len() < MAX_LANES || state.lanes.contains_key(&Some(hint.ino)));
-        (state.lanes.entry(own.then_some(hint.ino)).or_default().clone(), !own)
+        let own = bulky && (state.lanes.len() < MAX_LANES || state.lanes.contains_key(&Owner::Stream(hint.ino)));
+        let packed = Owner::Packed(hint.readers.map(|readers| readers.min(MAX_PACKED_READERS)));
+        (state.lanes.entry(if own { Owner::Stream(hint.ino) } else { packed }).or_default().clone(), !own)
     }
 
     fn open(
         &self,
         volume: &VolumeInfo,
-        packed: bool,
+        contents: Contents,
         new_id: &dyn Fn() -> Result<BlockId, DataError>,
     ) -> Result<Current, DataError> {
         self.finishing.1.wait_while(&mut self.finishing.0.lock(), |count| *count >= MAX_FINISHING);
         let spare = self.state.lock().spare_id.take();
         let id = spare.map_or_else(new_id, Ok)?;
-        let opened = Outgoing::open(&self.shared, volume, id, packed);
+        let opened = Outgoing::open(&self.shared, volume, id, contents);
         let mut state = self.state.lock();
         let block = Arc::new(opened.inspect_err(|_| state.spare_id = Some(id))?);
         state.blocks.insert(id, block.clone());
@@ -112,7 +122,7 @@ impl Writer {
             self.end(lane.take_if(is_spent));
             let current = match &mut *lane {
                 Some(current) => current,
-                None => lane.insert(self.open(volume, packed, new_id)?),
+                None => lane.insert(self.open(volume, Contents { packed, readers: hint.readers }, new_id)?),
             };
             let block = &current.block;
             let (part, rest) = data.split_at(data.len().min((block.limit - block.end()) as usize));
@@ -152,11 +162,11 @@ impl Writer {
     }
 
     /// Ends the blocks that `should_end`, of the lanes in which no append is under way.
-    fn end_resting(&self, should_end: impl Fn(Option<Ino>, &Current) -> bool) {
+    fn end_resting(&self, should_end: impl Fn(Owner, &Current) -> bool) {
         let mut ending = Vec::new();
-        self.state.lock().lanes.retain(|&ino, lane| {
+        self.state.lock().lanes.retain(|&owner, lane| {
             let Some(current) = Arc::get_mut(lane).map(Mutex::get_mut) else { return true };
-            ending.extend(current.take_if(|current| should_end(ino, current)));
+            ending.extend(current.take_if(|current| should_end(owner, current)));
             current.is_some()
         });
         ending.into_iter().for_each(|current| self.end(Some(current)));
@@ -171,9 +181,9 @@ impl Writer {
 
     pub fn closed(&self, ino: Ino) {
         let mut state = self.state.lock();
-        if state.files.remove(&ino).is_some() && state.lanes.contains_key(&Some(ino)) {
+        if state.files.remove(&ino).is_some() && state.lanes.contains_key(&Owner::Stream(ino)) {
             drop(state);
-            self.end_resting(|owner, _| owner == Some(ino));
+            self.end_resting(|owner, _| owner == Owner::Stream(ino));
         }
     }
 

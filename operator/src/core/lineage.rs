@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use drover_catalog::Catalog;
 use drover_model::{BlockId, DataPath, Kind, Lineage, StepState, VolumeId};
-use drover_policy::ldm::{Graph, Need};
+use drover_planner::Coming;
+use drover_policy::ldm::{Graph, Need, components};
+use drover_proto::control::Output;
 use rustc_hash::FxHashMap;
 use tokio::time::{sleep, timeout};
 
@@ -53,8 +55,8 @@ pub fn node_scores(shared: &Shared, paths: &[DataPath]) -> Vec<NodeScore> {
     shared.current().planner.node_scores(blocks.into_iter())
 }
 
-fn resolve(catalog: &Catalog, all: &[Lineage]) -> (FxHashMap<BlockId, Need>, BTreeMap<VolumeId, Need>) {
-    let (mut needs, mut outputs) = (FxHashMap::<_, Need>::default(), BTreeMap::<_, Need>::new());
+fn resolve(catalog: &Catalog, all: &[Lineage]) -> (FxHashMap<BlockId, Need>, BTreeMap<VolumeId, Vec<Coming>>) {
+    let (mut needs, mut outputs) = (FxHashMap::<_, Need>::default(), BTreeMap::<_, Vec<_>>::new());
     let mut found = BTreeMap::new();
     for lineage in all {
         let graph = Graph::new(lineage);
@@ -72,15 +74,11 @@ fn resolve(catalog: &Catalog, all: &[Lineage]) -> (FxHashMap<BlockId, Need>, BTr
                     *known = known.and(need);
                 }
             }
-            // A writer is told a moment before it may start. Where outputs differ, the most reused decides.
-            let writing = step.state != StepState::Done && need.distance == 0;
-            for path in step.writes.iter().filter(|_| writing) {
-                let (Some(volume), output) = (catalog.volume(&path.volume), graph.need_at(path)) else { continue };
-                // Until a step runs, other writers of its volume must not be sent to the slow tier on its account.
-                if output.readers > 0 || step.state == StepState::Running {
-                    let known = outputs.entry(volume.id).or_insert(output);
-                    *known = if output.readers > known.readers { output } else { *known };
-                }
+            for path in step.writes.iter().filter(|_| step.state != StepState::Done) {
+                let Some(volume) = catalog.volume(&path.volume) else { continue };
+                let output =
+                    Output { names: components(path).map(Into::into).collect(), readers: graph.need_at(path).readers };
+                outputs.entry(volume.id).or_default().push(Coming { output, imminent: need.distance == 0 });
             }
         }
     }

@@ -12,6 +12,8 @@ pub enum Feature {
     Heat,
     /// Extra copies on more nodes, and moves that even out the read load.
     Aurora,
+    /// Keeping a block that a node has just read from another.
+    Keep,
     /// Extra copies on more devices of a node.
     Udr,
     /// Moves that even out the use of space.
@@ -62,6 +64,7 @@ impl Settings {
                 lineage: on(Feature::Lineage),
                 heat: on(Feature::Heat),
                 aurora: on(Feature::Aurora),
+                keep: on(Feature::Keep),
                 udr: on(Feature::Udr),
                 balance: on(Feature::Balance),
                 mirror: self.mirror_devices,

@@ -74,6 +74,7 @@ async fn report(client: Client, number: u64, agents: u64, done: Arc<AtomicBool>)
         open_orders: Vec::new(),
         finished: Vec::new(),
         usage: Vec::new(),
+        offers: Vec::new(),
     };
     // Three agents hold each block.
     let block = |index| BlockId(FIRST_BLOCK + number / 3 * COPIES_PER_AGENT + index);

@@ -15,12 +15,7 @@ const FILES_PER_DIRECTORY: u64 = 1000;
 const FILE_BYTES: u64 = 100;
 
 pub fn run(bench: &mut Bench) {
-    let parts: [(&str, crate::Run); 3] = [("agent", agent), ("fleet", fleet::run), ("files", catalog)];
-    for (name, part) in parts {
-        if std::env::var("PARTS").map_or(true, |list| list.split(',').any(|wanted| wanted == name)) {
-            part(bench);
-        }
-    }
+    crate::run_parts(bench, &[("agent", agent), ("fleet", fleet::run), ("files", catalog)]);
 }
 
 fn resident_mib(pid: u32) -> f64 {

@@ -101,7 +101,9 @@ fn attach(files: &Files, grant: &mut InodeGrant, fetch: Fetch, room: usize) {
         Fetch::Entry { hash, whole_up_to } => {
             grant.entries = Some(lookup_page(files, grant.ino, hash, capped(whole_up_to), room));
         }
-        Fetch::Entries { from, limit } => grant.entries = Some(entry_page(files, grant.ino, from, capped(limit), room)),
+        Fetch::Entries { from, limit, .. } => {
+            grant.entries = Some(entry_page(files, grant.ino, from, capped(limit), room))
+        }
         Fetch::Extents { from, limit } => {
             grant
                 .extents
@@ -144,8 +146,11 @@ fn grant_all(
         }
         bytes += (grant_bytes(grant) - before).saturating_sub(LEAST_PAGE_BYTES);
     }
-    let pages =
-        grants.iter().filter_map(|grant| if let Grant::Inode(inode) = grant { inode.entries.as_ref() } else { None });
+    let pages = wants.iter().zip(&grants).filter_map(|(want, grant)| match (want.fetch, grant) {
+        (Some(Fetch::Entries { leases_up_to, .. }), Grant::Inode(dir)) if dir.attr.size > leases_up_to => None,
+        (_, Grant::Inode(dir)) => dir.entries.as_ref(),
+        _ => None,
+    });
     let children: Vec<Ino> = pages.flat_map(|page| &page.entries).map(|&(_, ino)| ino).collect();
     for key in
         children.into_iter().flat_map(|ino| [Some(Key::Inode(ino)), ino.is_dir().then_some(Key::Name(ino))]).flatten()

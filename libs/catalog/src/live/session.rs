@@ -156,7 +156,6 @@ impl Live {
             client,
             applied: self.db.sessions.get(&client).map_or(0, |session| session.applied),
             name_seed: volume.files.seed,
-            locked: volume.locked_by(client).collect(),
             lapse: self.config.lapse,
             patience: self.config.patience,
         })

@@ -77,7 +77,7 @@ impl World {
             0..10 => {
                 let fetches = [
                     Fetch::Entry { hash: a, whole_up_to: b as u32 },
-                    Fetch::Entries { from: a, limit: b as u32 },
+                    Fetch::Entries { from: a, limit: b as u32, leases_up_to: a },
                     Fetch::Extents { from: a, limit: b as u32 },
                 ];
                 let (first, (key, level)) = (Want { key, level, fetch: self.rng.choice(fetches) }, self.lease());

@@ -66,7 +66,7 @@ async fn entry_pages_tile_a_directory_and_bring_its_children() {
 
     let (mut from, mut hashes, mut unasked) = (NameSeed::FIRST, Vec::new(), 0);
     while from < NameSeed::END {
-        let grants = reader.fetch(Ino::ROOT, Fetch::Entries { from, limit: 300 }).await;
+        let grants = reader.fetch(Ino::ROOT, Fetch::Entries { from, limit: 300, leases_up_to: u64::MAX }).await;
         let page = inode(&grants[0]).entries.as_ref().unwrap();
         assert!(page.covers.start == from && page.entries.len() <= 300);
         hashes.extend(page.entries.iter().map(|(name, _)| reader.welcome.name_seed.hash(name)));
@@ -110,7 +110,11 @@ async fn the_largest_request_still_fits_a_frame() {
     }
     client.ship(made);
     client.applied().await;
-    let page = Want { key: ROOT, level: Level::Shared, fetch: Some(Fetch::Entries { from: 0, limit: 1024 }) };
+    let page = Want {
+        key: ROOT,
+        level: Level::Shared,
+        fetch: Some(Fetch::Entries { from: 0, limit: 1024, leases_up_to: u64::MAX }),
+    };
     client.ask(&vec![page; MAX_LEASES_PER_MESSAGE]);
     let grants = client.granted().await;
     assert_eq!(grants.len(), MAX_LEASES_PER_MESSAGE);
@@ -165,7 +169,7 @@ async fn after_a_restart_nothing_is_granted_or_freed_until_every_session_is_back
     early.ask(&[want(ROOT, Level::Shared), want(Key::Inode(open), Level::Held)]);
     early.assert_quiet().await;
     assert!(late.resume(&rig.catalog, &[(ROOT, Level::Exclusive), (Key::Inode(open), Level::Held)]).await);
-    assert_eq!((late.welcome.applied, &late.welcome.locked), (3, &vec![Ino::ROOT]));
+    assert_eq!(late.welcome.applied, 3);
     late.apply(unsent).await;
     late.comply().await;
     pause().await;

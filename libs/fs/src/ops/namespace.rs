@@ -57,15 +57,37 @@ impl Txn<'_> {
     /// waiting for each other. Looking a file up again costs one request, answered from the cache.
     pub fn found(&mut self, parent: Ino, name: &[u8], ino: Ino) -> Step<Entry> {
         if !ino.is_dir() {
-            return Ok(Entry { stat: self.stat(ino)?, ttl: Duration::ZERO });
+            let stat = self.stat(ino)?;
+            self.note_place(ino, parent, name);
+            return Ok(Entry { stat, ttl: Duration::ZERO });
         }
         self.also_want(Key::Name(ino), Level::Shared);
         let (stat, now) = (self.stat(ino)?, self.now);
         let cached = KernelName { parent, name: name.into(), until: now + stat.ttl + KERNEL_SLACK };
         self.lease(Key::Name(ino), Level::Shared)?.kernel_name = Some(Box::new(cached));
+        self.note_place(ino, parent, name);
         // An invalidation can miss an inode that the kernel is still setting up from this reply, and with the name
         // cached nothing would correct that. It cannot miss the `stat` that a zero here causes.
         Ok(Entry { stat: Stat { ttl: Duration::ZERO, ..stat }, ttl: stat.ttl })
+    }
+
+    fn note_place(&mut self, ino: Ino, parent: Ino, name: &[u8]) {
+        let cache = &mut self.state.cache;
+        let hash = cache.seed.hash(name);
+        cache.get_mut(ino).into_iter().for_each(|inode| inode.found_at = Some((parent, hash)));
+        cache.get_mut(parent).into_iter().for_each(|dir| dir.last_lookup = hash);
+    }
+
+    /// A listing of a large directory brings no leases. Lookups that follow its order, as those of `ls -l` do, ask for
+    /// them a page at a time.
+    fn look_ahead(&mut self, dir: Ino, name: &[u8], ino: Ino) {
+        let cache = &self.state.cache;
+        let Some(parent) = cache.get(dir).filter(|_| cache.level(Key::Inode(ino)) < Level::Shared) else { return };
+        let from = cache.seed.hash(name);
+        let previous = parent.content.entries.range(..from).next_back().map(|(&hash, _)| hash);
+        if previous.is_some_and(|hash| hash == parent.last_lookup && parent.content.known.reach(hash) > from) {
+            self.also_fetch(dir, Fetch::Entries { from, limit: LISTING_PAGE_ENTRIES, leases_up_to: u64::MAX });
+        }
     }
 
     /// Points `name` at `new` in place of `old`, and keeps the directory's counts.
@@ -173,6 +195,7 @@ impl Txn<'_> {
 
     /// The kernel moves its cached name along with a rename.
     fn move_kernel_name(&mut self, ino: Ino, parent: Ino, name: &[u8]) {
+        self.note_place(ino, parent, name);
         if let Some(cached) = self.state.cache.get_mut(ino).and_then(|inode| inode.kernel_name.as_mut()) {
             (cached.parent, cached.name) = (parent, name.into());
         }
@@ -183,6 +206,7 @@ impl Volume {
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Entry, FsError> {
         self.run(0, |txn| {
             let ino = txn.entry(dir, name, Level::Shared)?.ok_or(FsError::NotFound)?;
+            txn.look_ahead(dir, name, ino);
             txn.found(dir, name, ino)
         })
     }
@@ -196,7 +220,8 @@ impl Volume {
         }
         self.run(0, |txn| {
             loop {
-                let fetch = Fetch::Entries { from, limit: LISTING_PAGE_ENTRIES };
+                let leases_up_to = txn.state.cache.room_for_inodes();
+                let fetch = Fetch::Entries { from, limit: LISTING_PAGE_ENTRIES, leases_up_to };
                 let inode = match txn.inode_knowing(dir, Level::Shared, from, fetch) {
                     Err(Stop::Fail(FsError::Stale)) => return Ok(Vec::new()),
                     other => other?,

@@ -7,7 +7,7 @@ use drover_model::{Change, ClientId, Extent, Ino, Kind, Span, limits};
 use drover_proto::session::{Key, Level};
 
 use crate::txn::{Step, Txn};
-use crate::{Caller, DataError, FsError, Volume, WriteHint};
+use crate::{Caller, DataError, FsError, Volume, WriteHint, outputs};
 
 const RETRY: Duration = Duration::from_millis(100);
 /// Leaves room in the mutation for the hole beneath them, an attribute and the inode.
@@ -114,7 +114,7 @@ impl Volume {
         if range(guess, len)?.is_empty() {
             return Ok(());
         }
-        let deadline = self.deadline();
+        let (deadline, outputs) = (self.deadline(), self.blocks.outputs());
         loop {
             // The bytes go first, under no lease, so that a slow disk holds no other node up.
             let mut state = self.state.lock();
@@ -124,7 +124,8 @@ impl Volume {
             }
             state.handles.check(write.handle)?;
             let (end, run_bytes) = state.cache.get(ino).map_or((0, 0), |inode| inode.write_run);
-            let hint = WriteHint { ino, run_bytes: len + if guess == end { run_bytes } else { 0 } };
+            let readers = outputs::readers(&state.cache, ino, &outputs);
+            let hint = WriteHint { ino, run_bytes: len + if guess == end { run_bytes } else { 0 }, readers };
             let (ticket, client) = (state.ticket(), state.client());
             state.writes.insert(ticket);
             drop(state);

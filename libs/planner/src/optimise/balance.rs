@@ -90,7 +90,9 @@ impl Nodes {
                         .into_iter()
                         .for_each(|site| self.layout.remove(item, site));
                     draft.remove(block, device);
-                } else if draft.blocks[block].heat.reads > 0.0 {
+                } else if draft.blocks[block].heat.reads > 0.0
+                    && draft.copy_on(block, device).is_some_and(|copy| copy.why != Why::Kept)
+                {
                     draft.keep(block, device, Why::Popular);
                 }
             }
@@ -98,6 +100,14 @@ impl Nodes {
         growing.sort_by(|a, b| draft.blocks[b.1].heat.reads.total_cmp(&draft.blocks[a.1].heat.reads));
         for (item, block, more) in growing {
             for _ in 0..more {
+                let offered = draft.offered(block).next();
+                if let Some((device, site)) =
+                    offered.and_then(|it| Some((it, self.sites[draft.device(it).node as usize]?)))
+                    && draft.add(block, device, Why::Kept)
+                {
+                    self.layout.add(item, site);
+                    continue;
+                }
                 // It goes on no faster a tier than the block has earned, unless the node has no other.
                 let tier = draft.counted(block).map(|device| draft.device(device).tier).min();
                 let device = |site: u32| {

@@ -7,7 +7,7 @@ use drover_policy::aurora::spread;
 use drover_policy::ldm::{DeviceState, Distance};
 use smallvec::SmallVec;
 
-use super::{Allowance, Block, Device, FULL, Features, Held, Rule, Snapshot, Step};
+use super::{Allowance, Block, Device, FULL, Features, Held, Offers, Rule, Snapshot, Step};
 use crate::Why;
 
 /// What a copy is, by where it stands beside the others.
@@ -26,6 +26,7 @@ pub struct Draft<'a> {
     pub rules: &'a [Rule],
     pub budgets: &'a [Allowance],
     pub blocks: &'a mut [Block],
+    offers: &'a Offers,
     pub features: Features,
     pub used: Vec<u64>,
     /// By node: the devices that take copies.
@@ -38,7 +39,7 @@ pub struct Draft<'a> {
 
 impl<'a> Draft<'a> {
     pub fn new(snapshot: &'a mut Snapshot) -> Self {
-        let Snapshot { devices, rules, budgets, blocks, features, .. } = snapshot;
+        let Snapshot { devices, rules, budgets, blocks, offers, features, .. } = snapshot;
         let mut used: Vec<_> = devices.iter().map(|device| device.other_bytes).collect();
         let mut busy = vec![0.0; devices.len()];
         for block in blocks.iter() {
@@ -61,6 +62,7 @@ impl<'a> Draft<'a> {
             rules,
             budgets,
             blocks,
+            offers,
             features: *features,
             used,
             by_node,
@@ -143,6 +145,14 @@ impl<'a> Draft<'a> {
 
     pub fn can_add(&self, block: usize, device: u32) -> bool {
         self.allows(block, device) && self.room(device) >= self.len(block) && self.copy_on(block, device).is_none()
+    }
+
+    /// The devices that offer to keep the block and could, on nodes that have no durable copy.
+    pub fn offered(&self, block: usize) -> impl Iterator<Item = u32> + '_ {
+        self.offers.get(&self.blocks[block].id).into_iter().flatten().copied().filter(move |&device| {
+            let Device { node, tier, .. } = self.device(device);
+            tier.is_durable() && self.can_add(block, device) && !self.nodes_of(block).contains(node)
+        })
     }
 
     /// The emptiest device of a node that can take the block, among the tiers that `accept` takes.

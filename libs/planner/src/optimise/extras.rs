@@ -26,7 +26,8 @@ pub fn relieve(draft: &mut Draft) {
     }
 }
 
-pub fn spend(draft: &mut Draft, budget: usize) {
+/// Returns the least `reads / copies` that one of its copies on a further node serves.
+pub fn spend(draft: &mut Draft, budget: usize) -> Option<f64> {
     let (mut left, mut blocks) = (draft.budgets[budget].capacity_bytes, Vec::new());
     for at in (0..draft.blocks.len()).filter(|&at| draft.rule(at).budget == budget) {
         let block = &draft.blocks[at];
@@ -51,7 +52,14 @@ pub fn spend(draft: &mut Draft, budget: usize) {
     let (mut across, mut inside) = (Across::survey(draft, &blocks), Inside::survey(draft, &blocks));
     let reserved = inside.wanted_bytes().min((left / 2).max(left.saturating_sub(across.wanted_bytes())));
     let moves = |draft: &Draft| if allowance.due { draft.moves_left[budget] } else { 0 };
-    let new_copies = if reserved > 0 { moves(draft).div_ceil(2) } else { moves(draft) };
+    let new_copies = if !allowance.due {
+        across.keep_to_offers(draft);
+        allowance.keeps.min(draft.moves_left[budget])
+    } else if reserved > 0 {
+        moves(draft).div_ceil(2)
+    } else {
+        moves(draft)
+    };
     let limits = Limits { budget_bytes: left - reserved, epsilon: allowance.epsilon, new_copies };
     aurora::counts(&mut across.counts, &across.reads, limits);
     left -= across.counts.iter().map(Count::extra_bytes).sum::<u64>();
@@ -66,6 +74,8 @@ pub fn spend(draft: &mut Draft, budget: usize) {
     let wanted: Vec<_> =
         across.blocks.iter().zip(&across.counts).map(|(&block, count)| (block, count.copies)).collect();
     balance::load(draft, budget, &wanted);
+    let boosted = across.counts.iter().zip(&across.reads).filter(|(count, _)| count.copies > count.min);
+    boosted.map(|(count, reads)| reads / f64::from(count.copies - 1)).reduce(f64::min)
 }
 
 /// Drops what no stage accounts for: a second extra copy on a node with no counted one, and what was found after a
@@ -215,6 +225,13 @@ impl Across {
             }
         }
         across
+    }
+
+    /// Between periods, a block gains only the nodes that have it already.
+    fn keep_to_offers(&mut self, draft: &Draft) {
+        for (&block, count) in self.blocks.iter().zip(&mut self.counts) {
+            count.max = count.max.min(count.copies.saturating_add(draft.offered(block).count() as u16));
+        }
     }
 
     fn wanted_bytes(&self) -> u64 {

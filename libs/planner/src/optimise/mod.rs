@@ -18,6 +18,7 @@ mod tiers;
 
 use drover_model::{BlockId, Tier};
 use drover_policy::ldm::Need;
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use self::draft::Draft;
@@ -34,6 +35,8 @@ pub struct Features {
     pub lineage: bool,
     pub heat: bool,
     pub aurora: bool,
+    /// A part of Aurora: a node keeps a block that it has just read from another.
+    pub keep: bool,
     pub udr: bool,
     pub balance: bool,
     /// In place of UDR, every block goes on every device of its nodes, as far as the budget goes.
@@ -42,9 +45,18 @@ pub struct Features {
 
 impl Default for Features {
     fn default() -> Self {
-        Self { lineage: true, heat: true, aurora: true, udr: true, balance: true, mirror: false }
+        Self { lineage: true, heat: true, aurora: true, keep: true, udr: true, balance: true, mirror: false }
     }
 }
+
+impl Features {
+    pub(crate) fn keeps(self) -> bool {
+        self.aurora && self.keep
+    }
+}
+
+/// For each block, the devices on which it lies after a read, and so can become a copy with no transfer.
+pub type Offers = FxHashMap<BlockId, SmallVec<[u32; 2]>>;
 
 /// Nodes, domains and pools are small numbers. Devices, rules and budgets go by their place in their list.
 #[derive(Clone, Debug)]
@@ -53,6 +65,7 @@ pub struct Snapshot {
     pub rules: Vec<Rule>,
     pub budgets: Vec<Allowance>,
     pub blocks: Vec<Block>,
+    pub offers: Offers,
     /// The pools to which a step is writing, or about to write, data that a later one reads.
     pub awaiting_output: Vec<u32>,
     pub features: Features,
@@ -86,6 +99,8 @@ pub struct Allowance {
     pub epsilon: f64,
     /// How many copies the plan may make.
     pub moves: usize,
+    /// How many of those may take up offers while it is not due.
+    pub keeps: usize,
     /// Its period has come, so usage is acted on too.
     pub due: bool,
 }
@@ -156,6 +171,8 @@ pub struct Plan {
     pub steps: Vec<Step>,
     /// For each budget that was due.
     pub outcomes: Vec<(String, Outcome)>,
+    /// For every budget: the least `reads / copies` that one of Aurora's copies serves, if it pays for any.
+    pub cheapest: Vec<(String, Option<f64>)>,
 }
 
 /// Leaves `snapshot` as it would be after the plan.
@@ -168,9 +185,8 @@ pub fn optimise(snapshot: &mut Snapshot) -> Plan {
     for pool in draft.pools() {
         tiers::arrange(&mut draft, pool, awaiting_output.contains(&pool));
     }
-    for budget in budgets.clone() {
-        extras::spend(&mut draft, budget);
-    }
+    let spend = |budget: usize| (draft.budgets[budget].name.clone(), extras::spend(&mut draft, budget));
+    let cheapest = budgets.clone().map(spend).collect();
     if draft.features.balance {
         balance::space(&mut draft);
     }
@@ -180,5 +196,5 @@ pub fn optimise(snapshot: &mut Snapshot) -> Plan {
         let outcome = Outcome { imbalance_before: before[budget], imbalance_after: after[budget], moves };
         (draft.budgets[budget].name.clone(), outcome)
     });
-    Plan { outcomes: outcomes.collect(), steps: draft.steps }
+    Plan { outcomes: outcomes.collect(), cheapest, steps: draft.steps }
 }

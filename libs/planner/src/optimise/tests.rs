@@ -13,8 +13,16 @@ fn cluster(nodes: u32, devices: &[(Tier, u64)], capacity_bytes: u64) -> Snapshot
     Snapshot {
         devices: (0..nodes).flat_map(of_node).collect(),
         rules: vec![Rule { pool: 0, budget: 0, spread: 2, tiers: TIERS.into(), superlocal: false }],
-        budgets: vec![Allowance { name: "default".into(), capacity_bytes, epsilon: 0.1, moves: 10_000, due: true }],
+        budgets: vec![Allowance {
+            name: "default".into(),
+            capacity_bytes,
+            epsilon: 0.1,
+            moves: 10_000,
+            keeps: 10,
+            due: true,
+        }],
         blocks: Vec::new(),
+        offers: Offers::default(),
         awaiting_output: Vec::new(),
         features: Features::default(),
     }
@@ -49,6 +57,7 @@ fn random(seed: u64) -> Snapshot {
         let block = snapshot.blocks.last_mut().unwrap();
         block.len = rng.u32(20..150);
         block.heat.readers.extend((reads > 0.0 && rng.bool()).then(|| (rng.u32(..nodes), 1.0)));
+        snapshot.offers.extend((rng.u8(..4) == 0).then(|| (block.id, [rng.u32(..4 * nodes)].into_iter().collect())));
     }
     snapshot
 }
@@ -140,6 +149,21 @@ fn extra_copies_are_the_first_to_go_when_space_is_short() {
     snapshot.devices.iter_mut().for_each(|device| device.other_bytes = 850);
     optimise(&mut snapshot);
     assert_eq!((spent(&snapshot), snapshot.blocks[0].copies.len()), (0, 2));
+}
+
+#[test]
+fn between_periods_an_offer_is_taken_if_the_budget_has_room_or_a_copy_that_is_worth_less() {
+    let mut snapshot = cluster(4, &[(Tier::Ssd, 10_000)], 100);
+    snapshot.budgets[0].due = false;
+    [4.0, 4.2, 9.0, 50.0].into_iter().for_each(|reads| put(&mut snapshot, &[0, 1], (reads, 0.0), None));
+    let mut offer = |block| {
+        snapshot.offers = [(BlockId(block), [3].into_iter().collect())].into_iter().collect();
+        let plan = optimise(&mut snapshot);
+        (plan.steps.iter().map(|step| (step.block.0, step.from, step.to)).collect::<Vec<_>>(), plan.cheapest[0].1)
+    };
+    assert_eq!(offer(0), (vec![(0, None, Some(3))], Some(2.0)));
+    assert_eq!(offer(1), (vec![], Some(2.0)));
+    assert_eq!(offer(2), (vec![(0, Some(3), None), (2, None, Some(3))], Some(4.5)));
 }
 
 #[test]

@@ -2,8 +2,14 @@ use std::time::Duration;
 
 use drover_model::{BlockId, BudgetCapacity, Tier, VolumeId};
 use drover_policy::ldm::Need;
+use drover_proto::control::Output;
 
 use super::world::{LEN, VOLUME, World};
+use crate::Coming;
+
+fn coming(readers: u16) -> Vec<Coming> {
+    vec![Coming { output: Output { names: vec!["out".into()], readers }, imminent: true }]
+}
 
 fn set_budget(world: &mut World, blocks: u64) {
     world.edit_budget(|budget| {
@@ -121,16 +127,16 @@ fn lineage_promotes_and_demotes_and_a_memory_copy_never_counts() {
     let block = world.write(&[0, 1]);
     let mut tiers = |readers, distance| {
         let need = Need { readers, distance };
-        world.planner.set_lineage([(block, need)].into_iter().collect(), [(VOLUME, need)].into());
+        world.planner.set_lineage([(block, need)].into_iter().collect(), [(VOLUME, coming(readers))].into());
         world.run(20);
         assert_eq!(world.holders(block), [0, 1, 2]);
         let mut tiers: Vec<_> = world.copies(block).into_iter().map(|(_, path)| path).collect();
         tiers.sort_unstable();
-        (tiers.join(" "), world.agents[0].view.as_ref().unwrap().volumes[0].write_tiers.clone())
+        (tiers.join(" "), world.agents[0].view.as_ref().unwrap().volumes[0].outputs[0].readers)
     };
-    assert_eq!(tiers(0, 0), ("hdd hdd hdd".into(), vec![Tier::Hdd; 3]));
+    assert_eq!(tiers(0, 0), ("hdd hdd hdd".into(), 0));
     assert_eq!(tiers(1, 3).0, "hdd hdd hdd");
-    assert_eq!(tiers(1, 1), ("hdd hdd mem ssd".into(), vec![Tier::Ssd, Tier::Hdd, Tier::Hdd]));
+    assert_eq!(tiers(1, 1), ("hdd hdd mem ssd".into(), 1));
     assert_eq!(tiers(3, 0).0, "mem ssd ssd ssd");
     assert_eq!(tiers(0, 0).0, "hdd hdd hdd");
 }
@@ -145,7 +151,7 @@ fn cold_data_makes_way_for_output_that_is_coming_to_an_empty_volume() {
     (0..400).for_each(|_| _ = world.write(&[0]));
     world.run(10);
     assert_eq!(world.disk(0, "ssd").copies.len(), 400);
-    world.planner.set_lineage(Default::default(), [(VolumeId(2), Need { readers: 1, distance: 1 })].into());
+    world.planner.set_lineage(Default::default(), [(VolumeId(2), coming(1))].into());
     world.run(30);
     assert_eq!((world.disk(0, "ssd").copies.len(), world.disk(0, "hdd").copies.len()), (250, 150));
 }

@@ -185,7 +185,8 @@ impl World {
 
     pub fn read(&mut self, node: usize, block: BlockId, times: u64) {
         let (read_bytes, ino) = (times * u64::from(LEN), Ino(block.0));
-        let usage = BlockUsage { block, volume: VOLUME, ino, read_bytes, remote_bytes: 0, written_bytes: 0 };
+        let usage =
+            BlockUsage { block, volume: VOLUME, ino, read_bytes, remote_bytes: 0, written_bytes: 0, written_for: None };
         self.agents[node].usage.push(usage);
     }
 
@@ -258,6 +259,7 @@ impl World {
             open_orders: agent.orders.iter().map(|(order, _)| order.id).collect(),
             finished: agent.finished.clone(),
             usage: std::mem::take(&mut agent.usage),
+            offers: Vec::new(),
         }
     }
 

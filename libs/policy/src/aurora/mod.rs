@@ -14,6 +14,17 @@ pub fn counts(counts: &mut [Count], reads: &[f64], limits: Limits) {
     allot(counts, limits, |item, copies| reads[item] / f64::from(copies));
 }
 
+/// Whether one more copy of a block is worth that of `cheapest`, the least `reads / copies` that an extra copy serves.
+pub fn displaces(reads: f64, copies: usize, cheapest: f64, epsilon: f64) -> bool {
+    reads / copies.max(1) as f64 > cheapest * (1.0 + epsilon)
+}
+
+/// How many copies a period may still make of blocks that a node has just read. The other half of its moves is left
+/// to lineage and the plan.
+pub fn keeps_left(max_moves: usize, moves_made: usize) -> usize {
+    (max_moves / 2).saturating_sub(moves_made)
+}
+
 /// A node that could take a copy.
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate<T> {
