@@ -71,8 +71,15 @@ fn live(bench: &mut Bench) {
     let [[on, used_on], [off, used_off]] = bench.in_turn(["read_seconds", "used_bytes"], ["on", "off"], |side| {
         round += u64::from(side == "on");
         let capacity = if side == "on" { budget_bytes } else { 0 };
-        cluster.apply(&resource("ReplicationBudget", "default", &format!("capacity: '{capacity}', period: 1h")));
-        let status = wait_for_rest(&cluster);
+        // Each side settles in short periods, and is then measured with no plan's moves on the links.
+        let [_, status] = ["3s", "1h"].map(|period| {
+            cluster.apply(&resource(
+                "ReplicationBudget",
+                "default",
+                &format!("capacity: '{capacity}', period: {period}"),
+            ));
+            wait_for_rest(&cluster)
+        });
         [workload(round), used_bytes(&status)]
     });
     bench.figure("hot_read_speedup", off / on);

@@ -10,7 +10,8 @@ use drover_e2e::{Cluster, MIB, files, wait_until};
 
 use crate::data_path::{go_cold, pool, read, set_policy, together, volume};
 
-const DRIVE: &str = "8,100Mi";
+/// A drive of 7,200 rpm: a seek of 8 ms and half a turn, and then its sustained rate. `DRIVE` gives another.
+const DRIVE: &str = "12,200Mi";
 const LOGS: [&str; 2] = ["log-1", "log-2"];
 
 fn devices(hdd: &Path, dispatch: &str) -> String {
@@ -22,12 +23,13 @@ fn policy(hybrid: bool) -> String {
 }
 
 pub fn run(bench: &mut Bench) {
-    let (stream_bytes, records) = bench.size((64 * MIB, 50), (16 * MIB, 10));
+    let (stream_bytes, records) = bench.size((128 * MIB, 50), (16 * MIB, 10));
+    let drive = std::env::var("DRIVE").unwrap_or_else(|_| DRIVE.into());
     // The model's files are in memory, so that no real disk's delays are added to its own.
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
     let hdd = memory.path();
     let builder =
-        Cluster::builder().nodes(1).manifest(&devices(hdd, "Bulk")).agent_args(&[&format!("--model-hdd={DRIVE}")]);
+        Cluster::builder().nodes(1).manifest(&devices(hdd, "Bulk")).agent_args(&[&format!("--model-hdd={drive}")]);
     let cluster = builder.operator_args(&["--planner-off=lineage,heat,aurora,udr,balance"]).start();
     ["bulk"].iter().chain(&LOGS).for_each(|name| volume(&cluster, name, &policy(false)));
     let bulk = |stream: u64| cluster.volume(1, "bulk").join(stream.to_string());
@@ -59,5 +61,5 @@ pub fn run(bench: &mut Bench) {
     bench.figure("reads_staged_past_deadline", late_reads);
     bench.figure("hdd_time_saved", 1.0 - bulk / fifo);
     bench.figure("hybrid_time_saved", 1.0 - hybrid / bulk);
-    bench.note("modelled", format!("all figures: milliseconds a seek, and bytes a second, of {DRIVE}"));
+    bench.note("modelled", format!("all figures: milliseconds a seek, and bytes a second, of {drive}"));
 }

@@ -13,7 +13,7 @@ const DEVICE_BYTES_PER_SECOND: u64 = 8 * MIB;
 const MODES: [&str; 3] = ["Adaptive", "Stripe", "Steer"];
 
 pub fn run(bench: &mut Bench) {
-    let (loads, total) = bench.size((vec![1, 2, 3, 4, 6, 8, 12, 16], 96 * MIB), (vec![1, 4], 32 * MIB));
+    let (loads, total) = bench.size((Vec::from_iter(1..=16), 96 * MIB), (vec![1, 4], 32 * MIB));
     let disk = Disk { read_bytes_per_second: Some(DEVICE_BYTES_PER_SECOND), ..Disk::of(GIB) };
     let devices = DEVICES.map(|device| format!("{{path: disks/{device}, tier: SSD}}")).join(", ");
     let budget = "apiVersion: storage.drover.dev/v1alpha1\nkind: ReplicationBudget\nmetadata: {name: default}\n\

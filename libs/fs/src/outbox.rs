@@ -14,6 +14,8 @@ use crate::journal::{Record, SEGMENT_BYTES};
 const LINGER: Duration = Duration::from_millis(500);
 const SEND_AT_JOURNAL_BYTES: usize = SEGMENT_BYTES / 4;
 const SEND_AT_DATA_BYTES: u64 = 32 << 20;
+/// With this much data behind it, a change to a directory is sent ahead.
+const BULK_BYTES: u64 = 1 << 20;
 /// Writers wait beyond this, so that what was closed is durable within seconds on a gigabit link.
 const MAX_DATA_BYTES: u64 = 256 << 20;
 
@@ -33,6 +35,10 @@ impl Pending {
             Change::Map { extent, .. } if self.record.wrote => Some(extent.span),
             _ => None,
         })
+    }
+
+    fn changes_names(&self) -> bool {
+        self.record.mutation.changes.iter().any(|change| matches!(change, Change::SetEntry { .. }))
     }
 
     fn data_bytes(&self) -> u64 {
@@ -124,8 +130,16 @@ impl Outbox {
         self.queue.get(self.first_unsent()).is_some_and(|oldest| self.is_pressing() || now >= oldest.made + LINGER)
     }
 
-    pub fn unsent(&self) -> Vec<Arc<Pending>> {
-        self.queue.range(self.first_unsent()..).cloned().collect()
+    /// What to sync and send next. It stops short of bulk data that follows the last change to a directory, so that a
+    /// node which wants the directory does not wait for this node's disks.
+    pub fn next_batch(&self) -> Vec<Arc<Pending>> {
+        let mut batch: Vec<_> = self.queue.range(self.first_unsent()..).cloned().collect();
+        if let Some(last) = batch.iter().rposition(|pending| pending.changes_names())
+            && batch[last + 1..].iter().map(|pending| pending.data_bytes()).sum::<u64>() >= BULK_BYTES
+        {
+            batch.truncate(last + 1);
+        }
+        batch
     }
 
     pub fn mark_sent(&mut self, sequence: u64) {
@@ -187,7 +201,7 @@ mod tests {
 
     #[test]
     fn only_new_bytes_are_synced_and_each_block_to_its_furthest_end() {
-        assert_eq!(lengths_to_sync(&outbox(Instant::now()).unsent()), [(BlockId(1), 40)]);
+        assert_eq!(lengths_to_sync(&outbox(Instant::now()).next_batch()), [(BlockId(1), 40)]);
     }
 
     #[test]
@@ -201,7 +215,18 @@ mod tests {
         outbox.mark_applied(4);
         assert!(!outbox.is_due(now + LINGER));
         outbox.rewind();
-        assert_eq!(outbox.unsent().iter().map(|pending| pending.sequence()).collect::<Vec<_>>(), [5, 6]);
+        assert_eq!(outbox.next_batch().iter().map(|pending| pending.sequence()).collect::<Vec<_>>(), [5, 6]);
+    }
+
+    #[test]
+    fn a_new_name_is_sent_ahead_of_bulk_data_and_together_with_a_little() {
+        for (writes, batch) in [(10, 11), (BULK_BYTES / 10 + 1, 1)] {
+            let (mut outbox, mut name) = (Outbox::default(), map(1, 0, 0, false));
+            name.mutation.changes = vec![Change::SetEntry { dir: Ino::ROOT, name: (*b"f").into(), ino: Some(Ino(8)) }];
+            outbox.push(name, 50, Instant::now());
+            (0..writes).for_each(|nth| outbox.push(map(nth + 2, 1, 0, true), 50, Instant::now()));
+            assert_eq!(outbox.next_batch().len(), batch);
+        }
     }
 
     #[test]

@@ -55,14 +55,14 @@ impl Volume {
         }
     }
 
-    /// Syncs and sends all that is unsent, unless another thread has got as far as `sequence` meanwhile.
+    /// Syncs and sends the next batch, unless another thread has got as far as `sequence` meanwhile.
     fn ship(&self, state: &mut Locked<'_>, sequence: u64, deadline: Instant) -> Result<(), FsError> {
         let turn = MutexGuard::unlocked(state, || self.shipping.try_lock_until(deadline));
         let _turn = turn.ok_or(FsError::TimedOut("earlier changes to become durable"))?;
         let Some(link) = state.link.as_ref().filter(|link| link.ready && state.outbox.sent() < sequence) else {
             return Ok(());
         };
-        let (id, sender, unsent) = (link.id, link.sender.clone(), state.outbox.unsent());
+        let (id, sender, unsent) = (link.id, link.sender.clone(), state.outbox.next_batch());
         let Some(last) = unsent.last().map(|pending| pending.sequence()) else { return Ok(()) };
         let outcome = MutexGuard::unlocked(state, || {
             let lengths = lengths_to_sync(&unsent);

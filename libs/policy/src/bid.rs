@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-/// For a queue that somebody waits for.
+/// For a queue with a read that somebody waits for.
 pub const READ_DEADLINE: Duration = Duration::from_millis(500);
 /// For writeback and read-ahead.
 pub const WRITE_DEADLINE: Duration = Duration::from_secs(5);
@@ -12,6 +12,8 @@ pub const WRITE_DEADLINE: Duration = Duration::from_secs(5);
 pub const FULL_QUEUE_BYTES: u64 = 16 << 20;
 /// Reads are planned to go this long before their deadline, as a batch's time is only an estimate.
 const MARGIN: Duration = Duration::from_millis(120);
+/// However many readers there are, one of the writers that wait gets a turn this often.
+const WRITERS_TURN: Duration = Duration::from_millis(600);
 /// A read that arrives just after a batch has begun waits this long.
 const LONGEST_BATCH: Duration = Duration::from_millis(200);
 /// A queue that would be left less time than this lets the one with the earliest deadline go first.
@@ -65,6 +67,8 @@ struct Queue<T> {
     first_read: Option<Instant>,
     gaps: VecDeque<Duration>,
     marked: Option<Instant>,
+    /// It is full, or an fsync waits for it.
+    holds_writer: bool,
 }
 
 impl<T> Queue<T> {
@@ -83,11 +87,13 @@ impl<T> Queue<T> {
 pub struct Staging<T> {
     queues: BTreeMap<u64, Queue<T>>,
     bytes_per_second: f64,
+    /// When a writer that waited was last served.
+    writers_turn: Option<Instant>,
 }
 
 impl<T> Default for Staging<T> {
     fn default() -> Self {
-        Self { queues: BTreeMap::new(), bytes_per_second: FIRST_BYTES_PER_SECOND }
+        Self { queues: BTreeMap::new(), bytes_per_second: FIRST_BYTES_PER_SECOND, writers_turn: None }
     }
 }
 
@@ -110,6 +116,7 @@ impl<T> Staging<T> {
             first_read: None,
             gaps: VecDeque::new(),
             marked: None,
+            holds_writer: false,
         });
         if !queue.requests.is_empty() {
             queue.marked = Some(queue.marking()).filter(|&at| at < now).or(queue.marked);
@@ -118,11 +125,10 @@ impl<T> Staging<T> {
         }
         queue.last = now;
         queue.bytes += request.range.end - request.range.start;
-        // The writer of a full queue waits as a reader does, and must not be left far behind the readers.
-        if request.awaited || (request.direction == Direction::Write && queue.bytes >= FULL_QUEUE_BYTES) {
-            queue.deadline = queue.deadline.min(now + READ_DEADLINE);
-        }
+        queue.holds_writer |=
+            request.direction == Direction::Write && (request.awaited || queue.bytes >= FULL_QUEUE_BYTES);
         if request.is_awaited(Direction::Read) {
+            queue.deadline = queue.deadline.min(now + READ_DEADLINE);
             queue.first_read.get_or_insert(now);
         }
         if request.is_awaited(Direction::Write) || queue.bytes >= FULL_QUEUE_BYTES {
@@ -141,7 +147,15 @@ impl<T> Staging<T> {
 
     /// The stream to serve now, and for how long, if each other is to get as long in turn and meet its deadline.
     fn next_stream(&self, now: Instant) -> Option<(u64, Duration)> {
-        let mut deadlines: Vec<_> = self.queues.iter().map(|(&stream, queue)| (queue.deadline, stream)).collect();
+        let writers = self.queues.iter().filter(|(_, queue)| queue.holds_writer);
+        let next_writer = writers.map(|(&stream, queue)| (queue.marking(), stream)).min();
+        let deadline = |(&stream, queue): (&u64, &Queue<T>)| match next_writer.filter(|&(_, next)| next == stream) {
+            Some((marked, _)) => {
+                (queue.deadline.min(self.writers_turn.unwrap_or(marked).max(marked) + WRITERS_TURN), stream)
+            }
+            None => (queue.deadline, stream),
+        };
+        let mut deadlines: Vec<_> = self.queues.iter().map(deadline).collect();
         deadlines.sort_unstable();
         let time_for = |stream: u64| {
             let others = deadlines.iter().filter(|&&(_, other)| other != stream).zip(1..);
@@ -156,6 +170,7 @@ impl<T> Staging<T> {
     pub fn poll_batch(&mut self, now: Instant) -> Option<Batch<T>> {
         let (stream, time) = self.next_stream(now)?;
         let mut queue = self.queues.remove(&stream)?;
+        self.writers_turn = queue.holds_writer.then_some(now).or(self.writers_turn);
         let read_waited = queue.first_read.map(|at| now.saturating_duration_since(at));
         queue.requests.sort_by_key(|request| (request.direction, request.range.start));
         let (mut room, mut taken) = ((time.as_secs_f64() * self.bytes_per_second) as u64, 0);

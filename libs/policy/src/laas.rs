@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use drover_model::{DeviceId, LocalReads};
+use drover_model::{DeviceId, LocalReads, Tier};
 use rustc_hash::FxHashMap;
 
 /// A striped read takes this much from each copy in turn.
@@ -10,15 +10,20 @@ pub const STRIPE_BYTES: u32 = 1 << 20;
 /// A stream counts toward the load for this long after its last read.
 const ACTIVE_FOR: Duration = Duration::from_secs(2);
 const MAX_STREAMS: usize = 1024;
-/// In streams for each device: striping stops at the first, and starts again under the second.
-const STEER_FROM: f64 = 1.0;
-const STRIPE_BELOW: f64 = 0.75;
+/// The streams for each device at which striping stops. On a rotating device it costs seeks as soon as streams meet. On
+/// any other it costs little, and steering leaves devices idle until the streams are many.
+const STEER_FROM_ON_HDD: f64 = 1.0;
+const STEER_FROM: f64 = 4.0;
+/// It starts again under this part of that load.
+const HYSTERESIS: f64 = 0.75;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Read<'a> {
     pub stream: u64,
     /// The devices with a copy, in a fixed order. Not empty.
     pub copies: &'a [DeviceId],
+    /// Of those devices.
+    pub tier: Tier,
     pub offset: u32,
     /// It is part of a sequential read.
     pub large: bool,
@@ -40,7 +45,8 @@ struct Stream {
 #[derive(Debug, Default)]
 pub struct Scheduler {
     streams: FxHashMap<u64, Stream>,
-    steering: bool,
+    /// For other devices, and for rotating ones.
+    steering: [bool; 2],
 }
 
 impl Scheduler {
@@ -63,10 +69,13 @@ impl Scheduler {
         let known = self.streams.remove(&read.stream).and_then(|stream| stream.device);
         self.streams.retain(|_, stream| now.saturating_duration_since(stream.seen) < ACTIVE_FOR);
         let load = (self.streams.len() + 1) as f64 / devices.max(1) as f64;
-        self.steering = load >= if self.steering { STRIPE_BELOW } else { STEER_FROM };
+        let rotates = read.tier == Tier::Hdd;
+        let (steering, limit) =
+            (&mut self.steering[usize::from(rotates)], if rotates { STEER_FROM_ON_HDD } else { STEER_FROM });
+        *steering = load >= limit * if *steering { HYSTERESIS } else { 1.0 };
         let striped = read.large
             && match mode {
-                LocalReads::Adaptive => !self.steering,
+                LocalReads::Adaptive => !*steering,
                 LocalReads::Stripe => true,
                 LocalReads::Steer => false,
             };
@@ -93,7 +102,7 @@ mod tests {
     const COPIES: [DeviceId; 4] = [DeviceId(1), DeviceId(2), DeviceId(3), DeviceId(4)];
 
     fn choose(scheduler: &mut Scheduler, stream: u64, stripe: u32, now: Instant) -> Choice {
-        let read = Read { stream, copies: &COPIES, offset: stripe * STRIPE_BYTES, large: true };
+        let read = Read { stream, copies: &COPIES, tier: Tier::Hdd, offset: stripe * STRIPE_BYTES, large: true };
         scheduler.choose(read, COPIES.len(), LocalReads::Adaptive, now)
     }
 
@@ -121,6 +130,15 @@ mod tests {
             let counts = [0, 1, 2, 3].map(|device| third.iter().filter(|&&index| index == device).count());
             assert!(counts.iter().max().unwrap() - counts.iter().min().unwrap() <= 1, "seed {seed}: {counts:?}");
         }
+    }
+
+    #[test]
+    fn flash_is_striped_for_four_times_as_many_streams() {
+        let (mut scheduler, now) = (Scheduler::default(), Instant::now());
+        let read = |stream| Read { stream, copies: &COPIES, tier: Tier::Ssd, offset: 0, large: true };
+        let first_steered =
+            (1..100).find(|&stream| !scheduler.choose(read(stream), 4, LocalReads::Adaptive, now).striped);
+        assert_eq!(first_steered, Some(16));
     }
 
     #[test]

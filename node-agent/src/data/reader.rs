@@ -102,7 +102,7 @@ impl Reader {
         }
         let policy = first.volume().and_then(|id| Some(shared.cluster().volume(id)?.policy().transfers.local_reads));
         let large = range.len() >= LARGE_BYTES as usize;
-        let read = laas::Read { stream, copies: &devices, offset: range.start, large };
+        let read = laas::Read { stream, copies: &devices, tier: first.device().tier(), offset: range.start, large };
         let count = shared.devices.in_use().len();
         let mut scheduler = self.laas.lock();
         let choice = scheduler.choose(read, count, policy.unwrap_or(LocalReads::Adaptive), Instant::now());
