@@ -54,6 +54,9 @@ pub struct Args {
     /// Hand mounts over as on kernels before 6.9, which cannot send a request again.
     #[arg(long)]
     no_fuse_resend: bool,
+    /// How long a thread polls for the next call of a program that makes small ones back to back. Zero turns it off.
+    #[arg(long, value_name = "MICROSECONDS", default_value_t = 100)]
+    busy_poll: u16,
     #[command(flatten)]
     tuning: data::Tuning,
 }
@@ -87,7 +90,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         boot: boot.trim().into(),
         io_timeout: Duration::from_secs(args.io_timeout.into()),
         budget: CacheBudget::new(usize::try_from(args.metadata_cache).unwrap_or(usize::MAX)),
-        allow_resend: !args.no_fuse_resend,
+        fuse: fuse::Settings {
+            allow_resend: !args.no_fuse_resend,
+            polling: Duration::from_micros(args.busy_poll.into()),
+        },
     })?;
     tokio::select! {
         error = node.failed() => return Err(error),

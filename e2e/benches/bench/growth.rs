@@ -8,26 +8,40 @@ use drover_e2e::bench::{Bench, seconds};
 use drover_e2e::{Cluster, files};
 use rustix::fs::Advice;
 
-const OPERATIONS: [&str; 7] = ["create", "stat_remote", "list_remote", "unlink", "overwrite", "read", "read_remote"];
 const WRITE_BYTES: u64 = 512;
 
 pub fn run(bench: &mut Bench) {
+    bench.note("samples", "microseconds an operation, over all operations of that kind");
+    crate::run_parts(
+        bench,
+        &[
+            ("directory", |bench| {
+                compare(bench, "directory", ["create", "stat_remote", "list_remote", "unlink"], directory)
+            }),
+            ("file", |bench| compare(bench, "overwrite", ["overwrite", "read", "read_remote"], file)),
+        ],
+    );
+}
+
+/// `measure` gives the seconds that all operations of each kind took.
+fn compare<const N: usize>(
+    bench: &mut Bench,
+    part: &str,
+    operations: [&str; N],
+    measure: fn(&Cluster, u64) -> [f64; N],
+) {
     let large = bench.size(1_000_000, 10_000);
     bench.note("counts", vec![large / 10, large]);
-    bench.note("samples", "microseconds an operation, over all operations of that kind");
-    let [small, large] = bench.in_turn(OPERATIONS, ["small", "large"], |side| {
+    let [small, large] = bench.in_turn(operations, ["small", "large"], |side| {
         let count = if side == "small" { large / 10 } else { large };
         let cluster = Cluster::builder().lifetime(Duration::from_secs(4 * 3600)).start();
-        let ([create, stat, list, unlink], [overwrite, read, remote]) =
-            (directory(&cluster, count), file(&cluster, count));
-        [create, stat, list, unlink, overwrite, read, remote].map(|seconds| seconds * 1e6 / count as f64)
+        measure(&cluster, count).map(|seconds| seconds * 1e6 / count as f64)
     });
     let ratios: Vec<f64> = small.iter().zip(large).map(|(small, large)| large / small).collect();
-    for (name, &ratio) in OPERATIONS.iter().zip(&ratios) {
+    for (name, &ratio) in operations.iter().zip(&ratios) {
         bench.figure(&format!("{name}_cost_ratio"), ratio);
     }
-    bench.figure("directory_cost_ratio", ratios[..4].iter().copied().fold(0.0, f64::max));
-    bench.figure("overwrite_cost_ratio", ratios[4..].iter().copied().fold(0.0, f64::max));
+    bench.figure(&format!("worst_{part}_cost_ratio"), ratios.into_iter().fold(0.0, f64::max));
 }
 
 fn directory(cluster: &Cluster, count: u64) -> [f64; 4] {

@@ -1,6 +1,6 @@
 //! One block's file: checked reads, appends that cannot spoil what was synced, and recovery after a crash.
 //!
-//! Only marks are ever rewritten. Each append writes the current one, and each sync moves on to the next of three, so
+//! Of what was synced, only marks are ever rewritten. Each append writes the current one, and each sync moves on to the next of three, so
 //! neither the mark being synced nor the last durable one is touched. Recovery takes the longest that checks out.
 
 use std::io;
@@ -13,6 +13,13 @@ use crate::disk::{DiskFile, Resident, Wait};
 use crate::error::{Result, StoreError};
 use crate::format::{self, DATA_OFFSET, Header, MARKS, Mark};
 use crate::piece;
+
+/// A sync that makes a file longer must write its inode too, and on most filesystems commit a journal. So after this
+/// many syncs in a row of at most so many bytes, the file is kept longer than its block, with zeros.
+const SMALL_SYNCS_TO_PAD: u32 = 4;
+const SMALL_SYNC_BYTES: u32 = 32 << 10;
+const PAD_BYTES: u32 = 512 << 10;
+static ZEROS: [u8; 4096] = [0; 4096];
 
 #[derive(Default)]
 struct Content {
@@ -28,6 +35,9 @@ struct Tail {
     slot: usize,
     synced: u32,
     written_back: u32,
+    small_syncs: u32,
+    /// Where the zeros end.
+    padded: u32,
     /// Recovered, and not synced since: the page cache may be ahead of the disk.
     unsettled: bool,
     /// After a failed sync the kernel may have dropped the bytes, and a second sync would claim success.
@@ -247,8 +257,23 @@ impl BlockFile {
         }
     }
 
-    /// Makes all that was appended durable, with one `fdatasync`. Appends go on meanwhile.
-    pub fn sync(&self) -> Result<()> {
+    /// Recovery takes the zeros for a write that was lost, as no checksum speaks for them.
+    fn pad(&self, tail: &mut Tail, len: u32, limit: u32) {
+        tail.small_syncs = if len - tail.synced <= SMALL_SYNC_BYTES { tail.small_syncs + 1 } else { 0 };
+        if tail.small_syncs >= SMALL_SYNCS_TO_PAD && tail.padded < len + SMALL_SYNC_BYTES {
+            let (start, end) = (tail.padded.max(len), limit.min(len + PAD_BYTES));
+            // A page at a time, or the kernel may cache them in a larger unit, all of which each later sync would write.
+            let mut pages =
+                (start..end).step_by(ZEROS.len()).map(|at| file_range(at..end.min(at + ZEROS.len() as u32)));
+            // A failure costs only speed.
+            let _ =
+                pages.try_for_each(|page| self.file.write_at(&ZEROS[..(page.end - page.start) as usize], page.start));
+            tail.padded = end;
+        }
+    }
+
+    /// Makes all that was appended durable, with one `fdatasync`. Appends go on meanwhile, up to `limit` bytes.
+    pub fn sync(&self, limit: u32) -> Result<()> {
         let _alone = self.syncing.lock();
         let len = {
             let mut tail = self.tail.lock();
@@ -257,6 +282,7 @@ impl BlockFile {
             if tail.synced == len {
                 return Ok(());
             }
+            self.pad(&mut tail, len, limit);
             tail.slot = (tail.slot + 1) % MARKS;
             len
         };

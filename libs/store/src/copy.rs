@@ -207,7 +207,7 @@ impl OpenCopy {
     pub fn sync(&self) -> Result<()> {
         self.device.check_in_use()?;
         self.durably(|| {
-            self.file.sync()?;
+            self.file.sync(self.limit)?;
             if !self.name_is_durable.load(Ordering::Acquire) {
                 self.device.disk.sync_dir(self.dir)?;
                 self.name_is_durable.store(true, Ordering::Release);

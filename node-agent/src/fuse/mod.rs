@@ -5,12 +5,14 @@
 //! over with no `INIT`, and threads that come and go with the number of blocked calls.
 
 mod abi;
+mod crew;
 mod dispatch;
 mod errno;
 mod meter;
 mod no_resend;
 pub mod notify;
 mod server;
+mod solo;
 
 pub use meter::Meter;
-pub use server::Server;
+pub use server::{Server, Settings};

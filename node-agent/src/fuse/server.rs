@@ -1,31 +1,40 @@
 //! The threads that serve one FUSE connection.
 //!
-//! Each reads a request, carries it out and answers, with no hand-over. Another starts whenever the last idle one gets
-//! busy, so calls that wait for a lock or another node never keep the rest from being read.
+//! Each reads a request, carries it out and answers, with no hand-over. [`Crew`] says when another is needed.
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use drover_fs::Volume;
 use parking_lot::Mutex;
-use polyfuse_kernel::{FUSE_INIT, FUSE_KERNEL_VERSION, fuse_in_header, fuse_init_in, fuse_out_header, fuse_write_out};
+use polyfuse_kernel::*;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use super::abi::{self, Arguments};
+use super::crew::{Crew, Next};
 use super::dispatch::{Failure, Reply, dispatch};
 use super::errno::errno;
 use super::meter::Meter;
 use super::no_resend::Ledger;
 
 const MAX_THREADS: usize = 512;
-const MAX_IDLE_THREADS: usize = 4;
+/// Larger reads and writes may come several at a time from one caller.
+const SMALL_BYTES: usize = 16 << 10;
 const BUFFER_BYTES: usize = abi::MAX_WRITE_BYTES + 4096;
 const STACK_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub allow_resend: bool,
+    /// How long a thread polls for a lone caller's next request.
+    pub polling: Duration,
+}
 
 pub struct Server {
     device: Arc<OwnedFd>,
@@ -35,9 +44,18 @@ pub struct Server {
     resends: AtomicBool,
     allow_resend: bool,
     ledger: Ledger,
-    idle: AtomicUsize,
+    crew: Crew,
     /// One for each thread that may still start.
     free_slots: Mutex<Vec<usize>>,
+}
+
+/// Whether a request is likely to be quick, and its caller to wait for the answer before it sends another.
+fn is_small(header: &fuse_in_header, mut arguments: Arguments<'_>) -> bool {
+    match header.opcode {
+        FUSE_READ => arguments.take::<fuse_read_in>().is_ok_and(|read| read.size as usize <= SMALL_BYTES),
+        FUSE_FSYNC | FUSE_FSYNCDIR | FUSE_SETLKW => false,
+        _ => arguments.0.len() <= SMALL_BYTES + size_of::<fuse_write_in>(),
+    }
 }
 
 impl Server {
@@ -47,7 +65,7 @@ impl Server {
         volume: Arc<Volume>,
         meter: Arc<Meter>,
         dir: &Path,
-        allow_resend: bool,
+        Settings { allow_resend, polling }: Settings,
     ) -> io::Result<Arc<Self>> {
         let (ledger, unanswered) = Ledger::open(dir, MAX_THREADS)?;
         let resends =
@@ -59,7 +77,7 @@ impl Server {
             resends: AtomicBool::new(resends),
             allow_resend,
             ledger,
-            idle: AtomicUsize::new(0),
+            crew: Crew::new(polling),
             free_slots: Mutex::new((0..MAX_THREADS).collect()),
         });
         if !resends {
@@ -84,16 +102,18 @@ impl Server {
 
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
         let Some(slot) = self.free_slots.lock().pop() else { return Ok(()) };
-        self.idle.fetch_add(1, SeqCst);
         let server = self.clone();
-        let started = std::thread::Builder::new().name("fuse".into()).stack_size(STACK_BYTES).spawn(move || {
+        let work = move || {
             server.work(slot);
             server.free_slots.lock().push(slot);
-        });
-        started.map(drop).inspect_err(|_| {
-            self.idle.fetch_sub(1, SeqCst);
-            self.free_slots.lock().push(slot);
-        })
+        };
+        let start = || std::thread::Builder::new().name("fuse".into()).stack_size(STACK_BYTES).spawn(work).map(drop);
+        self.crew.add(start).inspect_err(|_| self.free_slots.lock().push(slot))
+    }
+
+    fn poll_until(&self, deadline: Instant) {
+        let is_empty = || poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0);
+        while is_empty() && Instant::now() < deadline {}
     }
 
     fn work(self: &Arc<Self>, slot: usize) {
@@ -106,28 +126,34 @@ impl Server {
             let len = match read {
                 Some(Ok(len)) => len,
                 Some(Err(Errno::INTR | Errno::AGAIN | Errno::NOENT)) => continue,
-                Some(Err(Errno::NODEV | Errno::CONNABORTED)) | None => return,
-                Some(Err(error)) => return tracing::error!(%error, "cannot read the kernel's requests"),
+                Some(Err(Errno::NODEV | Errno::CONNABORTED)) | None => return self.crew.disband(),
+                Some(Err(error)) => {
+                    tracing::error!(%error, "cannot read the kernel's requests");
+                    return self.crew.disband();
+                }
             };
-            if self.idle.fetch_sub(1, SeqCst) == 1
+            let (mut arguments, began) = (Arguments(&buffer[..len]), Instant::now());
+            let Ok(header) = arguments.take::<fuse_in_header>() else { continue };
+            // Threads that keep a ledger take turns to read in a way of their own.
+            let small = is_small(&header, arguments) && self.resends.load(SeqCst);
+            if self.crew.begin(header.pid, small, began)
                 && let Err(error) = self.add_thread()
             {
                 tracing::warn!(%error, "cannot start a thread, so calls may queue");
             }
-            self.serve(&mut buffer, len);
-            if self.idle.fetch_update(SeqCst, SeqCst, |idle| (idle < MAX_IDLE_THREADS).then_some(idle + 1)).is_err() {
-                return;
+            self.serve(&header, &mut buffer, len, began);
+            match self.crew.end(Instant::now()) {
+                Next::Listen(Some(deadline)) => self.poll_until(deadline),
+                Next::Listen(None) => {}
+                Next::Leave => return,
             }
         }
     }
 
-    fn serve(&self, buffer: &mut Vec<u8>, len: usize) {
-        let mut arguments = Arguments(&buffer[..len]);
-        let Ok(header) = arguments.take::<fuse_in_header>() else { return };
-        let began = Instant::now();
+    fn serve(&self, header: &fuse_in_header, buffer: &mut Vec<u8>, len: usize, began: Instant) {
         let outcome = match header.opcode {
-            FUSE_INIT => self.init(arguments),
-            _ => dispatch(&self.volume, &header, buffer, len),
+            FUSE_INIT => self.init(Arguments(&buffer[size_of::<fuse_in_header>()..len])),
+            _ => dispatch(&self.volume, header, buffer, len),
         };
         let mut bytes = 0;
         match outcome {

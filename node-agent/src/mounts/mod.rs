@@ -35,7 +35,7 @@ pub struct Config {
     pub boot: String,
     pub io_timeout: Duration,
     pub budget: Arc<CacheBudget>,
-    pub allow_resend: bool,
+    pub fuse: crate::fuse::Settings,
 }
 
 #[derive(Clone)]

@@ -41,8 +41,7 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>
         budget: config.budget.clone(),
     };
     let volume = Volume::open(options, config.data.volume(id), kernel)?;
-    let start =
-        |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), meter.clone(), &dir, config.allow_resend);
+    let start = |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), meter.clone(), &dir, config.fuse);
     let server = mount.map(start).transpose().inspect_err(|_| volume.stop())?;
     Ok(Open { mount: mount.map(|mount| mount.id), volume, server })
 }

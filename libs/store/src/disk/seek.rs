@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{Disk, DiskFile, Ranges, Wait};
+use crate::format::DATA_OFFSET;
 
 /// A request that nobody waits for still blocks its caller while the drive's queue is longer than this.
 const LONGEST_QUEUE: Duration = Duration::from_secs(1);
@@ -71,9 +72,16 @@ impl<D> SeekingDisk<D> {
     }
 
     fn wrap(&self, inner: Box<dyn DiskFile>) -> io::Result<Box<dyn DiskFile>> {
-        let (id, clean) = (self.drive.files.fetch_add(1, Ordering::Relaxed), Mutex::new(inner.size()?));
+        let (id, size) = (self.drive.files.fetch_add(1, Ordering::Relaxed), inner.size()?);
         let (resident, loading) = Default::default();
-        Ok(Box::new(SeekingFile { inner, drive: self.drive.clone(), id, clean, resident, loading }))
+        Ok(Box::new(SeekingFile {
+            inner,
+            drive: self.drive.clone(),
+            id,
+            dirty: Mutex::new(size..size),
+            resident,
+            loading,
+        }))
     }
 }
 
@@ -120,18 +128,18 @@ struct SeekingFile {
     inner: Box<dyn DiskFile>,
     drive: Arc<Drive>,
     id: u64,
-    /// Files only grow, so all that is dirty lies beyond one offset.
-    clean: Mutex<u64>,
+    /// Of the block's bytes. What precedes them is taken to cost nothing.
+    dirty: Mutex<Range<u64>>,
     resident: Mutex<Ranges>,
     loading: Mutex<Vec<(Range<u64>, Instant)>>,
 }
 
 impl SeekingFile {
     fn flush(&self, end: u64) -> Instant {
-        let mut clean = self.clean.lock();
-        let start = *clean;
-        *clean = start.max(end);
-        self.drive.submit(self.id, &(start..*clean))
+        let mut dirty = self.dirty.lock();
+        let start = dirty.start;
+        dirty.start = end.clamp(start, dirty.end);
+        self.drive.submit(self.id, &(start..dirty.start))
     }
 }
 
@@ -146,7 +154,12 @@ impl DiskFile for SeekingFile {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.resident.lock().insert(offset..offset + data.len() as u64);
+        let (end, mut dirty) = (offset + data.len() as u64, self.dirty.lock());
+        if offset >= DATA_OFFSET {
+            *dirty = if dirty.is_empty() { offset..end } else { dirty.start.min(offset)..dirty.end.max(end) };
+        }
+        drop(dirty);
+        self.resident.lock().insert(offset..end);
         self.inner.write_at(data, offset)
     }
 
@@ -155,7 +168,7 @@ impl DiskFile for SeekingFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let end = self.flush(self.inner.size()?);
+        let end = self.flush(u64::MAX);
         self.inner.sync()?;
         wait_for(end, Wait::Yes);
         Ok(())
