@@ -1,14 +1,14 @@
-//! Whether an operation costs more in a directory, or a file, that is ten times as large.
+//! Whether an operation costs more in a directory with ten times the entries, or a file with ten times the overwrites.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::time::Duration;
 
 use drover_e2e::bench::{Bench, seconds};
-use drover_e2e::{Cluster, files};
-use rustix::fs::Advice;
+use drover_e2e::{Cluster, GIB, files};
 
 const WRITE_BYTES: u64 = 512;
+const FILE_BYTES: u64 = GIB;
 
 pub fn run(bench: &mut Bench) {
     bench.note("samples", "microseconds an operation, over all operations of that kind");
@@ -63,10 +63,12 @@ fn directory(cluster: &Cluster, count: u64) -> [f64; 4] {
     [create, stat, list, unlink]
 }
 
-/// The file has eight slots for each write, so that nearly every write leaves an extent of its own.
+/// The file is as long on both sides, so that only its overwrites differ. Reads go past the page cache, which would
+/// serve more of them the more there are.
 fn file(cluster: &Cluster, count: u64) -> [f64; 3] {
-    let slots = count * 8;
-    files::write_synced(&cluster.mount(1).join("shredded"), 1, slots * WRITE_BYTES);
+    let slots = FILE_BYTES / WRITE_BYTES;
+    files::write_synced(&cluster.mount(1).join("shredded"), 1, FILE_BYTES);
+    cluster.wait_copies("default", "/shredded", 3);
     let mut random = fastrand::Rng::with_seed(2);
     let mut offsets: Vec<u64> = (0..count).map(|_| random.u64(..slots) * WRITE_BYTES).collect();
     let piece = |offset: u64| files::content(offset, WRITE_BYTES as usize);
@@ -78,8 +80,8 @@ fn file(cluster: &Cluster, count: u64) -> [f64; 3] {
     random.shuffle(&mut offsets);
     let [read, read_remote] = [1, 2].map(|node| {
         seconds(|| {
-            let file = File::open(cluster.mount(node).join("shredded")).unwrap();
-            rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).unwrap();
+            let path = cluster.mount(node).join("shredded");
+            let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap();
             let mut seen = [0; WRITE_BYTES as usize];
             for &offset in &offsets {
                 file.read_exact_at(&mut seen, offset).unwrap();

@@ -109,7 +109,6 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
     system(&["delete", "pvc,secrets", "--selector=app.kubernetes.io/name=drover", "--timeout=1m"]).succeeds();
 
     restart_nodes("/var/lib/moved/kubelet");
-    // `helm template` knows of no snapshot CRDs, so this is also the chart as a cluster without them gets it.
     let manifest = helm(&["template", "drover", "charts/drover", "--set=kubeletDir=/var/lib/moved/kubelet"]).succeeds();
     assert!(!manifest.contains("kind: VolumeSnapshotClass"));
     let applied = kubectl(&["apply", "--server-side", "--filename=-"]).feed(manifest.as_bytes());
@@ -130,37 +129,54 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
     helm(&["install", "drover", "charts/drover", "--take-ownership", "--force-conflicts"]).succeeds();
 }
 
-/// Removes Drover as the manual says, data and all, and installs it anew.
-fn start_afresh(values: &[&str]) {
+/// Removes Drover as the manual says, data and all.
+fn remove() {
     helm(&["uninstall", "drover", "--wait", "--timeout=3m"]).succeeds();
     let ours = "--selector=app.kubernetes.io/name=drover";
     system(&["delete", "sts,svc,sa,sc,drover,secrets,configmaps,leases,pvc,pv", ours, "--timeout=2m"]).succeeds();
     wait_for_no_pods();
     NODES.iter().for_each(|node| fs::remove_dir_all(format!("{}/{node}/lib/drover", cluster_dir())).unwrap());
+}
+
+fn install(values: &[&str]) {
     helm(&["install", "drover", "charts/drover", "--wait", "--timeout=5m"]).args(values).succeeds();
 }
 
 #[test]
-fn one_value_gives_a_single_node_install_and_an_etcd_that_is_not_the_charts_serves_as_well() {
+fn a_single_node_install_needs_no_snapshot_crds_and_an_etcd_that_is_not_the_charts_serves_as_well() {
     let test = Test::alone("single");
     wait_for_no_volumes();
     let (node, rest) = (NODES[0].as_str(), others(&NODES[0]));
     // With this taint on the others, it is a cluster of one to every pod.
     kubectl(&["taint", "nodes"]).args(rest).arg("test.drover.dev/absent:NoSchedule").succeeds();
-    start_afresh(&["--set=singleNode=true"]);
+    remove();
+    let snapshot_crds = format!("--filename={}/snapshot-crds.yaml", env::var("KUBE_BIN").unwrap());
+    kubectl(&["delete", "--timeout=2m", &snapshot_crds]).succeeds();
+    until("the snapshot API to go", || attempt(kubectl(&["api-versions"])), |all| !all.contains("snapshot."));
+    install(&["--set=singleNode=true"]);
     test.apply(&[shared_claim("data"), pod("writer", node, "data")]);
     test.sh("writer", "echo alone > /data/file; sync /data/file");
     test.wait("storagepolicy/default", "/status/conditions/0/reason", "Degraded");
+
+    // The upgrade below finds the CRDs, and offers snapshots from then on.
+    kubectl(&["create", &snapshot_crds]).succeeds();
+    until(
+        "the snapshot API",
+        || attempt(kubectl(&["get", "volumesnapshotclasses", "--output=name"])),
+        String::is_empty,
+    );
 
     // Helm lets go of the member, which then stands for an administrator's own etcd.
     system(&["annotate", "sts,svc,sa,sc", "drover-etcd", "helm.sh/resource-policy=keep"]).succeeds();
     let endpoint = format!("https://drover-etcd-0.drover-etcd.{}.svc:2379", *SYSTEM);
     upgrade(&format!("etcd.external.endpoints={{{endpoint}}},etcd.external.tlsSecret=drover-etcd-tls"));
+    kubectl(&["get", "volumesnapshotclass/drover"]).succeeds();
     assert!(!leader()["spec"]["containers"][0]["args"].to_string().contains("--etcd-bundled"));
     assert_eq!(test.sh("writer", "cp /data/file /data/copy; sync /data/copy; cat /data/copy"), "alone");
 
     test.delete(&["pod/writer", "pvc/data"]);
     wait_for_no_volumes();
     kubectl(&["taint", "nodes"]).args(rest).arg("test.drover.dev/absent-").succeeds();
-    start_afresh(&[]);
+    remove();
+    install(&[]);
 }

@@ -104,3 +104,24 @@ fn a_node_alone_in_a_directory_needs_no_round_trip_for_each_file() {
     assert!(round_trips(1, &|name| fs::write(a.join(name), "data").unwrap()) < 10.0);
     assert!(round_trips(2, &|name| assert_eq!(fs::read(b.join(name)).unwrap(), b"data")) < 10.0);
 }
+
+#[test]
+fn a_directory_too_large_for_the_cache_is_listed_without_leases_and_they_follow_its_order() {
+    const FILES: usize = 3000;
+    let cluster = Cluster::builder().agent_args(&["--metadata-cache=4Mi"]).start();
+    let [a, b] = cluster.mounts();
+    (0..FILES).for_each(|name| drop(File::create(a.join(name.to_string())).unwrap()));
+    wait_until("the writer to share its leases", || {
+        let paths: Vec<_> = fs::read_dir(&b).unwrap().map(|entry| entry.unwrap().path()).collect();
+        let (cached, asked) = (cluster.metric(2, "drover_fs_cache_bytes", &[]), || {
+            cluster.metric(2, "drover_fs_lease_requests_total", &[])
+        });
+        assert!(paths.len() == FILES && cached < 100.0 * FILES as f64, "{cached} bytes are cached");
+        let before = asked();
+        paths.iter().for_each(|path| assert!(fs::metadata(path).unwrap().is_file()));
+        let round_trips = asked() - before;
+        cluster.kill(2);
+        cluster.wait_ready(2);
+        round_trips < 50.0
+    });
+}

@@ -1,6 +1,7 @@
 //! What this client knows of a volume's inodes, and under which leases.
 //!
-//! An inode's content stays after its lease is gone, and is used again if the next grant shows the same version.
+//! An inode's content stays after its lease is gone, and is used again if the next grant shows the same version, or
+//! says what compaction has changed since.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -292,7 +293,14 @@ impl Cache {
         let (seed, id, key) = (self.seed, self.new_content_id(), Key::Inode(grant.ino));
         self.update(grant.ino, |inode| {
             if inode.dirty <= applied || inode.level(key) < Level::Exclusive {
-                if inode.content.id == 0 || inode.attr.version != grant.attr.version {
+                let behind = grant.attr.version.checked_sub(inode.attr.version).filter(|_| inode.content.id != 0);
+                let missed = behind.and_then(|behind| grant.repointed.len().checked_sub(behind.try_into().ok()?));
+                if let Some(first) = missed {
+                    for range in &grant.repointed[first..] {
+                        inode.content.known.remove(range.clone());
+                        inode.content.extents.unmap(range.clone());
+                    }
+                } else {
                     inode.content = Content { id, target: grant.target, xattrs: grant.xattrs, ..Content::default() };
                     if grant.ino.kind() == Kind::File {
                         inode.content.known.insert(grant.attr.size..u64::MAX);
@@ -374,6 +382,7 @@ mod tests {
             xattrs: Vec::new(),
             target: None,
             entries: None,
+            repointed: Vec::new(),
             extents: extents.map(|extents| ExtentPage { covers: 0..u64::MAX, extents }),
         }))
     }
@@ -405,6 +414,21 @@ mod tests {
         cache.absorb(grant(2, None), 0);
         assert_eq!(extents(&cache), []);
         assert!(!cache.get(FILE).unwrap().content.known.contains(0));
+    }
+
+    #[test]
+    fn compaction_costs_only_the_extents_that_it_moved() {
+        let mut cache = Cache::new(CacheBudget::new(1 << 20));
+        let repointed = |version, repointed| match grant(version, None) {
+            Grant::Inode(grant) => Grant::Inode(Box::new(InodeGrant { repointed, ..*grant })),
+            other => other,
+        };
+        cache.absorb(grant(2, Some(vec![extent(0, 1, 0, 100)])), 0);
+        cache.absorb(repointed(4, vec![0..10, 20..30, 90..100]), 0);
+        assert_eq!(extents(&cache), [extent(0, 1, 0, 20), extent(30, 1, 30, 60)]);
+        assert_eq!(cache.get(FILE).unwrap().content.known.gaps(0..200), [20..30, 90..100]);
+        cache.absorb(repointed(7, vec![0..1, 1..2]), 0);
+        assert_eq!(extents(&cache), [], "version 5 is not accounted for");
     }
 
     #[test]

@@ -35,6 +35,21 @@ impl RangeSet {
         }
     }
 
+    pub fn remove(&mut self, Range { start, end }: Range<u64>) {
+        if start >= end {
+            return;
+        }
+        let mut cut: Vec<_> = self.tail.take_if(|tail| *tail < end).map(|tail| (tail, u64::MAX)).into_iter().collect();
+        while let Some((&from, &to)) = self.below.range(..end).next_back().filter(|&(_, &to)| to > start) {
+            self.below.remove(&from);
+            cut.push((from, to));
+        }
+        for (from, to) in cut {
+            self.insert(from..start);
+            self.insert(end..to);
+        }
+    }
+
     /// The first number from `at` up that is not in the set, or `u64::MAX`.
     pub fn reach(&self, at: u64) -> u64 {
         if self.tail.is_some_and(|tail| at >= tail) {
@@ -72,8 +87,13 @@ mod tests {
             for _ in 0..12 {
                 let start = rng.u64(..56);
                 let end = if rng.u8(..10) == 0 { u64::MAX } else { start + rng.u64(..8) };
-                set.insert(start..end);
-                bits[start as usize..end.min(64) as usize].fill(true);
+                let member = rng.u8(..3) > 0;
+                if member {
+                    set.insert(start..end)
+                } else {
+                    set.remove(start..end)
+                }
+                bits[start as usize..end.min(64) as usize].fill(member);
 
                 let missing: Vec<u64> = (5..60).filter(|&at| !bits[at as usize]).collect();
                 assert_eq!(set.gaps(5..60).into_iter().flatten().collect::<Vec<_>>(), missing, "seed {seed}");

@@ -36,6 +36,8 @@ use crate::rpc::CallError;
 pub const MAX_LEASES_PER_MESSAGE: usize = 8192;
 /// The most entries or extents in one page.
 pub const MAX_PAGE_ITEMS: u32 = 1024;
+/// The most ranges in [`InodeGrant::repointed`].
+pub const MAX_REPOINTED: usize = 32;
 /// The most `Acquire`s that one session may have waiting.
 pub const MAX_WAITING_ACQUIRES: usize = 1024;
 
@@ -142,6 +144,10 @@ pub struct InodeGrant {
     /// Sent unasked for a file of at most eight extents.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub extents: Option<ExtentPage>,
+    /// If the file's last versions came from compaction alone: the range that each pointed at other blocks, the newest
+    /// last. Sent with leases that were asked for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub repointed: Vec<Range<u64>>,
 }
 
 /// Each `level` is all that the session now holds on the key, which may be more than it asked for.

@@ -160,7 +160,7 @@ impl Compaction {
                 let (ino, extents) = (file[0].0, self.moved_extents(files, file));
                 moved += extents.iter().map(|extent| u64::from(extent.span.len)).sum::<u64>();
                 for extents in extents.chunks(EXTENTS_PER_TURN) {
-                    live.log(Record::Repoint { volume, ino, extents: extents.to_vec() })?;
+                    live.repoint(volume, ino, extents)?;
                 }
             }
             Ok(moved)

@@ -8,8 +8,9 @@ use drover_proto::session::{
 };
 use tokio::sync::oneshot;
 
+use super::repoints::Repoints;
 use super::{Live, Request};
-use crate::db::{Files, Volume};
+use crate::db::{Files, Record, Volume};
 use crate::lease::Leases;
 use crate::metrics::METRICS;
 
@@ -31,7 +32,8 @@ pub fn grant_bytes(grant: &Grant) -> usize {
         Grant::Inode(inode) => {
             let xattrs = inode.xattrs.iter().map(|(name, value)| name.len() + value.len() + ITEM_BYTES);
             let entries = inode.entries.iter().flat_map(|page| &page.entries).map(|(name, _)| name.len() + ITEM_BYTES);
-            let extents = inode.extents.as_ref().map_or(0, |page| page.extents.len() * EXTENT_BYTES);
+            let extents = inode.extents.as_ref().map_or(0, |page| page.extents.len());
+            let extents = (extents + inode.repointed.len()) * EXTENT_BYTES;
             GRANT_BYTES + xattrs.chain(entries).sum::<usize>() + extents + inode.target.as_ref().map_or(0, |t| t.len())
         }
         Grant::Locks { table, .. } => (1 + table.0.len()) * LOCK_BYTES,
@@ -89,6 +91,7 @@ fn describe(volume: &Volume, key: Key, level: Level) -> Grant {
                 xattrs: files.xattrs_of(ino).to_vec(),
                 target: files.targets.get(ino).cloned(),
                 entries: None,
+                repointed: Vec::new(),
                 extents: extents.filter(|page| page.covers.end == u64::MAX),
             }))
         }
@@ -116,13 +119,19 @@ fn attach(files: &Files, grant: &mut InodeGrant, fetch: Fetch, room: usize) {
 fn grant_all(
     volume: &Volume,
     leases: &mut Leases,
+    repoints: &Repoints,
     client: ClientId,
     wants: &[Want],
     serial: u64,
 ) -> Option<Vec<Grant>> {
     let (mut grants, mut bytes) = (Vec::with_capacity(wants.len()), 1024);
     for want in wants {
-        let grant = describe(volume, want.key, Level::None);
+        let mut grant = describe(volume, want.key, Level::None);
+        if let Grant::Inode(inode) = &mut grant
+            && inode.extents.is_none()
+        {
+            inode.repointed = repoints.up_to(inode.ino, inode.attr.version);
+        }
         let page = matches!(&grant, Grant::Inode(inode) if want.fetch.is_some() && inode.extents.is_none());
         bytes += grant_bytes(&grant) + if page { LEAST_PAGE_BYTES } else { 0 };
         if bytes > MAX_BODY_BYTES {
@@ -180,7 +189,9 @@ impl Live {
                     let session = self.sessions.get_mut(&client);
                     let Some(connection) = session.and_then(|session| session.connection.as_mut()) else { continue };
                     let serial = connection.serial + 1;
-                    let Some(grants) = grant_all(volume, &mut state.leases, client, &acquire.wants, serial) else {
+                    let Some(grants) =
+                        grant_all(volume, &mut state.leases, &state.repoints, client, &acquire.wants, serial)
+                    else {
                         oversized.push(client);
                         continue;
                     };
@@ -242,6 +253,21 @@ impl Live {
         let client = self.request_own(volume, inos.iter().copied().map(Key::Inode).collect(), Some(sender));
         self.advance(volume);
         (inos, client, receiver)
+    }
+
+    /// Points bytes of a file at the block that compaction has copied them to.
+    pub fn repoint(&mut self, volume: VolumeId, ino: Ino, extents: &[Extent]) -> Result<(), crate::Error> {
+        let (Some(start), Some(end)) =
+            (extents.iter().map(|it| it.start).min(), extents.iter().map(|it| it.end()).max())
+        else {
+            return Ok(());
+        };
+        self.log(Record::Repoint { volume, ino, extents: extents.to_vec() })?;
+        let attr = self.db.volumes.get(&volume).and_then(|volume| volume.files.inodes.get(ino));
+        if let Some((state, attr)) = self.volumes.get_mut(&volume).zip(attr) {
+            state.repoints.note(ino, attr.version, start..end);
+        }
+        Ok(())
     }
 
     pub fn release_own(&mut self, volume: VolumeId, client: ClientId, inos: &[Ino]) {

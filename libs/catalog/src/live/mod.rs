@@ -7,6 +7,7 @@ mod collect;
 mod feed;
 mod grant;
 mod outbox;
+mod repoints;
 mod session;
 mod silence;
 mod space;
@@ -87,6 +88,7 @@ struct VolumeState {
     /// Unnamed inodes that nobody holds, with the time since and the space that they no longer count for.
     doomed: BTreeMap<Ino, (Duration, u64)>,
     doomed_bytes: u64,
+    repoints: repoints::Repoints,
     reserving: VecDeque<space::Reservation>,
     /// Told when a freeze has taken hold.
     stilled: Vec<oneshot::Sender<()>>,
