@@ -145,10 +145,9 @@ impl Content {
     }
 
     fn fill_extents(&mut self, page: ExtentPage) {
-        for extent in page.extents.iter().filter_map(|extent| extent.clip(&page.covers)) {
-            for part in self.known.gaps(extent.range()).iter().filter_map(|gap| extent.clip(gap)) {
-                self.extents.map(part);
-            }
+        for gap in self.known.gaps(page.covers.clone()) {
+            let first = page.extents.partition_point(|extent| extent.end() <= gap.start);
+            self.extents.fill(page.extents[first..].iter().map_while(|extent| extent.clip(&gap)));
         }
         self.known.insert(page.covers);
     }

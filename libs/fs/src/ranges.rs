@@ -62,12 +62,18 @@ impl RangeSet {
         self.reach(at) > at
     }
 
+    /// Where the first range begins that does so after `at`, or `u64::MAX`.
+    pub fn next_from(&self, at: u64) -> u64 {
+        let below = self.below.range(at.saturating_add(1)..).next().map(|(&from, _)| from);
+        below.or(self.tail.filter(|&tail| tail > at)).unwrap_or(u64::MAX)
+    }
+
     /// The parts of `range` that are not in the set.
     pub fn gaps(&self, range: Range<u64>) -> Vec<Range<u64>> {
         let mut gaps = Vec::new();
         let mut start = self.reach(range.start);
         while start < range.end {
-            let next = self.below.range(start..).next().map(|(&from, _)| from).or(self.tail).unwrap_or(u64::MAX);
+            let next = self.next_from(start);
             gaps.push(start..next.min(range.end));
             start = self.reach(next);
         }

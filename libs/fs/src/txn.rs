@@ -151,7 +151,8 @@ impl<'a> Txn<'a> {
     pub fn file_knowing(&mut self, ino: Ino, level: Level, offset: u64) -> Step<&mut Inode> {
         match ino.kind() {
             Kind::File => {
-                self.inode_knowing(ino, level, offset, Fetch::Extents { from: offset, limit: MAX_PAGE_ITEMS })
+                let until = self.state.cache.get(ino).map_or(u64::MAX, |inode| inode.content.known.next_from(offset));
+                self.inode_knowing(ino, level, offset, Fetch::Extents { from: offset, until, limit: MAX_PAGE_ITEMS })
             }
             Kind::Directory => Err(FsError::IsDirectory.into()),
             _ => Err(FsError::Invalid.into()),

@@ -98,6 +98,27 @@ impl ExtentMap {
         }
     }
 
+    /// Maps extents as [`Self::map`] would. It is quicker for those that follow one another into a hole.
+    pub fn fill(&mut self, extents: impl Iterator<Item = Extent>) {
+        // The last one, and where the hole after it ends.
+        let mut previous: Option<(Extent, u64)> = None;
+        for extent in extents.filter(|extent| extent.span.len > 0) {
+            let hole_end = match previous {
+                Some((last, end))
+                    if last.end() <= extent.start && extent.end() < end && last.join(extent).is_none() =>
+                {
+                    self.0.insert(extent.start, extent.span);
+                    end
+                }
+                _ => {
+                    self.map(extent);
+                    self.overlapping(extent.end()..u64::MAX).next().map_or(u64::MAX, |next| next.start)
+                }
+            };
+            previous = Some((extent, hole_end));
+        }
+    }
+
     /// Maps `extent` over whatever was there, and returns how many mapped bytes it replaced.
     pub fn map(&mut self, mut extent: Extent) -> u64 {
         if extent.span.len == 0 {
@@ -132,6 +153,24 @@ mod tests {
             map.map(extent(i * 10, 1, i as u32 * 10, 10));
         }
         assert_eq!(map.within(0..100).collect::<Vec<_>>(), [extent(0, 1, 0, 30)]);
+    }
+
+    #[test]
+    fn filling_is_mapping_one_by_one() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (mut filled, mut mapped) = (ExtentMap::default(), ExtentMap::default());
+        for _ in 0..2000 {
+            let (hole, mut start) = (rng.u64(..100)..rng.u64(..200), rng.u64(..100));
+            assert_eq!(filled.unmap(hole.clone()), mapped.unmap(hole));
+            let next = |_| {
+                start = (start + rng.u64(..12)).saturating_sub(1);
+                extent(start, rng.u64(..2), start as u32, rng.u32(..8))
+            };
+            let run: Vec<_> = (0..10).map(next).collect();
+            filled.fill(run.iter().copied());
+            run.into_iter().for_each(|extent| _ = mapped.map(extent));
+            assert_eq!(filled, mapped);
+        }
     }
 
     #[test]

@@ -98,8 +98,9 @@ pub enum Fetch {
     /// A page that starts at `from`. Its entries come with leases of their own if the directory has at most
     /// `leases_up_to` of them.
     Entries { from: NameHash, limit: u32, leases_up_to: u64 },
-    /// A page that starts at or before `from`, and covers at least that byte.
-    Extents { from: u64, limit: u32 },
+    /// A page that starts at or before `from`, and covers at least that byte. It stops where the client's knowledge
+    /// begins again, at `until`.
+    Extents { from: u64, until: u64, limit: u32 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,5 +1,7 @@
 //! Serves the waiters that the lease table lets through, with the metadata that goes with their leases.
 
+use std::ops::Range;
+
 use drover_model::{Bytes, ClientId, Extent, Ino, Kind, NameHash, NameSeed, VolumeId};
 use drover_proto::frame::MAX_BODY_BYTES;
 use drover_proto::rpc::{CallError, ErrorCode};
@@ -67,10 +69,11 @@ fn lookup_page(files: &Files, dir: Ino, hash: NameHash, whole_up_to: usize, room
     EntryPage { covers: hash..hash.saturating_add(1), entries: entry.into_iter().collect() }
 }
 
-/// Up to `limit` extents from the one at `from` on, but at least one, with the holes on both sides.
-fn extent_page(files: &Files, ino: Ino, from: u64, limit: usize) -> ExtentPage {
-    let mut found = files.overlapping(ino, from..u64::MAX);
-    let extents: Vec<Extent> = found.by_ref().take(limit.max(1)).collect();
+/// Up to `limit` extents of a range, but at least one, with the holes on both sides.
+fn extent_page(files: &Files, ino: Ino, Range { start: from, end }: Range<u64>, limit: usize) -> ExtentPage {
+    let mut found = files.overlapping(ino, from..u64::MAX).peekable();
+    let mut extents = Vec::from_iter(found.next());
+    extents.extend(std::iter::from_fn(|| found.next_if(|next| next.start < end)).take(limit.saturating_sub(1)));
     let first = extents.first().map_or(from, |first| first.start.min(from));
     let start = files.extent_before(ino, first).map_or(0, Extent::end);
     ExtentPage { covers: start..found.next().map_or(u64::MAX, |next| next.start), extents }
@@ -83,7 +86,7 @@ fn describe(volume: &Volume, key: Key, level: Level) -> Grant {
         Key::Name(_) => Grant::Name { ino, level },
         Key::Locks(_) => Grant::Locks { ino, level, table: volume.locks.get(&ino).cloned().unwrap_or_default() },
         Key::Inode(_) => {
-            let extents = (ino.kind() == Kind::File).then(|| extent_page(files, ino, 0, UNASKED_EXTENTS));
+            let extents = (ino.kind() == Kind::File).then(|| extent_page(files, ino, 0..u64::MAX, UNASKED_EXTENTS));
             Grant::Inode(Box::new(InodeGrant {
                 ino,
                 level,
@@ -107,10 +110,10 @@ fn attach(files: &Files, grant: &mut InodeGrant, fetch: Fetch, room: usize) {
         Fetch::Entries { from, limit, .. } => {
             grant.entries = Some(entry_page(files, grant.ino, from, capped(limit), room))
         }
-        Fetch::Extents { from, limit } => {
-            grant
-                .extents
-                .get_or_insert_with(|| extent_page(files, grant.ino, from, capped(limit).min(room / EXTENT_BYTES)));
+        Fetch::Extents { from, until, limit } => {
+            grant.extents.get_or_insert_with(|| {
+                extent_page(files, grant.ino, from..until, capped(limit).min(room / EXTENT_BYTES))
+            });
         }
     }
 }

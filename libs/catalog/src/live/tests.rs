@@ -78,7 +78,7 @@ impl World {
                 let fetches = [
                     Fetch::Entry { hash: a, whole_up_to: b as u32 },
                     Fetch::Entries { from: a, limit: b as u32, leases_up_to: a },
-                    Fetch::Extents { from: a, limit: b as u32 },
+                    Fetch::Extents { from: a, until: b, limit: b as u32 },
                 ];
                 let (first, (key, level)) = (Want { key, level, fetch: self.rng.choice(fetches) }, self.lease());
                 FromClient::Acquire(Acquire { id: b, wants: vec![first, Want { key, level, fetch: None }] })

@@ -94,7 +94,7 @@ async fn extent_pages_cover_the_byte_asked_for_and_the_holes_around() {
     for (from, covers, count) in
         [(0, 0..300, 2), (205, 110..400, 2), (250, 210..500, 2), (905, 810..u64::MAX, 1), (5000, 910..u64::MAX, 0)]
     {
-        let grants = client.fetch(file, Fetch::Extents { from, limit: 2 }).await;
+        let grants = client.fetch(file, Fetch::Extents { from, until: u64::MAX, limit: 2 }).await;
         let page = inode(&grants[0]).extents.as_ref().unwrap();
         assert_eq!((page.covers.clone(), page.extents.len()), (covers, count), "from {from}");
     }
