@@ -28,12 +28,13 @@ pub fn run(bench: &mut Bench) {
 
     // A load of N streams reads N files that each share an Nth of the extents of one.
     files::write_synced(&cluster.mount(1).join("whole"), 1, total);
+    let share = |load: u64| total / load / 4096 * 4096;
     let path = |load: u64, stream: u64| cluster.mount(1).join(format!("{load}-{stream}"));
     for &load in &loads {
         let mut whole = files::open(cluster.mount(1).join("whole"));
         for stream in 0..load {
             let mut part = File::create(path(load, stream)).unwrap();
-            io::copy(&mut (&mut whole).take(total / load), &mut part).and_then(|_| part.sync_all()).unwrap();
+            io::copy(&mut (&mut whole).take(share(load)), &mut part).and_then(|_| part.sync_all()).unwrap();
         }
     }
     cluster.wait_copies("default", "/whole", DEVICES.len());
@@ -45,8 +46,9 @@ pub fn run(bench: &mut Bench) {
             set_mode(mode);
             go_cold(&cluster, 1);
             cluster.wait_copies("default", &format!("/{load}-0"), DEVICES.len());
-            [(total / MIB) as f64
-                / together(load, |stream| read_part(&path(load, stream), 1, stream * total / load, total / load))]
+            [(load * share(load)) as f64
+                / MIB as f64
+                / together(load, |stream| read_part(&path(load, stream), 1, stream * share(load), share(load)))]
         });
         if load == 1 {
             bench.figure("single_stream_speedup", adaptive / steer);

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use drover_model::{DeviceId, LocalReads, Tier};
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 /// A striped read takes this much from each copy in turn.
 pub const STRIPE_BYTES: u32 = 1 << 20;
@@ -40,6 +41,8 @@ pub struct Choice {
 struct Stream {
     seen: Instant,
     device: Option<DeviceId>,
+    /// The bytes that it has asked of each device ahead of their use.
+    ahead: SmallVec<[(DeviceId, u64); 4]>,
 }
 
 #[derive(Debug, Default)]
@@ -60,15 +63,51 @@ impl Scheduler {
         self.streams.entry(stream).and_modify(|stream| stream.seen = now);
     }
 
+    /// Notes that a stream has asked a device to read ahead. That counts where the device has the only copy, too.
+    pub fn handle_queued(&mut self, stream: u64, device: DeviceId, bytes: u64, now: Instant) {
+        let Some(stream) = self.enter(stream, now) else { return };
+        match stream.ahead.iter_mut().find(|(known, _)| *known == device) {
+            Some((_, ahead)) => *ahead += bytes,
+            None => stream.ahead.push((device, bytes)),
+        }
+    }
+
+    pub fn handle_read(&mut self, stream: u64, device: DeviceId, bytes: u64) {
+        let ahead = self.streams.get_mut(&stream).into_iter().flat_map(|stream| &mut stream.ahead);
+        ahead.filter(|(known, _)| *known == device).for_each(|(_, ahead)| *ahead = ahead.saturating_sub(bytes));
+    }
+
+    fn enter(&mut self, id: u64, now: Instant) -> Option<&mut Stream> {
+        self.streams.retain(|&other, stream| other == id || now.saturating_duration_since(stream.seen) < ACTIVE_FOR);
+        let has_room = self.streams.len() < MAX_STREAMS || self.streams.contains_key(&id);
+        let stream = has_room.then(|| self.streams.entry(id))?.or_insert(Stream {
+            seen: now,
+            device: None,
+            ahead: SmallVec::new(),
+        });
+        stream.seen = now;
+        Some(stream)
+    }
+
+    /// The copy whose turn it is, so that a stripe is cached once. It is passed over if it is well behind another.
+    fn stripe(&self, read: Read<'_>) -> usize {
+        let backlog = |index: usize| {
+            let ahead = self.streams.values().flat_map(|stream| &stream.ahead);
+            ahead.filter(|(device, _)| *device == read.copies[index]).map(|(_, bytes)| bytes).sum::<u64>()
+        };
+        let turn = (read.offset / STRIPE_BYTES) as usize % read.copies.len();
+        let least = (0..read.copies.len()).min_by_key(|&index| backlog(index)).unwrap_or(turn);
+        if backlog(turn) > backlog(least) + u64::from(STRIPE_BYTES) { least } else { turn }
+    }
+
     pub fn end_stream(&mut self, stream: u64) {
         self.streams.remove(&stream);
     }
 
     /// `devices` is how many the node has.
     pub fn choose(&mut self, read: Read<'_>, devices: usize, mode: LocalReads, now: Instant) -> Choice {
-        let known = self.streams.remove(&read.stream).and_then(|stream| stream.device);
-        self.streams.retain(|_, stream| now.saturating_duration_since(stream.seen) < ACTIVE_FOR);
-        let load = (self.streams.len() + 1) as f64 / devices.max(1) as f64;
+        let known = self.enter(read.stream, now).and_then(|stream| stream.device.take());
+        let load = self.streams.len() as f64 / devices.max(1) as f64;
         let rotates = read.tier == Tier::Hdd;
         let (steering, limit) =
             (&mut self.steering[usize::from(rotates)], if rotates { STEER_FROM_ON_HDD } else { STEER_FROM });
@@ -80,7 +119,7 @@ impl Scheduler {
                 LocalReads::Steer => false,
             };
         let index = if striped {
-            (read.offset / STRIPE_BYTES) as usize % read.copies.len()
+            self.stripe(read)
         } else {
             let others = |index: usize| self.streams.values().filter(|s| s.device == Some(read.copies[index])).count();
             let least = (0..read.copies.len()).min_by_key(|&index| others(index)).unwrap_or(0);
@@ -88,9 +127,7 @@ impl Scheduler {
             let bound = read.copies.iter().position(|&device| Some(device) == known);
             bound.filter(|&index| others(index) == 0 || others(least) > 0).unwrap_or(least)
         };
-        if self.streams.len() < MAX_STREAMS {
-            self.streams.insert(read.stream, Stream { seen: now, device: (!striped).then(|| read.copies[index]) });
-        }
+        self.streams.entry(read.stream).and_modify(|stream| stream.device = (!striped).then(|| read.copies[index]));
         Choice { index, striped }
     }
 }
@@ -111,6 +148,25 @@ mod tests {
         let (mut scheduler, now) = (Scheduler::default(), Instant::now());
         let choices: Vec<usize> = (0..8).map(|stripe| choose(&mut scheduler, 1, stripe, now).index).collect();
         assert_eq!(choices, [0, 1, 2, 3, 0, 1, 2, 3]);
+    }
+
+    #[test]
+    fn stripes_go_around_a_device_that_is_behind_until_it_has_caught_up() {
+        let (mut scheduler, now) = (Scheduler::default(), Instant::now());
+        scheduler.handle_queued(9, COPIES[1], 8 << 20, now);
+        let stripes = |scheduler: &mut Scheduler| {
+            let mut counts = [0; 4];
+            for stripe in 0..12 {
+                let index = choose(scheduler, 1, stripe, now).index;
+                scheduler.handle_queued(1, COPIES[index], STRIPE_BYTES.into(), now);
+                counts[index] += 1;
+            }
+            scheduler.end_stream(1);
+            counts
+        };
+        assert_eq!(stripes(&mut scheduler)[1], 0);
+        scheduler.handle_read(9, COPIES[1], 8 << 20);
+        assert_eq!(stripes(&mut scheduler), [3; 4]);
     }
 
     #[test]

@@ -121,15 +121,23 @@ impl Reader {
             let stripe = start..(start + STRIPE_BYTES).min(copies[0].end()).max(range.end);
             let mut copies = copies.to_vec();
             self.put_best_first(shared, &mut copies, Some(stream), stripe.clone());
+            if !copies[0].is_resident(stripe.clone()) {
+                self.laas.lock().handle_queued(stream, copies[0].device().id(), stripe.len() as u64, Instant::now());
+            }
             copies[0].load(stripe);
         }
     }
 
     fn read_local(&self, shared: &Shared, stream: u64, span: Span, out: &mut [u8]) -> bool {
+        let read = |copy: &BlockCopy, offset: u32, out: &mut [u8]| {
+            let whole = copy.read(offset, out).is_ok();
+            self.laas.lock().handle_read(stream, copy.device().id(), out.len() as u64);
+            whole
+        };
         let copies = whole_copies(shared, span);
         match &*copies {
             [] => false,
-            [copy] => copy.read(span.offset, out).is_ok(),
+            [copy] => read(copy, span.offset, out),
             _ => cut(span, STRIPE_BYTES).all(|range| {
                 let mut copies = copies.clone();
                 self.put_best_first(shared, &mut copies, Some(stream), range.clone());
@@ -137,7 +145,7 @@ impl Reader {
                 if range.len() >= LARGE_BYTES as usize {
                     copies[0].load(range.clone());
                 }
-                copies.iter().any(|copy| copy.read(range.start, out).is_ok())
+                copies.iter().any(|copy| read(copy, range.start, out))
             }),
         }
     }
@@ -256,9 +264,10 @@ impl Reader {
                 let keys = cut(span, CHUNK_BYTES).map(|range| (span.block, range.start - range.start % CHUNK_BYTES));
                 keys.filter(|&key| self.cache.reserve(key))
                     .for_each(|key| self.fetch_ahead(shared, volume, stream, key));
-            } else if (holding.len() > 1 || holding[0].tier() == Tier::Hdd)
-                && self.loaders.waiting() < MAX_WAITING_LOADS
-            {
+            } else if holding.len() == 1 && holding[0].tier() != Tier::Hdd {
+                // The kernel reads ahead there.
+                self.laas.lock().handle_queued(stream, holding[0].id(), span.len.into(), Instant::now());
+            } else if self.loaders.waiting() < MAX_WAITING_LOADS {
                 let shared = shared.clone();
                 self.loaders.submit(move || {
                     let copies = whole_copies(&shared, span);
