@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
 
-use drover_proto::keeper::{Channel, Farewell, Listener, ToAgent, ToKeeper, is_connected, notify};
+use drover_proto::keeper::{Channel, Listener, Parting, ToAgent, ToKeeper, is_connected, notify};
 
-use super::{Agent, Held, Parting, Shared, State, WATCH_INTERVAL};
+use super::{Agent, Held, Shared, State, WATCH_INTERVAL};
 
 /// Each invalidation has a thread, since one can block until another is done.
 const MAX_NOTIFYING_THREADS: usize = 256;
@@ -35,7 +35,7 @@ fn converse(shared: &Shared, channel: &Arc<Channel>) {
             channel.send(&ToAgent::Serve(held.id), Some(held.device.as_fd()));
         }
         channel.send(&ToAgent::Synced, None);
-        state.agent = Some(Agent { channel: channel.clone(), synced: false, parting: None });
+        state.agent = Some(Agent { channel: channel.clone(), synced: false, parting: Parting::Unspoken });
     }
     while let Ok((message, descriptor)) = channel.receive() {
         let mut state = shared.state.lock();
@@ -69,14 +69,13 @@ fn handle(state: &mut State, message: ToKeeper, descriptor: Option<OwnedFd>) {
                 held.served = Some(outcome);
             }
         }
-        ToKeeper::Farewell(Farewell::MayILeave) if agent.parting != Some(Parting::WeMayGo) => {
-            agent.parting = Some(Parting::AgentMayGo);
-            agent.channel.send(&ToAgent::Farewell(Farewell::GoAhead), None);
+        ToKeeper::Farewell(farewell) => {
+            agent
+                .parting
+                .handle(farewell, true)
+                .inspect(|&answer| agent.channel.send(&ToAgent::Farewell(answer), None));
         }
-        ToKeeper::Farewell(Farewell::GoAhead) if agent.parting == Some(Parting::WeAsked) => {
-            agent.parting = Some(Parting::WeMayGo);
-        }
-        ToKeeper::Farewell(_) | ToKeeper::Alive | ToKeeper::Notify { .. } => {}
+        ToKeeper::Alive | ToKeeper::Notify { .. } => {}
     }
 }
 

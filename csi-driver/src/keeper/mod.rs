@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use drover_model::VolumeId;
-use drover_proto::keeper::{Channel, Farewell, Listener, MountId, ToAgent, is_connected};
+use drover_proto::keeper::{Channel, Listener, MountId, Parting, ToAgent, is_connected};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::mount_table::resolve;
@@ -60,15 +60,7 @@ struct Agent {
     channel: Arc<Channel>,
     /// It has handed over every descriptor that it had.
     synced: bool,
-    /// The first thing that was said about leaving, on this connection.
-    parting: Option<Parting>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Parting {
-    WeAsked,
-    WeMayGo,
-    AgentMayGo,
+    parting: Parting,
 }
 
 struct State {
@@ -161,12 +153,11 @@ impl Keeper {
         let mut state = self.0.state.lock();
         while !state.mounts.is_empty() {
             match state.agent.as_mut().filter(|agent| agent.synced) {
-                Some(Agent { parting: Some(Parting::WeMayGo), .. }) => return,
-                Some(Agent { parting: parting @ None, channel, .. }) => {
-                    *parting = Some(Parting::WeAsked);
-                    channel.send(&ToAgent::Farewell(Farewell::MayILeave), None);
+                Some(Agent { parting: Parting::WeMayGo, .. }) => return,
+                Some(Agent { parting, channel, .. }) => {
+                    parting.ask().inspect(|&question| channel.send(&ToAgent::Farewell(question), None));
                 }
-                _ => {}
+                None => {}
             }
             self.0.changed.wait_for(&mut state, WATCH_INTERVAL);
         }

@@ -72,6 +72,37 @@ pub enum Farewell {
     GoAhead,
 }
 
+/// The first thing that was said about leaving on one connection, as either end keeps it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Parting {
+    #[default]
+    Unspoken,
+    WeAsked,
+    WeMayGo,
+    TheyMayGo,
+}
+
+impl Parting {
+    /// What to send in order to leave, if it is our turn to ask.
+    pub fn ask(&mut self) -> Option<Farewell> {
+        (*self == Self::Unspoken).then(|| *self = Self::WeAsked).map(|()| Farewell::MayILeave)
+    }
+
+    /// Gives the answer, if there is one. The end that `yields` lets the other go first when both have asked.
+    pub fn handle(&mut self, farewell: Farewell, yields: bool) -> Option<Farewell> {
+        match (farewell, *self) {
+            (Farewell::MayILeave, Self::WeAsked) if !yields => {}
+            (Farewell::MayILeave, Self::Unspoken | Self::WeAsked | Self::TheyMayGo) => {
+                *self = Self::TheyMayGo;
+                return Some(Farewell::GoAhead);
+            }
+            (Farewell::GoAhead, Self::WeAsked) => *self = Self::WeMayGo,
+            (Farewell::MayILeave | Farewell::GoAhead, _) => {}
+        }
+        None
+    }
+}
+
 fn socket() -> io::Result<OwnedFd> {
     Ok(rustix::net::socket_with(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?)
 }
@@ -176,5 +207,20 @@ pub fn notify(descriptor: impl AsFd, message: &[u8]) {
         // The kernel had nothing cached, or the mount is gone.
         Ok(_) | Err(Errno::NOENT | Errno::NODEV) => {}
         Err(error) => tracing::warn!(%error, "the kernel refused an invalidation"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn when_both_ask_to_leave_at_once_only_the_agent_may() {
+        let (mut agent, mut keeper) = (Parting::default(), Parting::default());
+        let (from_agent, from_keeper) = (agent.ask().unwrap(), keeper.ask().unwrap());
+        assert!(agent.handle(from_keeper, false).is_none());
+        agent.handle(keeper.handle(from_agent, true).unwrap(), false);
+        assert_eq!((agent, keeper), (Parting::WeMayGo, Parting::TheyMayGo));
+        assert!(keeper.ask().is_none());
     }
 }

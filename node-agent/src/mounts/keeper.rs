@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use drover_proto::keeper::{Channel, Farewell, ToAgent, ToKeeper};
+use drover_proto::keeper::{Channel, Farewell, Parting, ToAgent, ToKeeper};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Mount, Mounts};
@@ -16,17 +16,9 @@ use crate::fuse::notify::Notification;
 const RETRY: Duration = Duration::from_millis(100);
 const ALIVE_INTERVAL: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Parting {
-    WeAsked,
-    WeMayGo,
-    KeeperMayGo,
-}
-
 struct Connection {
     channel: Arc<Channel>,
-    /// The first thing that was said about leaving.
-    parting: Option<Parting>,
+    parting: Parting,
     notifying: HashMap<u64, Notification>,
 }
 
@@ -76,12 +68,11 @@ impl KeeperLink {
         while !nothing_mounted() {
             let mut connection = self.connection.lock();
             match connection.as_mut() {
-                Some(Connection { parting: Some(Parting::WeMayGo), .. }) => return,
-                Some(Connection { parting: parting @ None, channel, .. }) => {
-                    *parting = Some(Parting::WeAsked);
-                    channel.send(&ToKeeper::Farewell(Farewell::MayILeave), None);
+                Some(Connection { parting: Parting::WeMayGo, .. }) => return,
+                Some(Connection { parting, channel, .. }) => {
+                    parting.ask().inspect(|&question| channel.send(&ToKeeper::Farewell(question), None));
                 }
-                _ => {}
+                None => {}
             }
             self.changed.wait_for(&mut connection, RETRY);
         }
@@ -89,14 +80,7 @@ impl KeeperLink {
 
     fn handle_farewell(&self, farewell: Farewell) {
         if let Some(Connection { parting, channel, .. }) = self.connection.lock().as_mut() {
-            match (farewell, *parting) {
-                (Farewell::MayILeave, None) => {
-                    *parting = Some(Parting::KeeperMayGo);
-                    channel.send(&ToKeeper::Farewell(Farewell::GoAhead), None);
-                }
-                (Farewell::GoAhead, Some(Parting::WeAsked)) => *parting = Some(Parting::WeMayGo),
-                _ => {}
-            }
+            parting.handle(farewell, false).inspect(|&answer| channel.send(&ToKeeper::Farewell(answer), None));
         }
         self.changed.notify_all();
     }
@@ -136,7 +120,8 @@ fn converse(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<std::con
         }
     }
     channel.send(&ToKeeper::Synced, None);
-    *link.connection.lock() = Some(Connection { channel: channel.clone(), parting: None, notifying: HashMap::new() });
+    *link.connection.lock() =
+        Some(Connection { channel: channel.clone(), parting: Parting::Unspoken, notifying: HashMap::new() });
     arrived.into_iter().for_each(|mount| mounts.wish(mount.id.volume, Some(mount)));
     mounts.recover_journals();
     loop {
