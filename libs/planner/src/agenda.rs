@@ -30,6 +30,8 @@ const NO_BUDGET: &str = "";
 struct Period {
     started: Duration,
     moves: u32,
+    /// Copies that needed no transfer. They are no moves, and have a bound of the same size.
+    kept: u32,
     /// It was edited, or devices were added, so the next plan does not wait for the period to end.
     edited: bool,
     outcome: Option<Outcome>,
@@ -111,7 +113,7 @@ impl Planner {
     }
 
     fn keeps_left(&self, name: &str, period: &Period) -> usize {
-        aurora::keeps_left(self.terms(name).max_moves_per_period as usize, period.moves as usize)
+        self.terms(name).max_moves_per_period.saturating_sub(period.kept) as usize
     }
 
     /// Whether a plan is likely to take up an offer to keep a block, once it has been read one more time.
@@ -217,7 +219,7 @@ impl Planner {
             let length = self.terms(name).period;
             let Some(period) = self.agenda.periods.get_mut(name) else { continue };
             if self.now >= period.started + length {
-                (period.started, period.moves) = (self.now, 0);
+                (period.started, period.moves, period.kept) = (self.now, 0, 0);
             }
             period.edited &= moving;
         }
@@ -429,7 +431,10 @@ impl Planner {
             let Some(left) = room.checked_sub(len) else { return Progress::Waiting };
             *room = left;
         }
-        self.agenda.periods.entry(budget).and_modify(|period| period.moves += 1);
+        self.agenda
+            .periods
+            .entry(budget)
+            .and_modify(|period| *(if why == Why::Kept { &mut period.kept } else { &mut period.moves }) += 1);
         self.order_pull(id, to, purpose, why, from);
         Progress::Done
     }

@@ -31,7 +31,7 @@ pub struct Placement<'a> {
     offers: BTreeMap<u64, Vec<(u32, Remote)>>,
     /// Blocks with extra copies, by what the last of those was worth. Such numbers sort as their bits do.
     cheapest: BinaryHeap<Reverse<(u64, u32, u32)>>,
-    moves_in_period: usize,
+    kept_in_period: usize,
     /// By file: how many of its first blocks may have extra copies.
     boosted: BTreeMap<u32, u32>,
     rng: Rng,
@@ -53,7 +53,7 @@ impl<'a> Placement<'a> {
             lengths: BTreeMap::new(),
             offers: BTreeMap::new(),
             cheapest: BinaryHeap::new(),
-            moves_in_period: 0,
+            kept_in_period: 0,
             boosted: BTreeMap::new(),
             rng: Rng::with_seed(setup.seed),
             copies_made: 0,
@@ -149,13 +149,13 @@ impl<'a> Placement<'a> {
         self.slide_window(now);
         while let Some(ended) = self.offers.first_entry().filter(|first| *first.key() <= now) {
             for (file, Remote { block, node, .. }) in ended.remove() {
-                if aurora::keeps_left(self.setup.max_moves, self.moves_in_period) > 0
+                if self.kept_in_period < self.setup.max_moves
                     && !self.files[file as usize][block as usize].contains(&node)
                     && (self.extra_blocks < self.budget_blocks || self.make_room_for(file, block))
                 {
                     self.files[file as usize][block as usize].push(node);
                     self.boosted.entry(file).and_modify(|reach| *reach = (block + 1).max(*reach)).or_insert(block + 1);
-                    (self.extra_blocks, self.moves_in_period) = (self.extra_blocks + 1, self.moves_in_period + 1);
+                    (self.extra_blocks, self.kept_in_period) = (self.extra_blocks + 1, self.kept_in_period + 1);
                     self.copies_made += 1;
                     self.peak_extra_blocks = self.peak_extra_blocks.max(self.extra_blocks);
                     self.rank(file, block);
@@ -228,7 +228,7 @@ impl<'a> Placement<'a> {
         if self.strategy == Strategy::Aurora {
             made += layout.search(epsilon, max_moves.saturating_sub(made), |_| true).len();
         }
-        (self.copies_made, self.moves_in_period) = (self.copies_made + made as u64, made);
+        (self.copies_made, self.kept_in_period) = (self.copies_made + made as u64, 0);
 
         self.boosted.clear();
         self.cheapest.clear();

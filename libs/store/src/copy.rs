@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use drover_model::{BlockId, VolumeId};
 use drover_policy::bid::Direction;
+use parking_lot::Mutex;
 
 use crate::activity::Class;
 use crate::block_file::{BlockFile, file_range};
@@ -139,6 +140,8 @@ pub struct OpenCopy {
     limit: u32,
     name_is_durable: AtomicBool,
     ended: AtomicBool,
+    /// Keeps appends out of a sync under bulk dispatch, which would write them ahead of their turn.
+    staging: Mutex<()>,
 }
 
 impl Deref for OpenCopy {
@@ -151,7 +154,7 @@ impl Deref for OpenCopy {
 
 impl OpenCopy {
     pub(crate) fn new(copy: BlockCopy, dir: &'static str, owner: u64, limit: u32) -> Self {
-        Self { copy, dir, owner, limit, name_is_durable: false.into(), ended: false.into() }
+        Self { copy, dir, owner, limit, name_is_durable: false.into(), ended: false.into(), staging: Mutex::new(()) }
     }
 
     pub fn in_class(mut self, class: Class) -> Self {
@@ -173,6 +176,7 @@ impl OpenCopy {
             return Err(StoreError::Invalid(format!("block {} has room for {} bytes", self.block(), self.limit)));
         }
         device.activity.watch(self.class, data.len(), || {
+            let _staging = self.staging.lock();
             let sums = device.after_write(file.append(self.owner, offset, data, expected))?;
             device.metrics.written_bytes.inc_by(data.len() as u64);
             // Background bytes must not pile up in the page cache, to reach the device when it is wanted again.
@@ -192,11 +196,10 @@ impl OpenCopy {
     fn durably(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let _timer = self.device.metrics.sync_seconds.start_timer();
         self.device.activity.watch(self.class, 0, || {
-            let rest = self.file.take_unwritten(0);
             // A small sync has nothing staged, and goes straight to the device.
-            if let Some((dispatcher, rest)) = self.device.dispatcher().zip(rest)
-                && dispatcher.has_staged(&self.file)
-            {
+            let dispatcher = self.device.dispatcher().filter(|dispatcher| dispatcher.has_staged(&self.file));
+            let _staging = dispatcher.map(|_| self.staging.lock());
+            if let Some((rest, dispatcher)) = self.file.take_unwritten(0).zip(dispatcher) {
                 dispatcher.submit(&self.file, Direction::Write, rest, Wait::Yes);
             }
             self.device.after_write(work())

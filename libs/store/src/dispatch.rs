@@ -47,7 +47,8 @@ impl Dispatcher {
     }
 
     pub fn has_staged(&self, file: &Arc<BlockFile>) -> bool {
-        self.state.lock().staging.has(stream_of(file))
+        let state = self.state.lock();
+        state.staging.has(stream_of(file)) || state.served == Some(stream_of(file))
     }
 
     pub fn submit(self: &Arc<Self>, file: &Arc<BlockFile>, direction: Direction, range: Range<u64>, wait: Wait) {

@@ -100,12 +100,9 @@ impl Nodes {
         growing.sort_by(|a, b| draft.blocks[b.1].heat.reads.total_cmp(&draft.blocks[a.1].heat.reads));
         for (item, block, more) in growing {
             for _ in 0..more {
-                let offered = draft.offered(block).next();
-                if let Some((device, site)) =
-                    offered.and_then(|it| Some((it, self.sites[draft.device(it).node as usize]?)))
-                    && draft.add(block, device, Why::Kept)
-                {
-                    self.layout.add(item, site);
+                if let Some(device) = draft.take_offer(block) {
+                    let site = self.sites[draft.device(device).node as usize];
+                    site.into_iter().for_each(|site| self.layout.add(item, site));
                     continue;
                 }
                 // It goes on no faster a tier than the block has earned, unless the node has no other.

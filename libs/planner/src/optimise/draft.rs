@@ -34,6 +34,7 @@ pub struct Draft<'a> {
     /// By device: its reads over those of the busiest.
     busy: Vec<f64>,
     pub moves_left: Vec<usize>,
+    keeps_left: Vec<usize>,
     pub steps: Vec<Step>,
 }
 
@@ -68,6 +69,7 @@ impl<'a> Draft<'a> {
             by_node,
             busy,
             moves_left,
+            keeps_left: budgets.iter().map(|budget| budget.keeps).collect(),
             steps: Vec::new(),
         }
     }
@@ -206,7 +208,7 @@ impl<'a> Draft<'a> {
             self.blocks[block].copies.push(Held { device, why });
             if !present {
                 self.used[device as usize] += len;
-                self.moves_left[budget] -= 1;
+                (if why == Why::Kept { &mut self.keeps_left } else { &mut self.moves_left })[budget] -= 1;
             }
         }
         self.steps.push(Step { block: self.blocks[block].id, from, to, why });
@@ -219,6 +221,14 @@ impl<'a> Draft<'a> {
             self.place(block, None, Some(device), why);
         }
         possible
+    }
+
+    /// Makes an extra copy of one of the block's offers, if the budget may take up another, and says where.
+    pub fn take_offer(&mut self, block: usize) -> Option<u32> {
+        let possible = !self.blocks[block].fixed && self.keeps_left[self.rule(block).budget] > 0;
+        let device = self.offered(block).next().filter(|_| possible)?;
+        self.place(block, None, Some(device), Why::Kept);
+        Some(device)
     }
 
     /// Drops an extra copy.

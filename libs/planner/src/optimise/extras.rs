@@ -54,7 +54,7 @@ pub fn spend(draft: &mut Draft, budget: usize) -> Option<f64> {
     let moves = |draft: &Draft| if allowance.due { draft.moves_left[budget] } else { 0 };
     let new_copies = if !allowance.due {
         across.keep_to_offers(draft);
-        allowance.keeps.min(draft.moves_left[budget])
+        allowance.keeps
     } else if reserved > 0 {
         moves(draft).div_ceil(2)
     } else {

@@ -99,7 +99,7 @@ pub struct Allowance {
     pub epsilon: f64,
     /// How many copies the plan may make.
     pub moves: usize,
-    /// How many of those may take up offers while it is not due.
+    /// How many offers it may take up beside those.
     pub keeps: usize,
     /// Its period has come, so usage is acted on too.
     pub due: bool,

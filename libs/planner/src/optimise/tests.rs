@@ -101,7 +101,7 @@ fn every_plan_keeps_policy_and_budget_and_a_steady_workload_comes_to_rest() {
 fn a_plan_keeps_to_its_moves_and_leaves_fixed_blocks_alone() {
     for seed in 0..100 {
         let mut snapshot = random(seed);
-        snapshot.budgets[0].moves = 5;
+        (snapshot.budgets[0].moves, snapshot.budgets[0].keeps) = (4, 1);
         snapshot.blocks.iter_mut().step_by(2).for_each(|block| block.fixed = true);
         let before = snapshot.clone();
         let steps = optimise(&mut snapshot).steps;

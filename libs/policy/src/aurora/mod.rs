@@ -19,12 +19,6 @@ pub fn displaces(reads: f64, copies: usize, cheapest: f64, epsilon: f64) -> bool
     reads / copies.max(1) as f64 > cheapest * (1.0 + epsilon)
 }
 
-/// How many copies a period may still make of blocks that a node has just read. The other half of its moves is left
-/// to lineage and the plan.
-pub fn keeps_left(max_moves: usize, moves_made: usize) -> usize {
-    (max_moves / 2).saturating_sub(moves_made)
-}
-
 /// A node that could take a copy.
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate<T> {
