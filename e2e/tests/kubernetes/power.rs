@@ -111,7 +111,9 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
     restart_nodes("/var/lib/moved/kubelet");
     let manifest = helm(&["template", "drover", "charts/drover", "--set=kubeletDir=/var/lib/moved/kubelet"]).succeeds();
     assert!(!manifest.contains("kind: VolumeSnapshotClass"));
-    let applied = kubectl(&["apply", "--server-side", "--filename=-"]).feed(manifest.as_bytes());
+    // Fields that a second manager owned would stand in the way of later tests' upgrades.
+    let applied =
+        kubectl(&["apply", "--server-side", "--field-manager=helm", "--filename=-"]).feed(manifest.as_bytes());
     assert!(applied.status.success(), "{applied:?}");
     test.apply(&[pod("reader", &NODES[1], "data")]);
     assert_eq!(test.sh("reader", "md5sum < /data/file"), sum);

@@ -69,7 +69,13 @@ fn a_block_that_was_read_from_afar_is_kept_with_no_second_transfer() {
     let cluster = Cluster::builder().manifest(&manifest).operator_args(&["--planner-off=balance"]).start();
     files::write_synced(&cluster.mount(1).join("file"), 1, SIZE);
     wait_placed(&cluster, "file", "node", "node-1");
-    files::check(&cluster.mount(3).join("file"), 1, SIZE);
+    // A block is worth keeping only once the operator has drawn up the budget's first period.
+    wait_until("a read that is kept", || {
+        let path = cluster.mount(3).join("file");
+        rustix::fs::fadvise(files::open(&path), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        files::check(&path, 1, SIZE);
+        cluster.metric(3, "drover_agent_kept_bytes_total", &[]) > 0.0
+    });
     let placement = wait_placed(&cluster, "file", "node", "node-1 node-3").to_string();
     assert!(placement.contains("kept after this node read it"), "{placement}");
     let bytes = |name| cluster.metric(3, name, &[]);

@@ -31,11 +31,12 @@ fn wait_holders(cluster: &Cluster, path: &str, nodes: &[usize]) {
     });
 }
 
-/// The report of a check that must fail.
+/// The files that a check names. It fails if there are any.
 fn damage(cluster: &Cluster) -> Value {
     let output = cluster.drover(&["fsck", "-o", "json"]).feed(b"");
-    assert!(!output.status.success());
-    serde_json::from_slice::<Value>(&output.stdout).unwrap()["files"].take()
+    let files = serde_json::from_slice::<Value>(&output.stdout).unwrap()["files"].take();
+    assert_eq!(output.status.success(), files == json!([]), "{files}");
+    files
 }
 
 #[test]
@@ -113,8 +114,9 @@ fn fsck_names_the_files_whose_data_is_offline_or_gone() {
     assert_eq!(damage(&cluster), json!([{"volume": "default", "path": "/dir/doomed", "damage": "Offline"}]));
     cluster.wipe_devices(1);
     cluster.bring_up(1);
-    cluster.wait_status("the node to report", |status| status["nodes"][0]["up"] == true);
-    assert_eq!(damage(&cluster), json!([{"volume": "default", "path": "/dir/doomed", "damage": "Lost"}]));
+    // A block that was open when its writer died is first sealed, and its holder then has some seconds to report it.
+    let lost = json!([{"volume": "default", "path": "/dir/doomed", "damage": "Lost"}]);
+    wait_until("the file to be known as lost", || damage(&cluster) == lost);
     let error = files::try_check(&cluster.mount(3).join("dir/doomed"), 1, SIZE).unwrap_err();
     assert_eq!(error.raw_os_error(), Some(libc::EIO));
 
