@@ -20,6 +20,7 @@ use super::workers::Workers;
 
 /// A shorter read at the start of a block is taken for one of a small file, whose neighbours may never be read.
 const LEAST_FIRST_READ_BYTES: u32 = 16 << 10;
+const LEAST_READ_AHEAD_BYTES: u32 = 64 << 10;
 /// The memory for bytes that have been read and not yet written, over all blocks.
 const MAX_WAITING_BYTES: usize = 24 << 20;
 /// The kernel's read-ahead arrives out of order by less than this. A read that is further ahead is no stream.
@@ -79,7 +80,12 @@ impl Default for Keeping {
 impl Keeping {
     /// Takes note of bytes that came from another node and passed their checksums.
     pub fn handle_read(&self, shared: &Arc<Shared>, volume: &Arc<VolumeInfo>, span: Span, bytes: &[u8]) {
-        if span.offset == 0 && span.len >= LEAST_FIRST_READ_BYTES && shared.devices.has_pool(&volume.policy().pool) {
+        let is_head = match span.offset {
+            0 => span.len >= LEAST_FIRST_READ_BYTES,
+            // Read-ahead may overtake the read that set it off.
+            offset => offset < MAX_GAP_BYTES && span.len >= LEAST_READ_AHEAD_BYTES,
+        };
+        if is_head && shared.devices.has_pool(&volume.policy().pool) {
             self.begin(shared, span.block);
         }
         let mut blocks = self.blocks.lock();
