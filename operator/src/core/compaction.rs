@@ -14,6 +14,8 @@ use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use super::Shared;
 
 const MAX_RUNNING: usize = 8;
+/// A compaction's place stays empty for as long as it took, up to this, so that a backlog leaves readers half the time.
+const MAX_REST: Duration = Duration::from_secs(30);
 const POLL: Duration = Duration::from_millis(500);
 const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
 /// After this a compaction is given up, and what it wrote is collected.
@@ -63,15 +65,19 @@ pub async fn drive(shared: Arc<Shared>) {
     let mut running = FuturesUnordered::new();
     let mut waiting = HashMap::<BlockId, oneshot::Sender<Written>>::new();
     let mut penalties = HashMap::<BlockId, Instant>::new();
+    let mut resting = Vec::<Instant>::new();
     let (mut polls, mut searched) = (interval(POLL), Instant::now());
     polls.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         tokio::select! {
-            Some((into, sources, outcome)) = running.next() => {
+            Some((into, sources, took, outcome)) = running.next() => {
                 let (sources, outcome): (Vec<BlockId>, anyhow::Result<u64>) = (sources, outcome);
                 waiting.remove(&into);
                 match outcome {
-                    Ok(bytes) => tracing::debug!(block = %into, bytes, "compacted"),
+                    Ok(bytes) => {
+                        tracing::debug!(block = %into, bytes, "compacted");
+                        resting.push(Instant::now() + MAX_REST.min(took));
+                    }
                     Err(error) => {
                         tracing::info!(block = %into, "a compaction was given up: {error:#}");
                         penalties.extend(sources.into_iter().map(|id| (id, Instant::now() + PENALTY)));
@@ -85,7 +91,9 @@ pub async fn drive(shared: Arc<Shared>) {
         {
             waiting.remove(&into).map(|sender| sender.send(outcome));
         }
-        if running.len() == MAX_RUNNING || searched.elapsed() < SEARCH_INTERVAL {
+        resting.retain(|&until| until > Instant::now());
+        let free = MAX_RUNNING - running.len() - resting.len();
+        if free == 0 || searched.elapsed() < SEARCH_INTERVAL {
             continue;
         }
         searched = Instant::now();
@@ -94,7 +102,7 @@ pub async fn drive(shared: Arc<Shared>) {
             continue;
         };
         avoid.extend(penalties.keys());
-        let found = shared.catalog.plan_compactions(MAX_RUNNING - running.len(), avoid).await;
+        let found = shared.catalog.plan_compactions(free, avoid).await;
         for compaction in
             found.inspect_err(|error| tracing::warn!(%error, "cannot plan compactions")).unwrap_or_default()
         {
@@ -102,6 +110,7 @@ pub async fn drive(shared: Arc<Shared>) {
             let sources = compaction.parts.iter().map(|part| part.block).collect();
             waiting.insert(into, sender);
             running.push(async move {
+                let began = Instant::now();
                 let outcome = compact(shared, compaction, written).await;
                 let end = move |shared: &Shared| {
                     let mut state = shared.current();
@@ -109,7 +118,7 @@ pub async fn drive(shared: Arc<Shared>) {
                     state.reread(&shared.catalog, into);
                 };
                 shared.blocking(end).await;
-                (into, sources, outcome)
+                (into, sources, began.elapsed(), outcome)
             });
         }
     }
