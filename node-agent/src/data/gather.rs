@@ -152,6 +152,9 @@ impl Gathering<'_> {
     fn request(&mut self, node: &NodeId) -> Option<Peer> {
         let Want { block, pace, route, .. } = *self.want;
         let request = Request::Read { block, offset: self.rewind(), len: (self.buffer.len() - self.done) as u32, pace };
+        if let Pace::Background(one_in @ 1..) = pace {
+            self.shared.peers.incoming.admit(self.buffer.len() - self.done, one_in);
+        }
         let wish = route.filter(|(routed, _)| *routed == node).map(|(_, address)| address);
         let sent = self.shared.send(node, wish, &request);
         sent.map_err(|error| self.silent.push((node.clone(), error.to_string()))).ok()

@@ -293,7 +293,7 @@ impl Outgoing {
             let (unsent, end) = (std::mem::take(&mut *self.unsent.lock()), offset + data.len() as u32);
             // The sync that follows reports what went wrong.
             let _ = self.each_replica(shared, &mut copies, |replica, known| {
-                shared.peers.activity.watch(Class::Foreground, data.len(), || {
+                shared.peers.outgoing.watch(Class::Foreground, data.len(), || {
                     self.catch_up(shared, replica, &unsent, known, if small { end } else { offset })?;
                     replica.offer(offset, data, &sums)?;
                     Ok(replica.peer.as_mut().map_or(Ok(()), |peer| peer.flush())?)

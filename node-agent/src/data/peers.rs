@@ -57,8 +57,9 @@ pub struct Peers {
     /// Suspects that let a request time out, and have not shaken hands since.
     silent: Mutex<FxHashSet<NodeId>>,
     suspect_addresses: Mutex<FxHashMap<SocketAddr, Instant>>,
-    /// Of what this node sends.
-    pub activity: Activity,
+    /// Of this node's link, in each direction. Only writers' streams count as incoming: a read also waits for a disk.
+    pub outgoing: Activity,
+    pub incoming: Activity,
 }
 
 impl Peers {

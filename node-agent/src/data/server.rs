@@ -151,7 +151,9 @@ impl Connection {
             (Request::Open(open), None) => self.open(open)?,
             (Request::Append(Pieces { offset, len, sums }), Some(copy)) => {
                 let mut buffer = Buffer::take();
-                let appended = copy.append(offset, self.link.receive_raw(len, &mut buffer.0)?, Some(&sums));
+                let receive = || self.link.receive_raw(len, &mut buffer.0).map(<[u8]>::len);
+                let len = self.shared.peers.incoming.watch(Class::Foreground, len as usize, receive)?;
+                let appended = copy.append(offset, &buffer.0[..len], Some(&sums));
                 return appended.map(drop).map_err(|error| Failure::Fatal(refusal(&error)));
             }
             (request @ (Request::Sync | Request::Seal), Some(copy)) => {
@@ -192,7 +194,7 @@ impl Connection {
         copies.sort_by_key(|copy| copy.end() < end);
         shared.reader.put_best_first(shared, &mut copies, None, offset..end);
         if let Pace::Background(one_in @ 1..) = pace {
-            shared.peers.activity.admit(len as usize, one_in);
+            shared.peers.outgoing.admit(len as usize, one_in);
             if !copies[0].is_resident(offset..end) {
                 copies[0].device().activity.admit(len as usize, one_in);
             }
@@ -212,7 +214,7 @@ impl Connection {
             // A part that ends inside a piece is the end of its copy.
             offset = if len.is_multiple_of(piece::SIZE) { offset + len as u32 } else { end };
             let reply = Reply::Pieces { pieces, last: offset >= end };
-            shared.peers.activity.watch(class, len, || link.send(&reply, &part[..len]))?;
+            shared.peers.outgoing.watch(class, len, || link.send(&reply, &part[..len]))?;
             if pace == Pace::Scheduled {
                 shared.routes.count(link, Direction::Out, len);
             }
