@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use drover_e2e::{Cluster, CommandExt, Disk, MIB, files, wait_for, wait_until};
+use drover_e2e::{Cluster, CommandExt, Disk, MIB, Topology, files, wait_for, wait_until};
 
 /// Where a block's bytes start in its file.
 const DATA_OFFSET: u64 = 20_480;
@@ -93,6 +93,41 @@ fn an_unmounted_device_is_out_of_use_until_it_returns_and_nothing_is_written_und
     Command::new("mount").arg("--bind").arg(&aside).arg(&point).succeeds();
     cluster.wait_status("the device to return", |status| failure(status).is_none());
     cluster.wait_copies("default", "/restarted", 3);
+}
+
+/// Lifts the limits of node 1's disk, also when a test fails: an agent that waits for its disk cannot be killed.
+struct Unthrottle<'a>(&'a Cluster);
+
+impl Drop for Unthrottle<'_> {
+    fn drop(&mut self) {
+        self.0.throttle(1, "data", Disk::default());
+    }
+}
+
+#[test]
+fn a_device_that_hangs_is_out_of_use_until_it_answers_again() {
+    let builder = Cluster::builder().hosts(Topology::default()).node_args(1, &["--disk-timeout=5"]);
+    let cluster = builder.disk(1, "data", Disk::of(256 * MIB).throttled(1024 * MIB)).start();
+    let failure = |status: &serde_json::Value| status["nodes"][0]["devices"][0]["failure"].as_str().map(str::to_owned);
+    // So that what meets the hang is a background copy, and no writer waits for it.
+    cluster.policy("solo", "syncReplicas: 1");
+    cluster.create_volume("solo", "1Gi", "solo");
+    replicated(&cluster);
+
+    let hang = Unthrottle(&cluster);
+    cluster.throttle(1, "data", Disk { write_bytes_per_second: Some(1024), ..Disk::default() });
+    files::write_synced(&cluster.volume(2, "solo").join("copied"), 2, SIZE);
+    cluster.wait_status("the cause", |status| failure(status).is_some_and(|cause| cause.contains("hangs")));
+    let is_up = |device| cluster.metric(1, "drover_agent_device_up", &[device]);
+    wait_until("the metric to say so", || (is_up("disks/data"), is_up("spool")) == (0.0, 1.0));
+    files::check(&cluster.mount(1).join("file"), 1, SIZE);
+    files::write_synced(&cluster.mount(1).join("meanwhile"), 3, SIZE);
+    assert_eq!(cluster.holders("default", "/meanwhile"), [[2, 3]]);
+
+    drop(hang);
+    cluster.wait_status("the device to return", |status| failure(status).is_none());
+    cluster.wait_copies("default", "/meanwhile", 3);
+    cluster.wait_copies("solo", "/copied", 3);
 }
 
 #[test]

@@ -12,7 +12,7 @@ use drover_proto::control::{DeviceOrder, DeviceReport};
 use drover_store::{BlockCopy, Device, OpenCopy, StoreError};
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::{Shared, tender};
+use super::{Shared, metrics, tender};
 
 /// One directory that the node was told to keep open.
 pub struct Slot {
@@ -117,6 +117,17 @@ impl Devices {
     /// Without the spool.
     pub fn in_use(&self) -> Vec<Arc<Device>> {
         self.select(|slot, _, _| slot.path.is_some())
+    }
+
+    /// To be called every second. With `seconds` zero it does nothing.
+    pub fn fail_hung(&self, seconds: u32) {
+        for device in self.select(|_, _, _| seconds > 0) {
+            device.fail_if_hung(seconds);
+            // Its own thread may hang too.
+            if device.failure().is_some() {
+                metrics::DEVICE_UP.with_label_values(&[device.name()]).set(0);
+            }
+        }
     }
 
     pub fn has_pool(&self, pool: &str) -> bool {

@@ -67,6 +67,9 @@ pub struct Tuning {
     /// The most that the scrub reads from one device in a second.
     #[arg(long, value_name = "SIZE", default_value = "32Mi", value_parser = parse_quantity)]
     pub scrub_rate: u64,
+    /// A device is taken out of use when a call to it has not returned for this many seconds. Zero waits for ever.
+    #[arg(long, value_name = "SECONDS", default_value_t = 120)]
+    pub disk_timeout: u32,
     /// For benchmarks: slows devices of tier HDD to this seek time and speed, such as 8,150Mi.
     #[arg(long, value_name = "MILLISECONDS,SIZE", hide = true)]
     pub model_hdd: Option<SeekModel>,
@@ -226,12 +229,13 @@ impl Node {
     }
 }
 
-/// Gives back the memory and connections that are no longer used.
+/// Gives back the memory and connections that are no longer used, and looks for devices that hang.
 async fn tidy(shared: Arc<Shared>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         shared.peers.tidy();
         shared.reader.tidy();
         shared.keeping.tidy();
+        shared.devices.fail_hung(shared.config.tuning.disk_timeout);
     }
 }

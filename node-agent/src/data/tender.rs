@@ -48,8 +48,9 @@ fn tend(shared: &Arc<Shared>, slot: &Slot) {
         let device = slot.state.read().device.clone();
         match device {
             Some(device) if device.failure().is_none() => watch(shared, slot, &device),
-            Some(_) if Device::is_marked(&HostDisk::new(root(shared, slot))).unwrap_or(true) => {
-                if Instant::now() >= *resting_until.get_or_insert_with(|| Instant::now() + rest) {
+            Some(device) if Device::is_marked(&HostDisk::new(root(shared, slot))).unwrap_or(true) => {
+                let has_rested = Instant::now() >= *resting_until.get_or_insert_with(|| Instant::now() + rest);
+                if has_rested && device.has_no_calls() {
                     (rest, resting_until) = ((rest * 2).min(LONGEST_REST), None);
                     reopen(shared, slot);
                 }

@@ -3,6 +3,7 @@
 mod host;
 mod memory;
 mod seek;
+mod watched;
 
 use std::io;
 use std::ops::Range;
@@ -12,6 +13,7 @@ pub use host::HostDisk;
 pub use memory::MemoryDisk;
 use parking_lot::{Mutex, MutexGuard};
 pub use seek::{SeekModel, SeekingDisk};
+pub(crate) use watched::{Calls, Watched};
 
 /// Names are relative to the device's root, and at most one directory deep.
 pub trait Disk: Send + Sync {

@@ -1,20 +1,22 @@
-//! One device: which copies it holds, how much room it has, and whether it can be trusted.
+//! One device, and the copies that it holds.
+
+mod health;
+mod space;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use drover_model::limits::BLOCK_BYTES;
 use drover_model::{BlockId, ClusterId, DeviceId, Tier, VolumeId};
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::{FxHashMap, FxHashSet};
-use rustix::io::Errno;
 
+pub use self::space::{Room, Space};
 use crate::activity::{Activity, Class};
 use crate::block_file::BlockFile;
 use crate::copy::{BlockCopy, OpenCopy};
-use crate::disk::Disk;
+use crate::disk::{Calls, Disk, Watched};
 use crate::dispatch::Dispatcher;
 use crate::error::{Result, StoreError};
 use crate::format::{self, footprint};
@@ -29,15 +31,7 @@ pub(crate) const PARTIAL: &str = "partial";
 const DAMAGED: &str = "damaged";
 pub(crate) const BACKUPS: &str = "backups";
 
-/// A new block gets at least this much room, or none.
-const LEAST_ROOM_BYTES: u64 = 1 << 20;
-/// The most of a filesystem that is kept from new blocks, for what was acknowledged already.
-const MAX_HEADROOM_BYTES: u64 = 256 << 20;
 const MAX_IDLE_FILES: usize = 128;
-const FILE_IDLE: Duration = Duration::from_secs(5);
-/// A device that fails reads of this many different blocks in a minute is taken out of use.
-const READ_ERRORS_TO_FAIL: usize = 8;
-const READ_ERROR_MEMORY: Duration = Duration::from_secs(60);
 
 pub(crate) fn path(dir: &str, block: BlockId) -> String {
     format!("{dir}/{block}")
@@ -49,24 +43,6 @@ pub struct Settings {
     pub name: String,
     pub cluster: ClusterId,
     pub tier: Tier,
-}
-
-/// How much room a block asks for.
-#[derive(Clone, Copy, Debug)]
-pub enum Room {
-    /// For a new block: less is granted as the device fills.
-    UpTo(u32),
-    Exactly(u32),
-    /// For bytes that a program was told are written. They may use the headroom, and pass the capacity.
-    Owed(u32),
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Space {
-    pub capacity_bytes: u64,
-    pub used_bytes: u64,
-    /// What new blocks may still take.
-    pub free_bytes: u64,
 }
 
 /// A sealed copy.
@@ -117,6 +93,7 @@ pub struct Device {
     id: DeviceId,
     settings: Settings,
     pub(crate) disk: Box<dyn Disk>,
+    calls: Arc<Calls>,
     index: Mutex<Index>,
     /// Orders the changes to one block's names. Taken before `index`, which is never held across I/O.
     naming: [Mutex<()>; 64],
@@ -167,11 +144,12 @@ impl Device {
             Ok(()) | Err(StoreError::Full) => {}
             Err(error) => return Err(error),
         }
-        let metrics = Metrics::of(&settings.name);
+        let (metrics, calls) = (Metrics::of(&settings.name), Arc::<Calls>::default());
         let device = Self {
             id,
             settings,
-            disk,
+            disk: Box::new(Watched { inner: disk, calls: calls.clone() }),
+            calls,
             index: Mutex::default(),
             naming: std::array::from_fn(|_| Mutex::new(())),
             capacity_bytes: AtomicU64::new(u64::MAX),
@@ -266,177 +244,6 @@ impl Device {
     fn handle(self: &Arc<Self>, file: Arc<BlockFile>) -> BlockCopy {
         BlockCopy { device: self.clone(), file, class: Class::Foreground }
     }
-
-    // Health
-
-    /// Why the device is out of use. It stays so; the directory may be opened anew.
-    pub fn failure(&self) -> Option<&str> {
-        self.failure.get().map(String::as_str)
-    }
-
-    pub fn fail(&self, cause: String) {
-        if self.failure.set(cause).is_ok() {
-            tracing::error!(device = self.name(), cause = self.failure(), "the device is out of use");
-            self.index.lock().idle.clear();
-            self.notify();
-        }
-    }
-
-    /// Takes the device out of use, with nothing wrong. Open blocks stay as they are, as after a crash.
-    pub fn close(&self) {
-        let _ = self.failure.set("it was closed".into());
-        self.index.lock().idle.clear();
-    }
-
-    pub(crate) fn check_in_use(&self) -> Result<()> {
-        self.failure().map_or(Ok(()), |cause| Err(StoreError::Failed(cause.into())))
-    }
-
-    /// Whether an error speaks of the device, and not of what this process has run out of.
-    fn is_to_blame(&self, error: &io::Error) -> bool {
-        let blamed = !matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM));
-        self.metrics.io_errors.inc_by(blamed.into());
-        blamed
-    }
-
-    /// Passes on the outcome of a change. One that the device failed takes it out of use.
-    pub(crate) fn after_write<T>(&self, outcome: Result<T>) -> Result<T> {
-        if let Err(StoreError::Io(error)) = &outcome
-            && self.is_to_blame(error)
-        {
-            self.fail(format!("a write failed: {error}"));
-        }
-        outcome
-    }
-
-    /// Passes on the outcome of a read, noting what it says about the copy and the device.
-    pub(crate) fn after_read<T>(&self, block: BlockId, file: Option<&Arc<BlockFile>>, outcome: Result<T>) -> Result<T> {
-        match &outcome {
-            Err(StoreError::Damaged { .. }) => self.mark_damaged(block, file),
-            Err(StoreError::Io(error)) if self.is_to_blame(error) => {
-                self.mark_damaged(block, file);
-                let mut index = self.index.lock();
-                index.read_errors.retain(|_, at| at.elapsed() < READ_ERROR_MEMORY);
-                index.read_errors.insert(block, Instant::now());
-                if index.read_errors.len() >= READ_ERRORS_TO_FAIL {
-                    drop(index);
-                    self.fail(format!("reads keep failing: {error}"));
-                }
-            }
-            _ => {}
-        }
-        outcome
-    }
-
-    /// `file` is the one that was read, which a repair may have replaced since.
-    fn mark_damaged(&self, block: BlockId, file: Option<&Arc<BlockFile>>) {
-        let mut index = self.index.lock();
-        let current = index.open.get(&block).or(index.idle.get(&block).map(|(file, _)| file));
-        let replaced = file.zip(current).is_some_and(|(file, current)| !Arc::ptr_eq(file, current));
-        if replaced || (current.is_none() && !index.sealed.contains_key(&block)) || !index.damaged.insert(block) {
-            return;
-        }
-        index.changed.insert(block);
-        drop(index);
-        tracing::warn!(device = self.name(), %block, "a copy is damaged");
-        self.metrics.damaged.inc();
-        // If the note cannot be kept, a later run finds the damage again.
-        let _ = self.disk.create(&path(DAMAGED, block));
-        self.notify();
-    }
-
-    /// Checks that the device is still the one that was opened, and closes idle files. To be called every second.
-    pub fn probe(&self) {
-        let check = || {
-            let marked = marker::read(&*self.disk)? == Some((self.settings.cluster, self.id));
-            if !(marked && self.disk.exists(SEALED)? && self.disk.exists(OPEN)?) {
-                return Err(StoreError::Invalid("it was unmounted or emptied".into()));
-            }
-            let filesystem = self.disk.space()?;
-            let mut index = self.index.lock();
-            index.filesystem = filesystem;
-            index.idle.retain(|_, (_, used)| used.elapsed() < FILE_IDLE);
-            let sample = index.sealed.keys().next().copied();
-            drop(index);
-            sample.map(|block| self.forget_if_gone(block)).transpose()?;
-            if self.audit_due.swap(false, Ordering::Relaxed) {
-                let present: FxHashSet<BlockId> = self.list(SEALED)?.map(|(block, _)| block).collect();
-                let mut absent = self.sealed_blocks().into_iter().filter(|block| !present.contains(block));
-                absent.try_for_each(|block| self.forget_if_gone(block))?;
-            }
-            Ok(())
-        };
-        match check() {
-            Err(StoreError::Io(error)) if !self.is_to_blame(&error) => {}
-            Err(error) => self.fail(error.to_string()),
-            Ok(()) => {}
-        }
-    }
-
-    fn forget_if_gone(&self, block: BlockId) -> io::Result<()> {
-        let _name = self.lock_name(block);
-        let expected = self.held(block).is_some() && !self.index.lock().open.contains_key(&block);
-        if expected && !self.disk.exists(&path(SEALED, block))? {
-            self.vanished(block);
-        }
-        Ok(())
-    }
-
-    /// Where one file has gone behind our back others may have, so the next probe looks for all.
-    fn vanished(&self, block: BlockId) {
-        tracing::warn!(device = self.name(), %block, "a copy's file has gone");
-        self.forget_damage(block);
-        self.index.lock().set_sealed(block, None);
-        self.audit_due.store(true, Ordering::Relaxed);
-        self.notify();
-    }
-
-    // Space
-
-    fn space_of(&self, index: &Index) -> Space {
-        let (total, available) = index.filesystem;
-        let capacity_bytes = self.capacity_bytes.load(Ordering::Relaxed).min(total);
-        let spare = available.saturating_sub((total / 16).min(MAX_HEADROOM_BYTES));
-        let free = spare.min(capacity_bytes.saturating_sub(index.used_bytes));
-        let free_bytes = if free < 2 * LEAST_ROOM_BYTES { 0 } else { free };
-        Space { capacity_bytes, used_bytes: index.used_bytes, free_bytes }
-    }
-
-    pub fn space(&self) -> Space {
-        self.space_of(&self.index.lock())
-    }
-
-    /// How many blocks are being written.
-    pub fn open_blocks(&self) -> usize {
-        self.index.lock().open.len()
-    }
-
-    /// Sets room aside, and says how long the block may get. [`Self::release`] undoes it.
-    fn grant(&self, room: Room) -> Result<u32> {
-        let filesystem = self.disk.space()?;
-        let mut index = self.index.lock();
-        index.filesystem = filesystem;
-        let free = self.space_of(&index).free_bytes;
-        let (limit, fits) = match room {
-            Room::UpTo(len) => ((free / 8).max(LEAST_ROOM_BYTES).min(len.into()) as u32 & !4095, free > 0),
-            Room::Exactly(len) => (len, footprint(len) <= free),
-            Room::Owed(len) => (len, true),
-        };
-        if limit == 0 || limit > BLOCK_BYTES {
-            return Err(StoreError::Invalid(format!("a block cannot be {limit} bytes long")));
-        }
-        if !fits {
-            return Err(StoreError::Full);
-        }
-        index.used_bytes += footprint(limit);
-        Ok(limit)
-    }
-
-    pub(crate) fn release(&self, limit: u32) {
-        self.index.lock().used_bytes -= if limit == 0 { 0 } else { footprint(limit) };
-    }
-
-    // Copies
 
     pub fn held(&self, block: BlockId) -> Option<Held> {
         let index = self.index.lock();
@@ -610,15 +417,6 @@ impl Device {
         }
         self.notify();
         Ok(())
-    }
-
-    fn forget_damage(&self, block: BlockId) -> bool {
-        let was_damaged = self.index.lock().damaged.remove(&block);
-        if was_damaged {
-            // A note that stays costs one needless repair.
-            let _ = self.disk.remove(&path(DAMAGED, block));
-        }
-        was_damaged
     }
 
     fn erase(&self, block: BlockId) -> Result<()> {

@@ -1,0 +1,166 @@
+//! Whether a device and its copies can be trusted.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use drover_model::BlockId;
+use rustc_hash::FxHashSet;
+use rustix::io::Errno;
+
+use super::{DAMAGED, Device, OPEN, SEALED, path};
+use crate::block_file::BlockFile;
+use crate::error::{Result, StoreError};
+use crate::marker;
+
+const FILE_IDLE: Duration = Duration::from_secs(5);
+/// A device that fails reads of this many different blocks in a minute is taken out of use.
+const READ_ERRORS_TO_FAIL: usize = 8;
+const READ_ERROR_MEMORY: Duration = Duration::from_secs(60);
+
+impl Device {
+    /// Why the device is out of use. It stays so; the directory may be opened anew.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
+    }
+
+    pub fn fail(&self, cause: String) {
+        if self.failure.set(cause).is_ok() {
+            tracing::error!(device = self.name(), cause = self.failure(), "the device is out of use");
+            self.index.lock().idle.clear();
+            self.notify();
+        }
+    }
+
+    /// Takes the device out of use, with nothing wrong. Open blocks stay as they are, as after a crash.
+    pub fn close(&self) {
+        let _ = self.failure.set("it was closed".into());
+        self.index.lock().idle.clear();
+    }
+
+    pub(crate) fn check_in_use(&self) -> Result<()> {
+        self.failure().map_or(Ok(()), |cause| Err(StoreError::Failed(cause.into())))
+    }
+
+    /// Whether an error speaks of the device, and not of what this process has run out of.
+    fn is_to_blame(&self, error: &io::Error) -> bool {
+        let blamed = !matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM));
+        self.metrics.io_errors.inc_by(blamed.into());
+        blamed
+    }
+
+    /// Passes on the outcome of a change. One that the device failed takes it out of use.
+    pub(crate) fn after_write<T>(&self, outcome: Result<T>) -> Result<T> {
+        if let Err(StoreError::Io(error)) = &outcome
+            && self.is_to_blame(error)
+        {
+            self.fail(format!("a write failed: {error}"));
+        }
+        outcome
+    }
+
+    /// Passes on the outcome of a read, noting what it says about the copy and the device.
+    pub(crate) fn after_read<T>(&self, block: BlockId, file: Option<&Arc<BlockFile>>, outcome: Result<T>) -> Result<T> {
+        match &outcome {
+            Err(StoreError::Damaged { .. }) => self.mark_damaged(block, file),
+            Err(StoreError::Io(error)) if self.is_to_blame(error) => {
+                self.mark_damaged(block, file);
+                let mut index = self.index.lock();
+                index.read_errors.retain(|_, at| at.elapsed() < READ_ERROR_MEMORY);
+                index.read_errors.insert(block, Instant::now());
+                if index.read_errors.len() >= READ_ERRORS_TO_FAIL {
+                    drop(index);
+                    self.fail(format!("reads keep failing: {error}"));
+                }
+            }
+            _ => {}
+        }
+        outcome
+    }
+
+    /// `file` is the one that was read, which a repair may have replaced since.
+    pub(super) fn mark_damaged(&self, block: BlockId, file: Option<&Arc<BlockFile>>) {
+        let mut index = self.index.lock();
+        let current = index.open.get(&block).or(index.idle.get(&block).map(|(file, _)| file));
+        let replaced = file.zip(current).is_some_and(|(file, current)| !Arc::ptr_eq(file, current));
+        if replaced || (current.is_none() && !index.sealed.contains_key(&block)) || !index.damaged.insert(block) {
+            return;
+        }
+        index.changed.insert(block);
+        drop(index);
+        tracing::warn!(device = self.name(), %block, "a copy is damaged");
+        self.metrics.damaged.inc();
+        // If the note cannot be kept, a later run finds the damage again.
+        let _ = self.disk.create(&path(DAMAGED, block));
+        self.notify();
+    }
+
+    pub(super) fn forget_damage(&self, block: BlockId) -> bool {
+        let was_damaged = self.index.lock().damaged.remove(&block);
+        if was_damaged {
+            // A note that stays costs one needless repair.
+            let _ = self.disk.remove(&path(DAMAGED, block));
+        }
+        was_damaged
+    }
+
+    /// Takes the device out of use once a call has not returned for `seconds`. To be called every second, by a thread
+    /// that does no I/O. It counts those calls, so that a pause of the whole process is not held against the device.
+    pub fn fail_if_hung(&self, seconds: u32) {
+        if self.calls.tick() >= seconds {
+            self.fail(format!("it hangs: a call has not returned for {seconds} s"));
+        }
+    }
+
+    /// Until this is true, a call that hung may still change the directory, so it must not be opened anew.
+    pub fn has_no_calls(&self) -> bool {
+        self.calls.is_idle()
+    }
+
+    /// Checks that the device is still the one that was opened, and closes idle files. To be called every second.
+    pub fn probe(&self) {
+        let check = || {
+            let marked = marker::read(&*self.disk)? == Some((self.settings.cluster, self.id));
+            if !(marked && self.disk.exists(SEALED)? && self.disk.exists(OPEN)?) {
+                return Err(StoreError::Invalid("it was unmounted or emptied".into()));
+            }
+            let filesystem = self.disk.space()?;
+            let mut index = self.index.lock();
+            index.filesystem = filesystem;
+            index.idle.retain(|_, (_, used)| used.elapsed() < FILE_IDLE);
+            let sample = index.sealed.keys().next().copied();
+            drop(index);
+            sample.map(|block| self.forget_if_gone(block)).transpose()?;
+            if self.audit_due.swap(false, Ordering::Relaxed) {
+                let present: FxHashSet<BlockId> = self.list(SEALED)?.map(|(block, _)| block).collect();
+                let mut absent = self.sealed_blocks().into_iter().filter(|block| !present.contains(block));
+                absent.try_for_each(|block| self.forget_if_gone(block))?;
+            }
+            Ok(())
+        };
+        match check() {
+            Err(StoreError::Io(error)) if !self.is_to_blame(&error) => {}
+            Err(error) => self.fail(error.to_string()),
+            Ok(()) => {}
+        }
+    }
+
+    fn forget_if_gone(&self, block: BlockId) -> io::Result<()> {
+        let _name = self.lock_name(block);
+        let expected = self.held(block).is_some() && !self.index.lock().open.contains_key(&block);
+        if expected && !self.disk.exists(&path(SEALED, block))? {
+            self.vanished(block);
+        }
+        Ok(())
+    }
+
+    /// Where one file has gone behind our back others may have, so the next probe looks for all.
+    pub(super) fn vanished(&self, block: BlockId) {
+        tracing::warn!(device = self.name(), %block, "a copy's file has gone");
+        self.forget_damage(block);
+        self.index.lock().set_sealed(block, None);
+        self.audit_due.store(true, Ordering::Relaxed);
+        self.notify();
+    }
+}
