@@ -145,6 +145,7 @@ impl Compaction {
     async fn repoint(&self, volume: VolumeId, found: &[(Ino, Extent)], passed_over: &mut usize) -> Result<u64, Error> {
         let mut wanted: Vec<Ino> = found.iter().map(|&(ino, _)| ino).collect();
         wanted.dedup();
+        tokio::time::sleep(self.shared.write(|live| live.repoint_delay(volume, &wanted, found.len() as u32))).await;
         let (inos, client, granted) = self.shared.serve(|live| live.acquire_own(volume, &wanted)).await?;
         let _release = Cleanup(&self.shared, |live: &mut Live| live.release_own(volume, client, &inos));
         if inos.is_empty() || !matches!(tokio::time::timeout(LEASE_TIMEOUT, granted).await, Ok(Ok(()))) {

@@ -1,6 +1,7 @@
 //! Serves the waiters that the lease table lets through, with the metadata that goes with their leases.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use drover_model::{Bytes, ClientId, Extent, Ino, Kind, NameHash, NameSeed, VolumeId};
 use drover_proto::frame::MAX_BODY_BYTES;
@@ -239,6 +240,14 @@ impl Live {
     /// Recalls every client's lease on a file's locks, so that each reads them again.
     pub(super) fn refresh_locks(&mut self, volume: VolumeId, ino: Ino) {
         self.request_own(volume, vec![Key::Locks(ino)], None);
+    }
+
+    /// How long compaction is to wait before it repoints `extents` of `inos`. It need not for files that no client has
+    /// leased, or while space is short.
+    pub fn repoint_delay(&mut self, volume: VolumeId, inos: &[Ino], extents: u32) -> Duration {
+        let Some(state) = self.volumes.get_mut(&volume).filter(|_| !self.space_short) else { return Duration::ZERO };
+        let is_leased = |&ino: &Ino| state.leases.holders(Key::Inode(ino)).any(|(_, level)| level > Level::Held);
+        if inos.iter().any(is_leased) { state.repoints.book(extents, self.now) } else { Duration::ZERO }
     }
 
     /// Asks for exclusive leases on those of `inos` that no absent client stands in the way of. It returns them, the

@@ -1,7 +1,9 @@
-//! Remembers which parts of a file compaction changed last, so that a client can keep the rest of its cached extents.
+//! Spares the clients whose files compaction changes. It remembers which parts changed last, so that a client can keep
+//! the rest of its cached extents, and spaces out the changes that take a lease away.
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::time::Duration;
 
 use drover_model::Ino;
 use drover_proto::session::MAX_REPOINTED;
@@ -9,9 +11,15 @@ use rustc_hash::FxHashMap;
 
 /// Of one volume. A file that is forgotten only has its extents fetched again.
 const MAX_FILES: usize = 256;
+/// A client waits while extents of its file are repointed, and then fetches them again. This is some ten times that.
+const PAUSE_PER_EXTENT: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
-pub struct Repoints(FxHashMap<Ino, Trail>);
+pub struct Repoints {
+    trails: FxHashMap<Ino, Trail>,
+    /// By the catalog's clock, when the next change may take a lease away.
+    next_turn: Duration,
+}
 
 #[derive(Default)]
 struct Trail {
@@ -21,12 +29,19 @@ struct Trail {
 }
 
 impl Repoints {
+    /// Books a turn for changing `extents` under a client, and says how long it is until then.
+    pub fn book(&mut self, extents: u32, now: Duration) -> Duration {
+        let start = self.next_turn.max(now);
+        self.next_turn = start + PAUSE_PER_EXTENT * extents;
+        start - now
+    }
+
     /// Notes that `version` differs from the one before it only in where the bytes of `range` lie.
     pub fn note(&mut self, ino: Ino, version: u64, range: Range<u64>) {
-        if self.0.len() >= MAX_FILES && !self.0.contains_key(&ino) {
-            self.0.clear();
+        if self.trails.len() >= MAX_FILES && !self.trails.contains_key(&ino) {
+            self.trails.clear();
         }
-        let trail = self.0.entry(ino).or_default();
+        let trail = self.trails.entry(ino).or_default();
         if trail.version.checked_add(1) != Some(version) {
             trail.ranges.clear();
         } else if trail.ranges.len() == MAX_REPOINTED {
@@ -38,7 +53,7 @@ impl Repoints {
 
     /// For [`drover_proto::session::InodeGrant::repointed`].
     pub fn up_to(&self, ino: Ino, version: u64) -> Vec<Range<u64>> {
-        let trail = self.0.get(&ino).filter(|trail| trail.version == version);
+        let trail = self.trails.get(&ino).filter(|trail| trail.version == version);
         trail.map_or_else(Vec::new, |trail| trail.ranges.iter().cloned().collect())
     }
 }
@@ -46,6 +61,14 @@ impl Repoints {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn turns_are_spaced_by_their_size_and_idle_time_is_not_saved_up() {
+        let mut repoints = Repoints::default();
+        let mut wait = |extents, now| repoints.book(extents, Duration::from_millis(now)).as_millis();
+        assert_eq!([wait(4000, 0), wait(100, 0), wait(4000, 10)], [0, 400, 400]);
+        assert_eq!([wait(1000, 9000), wait(1, 9000)], [0, 100]);
+    }
 
     #[test]
     fn a_trail_ends_at_any_other_change() {
