@@ -106,12 +106,7 @@ struct Cli {
 fn main() {
     // The allocator asks for huge pages, with which each thread that allocates at all holds megabytes.
     disable_transparent_huge_pages(true).ok();
-    let cli = Cli::parse();
-    if matches!(cli.command, Command::Operator(_)) {
-        // The catalog is large enough to fill them.
-        disable_transparent_huge_pages(false).ok();
-    }
-    let code = match start(cli) {
+    let code = match start(Cli::parse()) {
         Ok(()) => 0,
         Err(error) => {
             output::note(&format!("{}{error:#}", output::FAILURE_PREFIX));

@@ -12,8 +12,10 @@ use smallvec::SmallVec;
 use crate::nodes::NodeIx;
 use crate::optimise::Heat;
 
-/// Of blocks, and of files. When a table is full, its colder half is forgotten.
-const MAX_ENTRIES: usize = 1 << 19;
+/// When a table is full, its colder half is forgotten.
+const MAX_BLOCKS: usize = 1 << 19;
+/// Files only say whether a much-read block is likely to be overwritten, so the busiest are enough.
+const MAX_FILES: usize = 1 << 16;
 const MAX_READERS: usize = 8;
 
 struct BlockUse {
@@ -37,14 +39,19 @@ pub struct Usage {
 }
 
 /// Entries carry their window, as each budget has its own.
-fn make_room<K: Eq + Hash, V>(table: &mut FxHashMap<K, (Duration, V)>, now: Duration, bytes: impl Fn(&V, Slot) -> f64) {
-    if table.len() < MAX_ENTRIES {
+fn make_room<K: Eq + Hash, V>(
+    table: &mut FxHashMap<K, (Duration, V)>,
+    most: usize,
+    now: Duration,
+    bytes: impl Fn(&V, Slot) -> f64,
+) {
+    if table.len() < most {
         return;
     }
     let bytes = |(window, entry): &(Duration, V)| bytes(entry, Slot::at(now, *window));
     let mut all: Vec<_> = table.values().map(bytes).collect();
-    let median = *all.select_nth_unstable_by(MAX_ENTRIES / 2, f64::total_cmp).1;
-    let mut ties = MAX_ENTRIES / 2 - all.iter().filter(|&&bytes| bytes > median).count();
+    let median = *all.select_nth_unstable_by(most / 2, f64::total_cmp).1;
+    let mut ties = most / 2 - all.iter().filter(|&&bytes| bytes > median).count();
     table.retain(|_, entry| {
         let spared = bytes(entry) == median && ties > 0;
         ties -= usize::from(spared);
@@ -54,8 +61,8 @@ fn make_room<K: Eq + Hash, V>(table: &mut FxHashMap<K, (Duration, V)>, now: Dura
 
 impl Usage {
     pub fn record(&mut self, node: NodeIx, used: &BlockUsage, now: Duration, window: Duration) {
-        make_room(&mut self.files, now, |file, slot| file.read.sum(slot) + file.written.sum(slot));
-        make_room(&mut self.blocks, now, |block, slot| block.read.sum(slot));
+        make_room(&mut self.files, MAX_FILES, now, |file, slot| file.read.sum(slot) + file.written.sum(slot));
+        make_room(&mut self.blocks, MAX_BLOCKS, now, |block, slot| block.read.sum(slot));
         let (slot, key) = (Slot::at(now, window), (used.volume, used.ino));
         let file = self.files.entry(key).or_default();
         file.0 = window;
@@ -107,5 +114,25 @@ impl Usage {
         let mut readers: SmallVec<[_; 2]> = shares.filter(|&(_, share)| share > 0.0).collect();
         readers.sort_by(|a, b| b.1.total_cmp(&a.1));
         Heat { reads: reads as f32, writes: (reads * writes_for_each_read) as f32, file, readers }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_small_files_is_bounded_and_leaves_a_busy_file_known() {
+        let (mut usage, window) = (Usage::default(), Duration::from_secs(60));
+        let mut record = |block, ino, read_bytes, written_bytes| {
+            let (block, volume, ino) = (BlockId(block), VolumeId(1), Ino(ino));
+            let used = BlockUsage { block, volume, ino, read_bytes, remote_bytes: 0, written_bytes, written_for: None };
+            usage.record(NodeIx(0), &used, Duration::ZERO, window);
+        };
+        record(1, 0, 4000, 2000);
+        (1..=3 * MAX_FILES as u64).for_each(|ino| record(2, ino, 0, 100));
+        assert!(usage.files.len() <= MAX_FILES);
+        let heat = usage.heat(BlockId(1), 1000, Duration::ZERO);
+        assert_eq!((heat.reads, heat.writes), (4.0, 2.0));
     }
 }

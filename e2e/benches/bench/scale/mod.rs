@@ -4,7 +4,7 @@ mod fleet;
 
 use std::fs::{self, File};
 use std::path::PathBuf;
-use std::thread::sleep;
+use std::thread::{self, sleep};
 use std::time::Duration;
 
 use drover_e2e::bench::{Bench, seconds};
@@ -13,6 +13,8 @@ use drover_e2e::{Cluster, MIB, Member, files, memory_bytes, wait_within};
 const HOURS: Duration = Duration::from_secs(4 * 3600);
 const FILES_PER_DIRECTORY: u64 = 1000;
 const FILE_BYTES: u64 = 100;
+/// The node of each thread that makes files. Node 2 only reads, so that it has none of them cached.
+const WRITERS: [usize; 6] = [1, 1, 1, 3, 3, 3];
 
 pub fn run(bench: &mut Bench) {
     crate::run_parts(bench, &[("agent", agent), ("fleet", fleet::run), ("files", catalog)]);
@@ -36,7 +38,7 @@ fn agent(bench: &mut Bench) {
     bench.figure("agent_mib_with_volumes", memory_bytes(cluster.pid(1), "VmHWM") as f64 / MIB as f64);
 }
 
-/// Files are made through a mount, in directories of a thousand, each with data of its own.
+/// Files are made through mounts, in directories of a thousand, each with data of its own.
 fn catalog(bench: &mut Bench) {
     let small: u64 = bench.size(1_000_000, 5000);
     bench.note("file_counts", vec![small, small * 10]);
@@ -48,13 +50,19 @@ fn catalog(bench: &mut Bench) {
     let empty = operator_bytes();
     let [(bytes, restart), (bytes_10x, restart_10x)] = [0..small, small..small * 10].map(|numbers| {
         let count = numbers.end;
-        for number in numbers {
-            if number.is_multiple_of(FILES_PER_DIRECTORY) {
-                fs::create_dir(path(1, number).parent().unwrap()).unwrap();
+        let write = |(nth, node): (usize, usize)| {
+            for first in numbers.clone().step_by(FILES_PER_DIRECTORY as usize).skip(nth).step_by(WRITERS.len()) {
+                let directory = path(node, first).parent().unwrap().to_owned();
+                fs::create_dir(&directory).unwrap();
+                for number in first..first + FILES_PER_DIRECTORY {
+                    files::try_write(&path(node, number), number, FILE_BYTES).unwrap();
+                }
+                File::open(directory).unwrap().sync_all().unwrap();
             }
-            files::try_write(&path(1, number), number, FILE_BYTES).unwrap();
-        }
-        File::open(cluster.mount(1)).unwrap().sync_all().unwrap();
+        };
+        thread::scope(|scope| {
+            WRITERS.into_iter().enumerate().for_each(|writer| _ = scope.spawn(move || write(writer)))
+        });
         cluster.wait_healthy();
         let grown = (operator_bytes() - empty) / count as f64;
         bench.sample(&format!("bytes_per_file.{count}.running"), grown);
