@@ -136,6 +136,34 @@ fn a_request_that_is_sent_again_is_applied_once() {
 }
 
 #[test]
+fn bytes_that_reached_the_block_and_not_the_journal_do_not_hold_up_the_rest() {
+    let cluster = Cluster::start();
+    apart(|| {
+        let mut file = File::create(cluster.mount(1).join("file")).unwrap();
+        file.write_all(b"synced, ").and_then(|()| file.sync_all()).unwrap();
+        let holder = cluster.holders("default", "/file")[0][1];
+        let state = files::walk(&cluster.home(1).join("state/mounts")).into_iter().map(|(path, _)| path);
+        let journals: Vec<_> =
+            state.filter(|path| path.ends_with("journal-a") || path.ends_with("journal-b")).collect();
+        assert_eq!(journals.len(), 2);
+
+        cluster.pause(Member::Operator);
+        file.write_all(b"acknowledged").unwrap();
+        let before: Vec<_> = journals.iter().map(|path| fs::read(path).unwrap()).collect();
+        file.write_all(b", and cut short").unwrap();
+        cluster.take_down(1);
+        journals.iter().zip(before).for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+        // The block must go to a node that has none of it.
+        cluster.take_down(holder);
+        cluster.kill(Member::Operator);
+        cluster.bring_up(1);
+        file.sync_all().unwrap();
+        cluster.bring_up(holder);
+        assert_eq!(fs::read_to_string(cluster.mount(5 - holder).join("file")).unwrap(), "synced, acknowledged");
+    });
+}
+
+#[test]
 fn a_waiter_goes_on_waiting_across_restarts() {
     let cluster = Cluster::builder().nodes(2).start();
     apart(|| {

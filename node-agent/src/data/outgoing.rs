@@ -348,15 +348,17 @@ impl Outgoing {
             let buffer = &mut buffer.0[..((end - offset).next_multiple_of(piece::BYTES) as usize).min(MAX_PART_BYTES)];
             let need = (replica.sent - offset) as usize + 1;
             let read = self.local().and_then(|local| local.read_pieces(offset, buffer).ok());
-            let (len, sums) = match read.filter(|(len, _)| *len >= need) {
-                Some(read) => read,
+            let (found, sums) = match read.filter(|(len, _)| *len >= need) {
+                Some((len, sums)) => (len, Some(sums)),
                 None => {
                     let want = Want { sources: known, ..Want::new(self.block, offset, need, Pace::Foreground) };
-                    let len = shared.gather(&want, buffer).map_err(Trouble::Source)?.min((end - offset) as usize);
-                    (len, piece::sums_of_append(offset, 0, &buffer[..len]))
+                    (shared.gather(&want, buffer).map_err(Trouble::Source)?, None)
                 }
             };
-            replica.offer(offset, &buffer[..len], &sums)?;
+            // A copy may go on with bytes that were never acknowledged, for which the holder has no room.
+            let bytes = &buffer[..found.min((end - offset) as usize)];
+            let sums = sums.filter(|_| bytes.len() == found).unwrap_or_else(|| piece::sums_of_append(offset, 0, bytes));
+            replica.offer(offset, bytes, &sums)?;
         }
     }
 
