@@ -80,12 +80,30 @@ fn unpack(archive: &Path) -> Cluster {
     cluster
 }
 
-fn check(archive: &Path) {
+/// A journal counts only in the boot that wrote it, so this decides whether the machine has restarted since the crash.
+fn set_boot(cluster: &Cluster, boot: &str) {
+    const HEADER: usize = 8;
+    for (path, _) in files::walk(cluster.dir()).into_iter().filter(|(path, _)| path.ends_with("session")) {
+        let mut bytes = fs::read(&path).unwrap();
+        let len = u32::from_le_bytes(*bytes.first_chunk().unwrap()) as usize;
+        let body = &mut bytes[HEADER..][..len];
+        let is_uuid = |text: &[u8]| text.iter().all(|byte| byte.is_ascii_hexdigit() || *byte == b'-');
+        // The length before it is no hexadecimal digit.
+        let at = body.windows(boot.len()).position(is_uuid).unwrap();
+        body[at..][..boot.len()].copy_from_slice(boot.as_bytes());
+        let sum = crc_fast::crc32_iscsi(body);
+        bytes[4..HEADER].copy_from_slice(&sum.to_le_bytes());
+        fs::write(path, bytes).unwrap();
+    }
+}
+
+fn check(archive: &Path, boot: &str, late: &str) {
     let cluster = unpack(archive);
+    set_boot(&cluster, boot);
     cluster.start_again();
     let applied = cluster.drover(&["apply", "-f", "-"]).feed(RESOURCES.as_bytes());
     assert_eq!(String::from_utf8_lossy(&applied.stdout).matches(" unchanged\n").count(), 4, "{applied:?}");
-    assert_eq!(fs::read(cluster.volume(2, "twin").join("late")).unwrap(), b"synced, and not");
+    assert_eq!(fs::read_to_string(cluster.volume(2, "twin").join("late")).unwrap(), late);
     fs::remove_file(cluster.volume(1, "twin").join("late")).unwrap();
 
     cluster.drover(&["volume", "clone", "monday", "restored"]).succeeds();
@@ -113,7 +131,11 @@ fn every_stored_cluster_directory_opens_whole() {
     }
     let archives = files::names(FIXTURES);
     assert!(!archives.is_empty());
-    archives.iter().for_each(|name| check(&Path::new(FIXTURES).join(name)));
+    let this_boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap();
+    for archive in archives.iter().map(|name| Path::new(FIXTURES).join(name)) {
+        check(&archive, this_boot.trim(), "synced, and not");
+        check(&archive, "00000000-0000-0000-0000-000000000000", "synced, ");
+    }
 }
 
 /// The catalog, the journal and block files have such a test each, in their own crates.
