@@ -26,6 +26,11 @@ fn spoil(copy: &Path, offset: u64) {
     File::options().write(true).open(copy).unwrap().write_all_at(b"rotten", DATA_OFFSET + offset).unwrap();
 }
 
+/// Why node 1's device is out of use.
+fn failure(status: &serde_json::Value) -> Option<&str> {
+    status["nodes"][0]["devices"][0]["failure"].as_str()
+}
+
 fn wait_mended(copy: &Path) {
     let intact = files::content(1, SIZE as usize);
     wait_until("the copy to be mended", || fs::read(copy).is_ok_and(|file| file[DATA_OFFSET as usize..] == intact));
@@ -77,7 +82,6 @@ fn the_scrub_finds_what_nobody_reads() {
 fn an_unmounted_device_is_out_of_use_until_it_returns_and_nothing_is_written_under_it() {
     let cluster = Cluster::builder().disk(1, "data", Disk::of(256 * MIB)).start();
     let (point, aside) = (cluster.disks(1).join("data"), cluster.scratch().directory("aside"));
-    let failure = |status: &serde_json::Value| status["nodes"][0]["devices"][0]["failure"].as_str().map(str::to_owned);
     replicated(&cluster);
     Command::new("mount").arg("--bind").arg(&point).arg(&aside).succeeds();
     Command::new("umount").arg("--lazy").arg(&point).succeeds();
@@ -108,7 +112,6 @@ impl Drop for Unthrottle<'_> {
 fn a_device_that_hangs_is_out_of_use_until_it_answers_again() {
     let builder = Cluster::builder().hosts(Topology::default()).node_args(1, &["--disk-timeout=5"]);
     let cluster = builder.disk(1, "data", Disk::of(256 * MIB).throttled(1024 * MIB)).start();
-    let failure = |status: &serde_json::Value| status["nodes"][0]["devices"][0]["failure"].as_str().map(str::to_owned);
     // So that what meets the hang is a background copy, and no writer waits for it.
     cluster.policy("solo", "syncReplicas: 1");
     cluster.create_volume("solo", "1Gi", "solo");
