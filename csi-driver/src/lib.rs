@@ -128,11 +128,21 @@ async fn run_node(args: NodeArgs, stop: impl Future<Output = ()>) -> anyhow::Res
     let registrar = server::serve(&registrar_socket, registration.routes())?;
     observe::serve(args.metrics, move || registration.outcome()).await?;
 
+    let leave = || {
+        let keeper = keeper.clone();
+        tokio::task::spawn_blocking(move || keeper.leave())
+    };
+    // The kubelet is served while we wait to leave, since its unmounts may be what ends the wait.
+    let leaving = async {
+        stop.await;
+        tracing::info!("stopping, once the agent holds the mounts or there are none");
+        leave().await
+    };
     let result = tokio::select! {
         result = server => result,
         result = registrar => result,
-        () = stop => Ok(()),
+        left = leaving => return Ok(left?),
     };
-    tokio::task::spawn_blocking(move || keeper.leave()).await?;
+    leave().await?;
     result
 }

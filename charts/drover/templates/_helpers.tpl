@@ -45,6 +45,14 @@ imagePullSecrets:
 {{- end }}
 {{- end }}
 
+{{/*
+For a pod with one container. The first process of a namespace gets no signal that it has yet to set a handler for, so a
+pod that is deleted as it starts would run on for its whole grace period. With this, the sandbox is the first.
+*/}}
+{{- define "drover.stoppable" -}}
+shareProcessNamespace: true
+{{- end }}
+
 {{/* One pod of the component on a node at most, and in different zones where there is a choice. */}}
 {{- define "drover.apart" -}}
 podAntiAffinity:

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::{LazyLock, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
@@ -14,6 +14,8 @@ use serde_json::{Value, json};
 const OWNER_LABEL: &str = "test.drover.dev/namespace";
 
 static TURNS: RwLock<()> = RwLock::new(());
+/// Poisoned once Drover has failed to settle for a test. The others then fail at once, and not each after minutes.
+static SETTLES: Mutex<()> = Mutex::new(());
 
 /// The namespace that Drover is installed in.
 pub static SYSTEM: LazyLock<String> = LazyLock::new(|| {
@@ -236,7 +238,9 @@ impl Test {
 
     fn start(name: &str, turn: Turn) -> Self {
         let test = Self { namespace: format!("test-{name}-{:04x}", fastrand::u16(..)), turn, started: Instant::now() };
+        let settling = SETTLES.lock().expect("an earlier test left Drover broken");
         settle();
+        drop(settling);
         kubectl(&["create", "namespace", &test.namespace]).succeeds();
         eventually("the namespace's account", || attempt(test.kubectl(&["get", "serviceaccount/default"])));
         test

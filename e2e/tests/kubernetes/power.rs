@@ -78,9 +78,11 @@ fn the_leaders_node_dies_and_returns_with_its_etcd_member_wiped_and_then_another
     witness.finish(&standby);
 }
 
+/// The kubelet unmounts a volume some time after its last pod has gone, and needs Drover for that.
 fn uninstall() {
+    let mounted = |node: &String| kube("on", node, &["cat", "/proc/mounts"]).contains("/globalmount fuse.drover");
+    until("every volume to be unmounted", || Ok(NODES.iter().any(mounted)), |any| !any);
     helm(&["uninstall", "drover", "--wait", "--timeout=3m"]).succeeds();
-    wait_for_no_pods();
 }
 
 fn wait_for_no_pods() {
@@ -102,9 +104,8 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
     test.apply(&[shared_claim("data"), pod("writer", &NODES[0], "data")]);
     let sum = test.sh("writer", "dd if=/dev/urandom of=/data/file bs=1M count=8 conv=fsync; md5sum < /data/file");
     test.delete(&["pod/writer"]);
-    let mounted = |node: &String| kube("on", node, &["cat", "/proc/mounts"]).contains("/globalmount fuse.drover");
-    until("every volume to be unmounted", || Ok(NODES.iter().any(mounted)), |any| !any);
     uninstall();
+    wait_for_no_pods();
     // As when the namespace is deleted too.
     system(&["delete", "pvc,secrets", "--selector=app.kubernetes.io/name=drover", "--timeout=1m"]).succeeds();
 
@@ -133,7 +134,7 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
 
 /// Removes Drover as the manual says, data and all.
 fn remove() {
-    helm(&["uninstall", "drover", "--wait", "--timeout=3m"]).succeeds();
+    uninstall();
     let ours = "--selector=app.kubernetes.io/name=drover";
     system(&["delete", "sts,svc,sa,sc,drover,secrets,configmaps,leases,pvc,pv", ours, "--timeout=2m"]).succeeds();
     wait_for_no_pods();

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 use std::thread;
+use std::time::Duration;
 
 use drover_e2e::CommandExt;
 use serde_json::{Value, json};
@@ -45,6 +46,22 @@ fn deleting_each_of_our_pods_and_an_upgrade_give_a_writer_no_error() {
     let safe = test.wait("storagepolicy/safe", "/spec/minFailureDomains", 3);
     assert_eq!(safe["spec"]["flowWeight"], 7, "an edit made with kubectl outlives the upgrade");
     test.patch("storagepolicy/safe", json!({"spec": {"flowWeight": 1}}));
+}
+
+#[test]
+fn a_pod_that_is_deleted_as_it_starts_ends_well_within_its_grace_period() {
+    let _test = Test::alone("starting");
+    let selector = "--selector=app.kubernetes.io/name=drover,app.kubernetes.io/component in (agent,csi-node)";
+    // Each round deletes the pods that took the last round's place.
+    for pause_ms in [0, 300, 600, 0] {
+        system(&["delete", "pods", selector, "--timeout=2m"]).succeeds();
+        thread::sleep(Duration::from_millis(pause_ms));
+    }
+    // Few of those signals come before their handler, so what makes them count is checked too.
+    settle();
+    for pod in ["agent", "csi-node"].into_iter().flat_map(our_pods) {
+        assert_eq!(pod["spec"]["shareProcessNamespace"], true, "{}", name_of(&pod));
+    }
 }
 
 /// The certificate that a pod shows on a port, in PEM with no line breaks.

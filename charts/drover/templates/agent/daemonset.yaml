@@ -12,6 +12,7 @@ spec:
     spec:
       serviceAccountName: drover-agent
       {{- include "drover.placement" (list . .Values.nodes) | nindent 6 }}
+      {{- include "drover.stoppable" . | nindent 6 }}
       tolerations: {{ toJson .Values.nodes.tolerations }}
       # Block data takes the node's own links, of which a pool may name several.
       hostNetwork: true

@@ -13,6 +13,7 @@ spec:
     spec:
       serviceAccountName: drover-csi-node
       {{- include "drover.placement" (list . .Values.nodes) | nindent 6 }}
+      {{- include "drover.stoppable" . | nindent 6 }}
       tolerations: {{ toJson .Values.nodes.tolerations }}
       # A CSI node that is told to stop waits until the agent holds its mounts.
       terminationGracePeriodSeconds: 300

@@ -23,6 +23,7 @@ spec:
     spec:
       serviceAccountName: drover-operator
       {{- include "drover.placement" (list . .Values.controlPlane) | nindent 6 }}
+      {{- include "drover.stoppable" . | nindent 6 }}
       tolerations: {{ include "drover.movableTolerations" . }}
       affinity: {{- include "drover.apart" "operator" | nindent 8 }}
       securityContext: {fsGroup: 65532}
