@@ -12,10 +12,11 @@
 //! | `judge`, `mend` | Which copies count, which may go, and where missing ones are made |
 //! | `optimise`, `agenda` | Tiers, extra copies and balance, and carrying them out |
 //! | `orders` | What agents have been told |
-//! | `view`, `status`, `explain` | What agents and people are shown |
+//! | `view`, `changes`, `status`, `explain` | What agents and people are shown |
 
 mod agenda;
 mod blocks;
+mod changes;
 mod explain;
 mod judge;
 mod mend;

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use drover_model::limits::BLOCK_BYTES;
 use drover_model::{BlockId, NodeId, Policy, Tier, VolumeId};
-use drover_proto::control::{DeviceOrder, Location, MAX_OUTPUTS, Membership, NodeView, View, VolumeView};
+use drover_proto::control::{DeviceOrder, Location, MAX_OUTPUTS, Membership, NodeView, Update, View, VolumeView};
 
+use crate::changes::Versioned;
 use crate::nodes::{Device, Node, NodeIx, Report};
 use crate::roster::Slot;
 use crate::{Member, Planner};
@@ -21,10 +22,11 @@ pub struct Views {
     pub lag: Vec<(VolumeId, u64)>,
     lag_due: Duration,
     refreshed: Duration,
-    serial: u32,
+    /// Its low half is that of the generation.
+    version: u64,
     roster_version: u64,
-    nodes: Vec<NodeView>,
-    volumes: Vec<VolumeView>,
+    nodes: Versioned<NodeId, NodeView>,
+    volumes: Versioned<VolumeId, VolumeView>,
 }
 
 fn has_room(device: &Device) -> bool {
@@ -114,23 +116,29 @@ impl Planner {
             let pools = self.memberships(node, member);
             Some(NodeView { node: id.clone(), addresses: member.addresses.clone(), alive: node.up, pools })
         });
-        let (nodes, volumes) = (nodes.collect(), self.views.stale.then(|| self.volume_views()));
-        let views = &mut self.views;
-        let volumes = volumes.filter(|volumes| *volumes != views.volumes);
-        if nodes != views.nodes || volumes.is_some() || views.roster_version != self.roster.version {
-            views.serial = views.serial.wrapping_add(1);
-        }
+        let (nodes, volumes): (Vec<_>, _) = (nodes.collect(), self.views.stale.then(|| self.volume_views()));
+        let (next, views) = (self.views.version + 1, &mut self.views);
+        let mut changed = views.nodes.set(next, nodes.into_iter().map(|node| (node.node.clone(), node)));
         if let Some(volumes) = volumes {
-            views.volumes = volumes;
+            changed |= views.volumes.set(next, volumes.into_iter().map(|volume| (volume.id, volume)));
         }
-        (views.nodes, views.roster_version, views.stale, views.refreshed) =
-            (nodes, self.roster.version, false, self.now);
+        if changed || views.roster_version != self.roster.version {
+            views.version = next;
+        }
+        (views.roster_version, views.stale, views.refreshed) = (self.roster.version, false, self.now);
     }
 
-    /// The node's view, unless it `has` it.
+    /// The version that a view had, if we can tell what has changed since.
+    fn version_of(&self, generation: u64) -> Option<u64> {
+        let Views { version, nodes, volumes, .. } = &self.views;
+        let then = version.checked_sub((*version as u32).wrapping_sub(generation as u32).into())?;
+        (self.is_our_view(generation) && nodes.remembers(then) && volumes.remembers(then)).then_some(then)
+    }
+
+    /// What a node lacks that `has` the view of this generation.
     pub(crate) fn view_for(&mut self, node: NodeIx, has: Option<u64>) -> Option<View> {
         self.refresh_views();
-        let generation = u64::from(self.run) << 32 | u64::from(self.views.serial);
+        let generation = u64::from(self.run) << 32 | u64::from(self.views.version as u32);
         let member = self.roster.members.get(&self.fleet[node].id).filter(|_| has != Some(generation))?;
         let order = |slot: &Slot| DeviceOrder {
             pool: slot.pool.clone(),
@@ -145,8 +153,11 @@ impl Planner {
                 networks.push(network.clone());
             }
         }
-        let (nodes, volumes) = (self.views.nodes.clone(), self.views.volumes.clone());
-        Some(View { generation, devices: member.slots.iter().map(order).collect(), networks, nodes, volumes })
+        let since = has.and_then(|generation| self.version_of(generation));
+        let (nodes, removed_nodes) = self.views.nodes.changes(since);
+        let (volumes, removed_volumes) = self.views.volumes.changes(since);
+        let update = since.map(|_| Update { removed_nodes, removed_volumes });
+        Some(View { generation, devices: member.slots.iter().map(order).collect(), networks, nodes, volumes, update })
     }
 
     /// Holders come best first: whole copies on faster tiers, then those that may be partial or about to go.

@@ -124,6 +124,33 @@ pub struct View {
     pub networks: Vec<Network>,
     pub nodes: Vec<NodeView>,
     pub volumes: Vec<VolumeView>,
+    /// Present if `nodes` and `volumes` have only what has changed since the view that the heartbeat named.
+    pub update: Option<Update>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Update {
+    pub removed_nodes: Vec<NodeId>,
+    pub removed_volumes: Vec<VolumeId>,
+}
+
+impl View {
+    /// The whole view. `earlier` is the whole one that the heartbeat named, or any that came after it.
+    pub fn completed(mut self, earlier: View) -> Self {
+        if let Some(Update { removed_nodes, removed_volumes }) = self.update.take() {
+            self.nodes = merged(earlier.nodes, &removed_nodes, self.nodes, |node| node.node.clone());
+            self.volumes = merged(earlier.volumes, &removed_volumes, self.volumes, |volume| volume.id);
+        }
+        self
+    }
+}
+
+fn merged<K: Ord, V>(earlier: Vec<V>, removed: &[K], changed: Vec<V>, key: fn(&V) -> K) -> Vec<V> {
+    let keyed = |value| (key(&value), value);
+    let mut all: BTreeMap<K, V> = earlier.into_iter().map(keyed).collect();
+    removed.iter().for_each(|key| drop(all.remove(key)));
+    all.extend(changed.into_iter().map(keyed));
+    all.into_values().collect()
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

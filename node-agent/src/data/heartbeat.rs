@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drover_model::{BlockId, ClusterId};
-use drover_proto::control::{CopyReport, Directive, Heartbeat, Inventory, MAX_COPIES_PER_REPORT};
+use drover_proto::control::{CopyReport, Directive, Heartbeat, Inventory, MAX_COPIES_PER_REPORT, View};
 use drover_proto::rpc::ErrorCode;
 use drover_store::Device;
 
@@ -23,8 +23,9 @@ struct Reporter {
     incarnation: u64,
     sequence: u64,
     cluster: Option<ClusterId>,
-    /// The generation of the last view, and of the last one whose devices were all opened.
-    received: Option<u64>,
+    /// The last view, whole.
+    received: Option<View>,
+    /// The generation of the last one whose devices were all opened.
     claimed: Option<u64>,
     addresses_stale: bool,
     /// The devices whose copies the operator has been told of.
@@ -56,6 +57,10 @@ pub async fn run(shared: Arc<Shared>, bound: SocketAddr) {
 }
 
 impl Reporter {
+    fn generation(&self) -> Option<u64> {
+        self.received.as_ref().map(|view| view.generation)
+    }
+
     /// Says whether the operator answered.
     async fn beat(&mut self) -> bool {
         let shared = self.shared.clone();
@@ -70,7 +75,7 @@ impl Reporter {
         let (mut open_orders, mut finished) = shared.orders.progress();
         let (devices, counted, opened) = shared.devices.survey();
         if opened {
-            self.claimed = self.received;
+            self.claimed = self.generation();
         }
         let any_device = !counted.is_empty();
         let (inventory, told) = self.inventory(counted, opened && self.received.is_some());
@@ -155,17 +160,19 @@ impl Reporter {
         if cluster != directive.cluster {
             return shared.fail(format!("the operator's cluster changed from {cluster} to {}", directive.cluster));
         }
-        let view = directive.view.filter(|view| Some(view.generation) != self.received);
-        // Asking again at once is of use only if the next heartbeat differs from this one.
-        if view.is_some() || (directive.report_all && !sent_reset) {
-            shared.news.notify_one();
+        // Asking again at once is of use only if the next heartbeat says more than this one.
+        let mut has_news = directive.report_all && !sent_reset;
+        if let Some(view) = directive.view.filter(|view| Some(view.generation) != self.generation()) {
+            let earlier = self.received.take().unwrap_or_default();
+            self.addresses_stale |= view.networks != earlier.networks;
+            has_news |= view.update.is_none() || view.devices != earlier.devices || view.networks != earlier.networks;
+            let view = self.received.insert(view.completed(earlier));
+            let updated = shared.cluster().updated(view.clone());
+            *shared.cluster.write() = Arc::new(updated);
+            shared.devices.reconcile(shared, cluster, &view.devices);
         }
-        if let Some(mut view) = view {
-            let (devices, before) = (std::mem::take(&mut view.devices), shared.cluster());
-            self.addresses_stale |= view.networks != before.networks;
-            self.received = Some(view.generation);
-            *shared.cluster.write() = Arc::new(before.updated(view));
-            shared.devices.reconcile(shared, cluster, &devices);
+        if has_news {
+            shared.news.notify_one();
         }
         shared.cluster().set_lag(directive.lag);
         self.reset_due |= directive.report_all;

@@ -1,9 +1,9 @@
-use drover_model::ClusterId;
+use drover_model::{ClusterId, VolumeId};
 use drover_proto::admin::Health;
 use drover_proto::control::Heartbeat;
 use drover_proto::rpc::ErrorCode;
 
-use super::world::{GRACE, World, name};
+use super::world::{GRACE, VOLUME, World, name};
 
 #[test]
 fn a_member_that_is_down_never_lowers_sync_replicas() {
@@ -104,4 +104,30 @@ fn a_node_that_leaves_a_pool_too_small_to_replace_it_keeps_its_copies() {
     world.run(GRACE * 3);
     assert_eq!(world.holders(block), [0, 1, 2]);
     assert!(world.planner.pool_statuses()[0].problems[0].contains("cannot be emptied"));
+}
+
+#[test]
+fn an_agent_is_sent_what_has_changed_and_all_again_only_after_too_many_removals() {
+    let mut world = World::new(&["a", "b", "c", "d"]);
+    world.run(5);
+    let sent_to_last = |world: &mut World| {
+        let beat = world.lose_answer(3);
+        let view = world.deliver(beat).unwrap().view.unwrap();
+        world.beat(3);
+        let nodes: Vec<_> = view.nodes.into_iter().map(|node| node.node).collect();
+        (nodes, view.volumes.len(), view.update.map(|update| update.removed_volumes.len()))
+    };
+    world.planner.set_draining(&name(1), true).unwrap();
+    assert_eq!(sent_to_last(&mut world), (vec![name(1)], 0, Some(0)));
+
+    let volume = world.volumes[&VOLUME].clone();
+    world.volumes.extend((2..2002).map(|id| (VolumeId(id), volume.clone())));
+    world.edit(|_| ());
+    assert_eq!(sent_to_last(&mut world), (vec![], 2000, Some(0)));
+    world.volumes.pop_last();
+    world.edit(|_| ());
+    assert_eq!(sent_to_last(&mut world), (vec![], 0, Some(1)));
+    world.volumes.retain(|&id, _| id == VOLUME);
+    world.edit(|_| ());
+    assert_eq!(sent_to_last(&mut world), ((0..4).map(name).collect(), 1, None));
 }

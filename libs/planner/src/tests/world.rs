@@ -288,8 +288,12 @@ impl World {
         agent.finished.clear();
         agent.disks.values_mut().for_each(|disk| disk.told = disk.copies.clone());
         agent.reset = directive.report_all;
-        agent.view = directive.view.or(agent.view.take());
+        if let Some(view) = directive.view {
+            agent.view = Some(view.completed(agent.view.take().unwrap_or_default()));
+        }
         agent.orders.extend(directive.orders.into_iter().map(|order| (order, replicas)));
+        let whole = self.planner.view_for(self.planner.fleet.by_name[&name(node)], None);
+        assert_eq!(self.agents[node].view, whole, "the updates add up to the whole view");
     }
 
     /// Carries out one of a node's orders.
