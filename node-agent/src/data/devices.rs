@@ -40,6 +40,10 @@ impl SlotState {
         self.device.as_ref().filter(|device| device.failure().is_none())
     }
 
+    fn is_tried(&self) -> bool {
+        self.device.is_some() || self.failure.is_some()
+    }
+
     pub fn configure(&self) {
         if let Some((device, order)) = self.device.as_ref().zip(self.orders.first()) {
             device.configure(order.spec.capacity_bytes, order.dispatch == drover_model::Dispatch::Bulk);
@@ -89,8 +93,7 @@ impl Devices {
 
     /// A slot has tried to open its device.
     pub fn note_tried(&self) {
-        let tried = |state: &SlotState| state.device.is_some() || state.failure.is_some();
-        if self.slots.read().iter().all(|slot| tried(&slot.state.read())) {
+        if self.slots.read().iter().all(|slot| slot.state.read().is_tried()) {
             let _waiters = self.starting.0.lock();
             self.started.store(true, Ordering::Release);
             self.starting.1.notify_all();
@@ -119,13 +122,14 @@ impl Devices {
         self.select(|slot, _, _| slot.path.is_some())
     }
 
-    /// To be called every second. With `seconds` zero it does nothing.
-    pub fn fail_hung(&self, seconds: u32) {
-        for device in self.select(|_, _, _| seconds > 0) {
-            device.fail_if_hung(seconds);
-            // Its own thread may hang too.
-            if device.failure().is_some() {
-                metrics::DEVICE_UP.with_label_values(&[device.name()]).set(0);
+    /// Fails the devices that have hung for `seconds`, unless that is zero, and says in the metrics which are in use.
+    /// To be called every second. A device's own thread cannot do it, as that may hang too.
+    pub fn check(&self, seconds: u32) {
+        self.select(|_, _, _| seconds > 0).iter().for_each(|device| device.fail_if_hung(seconds));
+        for slot in self.slots.read().iter() {
+            let state = slot.state.read();
+            if state.is_tried() {
+                metrics::DEVICE_UP.with_label_values(&[tender::name(slot)]).set(state.in_use().is_some().into());
             }
         }
     }

@@ -236,6 +236,6 @@ async fn tidy(shared: Arc<Shared>) {
         shared.peers.tidy();
         shared.reader.tidy();
         shared.keeping.tidy();
-        shared.devices.fail_hung(shared.config.tuning.disk_timeout);
+        shared.devices.check(shared.config.tuning.disk_timeout);
     }
 }

@@ -38,7 +38,7 @@ fn root(shared: &Shared, slot: &Slot) -> PathBuf {
     }
 }
 
-fn name(slot: &Slot) -> String {
+pub fn name(slot: &Slot) -> String {
     slot.path.as_ref().map_or("spool".into(), |path| path.to_string_lossy().into_owned())
 }
 
@@ -46,6 +46,7 @@ fn tend(shared: &Arc<Shared>, slot: &Slot) {
     let (mut rest, mut resting_until) = (FIRST_REST, None);
     while !slot.state.read().retired {
         let device = slot.state.read().device.clone();
+        device.iter().filter(|device| device.failure().is_some()).for_each(|device| device.close_files());
         match device {
             Some(device) if device.failure().is_none() => watch(shared, slot, &device),
             Some(device) if Device::is_marked(&HostDisk::new(root(shared, slot))).unwrap_or(true) => {
@@ -63,11 +64,11 @@ fn tend(shared: &Arc<Shared>, slot: &Slot) {
                 }
             }
         }
-        metrics::DEVICE_UP.with_label_values(&[name(slot)]).set(slot.state.read().in_use().is_some().into());
         std::thread::sleep(PROBE_INTERVAL);
     }
-    let _ = metrics::DEVICE_UP.remove_label_values(&[name(slot)]);
     remove_series(slot);
+    let device = slot.state.read().device.clone();
+    device.inspect(|device| device.close_files());
 }
 
 fn remove_series(slot: &Slot) {
@@ -82,6 +83,7 @@ fn watch(shared: &Arc<Shared>, slot: &Slot, device: &Arc<Device>) {
     let wanted_tier = slot.state.read().orders.first().and_then(|order| order.spec.tier);
     if wanted_tier.is_some_and(|tier| tier != device.tier()) {
         device.close();
+        device.close_files();
         remove_series(slot);
         reopen(shared, slot);
         return;
@@ -205,5 +207,6 @@ fn remember(record: &Path, mount_point: &Path) -> io::Result<()> {
 
 /// The device has left its pools.
 pub fn forget(shared: &Shared, slot: &Slot) {
+    let _ = metrics::DEVICE_UP.remove_label_values(&[name(slot)]);
     mount_record(shared, slot).map(std::fs::remove_file);
 }

@@ -25,10 +25,10 @@ impl Device {
         self.failure.get().map(String::as_str)
     }
 
+    /// It does no I/O, so its idle files stay open until [`Self::close_files`].
     pub fn fail(&self, cause: String) {
         if self.failure.set(cause).is_ok() {
             tracing::error!(device = self.name(), cause = self.failure(), "the device is out of use");
-            self.index.lock().idle.clear();
             self.notify();
         }
     }
@@ -36,7 +36,12 @@ impl Device {
     /// Takes the device out of use, with nothing wrong. Open blocks stay as they are, as after a crash.
     pub fn close(&self) {
         let _ = self.failure.set("it was closed".into());
-        self.index.lock().idle.clear();
+    }
+
+    /// Closes the files that nobody is reading, so that the disk can be unmounted. It may wait for the disk.
+    pub fn close_files(&self) {
+        let idle = std::mem::take(&mut self.index.lock().idle);
+        drop(idle);
     }
 
     pub(crate) fn check_in_use(&self) -> Result<()> {
