@@ -60,7 +60,7 @@ impl Planner {
             changed |= self.update_devices(index, beat.devices);
         }
         if changed {
-            self.derive();
+            self.derive_node(&beat.node);
         }
         let complete = ours && self.take_inventory(index, beat.inventory);
         self.settle_orders(index, &beat.open_orders, beat.finished);

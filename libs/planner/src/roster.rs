@@ -124,6 +124,18 @@ impl Planner {
     /// Works out again all that follows from the configuration, the volumes and the devices.
     pub(crate) fn derive(&mut self) {
         self.update_roster();
+        self.follow_roster();
+    }
+
+    /// The same, when all that has changed is one node's labels and devices.
+    pub(crate) fn derive_node(&mut self, node: &NodeId) {
+        if self.config.is_some() {
+            self.update_slots(node);
+        }
+        self.follow_roster();
+    }
+
+    fn follow_roster(&mut self) {
         if self.fleet.seat(&self.roster, self.now) {
             self.mending.rescan();
         }
@@ -137,16 +149,20 @@ impl Planner {
         let policies = with_used(&config.policies, &self.roster.policies, &used);
         let used = used.iter().filter_map(|name| policies.get(*name)).map(|policy| policy.pool.as_str()).collect();
         let pools = with_used(&config.pools, &self.roster.pools, &used);
-        let changed = self.roster.members.iter().filter_map(|(node, member)| {
-            let slots = slots(node, self.labels(node).as_ref(), &pools, &member.slots);
-            (slots != member.slots).then(|| (node.clone(), slots))
-        });
-        for (node, slots) in changed.collect::<Vec<_>>() {
-            self.edit_member(&node, |member| member.slots = slots);
-        }
         if (&pools, &policies) != (&self.roster.pools, &self.roster.policies) {
             (self.roster.pools, self.roster.policies) = (pools, policies);
             self.roster.version += 1;
+        }
+        for node in self.roster.members.keys().cloned().collect::<Vec<_>>() {
+            self.update_slots(&node);
+        }
+    }
+
+    fn update_slots(&mut self, node: &NodeId) {
+        let Some(member) = self.roster.members.get(node) else { return };
+        let slots = slots(node, self.labels(node).as_ref(), &self.roster.pools, &member.slots);
+        if slots != member.slots {
+            self.edit_member(node, |member| member.slots = slots);
         }
     }
 

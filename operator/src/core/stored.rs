@@ -94,6 +94,10 @@ impl RosterStore {
         }
         let mut saved = self.saved.lock().await;
         let known = saved.version;
+        // Those who waited together share one write.
+        if known >= version {
+            return Ok(());
+        }
         let newer = move |shared: &Shared| {
             Some(shared.state.lock().planner.roster()).filter(|new| new.version > known).cloned()
         };
