@@ -36,7 +36,12 @@ fn a_tree_reads_back_on_another_node_and_its_copies_follow_the_policy_until_the_
          mkdir /data/tree; tar c $files | tar x -C /data/tree; md5sum $files | sort",
     );
     assert_eq!(expected.lines().count(), 3000, "the node's /usr has too few files");
-    let big = test.sh("writer", "dd if=/dev/urandom bs=1M count=1024 iflag=fullblock | tee /data/big | md5sum");
+    // BusyBox's tee writes in scraps, which would take a development build minutes.
+    let big = test.sh(
+        "writer",
+        "mkfifo /tmp/big; dd if=/tmp/big of=/data/big bs=1M iflag=fullblock &
+         dd if=/dev/urandom bs=1M count=1024 iflag=fullblock | tee /tmp/big | md5sum; wait $!",
+    );
     assert!(test.sh("reader", "cd /data/tree; md5sum $(find * -type f) | sort") == expected);
     assert_eq!(test.sh("reader", "md5sum < /data/big; stat -c %s /data/big"), format!("{big}\n{GIB}"));
 
