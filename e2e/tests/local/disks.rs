@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use drover_e2e::{Cluster, CommandExt, Disk, MIB, Topology, files, wait_for, wait_until};
+use drover_e2e::{Cluster, CommandExt, Disk, MIB, Member, Topology, files, wait_for, wait_until};
 
 /// Where a block's bytes start in its file.
 const DATA_OFFSET: u64 = 20_480;
@@ -66,6 +66,32 @@ fn a_piece_that_no_copy_has_is_eio_and_the_rest_of_the_file_still_reads() {
     assert_eq!(file.read_exact_at(&mut page, MIB).unwrap_err().raw_os_error(), Some(libc::EIO));
     file.read_exact_at(&mut page, 3 * MIB).unwrap();
     assert!(page[..] == files::content(1, SIZE as usize)[3 * MIB as usize..][..4096]);
+}
+
+#[test]
+fn a_compaction_whose_only_copy_rots_is_given_up_and_the_files_stay_where_they_were() {
+    const SMALL: u64 = MIB / 4;
+    let cluster = Cluster::builder().hosts(Topology::default()).start();
+    let path = |node, number: u64| cluster.mount(node).join(number.to_string());
+    (0..16).for_each(|number| files::write_synced(&path(1, number), number, SMALL));
+    cluster.wait_copies("default", "/15", 3);
+    cluster.wait_healthy();
+    let sealed = || cluster.nodes().flat_map(|node| files::walk(&cluster.disks(node).join("data/blocks")));
+    let old: Vec<_> = sealed().map(|(copy, _)| copy).collect();
+
+    // Each node can compact from its own copies, and no other can fetch the result.
+    [(1, 2), (1, 3), (2, 3)].into_iter().for_each(|(a, b)| cluster.network().cut(a, b));
+    (0..16).filter(|number| number % 4 > 0).for_each(|number| fs::remove_file(path(1, number)).unwrap());
+    let new = || sealed().map(|(copy, _)| copy).find(|copy| !old.contains(copy));
+    spoil(&wait_for("a compacted block", || new().ok_or_else(|| "there is none".to_owned())), 0);
+    cluster.network().heal();
+
+    wait_until("the compaction to be given up", || {
+        assert_ne!(cluster.status()["health"], "Unavailable");
+        cluster.log(Member::Operator).contains("no whole copy of the new block")
+    });
+    cluster.wait_healthy();
+    (0..16).step_by(4).for_each(|number| files::check(&path(2, number), number, SMALL));
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drover_model::{BlockId, NodeId, VolumeId};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use crate::Planner;
@@ -169,6 +169,8 @@ pub struct Blocks {
     stray_cursor: BlockId,
     /// For each block that a compaction is making: the volumes that will use it. It has their copies before they do.
     pub heirs: FxHashMap<BlockId, Users>,
+    /// Blocks of compactions, under way or given up, that no file has been pointed at.
+    pub unused: FxHashSet<BlockId>,
 }
 
 impl Blocks {
@@ -181,7 +183,7 @@ impl Planner {
     /// Replaces all records: at the start, and when the catalog's changes have been missed.
     pub fn load_blocks(&mut self, records: impl Iterator<Item = BlockRecord>) {
         let first = self.now.is_zero();
-        let mut gone: rustc_hash::FxHashSet<_> = self.blocks.map.keys().copied().collect();
+        let mut gone: FxHashSet<_> = self.blocks.map.keys().copied().collect();
         for record in records {
             gone.remove(&record.id);
             self.put_record(record, !first);
@@ -228,6 +230,7 @@ impl Planner {
     /// The catalog has no record of the block any more. That alone deletes nothing: see [`Self::collect`].
     pub fn remove_block(&mut self, id: BlockId) {
         self.take_record(id);
+        self.blocks.unused.remove(&id);
         self.usage.forget(id);
         self.mending.touch(id);
     }

@@ -48,9 +48,10 @@ async fn compact(
                 let mut state = shared.current();
                 // One of the volumes that were to use it may have been deleted.
                 state.reread(&shared.catalog, into);
-                state.planner.is_protected(into, parts.iter().map(|part| part.block))
+                anyhow::ensure!(!state.planner.is_unreadable(into), "no whole copy of the new block is left");
+                Ok(state.planner.is_protected(into, parts.iter().map(|part| part.block)))
             };
-            if shared.blocking(is_protected).await {
+            if shared.blocking(is_protected).await? {
                 return Ok(());
             }
             anyhow::ensure!(shared.catalog.block(into).is_some(), "no file needs it any more");
@@ -58,6 +59,7 @@ async fn compact(
         }
     };
     timeout(PATIENCE, copied).await.map_err(|_| anyhow::anyhow!("the new block did not get its copies in time"))??;
+    shared.blocking(move |shared| shared.state.lock().planner.use_compacted(into)).await;
     Ok(compaction.finish().await?)
 }
 

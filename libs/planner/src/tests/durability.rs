@@ -239,6 +239,33 @@ fn lost_data_is_told_from_data_that_is_offline_or_corrupt() {
 }
 
 #[test]
+fn a_compacted_block_that_loses_its_only_copy_is_unreadable_and_its_volume_is_not() {
+    let mishaps: [fn(&mut World, usize, BlockId); 4] = [
+        |world, node, block| _ = world.disk(node, "ssd").copies.insert(block, true),
+        |world, node, _| world.disk(node, "ssd").failed = true,
+        |world, node, _| world.wipe(node),
+        |world, node, _| world.agents[node].down = true,
+    ];
+    for mishap in mishaps {
+        let ((mut world, old), into) = (replicated(), BlockId(9));
+        assert!(world.planner.order_compaction(into, VOLUME, &[Span { block: old, offset: 0, len: LEN }]));
+        world.run(3);
+        let [node] = world.holders(into)[..] else { panic!("not written once") };
+        mishap(&mut world, node, into);
+        world.run(15);
+        world.put(BlockRecord { id: into, holders: [name(node)].into(), ..world.records[&old].clone() });
+        world.run(15);
+        assert!(world.planner.is_unreadable(into) && !world.planner.is_unreadable(old));
+        assert_ne!(world.health().0, Health::Unavailable);
+        // Its record outlasts the compaction.
+        world.planner.end_compaction(into);
+        assert_ne!(world.health().0, Health::Unavailable);
+        world.planner.use_compacted(into);
+        assert_eq!(world.health().0, Health::Unavailable);
+    }
+}
+
+#[test]
 fn a_compacted_block_is_protected_only_with_the_copies_of_its_strongest_user() {
     let (mut world, old) = replicated();
     let original = world.records[&old].clone();
