@@ -43,6 +43,7 @@ fn cluster(blocks: u64) -> Planner {
         id: BlockId(id),
         len: LEN,
         sealed: true,
+        referenced: true,
         volume: VOLUME,
         shared_with: Vec::new(),
         holders: [].into(),

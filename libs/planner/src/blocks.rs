@@ -19,6 +19,8 @@ pub struct BlockRecord {
     pub id: BlockId,
     pub len: u32,
     pub sealed: bool,
+    /// Some file points into it. None does yet into a compaction's new block, or any longer into deleted data.
+    pub referenced: bool,
     pub volume: VolumeId,
     pub shared_with: Vec<VolumeId>,
     /// Where its writer said that it is.
@@ -99,6 +101,8 @@ pub struct Record {
     pub class: ClassId,
     pub len: u32,
     pub sealed: bool,
+    /// A file points into it, or its writer may be about to say so.
+    pub needed: bool,
     /// It was written in this run, and has not had all its copies yet.
     pub fresh: bool,
     pub holders: Arc<[NodeId]>,
@@ -169,8 +173,6 @@ pub struct Blocks {
     stray_cursor: BlockId,
     /// For each block that a compaction is making: the volumes that will use it. It has their copies before they do.
     pub heirs: FxHashMap<BlockId, Users>,
-    /// Blocks of compactions, under way or given up, that no file has been pointed at.
-    pub unused: FxHashSet<BlockId>,
 }
 
 impl Blocks {
@@ -208,8 +210,8 @@ impl Planner {
         if !new.sealed {
             self.blocks.open.insert(new.id, new.holders.clone());
         }
-        let record =
-            Record { class, len: new.len, sealed: new.sealed, fresh, holders: new.holders, changed, charged: 0 };
+        let BlockRecord { len, sealed, referenced, holders, .. } = new;
+        let record = Record { class, len, sealed, needed: referenced || !sealed, fresh, holders, changed, charged: 0 };
         self.blocks.map.entry(new.id).or_default().record = Some(record);
         self.blocks.strays.remove(&new.id);
         self.charge(new.id);
@@ -230,7 +232,6 @@ impl Planner {
     /// The catalog has no record of the block any more. That alone deletes nothing: see [`Self::collect`].
     pub fn remove_block(&mut self, id: BlockId) {
         self.take_record(id);
-        self.blocks.unused.remove(&id);
         self.usage.forget(id);
         self.mending.touch(id);
     }

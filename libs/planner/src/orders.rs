@@ -315,22 +315,13 @@ impl Planner {
         let heirs =
             sources.iter().filter_map(|class| self.rules.classes.get(class)).flat_map(|class| class.users.clone());
         self.blocks.heirs.insert(into, heirs.collect());
-        self.blocks.unused.insert(into);
         self.open_ticket(into, device, Job::Compact { volume, parts: parts.to_vec() }, None);
         true
-    }
-
-    /// Files are about to be pointed at `into`, so from now on its loss is theirs.
-    pub fn use_compacted(&mut self, into: BlockId) {
-        self.blocks.unused.remove(&into);
     }
 
     /// The compaction is over, and the next record of `into` names all its users.
     pub fn end_compaction(&mut self, into: BlockId) {
         self.blocks.heirs.remove(&into);
-        if self.blocks.map.get(&into).is_none_or(|block| block.record.is_none()) {
-            self.blocks.unused.remove(&into);
-        }
     }
 
     pub fn take_compacted(&mut self) -> Vec<Compacted> {

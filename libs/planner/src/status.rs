@@ -229,7 +229,7 @@ impl Planner {
         let mut all: BTreeMap<_, _> = self.volumes.keys().map(|&id| (id, VolumeHealth::default())).collect();
         for (id, trouble) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0) {
             let Some(record) = self.blocks.map.get(id).and_then(|block| block.record.as_ref()) else { continue };
-            if trouble.unreadable && self.blocks.unused.contains(id) {
+            if trouble.unreadable && !record.needed {
                 continue;
             }
             for user in self.rules.classes.get(&record.class).iter().flat_map(|class| &class.users) {

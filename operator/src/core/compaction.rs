@@ -59,7 +59,6 @@ async fn compact(
         }
     };
     timeout(PATIENCE, copied).await.map_err(|_| anyhow::anyhow!("the new block did not get its copies in time"))??;
-    shared.blocking(move |shared| shared.state.lock().planner.use_compacted(into)).await;
     Ok(compaction.finish().await?)
 }
 

@@ -35,8 +35,8 @@ pub struct State {
 }
 
 fn record(block: BlockInfo) -> BlockRecord {
-    let BlockInfo { id, len, sealed, volume, shared_with, holders, .. } = block;
-    BlockRecord { id, len, sealed, volume, shared_with, holders }
+    let BlockInfo { id, len, sealed, live_bytes, volume, shared_with, holders } = block;
+    BlockRecord { id, len, sealed, referenced: live_bytes > 0, volume, shared_with, holders }
 }
 
 fn volumes(catalog: &Catalog) -> BTreeMap<VolumeId, Volume> {

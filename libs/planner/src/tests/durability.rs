@@ -253,15 +253,32 @@ fn a_compacted_block_that_loses_its_only_copy_is_unreadable_and_its_volume_is_no
         let [node] = world.holders(into)[..] else { panic!("not written once") };
         mishap(&mut world, node, into);
         world.run(15);
-        world.put(BlockRecord { id: into, holders: [name(node)].into(), ..world.records[&old].clone() });
+        let holders = [name(node)].into();
+        world.put(BlockRecord { id: into, referenced: false, holders, ..world.records[&old].clone() });
         world.run(15);
         assert!(world.planner.is_unreadable(into) && !world.planner.is_unreadable(old));
         assert_ne!(world.health().0, Health::Unavailable);
         // Its record outlasts the compaction.
         world.planner.end_compaction(into);
         assert_ne!(world.health().0, Health::Unavailable);
-        world.planner.use_compacted(into);
+        world.put(BlockRecord { referenced: true, ..world.records[&into].clone() });
         assert_eq!(world.health().0, Health::Unavailable);
+    }
+}
+
+#[test]
+fn an_unreadable_block_makes_its_volume_unavailable_only_while_a_file_needs_it() {
+    let (mut world, block) = replicated();
+    for node in world.holders(block) {
+        world.disk(node, "ssd").copies.insert(block, true);
+    }
+    world.run(15);
+    assert_eq!(world.health().0, Health::Unavailable);
+    // The file is deleted, and then a node that was away sends a copied extent that points into the block.
+    for (referenced, health) in [(false, Health::Healthy), (true, Health::Unavailable)] {
+        world.put(BlockRecord { referenced, ..world.records[&block].clone() });
+        world.run(15);
+        assert_eq!(world.health().0, health);
     }
 }
 

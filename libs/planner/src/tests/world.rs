@@ -168,7 +168,15 @@ impl World {
     pub fn write(&mut self, nodes: &[usize]) -> BlockId {
         let (id, holders) = (BlockId(self.fresh_id()), nodes.iter().map(|&node| name(node)).collect());
         nodes.iter().for_each(|&node| _ = self.disk(node, "ssd").copies.insert(id, false));
-        self.put(BlockRecord { id, len: LEN, sealed: true, volume: VOLUME, shared_with: Vec::new(), holders });
+        self.put(BlockRecord {
+            id,
+            len: LEN,
+            sealed: true,
+            referenced: true,
+            volume: VOLUME,
+            shared_with: Vec::new(),
+            holders,
+        });
         id
     }
 
