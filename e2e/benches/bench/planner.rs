@@ -83,6 +83,7 @@ fn cluster(blocks: u64) -> Planner {
                 capacity_bytes,
                 used_bytes,
                 free_bytes,
+                reserve_bytes: 0,
                 failure: None,
             }
         };

@@ -2,9 +2,14 @@
 
 mod algorithms;
 mod backups;
+mod ceilings;
+mod certificates;
 mod chaos;
+mod clocks;
 mod coherence;
 mod commands;
+mod copies;
+mod crashes;
 mod disks;
 mod formats;
 mod holders;
@@ -23,4 +28,5 @@ mod restarts;
 mod space;
 mod suites;
 mod tls;
+mod trash;
 mod up;

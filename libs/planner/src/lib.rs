@@ -11,6 +11,7 @@
 //! | `nodes`, `blocks`, `usage`, `report` | What is known, and how heartbeats change it |
 //! | `judge`, `mend` | Which copies count, which may go, and where missing ones are made |
 //! | `optimise`, `agenda` | Tiers, extra copies and balance, and carrying them out |
+//! | `space` | Getting the pools' space back |
 //! | `orders` | What agents have been told |
 //! | `view`, `changes`, `status`, `explain` | What agents and people are shown |
 
@@ -26,6 +27,7 @@ mod orders;
 mod report;
 mod roster;
 mod rules;
+mod space;
 mod status;
 #[cfg(test)]
 mod tests;

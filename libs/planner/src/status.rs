@@ -8,7 +8,6 @@ use drover_proto::admin::{DeviceStatus, DrainProgress, Health, NodeStatus, Polic
 
 use crate::Planner;
 use crate::nodes::{Device, Report};
-use crate::optimise::TIGHT;
 use crate::orders::KINDS;
 use crate::roster::{Slot, selects};
 
@@ -305,11 +304,8 @@ impl Planner {
         Some(DrainProgress { copies_left, bytes_left, done: copies_left == 0 && !pending, waiting_for })
     }
 
-    /// Names a device that is nearly full, if one is.
-    pub fn shortage(&self) -> Option<String> {
-        let tight = |device: &&Device| device.works() && device.tier().is_durable() && device.fill() > TIGHT;
-        let device = self.fleet.devices.iter().find(tight)?;
-        Some(format!("device {} of {} is nearly full", device.report.path.display(), self.fleet[device.node].id))
+    pub fn hazards(&self) -> Vec<drover_proto::admin::Hazard> {
+        Vec::new()
     }
 
     /// Why the last order that failed did so, once.

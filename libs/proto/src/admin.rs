@@ -76,12 +76,32 @@ pub struct ClusterStatus {
     pub health: Health,
     /// One sentence for each thing that is wrong.
     pub problems: Vec<String>,
+    /// Those of the problems that have a kind, for scripts and alerts.
+    #[serde(default)]
+    pub hazards: Vec<Hazard>,
     pub pools: Vec<PoolStatus>,
     pub nodes: Vec<NodeStatus>,
     pub volumes: Vec<VolumeStatus>,
     pub policies: Vec<PolicyStatus>,
     pub budgets: Vec<BudgetStatus>,
     pub traffic: Vec<Traffic>,
+}
+
+/// A state that puts data, or the next write, at risk. A cluster that has one is not healthy.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Hazard {
+    /// One of a few fixed words, such as `PoolFull`. It labels the metric `drover_hazards`.
+    pub kind: String,
+    /// The pool in whose conditions it shows. Absent for one that concerns them all.
+    pub pool: Option<String>,
+    pub message: String,
+}
+
+impl Hazard {
+    pub fn new(kind: &'static str, pool: Option<&str>, message: String) -> Self {
+        Self { kind: kind.into(), pool: pool.map(Into::into), message }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -33,6 +33,9 @@ pub struct DeviceReport {
     pub used_bytes: u64,
     /// What new blocks may still take.
     pub free_bytes: u64,
+    /// What compaction and repair may take beyond that.
+    #[serde(default)]
+    pub reserve_bytes: u64,
     /// Why the device is out of use. Its copies then count for nothing.
     pub failure: Option<String>,
 }
@@ -112,6 +115,8 @@ pub struct Directive {
     pub orders: Vec<Order>,
     /// The bytes of copies that are still to be made, for each volume that has any.
     pub lag: Vec<(VolumeId, u64)>,
+    #[serde(default)]
+    pub space: crate::space::Advice,
 }
 
 /// What an agent needs to place new blocks and find its peers.

@@ -14,4 +14,5 @@ pub mod observe;
 pub mod peer;
 pub mod rpc;
 pub mod session;
+pub mod space;
 pub mod tls;

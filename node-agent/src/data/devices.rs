@@ -215,6 +215,7 @@ impl Devices {
                 capacity_bytes: space.capacity_bytes,
                 used_bytes: space.used_bytes,
                 free_bytes: space.free_bytes,
+                reserve_bytes: space.reserve_bytes,
                 failure: state.failure.clone().or_else(|| Some(device?.failure()?.to_owned())),
             });
         }

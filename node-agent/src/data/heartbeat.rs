@@ -175,6 +175,7 @@ impl Reporter {
             shared.news.notify_one();
         }
         shared.cluster().set_lag(directive.lag);
+        *shared.space.write() = directive.space;
         self.reset_due |= directive.report_all;
         shared.orders.accept(shared, directive.orders);
     }

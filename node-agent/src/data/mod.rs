@@ -97,6 +97,7 @@ struct Shared {
     cluster: RwLock<Arc<Cluster>>,
     /// Where peers reach this agent, the main address first.
     addresses: RwLock<Vec<SocketAddr>>,
+    space: RwLock<drover_proto::space::Advice>,
     devices: devices::Devices,
     peers: peers::Peers,
     locations: locations::Locations,
@@ -184,6 +185,7 @@ impl Node {
             runtime: tokio::runtime::Handle::current(),
             cluster: RwLock::default(),
             addresses: RwLock::default(),
+            space: RwLock::default(),
             devices: devices::Devices::default(),
             peers: peers::Peers::default(),
             locations: locations::Locations::default(),

@@ -104,6 +104,10 @@ fn store(shared: &Shared, backup: &Backup) -> bool {
     copies >= enough
 }
 
+pub fn hazards(_shared: &Shared, _planner: &drover_planner::Planner) -> Vec<drover_proto::admin::Hazard> {
+    Vec::new()
+}
+
 pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
     loop {
         sleep(POLL).await;

@@ -123,6 +123,9 @@ impl Page {
                 ("planner_damaged_copies_total", "Copies reported as damaged.", totals.damaged_copies),
             ],
         );
+        for hazard in &status.hazards {
+            self.put("hazards", "States that put data or writes at risk.", &[("kind", &hazard.kind)], 1.0);
+        }
         for (kind, succeeded, count, bytes) in totals.ended {
             let labels = [("kind", kind), ("outcome", if succeeded { "done" } else { "failed" })];
             self.put_all(

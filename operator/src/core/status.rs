@@ -1,12 +1,12 @@
 //! The status of the cluster: the planner's account, with the catalog's figures for each volume.
 
 use drover_catalog::VolumeInfo;
-use drover_planner::VolumeHealth;
-use drover_proto::admin::{ClusterStatus, Health, Traffic, VolumeStatus};
+use drover_planner::{Planner, VolumeHealth};
+use drover_proto::admin::{ClusterStatus, Hazard, Health, Traffic, VolumeStatus};
 use drover_proto::rpc::CallError;
 
 use super::calls::no_volume;
-use super::{Shared, lineage};
+use super::{Shared, backups, lineage};
 
 const MAX_PROBLEMS: usize = 50;
 /// Keeps the status within one frame.
@@ -48,6 +48,10 @@ pub fn volume(shared: &Shared, name: &str) -> Result<VolumeStatus, CallError> {
     Ok(volume_status(info, health))
 }
 
+fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
+    [planner.hazards(), planner.space_hazards(), backups::hazards(shared, planner), shared.catalog.hazards()].concat()
+}
+
 pub fn cluster(shared: &Shared) -> ClusterStatus {
     let mut state = shared.current();
     state.planner.catch_up();
@@ -58,7 +62,8 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
         volume_status(info, health)
     };
     let volumes: Vec<_> = shared.catalog.volumes().into_iter().map(status).collect();
-    let (pools, policies) = (planner.pool_statuses(), planner.policy_statuses());
+    let (mut pools, policies) = (planner.pool_statuses(), planner.policy_statuses());
+    let mut hazards = hazards(shared, planner);
 
     let named = |kind: &str, name: &str, problems: &[String]| -> Vec<_> {
         problems.iter().map(|problem| format!("{kind} {name}: {problem}")).collect()
@@ -71,7 +76,9 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
             .any(|volume| planner.roster().policies.get(&volume.policy).is_some_and(|policy| policy.pool == pool))
     };
     let degraded = !problems.is_empty() || pools.iter().any(|pool| !pool.problems.is_empty() && in_use(&pool.name));
-    problems.extend(planner.shortage());
+    let degraded = degraded || !hazards.is_empty();
+    hazards.truncate(MAX_PROBLEMS);
+    problems.extend(hazards.iter().map(|hazard| hazard.message.clone()));
     problems.extend(pools.iter().flat_map(|pool| named("pool", &pool.name, &pool.problems)));
     problems.extend(volumes.iter().flat_map(|volume| named("volume", &volume.name, &volume.problems)));
     for policy in &policies {
@@ -99,11 +106,16 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
             Some(Traffic { node: node.clone(), volume, read_bytes, remote_bytes, written_bytes })
         },
     );
+    for pool in &mut pools {
+        let own = hazards.iter().filter(|hazard| hazard.pool.as_ref().is_none_or(|name| *name == pool.name));
+        pool.problems.extend(own.map(|hazard| hazard.message.clone()));
+    }
     let floor = if degraded { Health::Degraded } else { Health::Healthy };
     ClusterStatus {
         cluster: shared.catalog.cluster().to_string(),
         health: volumes.iter().map(|volume| volume.health).fold(floor, Health::max),
         problems,
+        hazards,
         pools,
         policies,
         nodes: planner.node_statuses(),

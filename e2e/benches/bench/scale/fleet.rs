@@ -58,6 +58,7 @@ async fn report(client: Client, number: u64, agents: u64, done: Arc<AtomicBool>)
         capacity_bytes: 1024 * GIB,
         used_bytes: 64 * GIB,
         free_bytes: 960 * GIB,
+        reserve_bytes: 0,
         failure: None,
     };
     let mut beat = Heartbeat {

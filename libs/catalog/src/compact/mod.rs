@@ -86,6 +86,7 @@ impl Catalog {
                     let into = BlockId(live.lease_blocks(COMPACTOR, 1)?.start);
                     live.planning.sources.extend(parts.iter().map(|part| (part.block, into)));
                     let (len, moves) = (parts.iter().map(|part| part.len).sum(), Arc::new(moves));
+                    let volume = live.db.owner(volume);
                     compactions.push(Compaction { into, volume, parts, len, moves, shared: self.shared.clone() });
                 }
                 Ok(())
@@ -109,12 +110,8 @@ impl Compaction {
     pub async fn finish(self) -> Result<u64, Error> {
         let users = self.shared.read(|live| {
             live.db.blocks.get(self.into)?;
-            let mut users: Vec<VolumeId> = self
-                .moves
-                .sources()
-                .filter_map(|id| live.db.blocks.get(id))
-                .flat_map(|block| block.live_users())
-                .collect();
+            let mut users: Vec<VolumeId> =
+                self.moves.sources().flat_map(|id| live.db.users(id)).map(|(user, _)| user).collect();
             users.sort_unstable();
             users.dedup();
             Some(users)

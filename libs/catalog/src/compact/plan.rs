@@ -132,10 +132,10 @@ pub fn plan(db: &Db, skip: &FxHashSet<BlockId>, max: usize, is_busy: impl Fn(&At
     // Only blocks with the same users are packed together, so no volume comes to reach another's bytes.
     let mut groups: BTreeMap<Vec<VolumeId>, FxHashMap<BlockId, Candidate>> = BTreeMap::new();
     for &(id, ref block) in db.blocks.iter().filter(|(id, block)| block.sealed && !skip.contains(id)) {
-        let live = block.referenced_bytes().min(block.len.into()) as u32;
+        let live = db.referenced_bytes(id).min(block.len.into()) as u32;
         if live > 0 && !db.leased.contains(id) {
             let candidate = Candidate { id, len: block.len, live, slices: 0, spans: 0 };
-            groups.entry(block.live_users().collect()).or_default().insert(id, candidate);
+            groups.entry(db.users(id).map(|(user, _)| user).collect()).or_default().insert(id, candidate);
         }
     }
     let mut plans = Vec::new();

@@ -95,6 +95,26 @@ impl Db {
         self.issued.get(at).is_some_and(|range| range.contains(&id.0)) && !self.unknown.contains(&id)
     }
 
+    /// The volumes that point into a block, each with the bytes that it points at.
+    pub fn users(&self, id: BlockId) -> impl Iterator<Item = (VolumeId, u64)> + '_ {
+        self.blocks.get(id).into_iter().flat_map(|block| &block.users).copied().filter(|&(_, bytes)| bytes > 0)
+    }
+
+    /// The bytes that extents point at in a block, with shared ones counted for each.
+    pub fn referenced_bytes(&self, id: BlockId) -> u64 {
+        self.users(id).fold(0, |sum, (_, bytes)| sum.saturating_add(bytes))
+    }
+
+    /// Whether `volume` may point into a block.
+    pub fn is_open_to(&self, id: BlockId, volume: VolumeId) -> bool {
+        self.blocks.get(id).is_some_and(|block| block.is_open_to(volume))
+    }
+
+    /// The volume whose policy covers the files of `user`.
+    pub fn owner(&self, user: VolumeId) -> VolumeId {
+        user
+    }
+
     /// Whether the block's record may go: nothing points into it, and nothing more will be written.
     pub fn is_dead(&self, id: BlockId) -> bool {
         self.blocks.get(id).is_some_and(|block| block.sealed && block.referenced_bytes() == 0)

@@ -171,6 +171,11 @@ impl Db {
         Self { cluster, ..Self::default() }
     }
 
+    /// A volume or snapshot that users can see.
+    pub fn named_volume(&self, id: VolumeId) -> Option<&Volume> {
+        self.volumes.get(&id).filter(|volume| self.volume_named(&volume.spec.name) == Some(id))
+    }
+
     pub fn volume_named(&self, name: &str) -> Option<VolumeId> {
         self.names.get(name).copied()
     }

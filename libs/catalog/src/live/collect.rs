@@ -26,7 +26,7 @@ pub struct BlockState {
 
 impl BlockState {
     pub fn of(db: &Db) -> Self {
-        let unused = db.blocks.keys_where(|id, block| block.referenced_bytes() == 0 && db.is_dead(id));
+        let unused = db.blocks.keys_where(|id, _| db.is_dead(id));
         Self { dying: unused.into_iter().map(|id| (id, Duration::ZERO)).collect(), ..Self::default() }
     }
 }
@@ -99,8 +99,7 @@ impl Live {
             false => self.now - session.heard < patience,
         });
         let awaited: FxHashSet<VolumeId> = away.map(|session| session.volume).collect();
-        let is_awaited =
-            |id| self.db.blocks.get(id).is_some_and(|block| block.users.iter().any(|(user, _)| awaited.contains(user)));
+        let is_awaited = |id| awaited.iter().any(|&volume| self.db.is_open_to(id, volume));
         let due = self.blocks.dying.iter().filter(|&(&id, &died)| {
             // With an end, or a node that keeps coming and going would keep the space for good.
             let wait = if is_awaited(id) { grace + 2 * patience } else { grace };

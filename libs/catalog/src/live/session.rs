@@ -121,7 +121,7 @@ impl Live {
     pub fn handle_hello(&mut self, hello: Hello, outbox: Outbox) -> Result<Welcome, Error> {
         let Hello { volume: id, node, resume } = hello;
         let gone = || Error::NotFound(format!("there is no volume {id}"));
-        let (volume, state) = self.db.volumes.get(&id).zip(self.volumes.get(&id)).ok_or_else(gone)?;
+        let (volume, state) = self.db.named_volume(id).zip(self.volumes.get(&id)).ok_or_else(gone)?;
         if volume.spec.snapshot {
             return Err(Error::Precondition(format!("{:?} is a snapshot: clone it to mount it", volume.spec.name)));
         }

@@ -6,6 +6,12 @@ use drover_proto::session::{Key, Level};
 
 use super::{Live, Request};
 
+impl crate::Catalog {
+    pub fn hazards(&self) -> Vec<drover_proto::admin::Hazard> {
+        Vec::new()
+    }
+}
+
 impl Live {
     pub(super) fn check_silence(&mut self) {
         let silent = self.sessions.iter().filter(|(_, session)| self.now - session.heard >= self.config.lapse);

@@ -29,6 +29,8 @@ pub struct Space {
     pub used_bytes: u64,
     /// What new blocks may still take.
     pub free_bytes: u64,
+    /// What compaction and repair may take beyond that.
+    pub reserve_bytes: u64,
 }
 
 impl Device {
@@ -38,7 +40,7 @@ impl Device {
         let spare = available.saturating_sub((total / 16).min(MAX_HEADROOM_BYTES));
         let free = spare.min(capacity_bytes.saturating_sub(index.used_bytes));
         let free_bytes = if free < 2 * LEAST_ROOM_BYTES { 0 } else { free };
-        Space { capacity_bytes, used_bytes: index.used_bytes, free_bytes }
+        Space { capacity_bytes, used_bytes: index.used_bytes, free_bytes, reserve_bytes: 0 }
     }
 
     pub fn space(&self) -> Space {

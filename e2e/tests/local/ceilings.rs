@@ -1,0 +1,1 @@
+//! Nothing stops working at a size that the manual allows.

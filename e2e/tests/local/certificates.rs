@@ -1,0 +1,1 @@
+//! Certificates outlive a step of the clock.

@@ -1,0 +1,1 @@
+//! No promise rests on the wall clock.

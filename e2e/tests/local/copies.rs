@@ -1,0 +1,1 @@
+//! A copy counts only if it is a copy.

@@ -1,0 +1,1 @@
+//! Deleted files and volumes can be had back.
