@@ -140,7 +140,8 @@ impl Connection {
         if !self.shared.devices.wait_started(START_WAIT) {
             return Err(Failure::Fatal(Refusal::new(Cause::Unavailable, "the agent is starting")));
         }
-        if self.role != Role::Agent {
+        let may_read = self.role == Role::Operator && matches!(request, Request::Read { .. });
+        if self.role != Role::Agent && !may_read {
             return backups::serve(&self.shared, &mut self.link, request);
         }
         let reply = match (request, &self.open) {
