@@ -27,9 +27,9 @@ mod store;
 mod tree;
 mod types;
 
-pub use backup::{Backup, BackupInfo, BackupState};
+pub use backup::*;
 pub use catalog::Catalog;
-pub use compact::Compaction;
+pub use compact::*;
 pub use engine::Engine;
 pub use tree::{Tree, TreeFile};
 pub use types::{BlockChanges, BlockCursor, BlockInfo, Config, Error, VolumeInfo};
