@@ -76,7 +76,7 @@ impl BackupInfo {
             return Err(unusable("it is not a backup of a Drover catalog"));
         }
         match read_word(input)? {
-            FORMAT => postcard::from_bytes(&read_chunk(input, 0)?).map_err(unusable),
+            1..=FORMAT => postcard::from_bytes(&read_chunk(input, 0)?).map_err(unusable),
             0 => Err(unusable("it names no format")),
             found => Err(Error::NewerFormat { found, known: FORMAT }),
         }
