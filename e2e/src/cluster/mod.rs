@@ -4,6 +4,7 @@
 //! starting a program closes the child's copies of the test's open files, and closing one waits for the agent.
 
 mod builder;
+mod clock;
 mod faults;
 mod watchdog;
 
@@ -73,9 +74,12 @@ impl Cluster {
 
     /// Starts a cluster that was prepared, stopped or crashed, and waits for its `ready` line.
     pub fn start_again(&self) {
+        self.start_with(&mut self.up());
+    }
+
+    fn start_with(&self, command: &mut Command) {
         let path = self.scratch.path().join("up.log");
         let log = File::create(&path).unwrap();
-        let mut command = self.up();
         let mut process = self.scratch.spawn(command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log));
         self.watchdog.follow(Some(process.pid()));
         wait_for("the cluster to be ready", || {
