@@ -26,6 +26,7 @@ pub async fn session(shared: &Shared, stream: impl AsyncRead + AsyncWrite + Unpi
     let (outbox, outgoing) = Outbox::new();
     let welcome = match timeout(HELLO_TIMEOUT, frame::read(&mut reader)).await?? {
         FromClient::Hello(hello) => shared.change(|live| live.handle_hello(hello, outbox.clone())).await,
+        FromClient::StandIn(client) => shared.change(|live| live.handle_stand_in(client, outbox.clone())).await,
         _ => Err(Error::Invalid("a connection starts with Hello".into())),
     };
     let welcome = match welcome {

@@ -106,7 +106,7 @@ pub struct BlockInfo {
     /// The committed length.
     pub len: u32,
     pub sealed: bool,
-    /// The bytes that extents point at, with shared ones counted for each, up to `len`.
+    /// The bytes that extents point at, with shared ones counted for each, up to `len`. The trash's are left out.
     pub live_bytes: u32,
     /// Where its writer last said that it is. Only a hint: agents' reports are the truth.
     pub holders: Arc<[NodeId]>,

@@ -11,6 +11,9 @@ pub enum DataError {
     /// Too few devices have room.
     #[error("out of space: {0}")]
     Full(String),
+    /// Too few devices have room, and some is being reclaimed. The filesystem tries again, until its deadline.
+    #[error("out of space: {0}")]
+    Crowded(String),
     /// Trying again later may work. The filesystem does so, until its deadline.
     #[error("{0}")]
     Unavailable(String),

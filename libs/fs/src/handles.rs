@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use drover_model::Ino;
+use drover_proto::session::OpenFiles;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
@@ -48,7 +49,9 @@ struct Handle {
 pub struct Handles {
     file: File,
     open: FxHashMap<u64, Handle>,
+    /// Without directories, which need no lease for being open.
     by_ino: FxHashMap<Ino, FxHashSet<u64>>,
+    opened: u64,
     /// Handles whose locks were lost. While there is one, the mount changes nothing.
     lost_locks: FxHashSet<u64>,
     free_slots: Vec<usize>,
@@ -63,6 +66,7 @@ impl Handles {
             file,
             open: FxHashMap::default(),
             by_ino: FxHashMap::default(),
+            opened: 0,
             lost_locks: FxHashSet::default(),
             free_slots: Vec::new(),
         };
@@ -77,7 +81,9 @@ impl Handles {
 
     fn index(&mut self, slot: usize, saved: Saved) {
         self.open.entry(saved.id).or_insert(Handle { slot, saved, reading: Reading::default() }).saved = saved;
-        self.by_ino.entry(saved.ino).or_default().insert(saved.id);
+        if !saved.ino.is_dir() {
+            self.by_ino.entry(saved.ino).or_default().insert(saved.id);
+        }
         if saved.broken && saved.locking {
             self.lost_locks.insert(saved.id);
         }
@@ -97,6 +103,7 @@ impl Handles {
         }
         self.write(slot, saved)?;
         self.free_slots.pop();
+        self.opened += 1;
         Ok(())
     }
 
@@ -135,6 +142,10 @@ impl Handles {
 
     pub fn inodes(&self) -> impl Iterator<Item = Ino> + '_ {
         self.by_ino.keys().copied()
+    }
+
+    pub fn count(&self) -> OpenFiles {
+        OpenFiles { count: self.open.len() as u64, opened: self.opened }
     }
 
     pub fn has_lost_locks(&self) -> bool {

@@ -6,9 +6,9 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use drover_model::{ClientId, Mutation};
+use drover_model::{ClientId, Mutation, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use crate::record;
@@ -16,7 +16,10 @@ use crate::record;
 /// Of the `session` file, and of every other file in its directory.
 const FORMAT: u32 = 1;
 pub const SEGMENT_BYTES: usize = 2 << 20;
+const SEGMENTS: [&str; 2] = ["journal-a", "journal-b"];
 const SESSION_BYTES: usize = 512;
+/// Where the `session` file has its second record.
+const APPLIED_AT: usize = 384;
 
 /// Whose journal this is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,38 +53,75 @@ pub struct Journal {
     segments: [Segment; 2],
 }
 
+/// What the files of a journal hold.
+#[derive(Default)]
 pub struct Recovered {
     pub session: Option<Session>,
-    /// In order, each with its length.
-    pub records: Vec<(Record, usize)>,
+    /// The last mutation that the catalog is known to have. It may have more.
+    pub applied: u64,
+    /// The records of each segment, with their lengths.
+    segments: [Vec<(Record, usize)>; 2],
 }
 
-impl Journal {
-    pub fn open(dir: &Path, boot: &str) -> io::Result<(Self, Recovered)> {
-        let (session_file, bytes) = record::open(&dir.join("session"), SESSION_BYTES)?;
+impl Recovered {
+    /// It changes nothing, so a process may read another's journal. With a `boot`, one of any other counts as empty.
+    pub fn read(dir: &Path, boot: Option<&str>) -> io::Result<Self> {
+        let bytes = record::read(&dir.join("session"), SESSION_BYTES)?;
         if let Some((format, _)) = record::decode::<u32>(&bytes).filter(|&(format, _)| format > FORMAT) {
             let dir = dir.display();
             return Err(io::Error::other(format!(
                 "{dir} is in format {format}, and this release reads up to {FORMAT}"
             )));
         }
-        record::allocate(&session_file, SESSION_BYTES)?;
         let session = record::decode::<(u32, Session)>(&bytes).map(|((_, session), _)| session);
-        let session = session.filter(|session| session.boot == boot);
-
-        let load = |name: &str| {
-            let (file, bytes) = record::open(&dir.join(name), SEGMENT_BYTES)?;
-            record::allocate(&file, SEGMENT_BYTES)?;
-            let records = session.as_ref().map_or_else(Vec::new, |session| scan(&bytes, session.client));
-            let len = records.iter().map(|(_, len)| len).sum();
-            let last_sequence = records.last().map_or(0, |(record, _)| record.mutation.sequence);
-            io::Result::Ok((Segment { file, len, last_sequence }, records))
+        let Some(session) = session.filter(|session| boot.is_none_or(|boot| session.boot == boot)) else {
+            return Ok(Self::default());
         };
-        let mut loaded = [load("journal-a")?, load("journal-b")?];
-        loaded.sort_by_key(|(segment, _)| segment.last_sequence);
-        let [(older, mut records), (newer, latest)] = loaded;
-        records.extend(latest);
-        Ok((Self { session: session_file, segments: [older, newer] }, Recovered { session, records }))
+        let mark = bytes.get(APPLIED_AT..).and_then(record::decode::<(ClientId, u64)>);
+        let applied = mark.filter(|((client, _), _)| *client == session.client).map_or(0, |((_, applied), _)| applied);
+        let [a, b] = SEGMENTS.map(|name| record::read(&dir.join(name), SEGMENT_BYTES));
+        let segments = [a?, b?].map(|bytes| scan(&bytes, session.client));
+        Ok(Self { session: Some(session), applied, segments })
+    }
+
+    /// In order, each with its length.
+    pub fn into_records(mut self) -> impl Iterator<Item = (Record, usize)> {
+        self.segments.sort_by_key(|records| last_sequence(records));
+        self.segments.into_iter().flatten()
+    }
+}
+
+/// The volumes that have a directory in `mounts`, each with it.
+pub fn list(mounts: &Path) -> io::Result<Vec<(VolumeId, PathBuf)>> {
+    let named = |entry: std::fs::DirEntry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path()));
+    Ok(std::fs::read_dir(mounts)?.flatten().filter_map(named).collect())
+}
+
+fn last_sequence(records: &[(Record, usize)]) -> u64 {
+    records.last().map_or(0, |(record, _)| record.mutation.sequence)
+}
+
+impl Journal {
+    pub fn open(dir: &Path, boot: &str) -> io::Result<(Self, Recovered)> {
+        let recovered = Recovered::read(dir, Some(boot))?;
+        let open = |name: &str, len| {
+            let (file, _) = record::open(&dir.join(name), 0)?;
+            record::allocate(&file, len).map(|()| file)
+        };
+        let session = open("session", SESSION_BYTES)?;
+        let load = |index: usize| {
+            let (file, records) = (open(SEGMENTS[index], SEGMENT_BYTES)?, &recovered.segments[index]);
+            let len = records.iter().map(|(_, len)| len).sum();
+            io::Result::Ok(Segment { file, len, last_sequence: last_sequence(records) })
+        };
+        let mut segments = [load(0)?, load(1)?];
+        segments.sort_by_key(|segment| segment.last_sequence);
+        Ok((Self { session, segments }, recovered))
+    }
+
+    /// Notes how far the catalog has come, for when it cannot be asked: after a restore.
+    pub fn mark_applied(&self, client: ClientId, sequence: u64) -> io::Result<()> {
+        self.session.write_all_at(&record::encode(&(client, sequence))?, APPLIED_AT as u64)
     }
 
     /// Starts over for a new session. The old records no longer count, as they carry another client id.
@@ -150,7 +190,7 @@ mod tests {
     }
 
     fn sequences(dir: &Path, boot: &str) -> Vec<u64> {
-        Journal::open(dir, boot).unwrap().1.records.iter().map(|(record, _)| record.mutation.sequence).collect()
+        Journal::open(dir, boot).unwrap().1.into_records().map(|(record, _)| record.mutation.sequence).collect()
     }
 
     #[test]

@@ -11,7 +11,7 @@ use drover_model::Ino;
 use drover_proto::duplex::{self, Receiver, Sender};
 use drover_proto::rpc::ErrorCode;
 use drover_proto::session::{
-    Answer, FromCatalog, FromClient, Granted, Hello, Key, Level, MAX_LEASES_PER_MESSAGE, Query, Welcome,
+    Answer, FromCatalog, FromClient, Granted, Hello, Key, Level, MAX_LEASES_PER_MESSAGE, Query, REVISION, Welcome,
 };
 use drover_proto::tls::Role;
 use parking_lot::MutexGuard;
@@ -97,6 +97,9 @@ impl Volume {
                 return Err(self.handle(state, other).err().unwrap_or_else(|| ended("the catalog gave no welcome")));
             }
         };
+        if welcome.revision > 0 {
+            sender.send(&FromClient::Revision(REVISION))?;
+        }
         if resume != Some(welcome.client) {
             self.begin_session(state, &welcome)?;
             *strays = false;
@@ -138,6 +141,7 @@ impl Volume {
         state.handles.cut_off(&lost)?;
         let session = Session { client: welcome.client, boot: self.options.boot.clone(), mount: self.options.mount };
         state.journal.begin(&session)?;
+        state.named.release(u64::MAX);
         (state.session, state.forfeit, state.outbox) = (Some(session), false, Outbox::default());
         (state.inode_serials, state.block_ids) = (0..0, 0..0);
         state.orphans.clear();
@@ -279,6 +283,10 @@ impl Volume {
             }
             FromCatalog::Applied(sequence) => {
                 let sealed = state.outbox.mark_applied(sequence);
+                state.named.release(sequence);
+                if let Err(error) = state.journal.mark_applied(state.client(), sequence) {
+                    tracing::debug!(%error, "cannot note what the catalog has applied");
+                }
                 self.progress.notify_all();
                 if !sealed.is_empty() {
                     MutexGuard::unlocked(state, || self.blocks.sealed(&sealed));
@@ -291,6 +299,13 @@ impl Volume {
                 }
                 reply(state, id, Reply::Answer(answer));
             }
+            FromCatalog::CountOpenFiles => {
+                let open = FromClient::OpenFiles(state.handles.count());
+                if let Some(sender) = state.link.as_ref().map(|link| link.sender.clone()) {
+                    MutexGuard::unlocked(state, || sender.send(&open))?;
+                }
+            }
+            FromCatalog::AgentAway => state.excused_until = Instant::now() + self.options.patience + 2 * KERNEL_TTL,
             FromCatalog::Closed(error) => {
                 if error.code == ErrorCode::NotFound {
                     self.halt(state, error.message.clone());

@@ -18,9 +18,22 @@ const HEADER_BYTES: usize = 8;
 /// Opens or makes a file, and returns up to `len` bytes of what it holds.
 pub fn open(path: &Path, len: usize) -> io::Result<(File, Vec<u8>)> {
     let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    let bytes = head(&file, len)?;
+    Ok((file, bytes))
+}
+
+/// Up to `len` bytes of a file, which may be missing. It changes nothing.
+pub fn read(path: &Path, len: usize) -> io::Result<Vec<u8>> {
+    match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        file => head(&file?, len),
+    }
+}
+
+fn head(file: &File, len: usize) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; len.min(file.metadata()?.len() as usize)];
     file.read_exact_at(&mut bytes, 0)?;
-    Ok((file, bytes))
+    Ok(bytes)
 }
 
 pub fn allocate(file: &File, len: usize) -> io::Result<()> {

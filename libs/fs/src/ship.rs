@@ -80,7 +80,7 @@ impl Volume {
                 state.forfeit = true;
                 sender.close();
             }
-            Err(DataError::Full(_) | DataError::Unavailable(_)) => {}
+            Err(DataError::Full(_) | DataError::Crowded(_) | DataError::Unavailable(_)) => {}
         }
         Ok(outcome?)
     }

@@ -17,6 +17,7 @@ use crate::journal::{Journal, Session};
 use crate::outbox::Outbox;
 use crate::recall::Lowerings;
 use crate::sweep::Sweep;
+use crate::unsent::Named;
 
 /// The longest that the kernel is told to keep a name or attributes. Invalidation keeps its caches right; this bounds
 /// the wait where an invalidation cannot be delivered.
@@ -62,6 +63,7 @@ pub struct State {
     pub cache: Cache,
     pub journal: Journal,
     pub outbox: Outbox,
+    pub named: Arc<Named>,
     pub handles: Handles,
     pub session: Option<Session>,
     pub link: Option<Link>,
@@ -84,6 +86,8 @@ pub struct State {
     pub page_drops: BTreeSet<u64>,
     /// The kernel caches no name or attribute of ours after this.
     pub kernel_until: Instant,
+    /// No wait for a lease times out before this, as it may be a wait for another node's agent to restart.
+    pub excused_until: Instant,
     /// What an earlier process answered to its last requests.
     pub answered: FxHashMap<u64, u64>,
     /// Recent requests whose callers got a signal.

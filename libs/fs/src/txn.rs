@@ -263,6 +263,7 @@ impl<'a> Txn<'a> {
         if let Some(link) = &mut state.link {
             link.credit_bytes -= charged_bytes;
         }
+        state.named.hold(&record.mutation);
         state.outbox.push(record, len, self.now);
         state.last_change = self.now;
         if let Some(ino) = self.refresh {

@@ -20,7 +20,8 @@ use crate::outbox::Outbox;
 use crate::state::{KERNEL_SLACK, KERNEL_TTL, Reply, State, Waiter};
 use crate::sweep::Sweep;
 use crate::txn::{Step, Stop, Txn};
-use crate::{Blocks, DataError, FsError, KernelCache};
+use crate::unsent::Named;
+use crate::{Blocks, DataError, FsError, KernelCache, UnsentBlocks};
 
 const RESERVE_BYTES: u64 = 64 << 20;
 /// Wants carried from one round of a call to the next.
@@ -43,6 +44,7 @@ pub struct Options {
     /// How long a call waits for the catalog or for other nodes before it fails.
     pub patience: Duration,
     pub budget: Arc<CacheBudget>,
+    pub unsent: UnsentBlocks,
 }
 
 /// Who makes a call.
@@ -83,20 +85,25 @@ impl Volume {
         std::fs::create_dir_all(&options.dir)?;
         let (journal, recovered) = Journal::open(&options.dir, &options.boot)?;
         let now = Instant::now();
-        let taking_over = recovered.session.as_ref().is_some_and(|session| session.mount == options.mount);
+        let session = recovered.session.clone();
+        let taking_over = session.as_ref().is_some_and(|session| session.mount == options.mount);
         let (mut outbox, mut answered) = (Outbox::default(), FxHashMap::default());
-        for (record, len) in recovered.records {
+        let named = Arc::new(Named::default());
+        for (record, len) in recovered.into_records() {
+            named.hold(&record.mutation);
             if taking_over && record.request != 0 {
                 answered.insert(record.request, record.result);
             }
             outbox.push(record, len, now);
         }
+        options.unsent.follow(options.volume, Some(named.clone()));
         let state = State {
             cache: Cache::new(options.budget.clone()),
             journal,
             outbox,
+            named,
             handles: Handles::open(&options.dir, options.mount)?,
-            session: recovered.session,
+            session,
             link: None,
             stopped: None,
             forfeit: false,
@@ -109,6 +116,7 @@ impl Volume {
             orphans: VecDeque::new(),
             page_drops: BTreeSet::new(),
             kernel_until: if taking_over { now + KERNEL_TTL + KERNEL_SLACK } else { now },
+            excused_until: now,
             answered,
             interrupted: VecDeque::new(),
             all_interrupted: false,
@@ -174,6 +182,7 @@ impl Volume {
             }
         }
         self.stop();
+        self.options.unsent.follow(self.options.volume, None);
         self.blocks.abandon();
         Ok(std::fs::remove_dir_all(&self.options.dir)?)
     }
@@ -221,10 +230,11 @@ impl Volume {
 
     /// Runs `attempt` until it ends, getting it whatever it says that it lacks.
     pub(crate) fn run<T>(&self, request: u64, mut attempt: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, FsError> {
-        let deadline = self.deadline();
+        let mut deadline = self.deadline();
         let (mut wants, mut rounds, mut refusals) = (Vec::new(), 0, 0);
         let mut state = self.state.lock();
         let outcome = loop {
+            deadline = deadline.max(state.excused_until);
             let ready = self.await_serving(&mut state, deadline);
             let (carried, now) = (wants.len(), Instant::now());
             let step =
@@ -291,7 +301,7 @@ impl Volume {
         &self,
         state: &mut Locked<'_>,
         request: impl FnOnce(u64) -> FromClient,
-        deadline: Instant,
+        mut deadline: Instant,
     ) -> Result<Option<Reply>, FsError> {
         let Some(sender) = state.link.as_ref().filter(|link| link.serving).map(|link| link.sender.clone()) else {
             return Ok(None);
@@ -299,10 +309,14 @@ impl Volume {
         let (id, wake) = (state.ticket(), Arc::new(Condvar::new()));
         state.waiters.insert(id, Waiter { wake: wake.clone(), reply: None });
         // A failure closes the connection, and that removes the waiter.
-        let _ = MutexGuard::unlocked(state, || sender.send(&request(id)));
+        let request = request(id);
+        let _ = MutexGuard::unlocked(state, || sender.send(&request));
         // A recall may have waited for this call's last grant. It must not wait for the next one too.
         self.advance_lowerings(state);
         while state.waiters.get(&id).is_some_and(|waiter| waiter.reply.is_none()) {
+            if matches!(request, FromClient::Acquire(_)) {
+                deadline = deadline.max(state.excused_until);
+            }
             if Instant::now() >= deadline {
                 state.waiters.remove(&id);
                 return Err(FsError::TimedOut("the catalog, or a lease that another node holds"));

@@ -13,8 +13,12 @@
 //! # Silence
 //! When a client has been silent for [`Welcome::lapse`], the catalog may close its connection and lower its shared
 //! leases to `Held`; the client has stopped trusting them by then. After [`Welcome::patience`] the catalog may end the
-//! session, if another client needs its exclusive leases, locks or reserved space. What the client had not sent is
-//! then lost, and it can never commit it.
+//! session, if another client needs its exclusive leases, locks or reserved space. The client can then never commit
+//! what it had not sent. It makes those changes anew in its next session, or sets them aside.
+//!
+//! While a node's agent restarts, its keeper connects in the client's place with [`FromClient::StandIn`]. It reclaims
+//! what the journal and the open files need, and pings. So the session is not silent, and holds up only those who
+//! want the same files.
 //!
 //! # Reconnecting
 //! Sessions and locks are stored; leases are not. After [`Welcome`] a client lists what it still needs in `Reclaim`s,
@@ -32,6 +36,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::rpc::CallError;
 
+/// Counts the additions to these messages. Neither end sends the other one of a later revision than it has named.
+pub const REVISION: u32 = 1;
+/// The directory in a volume's root that holds what was set aside: the first of these that is no other kind of file.
+pub const LOST_AND_FOUND: [&str; 2] = ["lost+found", "lost+found.drover"];
+/// The most blocks that one connection may keep.
+pub const MAX_KEPT_BLOCKS: usize = 1 << 18;
 /// The most leases in one `Reclaim`, `Release` or `Recall`, and the most wants in one `Acquire`.
 pub const MAX_LEASES_PER_MESSAGE: usize = 8192;
 /// The most entries or extents in one page.
@@ -88,6 +98,37 @@ pub struct Welcome {
     pub name_seed: NameSeed,
     pub lapse: Duration,
     pub patience: Duration,
+    #[serde(default)]
+    pub revision: u32,
+    /// The session that this one follows. Absent if the catalog never saw it end, as after a restore.
+    #[serde(default)]
+    pub ended: Option<Ended>,
+}
+
+/// How far a session had come when it was given up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ended {
+    pub client: ClientId,
+    pub applied: u64,
+    pub had_locks: bool,
+}
+
+/// The name, in [`LOST_AND_FOUND`], of the directory for one session's changes.
+pub fn set_aside_name(node: &NodeId, client: ClientId) -> String {
+    let node = node.as_str().replace(['/', '\0'], "_");
+    format!("{}-{client}", &node[..node.floor_char_boundary(200)])
+}
+
+pub fn is_set_aside_name(name: &[u8]) -> bool {
+    matches!(name.last_chunk::<17>(), Some([b'-', client @ ..]) if client.iter().all(u8::is_ascii_hexdigit))
+}
+
+/// The files and directories that programs have open on a mount.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OpenFiles {
+    pub count: u64,
+    /// Grows with each `open`.
+    pub opened: u64,
 }
 
 /// What to send along with a `Key::Inode` lease.
@@ -210,6 +251,9 @@ pub enum Query {
     Abandon,
     /// Ends the session, with its leases, locks and open blocks. Answered by `Answer::Done`.
     Goodbye,
+    /// Revision 1. Answered by `Answer::Version`: the latest version of a file that is known to differ from `version`
+    /// through compaction alone.
+    Compacted { ino: Ino, version: u64 },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -228,6 +272,7 @@ pub enum Answer {
     Usage(Usage),
     Done,
     Failed(CallError),
+    Version(u64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -254,6 +299,15 @@ pub enum FromClient {
         id: u64,
         query: Query,
     },
+    /// Revision 1, as are those below. The client's [`REVISION`].
+    Revision(u32),
+    /// The answer to `CountOpenFiles`.
+    OpenFiles(OpenFiles),
+    /// In place of `Hello`. It begins no session, and takes no connection from a client. A catalog of revision 0
+    /// hangs up.
+    StandIn(ClientId),
+    /// Blocks that unsent mutations point into. They are not freed while this connection lasts.
+    Keep(Vec<BlockId>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -273,4 +327,9 @@ pub enum FromCatalog {
     /// The last message of a connection. With `ErrorCode::NotFound`, the volume is gone. Otherwise the client
     /// connects again, and learns from `Welcome` whether its session lives.
     Closed(CallError),
+    /// Revision 1, as is the one below.
+    CountOpenFiles,
+    /// Comes with each `Pong` while requests may be waiting for an agent that restarts. That time does not count
+    /// against them.
+    AgentAway,
 }

@@ -124,9 +124,9 @@ impl Request<'_> {
             FUSE_RELEASE => empty(volume.release(ino, arguments.take::<fuse_release_in>()?.fh)?),
             FUSE_FSYNC => empty(volume.fsync(ino, Some(arguments.take::<fuse_fsync_in>()?.fh))?),
             FUSE_FSYNCDIR => empty(volume.fsync(ino, None)?),
-            // An offset says where a listing is, so an open directory has no state.
-            FUSE_OPENDIR => to_vec(&fuse_open_out::default()),
-            FUSE_RELEASEDIR | FUSE_DESTROY => Vec::new(),
+            FUSE_OPENDIR => to_vec(&fuse_open_out { fh: volume.open_directory(caller, ino), ..Default::default() }),
+            FUSE_RELEASEDIR => empty(volume.release_directory(arguments.take::<fuse_release_in>()?.fh)?),
+            FUSE_DESTROY => Vec::new(),
             FUSE_READDIR => {
                 let read: fuse_read_in = arguments.take()?;
                 let room = abi::MAX_WRITE_BYTES.min(read.size as usize);

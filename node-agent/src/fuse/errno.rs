@@ -24,7 +24,7 @@ pub fn errno(error: &FsError) -> i32 {
         FsError::TooManyLocks => libc::ENOLCK,
         FsError::TooManyHandles => libc::ENFILE,
         FsError::Interrupted => libc::EINTR,
-        FsError::NoSpace | FsError::Data(DataError::Full(_)) => libc::ENOSPC,
+        FsError::NoSpace | FsError::Data(DataError::Full(_) | DataError::Crowded(_)) => libc::ENOSPC,
         FsError::Local(error) if error.kind() == std::io::ErrorKind::StorageFull => libc::ENOSPC,
         FsError::CutOff
         | FsError::TimedOut(_)

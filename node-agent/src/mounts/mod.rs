@@ -132,11 +132,8 @@ impl Mounts {
 
     /// Picks up the volumes whose mounts ended while no agent ran.
     fn recover_journals(self: &Arc<Self>) {
-        match std::fs::read_dir(&self.config.dir) {
-            Ok(entries) => {
-                let volumes = entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-                volumes.for_each(|volume| self.wish(volume, None));
-            }
+        match drover_fs::list_journals(&self.config.dir) {
+            Ok(journals) => journals.into_iter().for_each(|(volume, _)| self.wish(volume, None)),
             Err(error) => tracing::error!(%error, dir = %self.config.dir.display(), "cannot look for journals"),
         }
     }

@@ -39,6 +39,7 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>
         mount: mount.map_or(0, |mount| mount.id.nonce),
         patience: config.io_timeout,
         budget: config.budget.clone(),
+        unsent: Default::default(),
     };
     let volume = Volume::open(options, config.data.volume(id), kernel)?;
     let start = |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), meter.clone(), &dir, config.fuse);

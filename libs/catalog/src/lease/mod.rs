@@ -65,6 +65,7 @@ pub struct Leases {
     /// How many inodes each client holds exclusively.
     writers: FxHashMap<ClientId, usize>,
     freezes: usize,
+    freeze_put_off: bool,
     recalls: BTreeMap<ClientId, Vec<(Key, Level)>>,
     /// Inodes on which a client has taken or dropped its last lease.
     turnover: Vec<Ino>,
@@ -300,7 +301,16 @@ impl Leases {
     }
 
     pub fn is_frozen(&self) -> bool {
-        self.freezes > 0
+        self.freezes > 0 && !self.freeze_put_off
+    }
+
+    /// Lifts a freeze for as long as one of the writers `is_away`.
+    pub fn put_freeze_off_for(&mut self, is_away: impl Fn(ClientId) -> bool) {
+        let put_off = self.freezes > 0 && self.writers.keys().copied().any(is_away);
+        if std::mem::replace(&mut self.freeze_put_off, put_off) != put_off {
+            self.stirred.extend(self.waiters.keys());
+            self.recall_writers();
+        }
     }
 
     /// Whether the client holds any inode exclusively.

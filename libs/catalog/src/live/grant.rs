@@ -184,6 +184,8 @@ impl Live {
     /// Does all that has become possible in a volume.
     pub fn advance(&mut self, id: VolumeId) {
         let (Some(state), Some(volume)) = (self.volumes.get_mut(&id), self.db.volumes.get(&id)) else { return };
+        // Nobody is held back for a snapshot that has to wait for an agent in any case.
+        state.leases.put_freeze_off_for(|writer| self.sessions.get(&writer).is_some_and(|it| it.stand_in().is_some()));
         let mut oversized = Vec::new();
         while state.may_grant()
             && let Some(ticket) = state.leases.poll_ready()
@@ -253,7 +255,7 @@ impl Live {
     /// Asks for exclusive leases on those of `inos` that no absent client stands in the way of. It returns them, the
     /// id to release them under, and a channel that resolves with the grant.
     pub fn acquire_own(&mut self, volume: VolumeId, inos: &[Ino]) -> (Vec<Ino>, ClientId, oneshot::Receiver<()>) {
-        let is_absent = |client| self.sessions.get(&client).is_some_and(|session| !session.is_ready());
+        let is_absent = |client| self.sessions.get(&client).is_some_and(|session| !session.is_present());
         let is_free = |&ino: &Ino| {
             self.volumes.get(&volume).is_some_and(|state| {
                 let mut holders = state.leases.holders(Key::Inode(ino));

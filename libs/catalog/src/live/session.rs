@@ -1,15 +1,16 @@
 //! Sessions: how they begin, connect and end, and what each message from a client does.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use drover_model::limits::BLOCK_BYTES;
-use drover_model::{Change, ClientId, Ino, Mutation, NodeId, VolumeId};
+use drover_model::{BlockId, Change, ClientId, Ino, Mutation, NodeId, VolumeId};
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{
-    Answer, Batch, BlockCommit, FromCatalog, FromClient, Hello, Key, Level, MAX_LEASES_PER_MESSAGE,
-    MAX_WAITING_ACQUIRES, Query, Welcome,
+    Answer, Batch, BlockCommit, FromCatalog, FromClient, Hello, Key, Level, MAX_KEPT_BLOCKS, MAX_LEASES_PER_MESSAGE,
+    MAX_WAITING_ACQUIRES, OpenFiles, Query, REVISION, Welcome,
 };
+use tokio::sync::oneshot;
 
 use super::space::Reservation;
 use super::{Action, Live, Outbox, Request};
@@ -41,6 +42,18 @@ pub struct Connection {
     /// Leases that it reclaimed and does not have. They are recalled when it is ready.
     revoked: BTreeSet<Key>,
     space_recalled: bool,
+    pub revision: u32,
+    /// Those who wait for a count of its open files, in order.
+    pub counting: VecDeque<oneshot::Sender<OpenFiles>>,
+    pub stand_in: Option<StandIn>,
+}
+
+/// A keeper, connected for an agent that is away. It answers no recall.
+#[derive(Default)]
+pub struct StandIn {
+    pub has_unsent: bool,
+    pub has_open_files: bool,
+    kept: BTreeSet<BlockId>,
 }
 
 pub struct SessionState {
@@ -62,6 +75,15 @@ impl SessionState {
         self.connection.as_ref().is_some_and(|connection| connection.ready)
     }
 
+    pub fn stand_in(&self) -> Option<&StandIn> {
+        self.connection.as_ref()?.stand_in.as_ref()
+    }
+
+    /// Whether the client itself is there to answer.
+    pub fn is_present(&self) -> bool {
+        self.is_ready() && self.stand_in().is_none()
+    }
+
     pub fn send(&self, message: FromCatalog) {
         if let Some(connection) = &self.connection {
             connection.outbox.send(message);
@@ -70,14 +92,15 @@ impl SessionState {
 
     /// A session that is not ready gets its recalls when it is.
     pub fn recall(&self, keys: &[(Key, Level)]) {
-        if self.is_ready() {
+        if self.is_present() {
             METRICS.recalls.inc_by(keys.len() as u64);
             keys.chunks(MAX_LEASES_PER_MESSAGE).for_each(|keys| self.send(FromCatalog::Recall(keys.to_vec())));
         }
     }
 
     pub fn recall_space(&mut self) {
-        if let Some(connection) = self.connection.as_mut().filter(|connection| connection.ready)
+        if self.is_present()
+            && let Some(connection) = &mut self.connection
             && !std::mem::replace(&mut connection.space_recalled, true)
         {
             connection.outbox.send(FromCatalog::RecallSpace);
@@ -142,14 +165,42 @@ impl Live {
                 client
             }
         };
+        let ended = resume.or(earlier).filter(|&before| before != client).and_then(|before| self.ended(before));
+        Ok(Welcome { ended, ..self.connect(id, client, outbox, None)? })
+    }
+
+    pub fn handle_stand_in(&mut self, client: ClientId, outbox: Outbox) -> Result<Welcome, Error> {
+        let session = self.sessions.get(&client).ok_or_else(|| Error::NotFound("the session has ended".into()))?;
+        if session.connection.is_some() && session.stand_in().is_none() {
+            return Err(Error::Busy("the session's own client is connected".into()));
+        }
+        self.connect(session.volume, client, outbox, Some(StandIn::default()))
+    }
+
+    fn connect(
+        &mut self,
+        id: VolumeId,
+        client: ClientId,
+        outbox: Outbox,
+        stand_in: Option<StandIn>,
+    ) -> Result<Welcome, Error> {
+        let gone = || Error::NotFound(format!("there is no volume {id}"));
         self.disconnect(client, Some(CallError::new(ErrorCode::Unavailable, "the session has a newer connection")));
         let state = self.volumes.get_mut(&id).ok_or_else(gone)?;
         state.sessions.insert(client);
         state.leases.connect(client);
         let session = self.sessions.entry(client).or_insert_with(|| SessionState::new(id, self.now));
-        let revoked = BTreeSet::new();
-        session.connection =
-            Some(Connection { outbox, ready: false, serial: 0, waiting: 0, revoked, space_recalled: false });
+        session.connection = Some(Connection {
+            outbox,
+            ready: false,
+            serial: 0,
+            waiting: 0,
+            revoked: BTreeSet::new(),
+            space_recalled: false,
+            revision: 0,
+            counting: VecDeque::new(),
+            stand_in,
+        });
         (session.heard, session.lapsed) = (self.now, false);
         let volume = self.db.volumes.get(&id).ok_or_else(gone)?;
         Ok(Welcome {
@@ -158,7 +209,14 @@ impl Live {
             name_seed: volume.files.seed,
             lapse: self.config.lapse,
             patience: self.config.patience,
+            revision: REVISION,
+            ended: None,
         })
+    }
+
+    /// The blocks that the unsent mutations of absent agents point into.
+    pub fn kept_blocks(&self) -> BTreeSet<BlockId> {
+        self.sessions.values().filter_map(SessionState::stand_in).flat_map(|it| &it.kept).copied().collect()
     }
 
     /// The session of `link`, unless that connection was closed or replaced.
@@ -206,6 +264,7 @@ impl Live {
 
     pub(super) fn end_session(&mut self, client: ClientId, cause: &'static str) {
         let ended = CallError::new(ErrorCode::Unavailable, "the session has ended");
+        self.remember_end(client);
         self.end_session_saying(client, cause, vec![FromCatalog::Closed(ended)]);
     }
 
@@ -264,12 +323,16 @@ impl Live {
             return Err(invalid(format!("more than {MAX_WAITING_ACQUIRES} requests are waiting")));
         }
         match message {
-            FromClient::Hello(_) => return Err(invalid("a connection says Hello once")),
+            FromClient::Hello(_) | FromClient::StandIn(_) => return Err(invalid("a connection says Hello once")),
             FromClient::Reclaim(_) | FromClient::Ready if connection.ready => {
                 return Err(invalid("the connection has said Ready already"));
             }
             FromClient::Reclaim(claims) => {
                 check_count(claims.len())?;
+                if let Some(stand_in) = &mut connection.stand_in {
+                    stand_in.has_unsent |= claims.iter().any(|&(_, level)| level == Level::Exclusive);
+                    stand_in.has_open_files |= claims.iter().any(|&(_, level)| level == Level::Held);
+                }
                 claims.into_iter().for_each(|(key, level)| self.reclaim(volume, client, key, level));
             }
             FromClient::Ready => {
@@ -282,7 +345,19 @@ impl Live {
                 session.replaying_since = state.leases.is_writer(client).then_some(self.now);
                 self.recovered(volume, client);
             }
-            FromClient::Ping(token) => link.outbox.send(FromCatalog::Pong(token)),
+            FromClient::Ping(token) => {
+                link.outbox.send(FromCatalog::Pong(token));
+                if connection.revision > 0 && connection.waiting > 0 && self.awaits_agent(volume) {
+                    link.outbox.send(FromCatalog::AgentAway);
+                }
+            }
+            FromClient::Revision(revision) => connection.revision = revision,
+            // Whoever asked may have given up.
+            FromClient::OpenFiles(open) => connection.counting.pop_front().into_iter().for_each(|to| _ = to.send(open)),
+            FromClient::Keep(blocks) => match &mut connection.stand_in {
+                Some(StandIn { kept, .. }) if kept.len() + blocks.len() <= MAX_KEPT_BLOCKS => kept.extend(blocks),
+                _ => return Err(invalid(format!("only a stand-in keeps blocks, and at most {MAX_KEPT_BLOCKS}"))),
+            },
             FromClient::Acquire(acquire) => {
                 check_count(acquire.wants.len())?;
                 connection.waiting += 1;
@@ -352,6 +427,7 @@ impl Live {
         let Err(why) = outcome else { return true };
         tracing::error!(%client, %volume, why, "a client sent a change that is not valid");
         self.acknowledge(link);
+        self.remember_end(client);
         self.end_session_saying(client, "invalid", vec![FromCatalog::Closed(invalid(why))]);
         false
     }
@@ -388,6 +464,7 @@ impl Live {
             .map_err(refuse)?;
         let made = |change: &Change| if let Change::Create { ino, .. } = change { Some(*ino) } else { None };
         let created: Vec<Ino> = mutation.changes.iter().filter_map(made).collect();
+        self.note_set_aside(volume, &mutation);
         self.log(Record::Mutate { client, mutation }).map_err(|error| refuse(error.to_string()))?;
         METRICS.mutations.inc();
         if let (Some(session), Some(state)) = (self.sessions.get_mut(&client), self.volumes.get_mut(&volume)) {
@@ -402,6 +479,13 @@ impl Live {
         let answer = match query {
             Query::Usage => {
                 return link.outbox.send(FromCatalog::Answer { id, answer: Answer::Usage(self.usage(volume)) });
+            }
+            Query::Compacted { ino, version } => {
+                let stored = self.db.volumes.get(&volume).and_then(|volume| volume.files.inodes.get(ino));
+                let latest = stored.map_or(version, |attr| attr.version);
+                let moves = self.volumes.get(&volume).map_or(0, |state| state.repoints.up_to(ino, latest).len());
+                let is_same = latest.checked_sub(version).is_some_and(|steps| steps <= moves as u64);
+                Ok(Answer::Version(if is_same { latest } else { version }))
             }
             Query::Reserve { need, want } => {
                 if let Some(state) = self.volumes.get_mut(&volume) {

@@ -85,6 +85,20 @@ impl Volume {
         Ok(self.finish_open(opened))
     }
 
+    /// Returns a handle. An offset says where a listing is, so the handle only shows that the volume is in use.
+    pub fn open_directory(&self, caller: Caller, ino: Ino) -> u64 {
+        let (id, mount) = (caller.request, self.options.mount);
+        let saved = Saved { id, mount, ino, writable: false, locking: false, broken: false };
+        if let Err(error) = self.state.lock().handles.insert(saved) {
+            tracing::debug!(%error, "an open directory is not counted");
+        }
+        id
+    }
+
+    pub fn release_directory(&self, handle: u64) -> Result<(), FsError> {
+        Ok(self.state.lock().handles.remove(handle)?)
+    }
+
     /// Makes and opens a file, with no name for `O_TMPFILE`. If another node has just made that name, it opens that
     /// file as `existing` says, or with `None` fails.
     pub fn create(

@@ -136,7 +136,7 @@ impl Volume {
             };
             let spans = match appended {
                 Ok(spans) => spans,
-                Err(DataError::Unavailable(_)) if Instant::now() < deadline => {
+                Err(DataError::Unavailable(_) | DataError::Crowded(_)) if Instant::now() < deadline => {
                     drop(appending);
                     std::thread::sleep(RETRY);
                     continue;

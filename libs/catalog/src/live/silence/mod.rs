@@ -1,19 +1,46 @@
 //! What happens to a client that says nothing.
 
+mod given_up;
+mod in_use;
+
 use drover_model::{ClientId, VolumeId};
+use drover_proto::admin::Hazard;
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{Key, Level};
 
 use super::{Live, Request};
 
+/// Of each kind.
+const MAX_HAZARDS: usize = 64;
+
 impl crate::Catalog {
-    pub fn hazards(&self) -> Vec<drover_proto::admin::Hazard> {
-        Vec::new()
+    /// The agents that changes or locks wait for, and the changes that wait for a person.
+    pub fn hazards(&self) -> Vec<Hazard> {
+        self.shared
+            .read(|live| live.absent_agents().take(MAX_HAZARDS).chain(live.set_aside().take(MAX_HAZARDS)).collect())
     }
 }
 
 impl Live {
+    fn absent_agents(&self) -> impl Iterator<Item = Hazard> + '_ {
+        self.sessions.iter().filter_map(|(&client, session)| {
+            let (stand_in, volume) = (session.stand_in()?, self.db.volumes.get(&session.volume)?);
+            let what = stand_in.has_unsent.then_some("unsent changes");
+            let what = what.or_else(|| volume.locked_by(client).next().map(|_| "locks"))?;
+            let (node, name) = (&self.db.sessions.get(&client)?.node, &volume.spec.name);
+            let message = format!("the agent of {node} is away with {what} in volume {name:?}: get it running again");
+            Some(Hazard::new("AgentAway", None, message))
+        })
+    }
+
+    /// Whether an agent that restarts holds leases in a volume.
+    pub(super) fn awaits_agent(&self, id: VolumeId) -> bool {
+        let clients = self.volumes.get(&id).into_iter().flat_map(|state| &state.sessions);
+        clients.filter_map(|client| self.sessions.get(client)?.stand_in()).any(|stand_in| stand_in.has_unsent)
+    }
+
     pub(super) fn check_silence(&mut self) {
+        self.forget_set_aside();
         let silent = self.sessions.iter().filter(|(_, session)| self.now - session.heard >= self.config.lapse);
         for client in silent.map(|(&client, _)| client).collect::<Vec<_>>() {
             let Some(session) = self.sessions.get_mut(&client) else { continue };
