@@ -106,6 +106,7 @@ struct Shared {
     routes: routes::Routes,
     orders: orders::Orders,
     usage: usage::Usage,
+    unsent: drover_fs::UnsentBlocks,
     /// Seals the blocks that have ended.
     finishers: Workers,
     /// Asks for a heartbeat now.
@@ -194,6 +195,7 @@ impl Node {
             routes: routes::Routes::default(),
             orders: orders::Orders::default(),
             usage: usage::Usage::default(),
+            unsent: drover_fs::UnsentBlocks::find(&state_dir.join("mounts")),
             finishers: Workers::new("finish", 8),
             news: Arc::default(),
             operator_trouble: Mutex::new(Some("the operator has not answered yet".into())),
@@ -216,6 +218,11 @@ impl Node {
 
     pub fn volume(&self, id: VolumeId) -> Arc<dyn Blocks> {
         Arc::new(volume::Volume::new(self.clone(), id))
+    }
+
+    /// The blocks that unsent changes point into. This node keeps its copies of them.
+    pub fn unsent(&self) -> drover_fs::UnsentBlocks {
+        self.0.shared.unsent.clone()
     }
 
     /// Says why the node cannot serve yet, if it cannot. Once it can, an absent operator does not change that.

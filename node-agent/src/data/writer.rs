@@ -253,8 +253,9 @@ impl Writer {
         drop(state);
         // What an earlier run spooled is known only once the spool is open.
         self.shared.devices.wait_started(super::START_WAIT);
-        let spooled = self.shared.devices.spool().map(|spool| spool.blocks_of(self.volume));
-        self.unspool(spooled.unwrap_or_default(), forgotten);
+        let mut spooled = self.shared.devices.spool().map(|spool| spool.blocks_of(self.volume)).unwrap_or_default();
+        spooled.retain(|&block| !self.shared.unsent.contains(block));
+        self.unspool(spooled, forgotten);
     }
 }
 

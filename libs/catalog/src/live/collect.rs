@@ -105,7 +105,9 @@ impl Live {
             let wait = if is_awaited(id) { grace + 2 * patience } else { grace };
             self.now - died >= wait && !self.is_unsettled(id) && !self.is_retained(id, died)
         });
-        let blocks: Vec<BlockId> = due.map(|(&id, _)| id).take(FREED_PER_TICK).collect();
+        let kept = self.kept_blocks();
+        let blocks: Vec<BlockId> =
+            due.map(|(&id, _)| id).filter(|id| !kept.contains(id)).take(FREED_PER_TICK).collect();
         if !blocks.is_empty() {
             for id in &blocks {
                 self.blocks.dying.remove(id);
