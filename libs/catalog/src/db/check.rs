@@ -180,7 +180,7 @@ impl<'a, F: Fn(Key) -> bool> Trial<'a, F> {
         require!(ino.kind() == Kind::File, "{ino:?} is not a regular file");
         require!(start <= FILE_BYTES - u64::from(span.len), "{ino:?} would be larger than a file can be");
         // The same words for a block of another volume and for none, so that the answer tells nothing about it.
-        let block = self.db.blocks.get(span.block).filter(|block| block.is_open_to(self.session.volume));
+        let block = self.db.blocks.get(span.block).filter(|_| self.db.is_open_to(span.block, self.session.volume));
         let block = block.ok_or_else(|| format!("this volume has no block {}", span.block))?;
         require!(span.end() <= block.len, "only {} bytes of block {} are committed", block.len, span.block);
         self.edit_content(ino).map(drop)
