@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use drover_proto::observe;
@@ -18,18 +18,14 @@ const RENEWAL_INTERVAL: Duration = Duration::from_secs(3600);
 /// Issues the certificates that are missing, unusable, or in the last third of their life, and returns the operator's.
 fn renew(dir: &Path) -> Result<Identity, TlsError> {
     let authority = Authority::load_or_generate(&dir.join("ca"))?;
-    let lasts = |identity: &Identity| {
-        identity.ca == authority.cert
-            && identity.expiry().is_ok_and(|expiry| expiry > SystemTime::now() + CERT_LIFETIME / 3)
-            && Credentials::new(identity.clone()).is_ok()
-    };
-    for role in [Role::Agent, Role::Admin] {
+    let [agent, admin] = [Role::Agent, Role::Admin].map(|role| {
         let dir = dir.join("tls").join(role.as_str());
-        if !Identity::load(&dir).is_ok_and(|identity| lasts(&identity)) {
-            authority.issue(role, &[], CERT_LIFETIME)?.save(&dir)?;
+        if let Some(term) = authority.renewal(Identity::load(&dir).ok().as_ref(), CERT_LIFETIME) {
+            authority.issue_for(role, &[], term)?.save(&dir)?;
         }
-    }
-    authority.issue(Role::Operator, &[], CERT_LIFETIME)
+        Identity::load(&dir)?.term()
+    });
+    authority.issue_for(Role::Operator, &[], agent?.spanning(admin?))
 }
 
 pub async fn run(dir: &Path, args: Args) -> anyhow::Result<()> {
@@ -65,6 +61,8 @@ pub async fn run(dir: &Path, args: Args) -> anyhow::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::SystemTime;
+
     use super::*;
 
     #[test]

@@ -11,7 +11,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
 /// What the server sends to a client that shakes hands, and then says that it has nothing to ask.
-fn visit(address: SocketAddr, config: Arc<ClientConfig>) -> Result<(), rustls::Error> {
+pub fn visit(address: SocketAddr, config: Arc<ClientConfig>) -> Result<(), rustls::Error> {
     let socket = TcpStream::connect(address).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut stream = StreamOwned::new(ClientConnection::new(config, tls::server_name()).unwrap(), socket);

@@ -5,7 +5,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Context;
 use drover_proto::tls::{Authority, CA_FILE, CERT_FILE, Credentials, Identity, KEY_FILE, Role};
@@ -95,11 +95,11 @@ impl Certificates {
 }
 
 impl Issuer {
-    /// Returns the operator's certificate: `own`, unless that is due.
+    /// Returns the operator's certificate: `own`, unless the others have been renewed since.
     async fn reconcile(&self, own: Option<Identity>) -> anyhow::Result<Identity> {
         let authority = self.authority(names::AUTHORITY_SECRET).await?;
-        self.identity(names::AGENT_SECRET, &authority, Role::Agent, &[]).await?;
-        self.identity(names::ADMIN_SECRET, &authority, Role::Admin, &[]).await?;
+        let agent = self.identity(names::AGENT_SECRET, &authority, Role::Agent, &[]).await?;
+        let admin = self.identity(names::ADMIN_SECRET, &authority, Role::Admin, &[]).await?;
         if let Some(dir) = &self.etcd_dir {
             // An authority of its own, so that an agent's certificate does not open etcd.
             let authority = self.authority(names::ETCD_AUTHORITY_SECRET).await?;
@@ -109,13 +109,11 @@ impl Issuer {
                 identity.save(dir)?;
             }
         }
-        match own.filter(|own| is_fresh(own, &authority, self.lifetime)) {
+        let term = agent.term()?.spanning(admin.term()?);
+        let service = [format!("{}.{}.svc", names::OPERATOR, self.namespace)];
+        match own.filter(|own| own.ca == authority.cert && own.term().is_ok_and(|own| own == term)) {
             Some(own) => Ok(own),
-            None => Ok(authority.issue(
-                Role::Operator,
-                &[format!("{}.{}.svc", names::OPERATOR, self.namespace)],
-                self.lifetime,
-            )?),
+            None => Ok(authority.issue_for(Role::Operator, &service, term)?),
         }
     }
 
@@ -127,7 +125,9 @@ impl Issuer {
                 self.store(name, None, &[(CERT_FILE, &cert), (KEY_FILE, &key)]).await?
             }
         };
-        Ok(Authority { cert: field(&secret, CERT_FILE)?, key: field(&secret, KEY_FILE)? })
+        let stored = authority_in(&secret)?;
+        let Some(Authority { cert, key }) = stored.extended()? else { return Ok(stored) };
+        authority_in(&self.store(name, Some(secret), &[(CERT_FILE, &cert), (KEY_FILE, &key)]).await?)
     }
 
     async fn identity(
@@ -139,10 +139,10 @@ impl Issuer {
     ) -> anyhow::Result<Identity> {
         let secret = self.secrets.get_opt(name).await?;
         let stored = secret.as_ref().and_then(|secret| identity_in(secret).ok());
-        let identity = match stored.filter(|identity| is_fresh(identity, authority, self.lifetime)) {
-            Some(identity) => identity,
-            None => {
-                let Identity { ca, cert, key } = authority.issue(role, alt_names, self.lifetime)?;
+        let identity = match authority.renewal(stored.as_ref(), self.lifetime) {
+            None => stored.context("a certificate that is missing was not renewed")?,
+            Some(term) => {
+                let Identity { ca, cert, key } = authority.issue_for(role, alt_names, term)?;
                 identity_in(&self.store(name, secret, &[(CA_FILE, &ca), (CERT_FILE, &cert), (KEY_FILE, &key)]).await?)?
             }
         };
@@ -170,10 +170,8 @@ impl Issuer {
     }
 }
 
-fn is_fresh(identity: &Identity, authority: &Authority, lifetime: Duration) -> bool {
-    let left = identity.expiry().ok().and_then(|expiry| expiry.duration_since(SystemTime::now()).ok());
-    // One that outlasts the lifetime was issued before the lifetime was shortened.
-    identity.ca == authority.cert && left.is_some_and(|left| left > lifetime / 3 && left < lifetime * 2)
+fn authority_in(secret: &Secret) -> anyhow::Result<Authority> {
+    Ok(Authority { cert: field(secret, CERT_FILE)?, key: field(secret, KEY_FILE)? })
 }
 
 pub fn identity_in(secret: &Secret) -> anyhow::Result<Identity> {
@@ -192,6 +190,8 @@ mod tests {
     #[test]
     fn a_certificate_is_renewed_with_a_third_of_its_life_left_or_under_a_new_authority() {
         let (authority, hours) = (Authority::generate().unwrap(), |n: u64| Duration::from_secs(n * 3600));
+        let is_fresh =
+            |old: &Identity, authority: &Authority, lifetime| authority.renewal(Some(old), lifetime).is_none();
         let with_left = |left| authority.issue(Role::Agent, &[], hours(left)).unwrap();
         assert_eq!(
             [90, 31, 29, 0].map(|left| is_fresh(&with_left(left), &authority, hours(90))),

@@ -3,31 +3,39 @@
 //! Peers are found by address, which changes, so every certificate is made out to [`SERVER_NAME`]. What a peer may do
 //! follows from the [`Role`] in its subject.
 
+mod term;
+mod verifier;
+
 use std::fs;
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
+use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, CommonState, RootCertStore, ServerConfig};
 use time::OffsetDateTime;
+use x509_parser::certificate::X509Certificate;
+
+use self::term::FOR_EVER;
+pub use self::term::Term;
+use self::verifier::Verifier;
 
 pub const SERVER_NAME: &str = "drover";
 pub const CA_FILE: &str = "ca.crt";
 pub const CERT_FILE: &str = "tls.crt";
 pub const KEY_FILE: &str = "tls.key";
 pub const CERT_LIFETIME: Duration = Duration::from_secs(365 * 86_400);
-const CA_LIFETIME: Duration = Duration::from_secs(30 * 365 * 86_400);
-const CLOCK_SKEW: Duration = Duration::from_secs(3600);
+const AUTHORITY_NAME: &str = "Drover authority";
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
@@ -75,13 +83,18 @@ impl Role {
     }
 }
 
-fn params(name: &str, alt_names: Vec<String>, lifetime: Duration) -> Result<CertificateParams, TlsError> {
+fn params(name: &str, alt_names: Vec<String>, until: u64) -> Result<CertificateParams, TlsError> {
     let mut params = CertificateParams::new(alt_names).map_err(invalid)?;
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
-    let now = OffsetDateTime::now_utc();
-    (params.not_before, params.not_after) = (now - CLOCK_SKEW, now + lifetime);
+    params.not_before = OffsetDateTime::UNIX_EPOCH;
+    params.not_after = params.not_before + Duration::from_secs(until.min(FOR_EVER));
     Ok(params)
+}
+
+fn inspect<T>(pem: &str, look: impl FnOnce(&X509Certificate<'_>) -> T) -> Result<T, TlsError> {
+    let der = CertificateDer::from_pem_slice(pem.as_bytes()).map_err(invalid)?;
+    Ok(look(&x509_parser::parse_x509_certificate(&der).map_err(invalid)?.1))
 }
 
 /// The certificate authority, in PEM.
@@ -93,8 +106,21 @@ pub struct Authority {
 
 impl Authority {
     pub fn generate() -> Result<Self, TlsError> {
-        let key = KeyPair::generate().map_err(invalid)?;
-        let mut params = params("Drover authority", Vec::new(), CA_LIFETIME)?;
+        Self::with_key(KeyPair::generate().map_err(invalid)?)
+    }
+
+    /// The same authority, valid at any time, if it is one that an earlier release made for 30 years. One that was
+    /// made elsewhere stays as it is.
+    pub fn extended(&self) -> Result<Option<Self>, TlsError> {
+        let is_ours = |cert: &X509Certificate<'_>| cert.subject().to_string() == format!("CN={AUTHORITY_NAME}");
+        if !inspect(&self.cert, |cert| is_ours(cert) && Term::validity(cert).until < FOR_EVER)? {
+            return Ok(None);
+        }
+        Self::with_key(KeyPair::from_pem(&self.key).map_err(invalid)?).map(Some)
+    }
+
+    fn with_key(key: KeyPair) -> Result<Self, TlsError> {
+        let mut params = params(AUTHORITY_NAME, Vec::new(), FOR_EVER)?;
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::DigitalSignature];
         Ok(Self { cert: params.self_signed(&key).map_err(invalid)?.pem(), key: key.serialize_pem() })
@@ -114,11 +140,27 @@ impl Authority {
 
     /// `alt_names` are host names or addresses beside [`SERVER_NAME`], for clients that are not ours.
     pub fn issue(&self, role: Role, alt_names: &[String], lifetime: Duration) -> Result<Identity, TlsError> {
+        self.issue_for(role, alt_names, Term::after(None, SystemTime::now(), lifetime))
+    }
+
+    /// The term of the certificate that should take the place of `old`, unless that can stay.
+    pub fn renewal(&self, old: Option<&Identity>, lifetime: Duration) -> Option<Term> {
+        let now = SystemTime::now();
+        let usable = old.filter(|old| old.ca == self.cert && old.configs().is_ok());
+        let written = usable.and_then(|old| inspect(&old.cert, Term::written_in).ok().flatten());
+        let is_due = written.is_none_or(|term| term.is_due(now, lifetime));
+        is_due.then(|| Term::after(old.and_then(|old| old.term().ok()), now, lifetime))
+    }
+
+    pub fn issue_for(&self, role: Role, alt_names: &[String], term: Term) -> Result<Identity, TlsError> {
+        // etcd and the API server check these, and go by their own clocks alone. They are renewed all the same.
+        let until = if role == Role::Operator { FOR_EVER } else { term.until };
         let issuer_key = KeyPair::from_pem(&self.key).map_err(invalid)?;
         let issuer = Issuer::from_ca_cert_pem(&self.cert, issuer_key).map_err(invalid)?;
-        let mut params = params(role.as_str(), [&[SERVER_NAME.to_owned()], alt_names].concat(), lifetime)?;
+        let mut params = params(role.as_str(), [&[SERVER_NAME.to_owned()], alt_names].concat(), until)?;
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let key = KeyPair::generate().map_err(invalid)?;
+        params.serial_number = Some(term.serial(key.public_key_raw().last_chunk::<8>().unwrap_or(&[0; 8])).into());
         let cert = params.signed_by(&key, &issuer).map_err(invalid)?;
         Ok(Identity { ca: self.cert.clone(), cert: cert.pem(), key: key.serialize_pem() })
     }
@@ -144,9 +186,11 @@ impl Identity {
     }
 
     pub fn expiry(&self) -> Result<SystemTime, TlsError> {
-        let der = CertificateDer::from_pem_slice(self.cert.as_bytes()).map_err(invalid)?;
-        let (_, cert) = x509_parser::parse_x509_certificate(&der).map_err(invalid)?;
-        Ok(cert.validity().not_after.to_datetime().into())
+        Ok(UNIX_EPOCH + Duration::from_secs(self.term()?.until))
+    }
+
+    pub fn term(&self) -> Result<Term, TlsError> {
+        inspect(&self.cert, |cert| Term::written_in(cert).unwrap_or_else(|| Term::validity(cert)))
     }
 
     fn configs(&self) -> Result<(Arc<ClientConfig>, Arc<ServerConfig>), TlsError> {
@@ -162,17 +206,19 @@ impl Identity {
         let roots = Arc::new(roots);
         let chain = vec![CertificateDer::from_pem_slice(self.cert.as_bytes()).map_err(invalid)?];
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).map_err(invalid)?;
-        let versions = [&rustls::version::TLS13];
+        let (versions, since) = ([&rustls::version::TLS13], self.term()?.since);
 
+        let inner = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
+        let verifier = Arc::new(Verifier { inner: inner.map_err(invalid)?, since });
         let client = ClientConfig::builder_with_provider(provider.clone()).with_protocol_versions(&versions);
-        let client = client.map_err(invalid)?.with_root_certificates(roots.clone());
+        let client = client.map_err(invalid)?.dangerous().with_custom_certificate_verifier(verifier);
         let client = client.with_client_auth_cert(chain.clone(), key.clone_key()).map_err(invalid)?;
 
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone()).build().map_err(invalid)?;
+        let inner = WebPkiClientVerifier::builder_with_provider(roots, provider.clone()).build().map_err(invalid)?;
         let server = ServerConfig::builder_with_provider(provider).with_protocol_versions(&versions);
-        let server = server.map_err(invalid)?.with_client_cert_verifier(verifier);
+        let server = server.map_err(invalid)?.with_client_cert_verifier(Arc::new(Verifier { inner, since }));
         let mut server = server.with_single_cert(chain, key).map_err(invalid)?;
-        // With no resumption, every connection shows a certificate that is valid now.
+        // With no resumption, every connection has its certificate checked.
         server.send_tls13_tickets = 0;
         Ok((Arc::new(client), Arc::new(server)))
     }
@@ -250,4 +296,31 @@ impl Credentials {
 
 pub fn server_name() -> ServerName<'static> {
     ServerName::try_from(SERVER_NAME).expect("a valid host name")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_authority_of_30_years_is_extended_once_and_keeps_its_name_and_key() {
+        let key = KeyPair::generate().unwrap();
+        let made = |name| Authority {
+            cert: params(name, Vec::new(), 1 << 31).unwrap().self_signed(&key).unwrap().pem(),
+            key: key.serialize_pem(),
+        };
+        let (old, new) = (made(AUTHORITY_NAME), made(AUTHORITY_NAME).extended().unwrap().unwrap());
+        let identify = |cert: &X509Certificate<'_>| [cert.subject().as_raw(), cert.public_key().raw].concat();
+        assert_eq!(inspect(&old.cert, identify).unwrap(), inspect(&new.cert, identify).unwrap());
+        assert_eq!(inspect(&new.cert, Term::validity).unwrap(), Term { since: 0, until: FOR_EVER });
+        assert!(new.extended().unwrap().is_none() && made("A user's own").extended().unwrap().is_none());
+    }
+
+    #[test]
+    fn what_etcd_and_the_api_server_check_is_valid_at_any_time_and_has_a_term() {
+        let term = Term { since: 1 << 30, until: 1 << 33 };
+        let identity = Authority::generate().unwrap().issue_for(Role::Operator, &[], term).unwrap();
+        assert_eq!(inspect(&identity.cert, Term::validity).unwrap(), Term { since: 0, until: FOR_EVER });
+        assert_eq!(identity.term().unwrap(), term);
+    }
 }
