@@ -10,6 +10,7 @@ use anyhow::{Context as _, bail};
 use drover_catalog::engine::Embedded;
 use drover_catalog::{Backup, BackupInfo, Catalog, Config};
 use drover_model::format_bytes;
+use drover_operator::SAVED_DIR;
 use drover_proto::backup::{ListBackups, MAX_PAGE_BYTES, ReadBackup, RestoreCatalog, WriteBackup};
 use drover_proto::rpc::{CallError, ErrorCode};
 use serde_json::json;
@@ -32,7 +33,7 @@ enum Command {
     Backup { file: PathBuf },
     /// Lists the scheduled backups on the nodes' devices.
     Backups,
-    /// Replaces the catalog, on either engine. No block that was written since is deleted.
+    /// Replaces the catalog, on either engine. What it replaces is saved first, so that it can be undone.
     Restore {
         /// A file that `backup` wrote, or one from the directory `backups` of a device.
         #[arg(required_unless_present = "stored")]
@@ -40,9 +41,12 @@ enum Command {
         /// One of the backups that `backups` lists.
         #[arg(long, value_name = "NAME", conflicts_with = "file")]
         stored: Option<String>,
-        /// Replaces a catalog that has files. All changes since the backup are lost.
+        /// Replaces a catalog that has files. All changes since the backup are taken back.
         #[arg(long)]
         force: bool,
+        /// Goes on even if the catalog that it replaces cannot be saved.
+        #[arg(long)]
+        no_save: bool,
     },
 }
 
@@ -58,16 +62,17 @@ pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
             }
             cx.print(&backups, || table.to_string())
         }
-        Command::Restore { file, stored, force } => {
-            let call = RestoreCatalog { transfer: fastrand::u64(..), stored, force };
+        Command::Restore { file, stored, force, no_save } => {
+            let call = RestoreCatalog { transfer: fastrand::u64(..), stored, force, unsaved: no_save };
             match (file.as_deref().map(open).transpose()?, cx.local().filter(|layout| !layout.is_running())) {
                 (Some(file), Some(stopped)) => {
                     stopped.plan()?;
-                    restore_stopped(&stopped.operator().join("catalog"), file, force).await?;
+                    restore_stopped(&stopped.operator(), file, &call).await?;
                 }
                 (file, _) => restore(file, call, cx).await?,
             }
-            let advice = "The catalog is restored. `drover fsck` names the files whose data has gone since the backup.";
+            let advice = "The catalog is restored. `drover fsck` names the files whose data has gone since the backup.\n\
+                To undo this, restore the last of `drover catalog backups` that ends in `before-restore`.";
             cx.print(&json!({"restored": true}), || advice.to_owned())
         }
     }
@@ -142,18 +147,36 @@ async fn restore(file: Option<File>, call: RestoreCatalog, cx: &Context) -> anyh
 }
 
 /// A local cluster whose catalog is lost does not come up, so it is restored with no operator.
-async fn restore_stopped(dir: &Path, file: File, force: bool) -> anyhow::Result<()> {
-    let backup = Backup::read(&mut std::io::BufReader::new(file))?;
-    let open = async { Catalog::open(Arc::new(Embedded::open(dir)?), Config::default()).await };
+async fn restore_stopped(operator: &Path, file: File, call: &RestoreCatalog) -> anyhow::Result<()> {
+    let (mut backup, dir) = (Backup::read(&mut std::io::BufReader::new(file))?, operator.join("catalog"));
+    let open = async { Catalog::open(Arc::new(Embedded::open(&dir)?), Config::default()).await };
     let catalog =
         open.await.with_context(|| format!("if {} is beyond use, move it away and try again", dir.display()))?;
     let outcome = async {
-        if !force {
+        if !call.force {
             catalog.require_no_files()?;
         }
-        catalog.restore(backup).await
+        if !catalog.volumes().is_empty() {
+            let saved = save_stopped(&catalog, &operator.join(SAVED_DIR), &mut backup).await;
+            let cure = "nothing was restored, as the catalog cannot be saved. Give --no-save to go on with no way back";
+            saved.or_else(|error| if call.unsaved { Ok(()) } else { Err(error.context(cure)) })?;
+        }
+        anyhow::Ok(catalog.restore(backup).await?)
     };
     let outcome = outcome.await;
     catalog.close().await;
-    Ok(outcome?)
+    outcome
+}
+
+/// Leaves the catalog in `dir`, from which the next operator moves it to the devices.
+async fn save_stopped(catalog: &Catalog, dir: &Path, replacement: &mut Backup) -> anyhow::Result<()> {
+    let name = catalog.name_backup("", Duration::ZERO, true).await?;
+    let saved = catalog.backup().await?;
+    std::fs::create_dir_all(dir)?;
+    let mut draft = tempfile::NamedTempFile::new_in(dir)?;
+    saved.write(&mut draft)?;
+    draft.as_file().sync_all()?;
+    draft.persist(dir.join(&name))?;
+    dir.ancestors().take(2).try_for_each(|dir| File::open(dir)?.sync_all())?;
+    Ok(replacement.keep_blocks_of(&name, &saved)?)
 }

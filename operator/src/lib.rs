@@ -14,6 +14,9 @@ pub use crate::core::{Config, Core, NodeScore, Settings};
 pub use crate::engine::EngineArgs;
 pub use crate::kube::{KubeArgs, installed_namespace, tunnel};
 
+/// In a local operator's directory: where a restore with no operator leaves the catalog that it replaced.
+pub const SAVED_DIR: &str = "saved";
+
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
     /// Where agents, the CSI controller and the command line reach the operator.
@@ -34,7 +37,8 @@ pub struct Args {
 }
 
 /// Runs the operator until SIGTERM or SIGINT.
-pub async fn run(args: Args) -> anyhow::Result<()> {
+pub async fn run(mut args: Args) -> anyhow::Result<()> {
+    args.settings.saved_dir = args.dir.as_ref().map(|dir| dir.join(SAVED_DIR));
     match args.dir.clone() {
         Some(dir) => local::run(&dir, args).await,
         None => kube::run(args).await,

@@ -84,6 +84,7 @@ fn cluster(blocks: u64) -> Planner {
                 used_bytes,
                 free_bytes,
                 reserve_bytes: 0,
+                backups: None,
                 failure: None,
             }
         };

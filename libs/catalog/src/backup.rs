@@ -5,16 +5,25 @@
 use std::io::{self, Read, Write};
 use std::time::{Duration, SystemTime};
 
-use drover_model::{ClusterId, Timestamp};
+use drover_model::{BlockId, ClusterId, Timestamp, VolumeId};
+use drover_proto::backup::name_after;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::blocking;
+use crate::commit::Cleanup;
 use crate::db::{Db, Record, image};
+use crate::live::Live;
 use crate::store::FORMAT;
 use crate::{Catalog, Error};
 
 const MAGIC: [u8; 8] = *b"DROVERCB";
 const CHUNK_BYTES: usize = 1 << 20;
+/// The setting with the last name that was given to a backup.
+const LAST_NAME: &str = "backups/last";
+/// The setting with the [`Kept`] blocks.
+pub(crate) const KEPT: &str = "backups/kept";
+/// How long a restore waits for nodes to send what they hold.
+const STILL_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BackupInfo {
@@ -39,6 +48,49 @@ pub struct BackupState {
     pub last: Option<Timestamp>,
     /// The bytes of replaced blocks that the next backup frees.
     pub retained_bytes: u64,
+}
+
+/// The blocks that the catalogs which restores replaced point into. None is freed, whatever this one makes of it.
+#[derive(Default)]
+pub(crate) struct Kept {
+    /// Of the last backup that a restore saved. Empty if there is none.
+    pub name: String,
+    /// In order.
+    pub blocks: Vec<BlockId>,
+}
+
+impl Kept {
+    pub fn of(db: &Db) -> Self {
+        let stored = db.settings.get(KEPT).and_then(|bytes| postcard::from_bytes::<(String, Vec<u64>)>(bytes).ok());
+        let ((name, gaps), mut id) = (stored.unwrap_or_default(), 0u64);
+        let next = |gap| {
+            id = id.saturating_add(gap);
+            BlockId(id)
+        };
+        Self { name, blocks: gaps.into_iter().map(next).collect() }
+    }
+
+    pub fn contains(&self, id: BlockId) -> bool {
+        self.blocks.binary_search(&id).is_ok()
+    }
+
+    /// Has `db` keep these too. Ids are stored as the gaps between them, which mostly take a byte.
+    fn add_to(mut self, db: &mut Db) -> Result<(), Error> {
+        let known = Self::of(db);
+        self.blocks.extend(known.blocks);
+        self.blocks.sort_unstable();
+        self.blocks.dedup();
+        let (name, mut last) = (self.name.max(known.name), 0);
+        if !name.is_empty() {
+            let gaps: Vec<u64> = self.blocks.iter().map(|id| id.0 - std::mem::replace(&mut last, id.0)).collect();
+            db.settings.insert(KEPT.into(), postcard::to_stdvec(&(name, gaps)).map_err(unusable)?.into());
+        }
+        Ok(())
+    }
+}
+
+fn last_name(db: &Db) -> String {
+    db.settings.get(LAST_NAME).map(|name| String::from_utf8_lossy(name).into_owned()).unwrap_or_default()
 }
 
 fn unusable(why: impl std::fmt::Display) -> Error {
@@ -96,6 +148,12 @@ impl Backup {
         self.db.settings.insert(key.to_owned(), value.into());
     }
 
+    /// Has the catalog that this is restored as keep the blocks of the one that it replaces, which was saved as `name`.
+    pub fn keep_blocks_of(&mut self, name: &str, saved: &Self) -> Result<(), Error> {
+        let blocks = saved.db.blocks.keys_where(|id, _| !saved.db.is_dead(id));
+        Kept { name: name.into(), blocks }.add_to(&mut self.db)
+    }
+
     /// It blocks.
     pub fn write(&self, output: &mut impl Write) -> Result<(), Error> {
         let failed = |error: io::Error| Error::Busy(format!("cannot write the backup: {error}"));
@@ -144,7 +202,50 @@ impl Catalog {
     pub async fn backed_up(&self, backup: &Backup) -> Result<(), Error> {
         self.shared.change(|live| live.log(Record::BackedUp { made: backup.info.made })).await?;
         self.shared.write(|live| live.backup_cut = live.backup_cut.max(Some(backup.cut)));
-        Ok(())
+        self.shared.serve(Live::forget_dead_blocks).await
+    }
+
+    /// Empty before the first.
+    pub fn last_backup_name(&self) -> String {
+        self.shared.read(|live| last_name(&live.db))
+    }
+
+    /// Gives out the name of a backup that is about to be made, `elapsed` after the last. Whatever the clock says, it
+    /// sorts after `seen` and after all names before it.
+    pub async fn name_backup(&self, seen: &str, elapsed: Duration, saved: bool) -> Result<String, Error> {
+        let give = |live: &mut Live| {
+            let name = name_after(seen.max(&last_name(&live.db)), elapsed, SystemTime::now().into(), saved);
+            live.put_settings(vec![(LAST_NAME.into(), Some(name.clone().into()))]).map(|()| name)
+        };
+        self.shared.change(give).await
+    }
+
+    /// The name of the last backup that a restore saved, while blocks are kept for it.
+    pub fn keeps_blocks_for(&self) -> Option<String> {
+        self.shared.read(|live| live.kept_for().map(Into::into))
+    }
+
+    /// Lets the blocks go that were kept so that restores can be undone.
+    pub async fn release_kept_blocks(&self) -> Result<(), Error> {
+        self.shared.change(Live::release_kept).await
+    }
+
+    /// Has nodes send what they hold of every volume, and holds new changes back until the guard is dropped. It does not
+    /// wait long for a node that is silent.
+    pub async fn hold_still(&self) -> Result<impl Send + use<'_>, Error> {
+        let freeze = |live: &mut Live| {
+            let mut mounted: Vec<VolumeId> = live.db.sessions.values().map(|session| session.volume).collect();
+            mounted.sort_unstable();
+            mounted.dedup();
+            (mounted.iter().map(|&volume| live.freeze(volume)).collect::<Vec<_>>(), mounted)
+        };
+        let (stills, mounted) = self.shared.serve(freeze).await?;
+        let frozen = Cleanup(&self.shared, move |live: &mut Live| mounted.iter().for_each(|&volume| live.thaw(volume)));
+        let deadline = tokio::time::Instant::now() + STILL_TIMEOUT;
+        for still in stills {
+            let _ = tokio::time::timeout_at(deadline, still).await;
+        }
+        Ok(frozen)
     }
 
     pub fn backup_state(&self) -> BackupState {
@@ -165,6 +266,9 @@ impl Catalog {
     pub async fn restore(&self, backup: Backup) -> Result<(), Error> {
         let Backup { info, mut db, .. } = backup;
         db.backed_up = Some(info.made);
+        let (name, kept) = self.shared.read(|live| (last_name(&live.db), Kept::of(&live.db)));
+        kept.add_to(&mut db)?;
+        db.settings.insert(LAST_NAME.into(), name.max(last_name(&db)).as_bytes().into());
         let db = blocking(move || db.prepare_restored().map(|()| db)).await??;
         self.shared.replace(db).await
     }

@@ -45,6 +45,7 @@ pub use crate::explain::NodeScore;
 pub use crate::optimise::{Features, Plan, Snapshot, optimise};
 pub use crate::orders::Compacted;
 pub use crate::roster::{Labels, Member, Roster};
+pub use crate::space::{Keeper, Need, Readiness, Reclaimable, Scope, Task};
 pub use crate::status::{Totals, VolumeHealth};
 
 /// All that an administrator has declared.
@@ -95,6 +96,7 @@ pub struct Planner {
     ledger: orders::Ledger,
     agenda: agenda::Agenda,
     views: view::Views,
+    space: space::Space,
 }
 
 impl Planner {
@@ -122,6 +124,7 @@ impl Planner {
             ledger: Default::default(),
             agenda: Default::default(),
             views: Default::default(),
+            space: Default::default(),
         };
         planner.derive();
         planner

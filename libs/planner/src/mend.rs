@@ -86,6 +86,11 @@ impl Mending {
         self.setbacks.get(&id).is_some_and(|setback| setback.device == device && now < setback.until)
     }
 
+    /// Whether `device` has failed to take the block time and again.
+    pub fn keeps_failing(&self, id: BlockId, device: DeviceIx) -> bool {
+        self.setbacks.get(&id).is_some_and(|setback| setback.device == device && setback.failures >= 2)
+    }
+
     fn file(&mut self, id: BlockId, trouble: Option<Trouble>) {
         let old = self.troubles.remove(&id);
         if let Some(old) = old {
@@ -293,12 +298,16 @@ impl Planner {
         let held: SmallVec<[u32; 4]> = placed.domains().collect();
         let only_spread = placed.nodes() >= rule.wanted_copies();
         let tier = self.need(id, record.fresh).map(|need| need.tier(placed.nodes()));
+        let has_room = |index: DeviceIx| match purpose {
+            _ if self.may_borrow(id, index, placed) => true,
+            Purpose::Move => fleet[index].room_bytes() >= record.len.into(),
+            _ if block.copies.iter().any(|copy| copy.device == index && copy.damaged) => true,
+            _ => fleet[index].repair_room_bytes() >= record.len.into(),
+        };
         let mut candidates = Vec::new();
         for &node in fleet.by_name.values().filter(|&&node| fleet[node].is_reporting() && !placed.has(node)) {
-            let Some(device) = self.device_for(case, &fleet[node].devices, tier, setback.map(|setback| setback.device))
-            else {
-                continue;
-            };
+            let failed = setback.map(|setback| setback.device);
+            let Some(device) = self.device_for(case, &fleet[node].devices, has_room, tier, failed) else { continue };
             let domain = fleet[device].seat.domain;
             if only_spread && held.contains(&domain) {
                 continue;
@@ -321,6 +330,7 @@ impl Planner {
         &self,
         case: Case,
         devices: &[DeviceIx],
+        has_room: impl Fn(DeviceIx) -> bool,
         tier: Option<Tier>,
         failed: Option<DeviceIx>,
     ) -> Option<DeviceIx> {
@@ -329,7 +339,7 @@ impl Planner {
             device.works()
                 && device.tier().is_durable()
                 && case.rule.allows(device)
-                && device.room_bytes() >= case.record.len.into()
+                && has_room(*index)
                 && case.block.work_on(*index).is_none()
         };
         devices.iter().copied().filter(fits).min_by_key(|&index| {

@@ -84,7 +84,7 @@ impl Planner {
             report_all: self.fleet[index].report == Report::Wanted,
             orders,
             lag: self.views.lag.clone(),
-            space: Default::default(),
+            space: self.advice(),
         })
     }
 

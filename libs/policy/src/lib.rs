@@ -4,6 +4,7 @@ pub mod bid;
 pub mod laas;
 pub mod mayflower;
 pub mod pfimbi;
+pub mod space;
 
 pub mod allot;
 pub mod aurora;

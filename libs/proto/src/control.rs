@@ -36,6 +36,9 @@ pub struct DeviceReport {
     /// What compaction and repair may take beyond that.
     #[serde(default)]
     pub reserve_bytes: u64,
+    /// The names of its backups of the catalog. An agent of an earlier release does not say.
+    #[serde(default)]
+    pub backups: Option<Vec<String>>,
     /// Why the device is out of use. Its copies then count for nothing.
     pub failure: Option<String>,
 }

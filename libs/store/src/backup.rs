@@ -1,6 +1,7 @@
 //! Backups of the catalog, kept on a device as named files.
 //!
-//! A file is a magic and a version, the backup's bytes, and their CRC32C.
+//! A file is a magic and a version, the backup's bytes, and their CRC32C. A device that has backups also has an empty
+//! file to which the room for the next one belongs, so that nothing else on its filesystem can take that.
 
 use std::io;
 use std::sync::Arc;
@@ -17,6 +18,10 @@ const FRAMING_BYTES: u64 = HEADER_BYTES + 4;
 const MAX_NAME_BYTES: usize = 128;
 /// Ends the name of a backup that is still arriving. No valid name has it.
 const DRAFT: char = '~';
+const ROOM: &str = "backup-room";
+const LEAST_ROOM_BYTES: u64 = 64 << 10;
+/// The most that a heartbeat names: those with the greatest names.
+const MAX_REPORTED: usize = 48;
 
 fn path(name: &str) -> Result<String> {
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
@@ -33,24 +38,52 @@ impl Device {
         Ok(whole.map(|(name, size)| (name, size.saturating_sub(FRAMING_BYTES))).collect())
     }
 
+    /// The names of its backups, as last seen. It does no I/O.
+    pub fn backup_names(&self) -> Vec<String> {
+        self.aside.backups.lock().clone()
+    }
+
+    /// Looks which backups there are. An error is for the device's probe to find.
+    pub(crate) fn note_backups(&self) {
+        let Ok(mut backups) = self.backups() else { return };
+        backups.sort_unstable_by(|a, b| b.cmp(a));
+        let largest = backups.iter().map(|&(_, len)| len).max();
+        let names: Vec<_> = backups.into_iter().map(|(name, _)| name).take(MAX_REPORTED).collect();
+        let changed = std::mem::replace(&mut *self.aside.backups.lock(), names.clone()) != names;
+        // On a full filesystem it gets what there is, and more as soon as that is freed.
+        let _ = match largest {
+            Some(len) => (self.disk.open(ROOM).or_else(|_| self.disk.create(ROOM)))
+                .and_then(|room| room.reserve(len + len / 2 + LEAST_ROOM_BYTES)),
+            None if changed => self.disk.remove(ROOM),
+            None => Ok(()),
+        };
+    }
+
     pub(crate) fn remove_backup_drafts(&self) -> io::Result<()> {
         let mut drafts = self.disk.list(BACKUPS)?.into_iter().filter(|(name, _)| name.ends_with(DRAFT));
-        drafts.try_for_each(|(name, _)| self.disk.remove(&format!("{BACKUPS}/{name}")))
+        drafts.try_for_each(|(name, _)| self.disk.remove(&format!("{BACKUPS}/{name}")))?;
+        self.note_backups();
+        Ok(())
     }
 
     pub fn remove_backup(&self, name: &str) -> Result<()> {
         match self.disk.remove(&path(name)?) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
-            _ => Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+            Err(_) => {}
+            Ok(()) => self.note_backups(),
         }
+        Ok(())
     }
 
     pub fn write_backup(self: &Arc<Self>, name: &str) -> Result<BackupWriter> {
         self.check_in_use()?;
         let path = path(name)?;
         let draft = format!("{path}.{:x}{DRAFT}", fastrand::u32(..));
-        let writer =
-            BackupWriter { file: self.disk.create(&draft)?, device: self.clone(), path, draft, len: 0, sum: 0 };
+        let file = match self.disk.rename(ROOM, &draft) {
+            Ok(()) => self.disk.open(&draft)?,
+            Err(_) => self.disk.create(&draft)?,
+        };
+        let writer = BackupWriter { file, device: self.clone(), path, draft, len: 0, sum: 0 };
         writer.file.write_at(&[MAGIC.as_slice(), &VERSION.to_le_bytes()].concat(), 0)?;
         Ok(writer)
     }
@@ -89,6 +122,7 @@ impl BackupWriter {
     /// Makes the backup durable, in place of any with its name.
     pub fn finish(self) -> Result<()> {
         self.file.write_at(&self.sum.to_le_bytes(), HEADER_BYTES + self.len)?;
+        self.file.truncate(FRAMING_BYTES + self.len)?;
         self.file.sync()?;
         self.device.disk.rename(&self.draft, &self.path)?;
         Ok(self.device.disk.sync_dir(BACKUPS)?)
@@ -98,6 +132,7 @@ impl BackupWriter {
 impl Drop for BackupWriter {
     fn drop(&mut self) {
         let _ = self.device.disk.remove(&self.draft);
+        self.device.note_backups();
     }
 }
 

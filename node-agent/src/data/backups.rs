@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::io::Read;
+use std::sync::Arc;
 
 use drover_proto::peer::{Cause, Link, Refusal, Reply, Request};
-use drover_store::StoreError;
+use drover_store::{Device, StoreError};
 
 use super::Shared;
 use super::server::{Buffer, Failure, invalid, refusal};
@@ -17,7 +18,12 @@ pub fn serve(shared: &Shared, link: &mut Link, request: Request) -> Result<(), F
     devices.retain(|device| device.tier().is_durable());
     let reply = match request {
         Request::PutBackup(name) => {
-            let roomiest = devices.iter().max_by_key(|device| device.space().free_bytes);
+            // One that has backups has room for the next, however full it is.
+            let worth = |device: &&Arc<Device>| {
+                let free_bytes = device.space().free_bytes;
+                (!shared.devices.is_draining(device), free_bytes, !device.backup_names().is_empty())
+            };
+            let roomiest = devices.iter().max_by_key(worth);
             let device = roomiest.ok_or_else(|| StoreError::Failed("the node has no durable device".into()))?;
             let (mut backup, mut buffer) = (device.write_backup(&name)?, Buffer::take());
             link.send(&Reply::Done, &[])?;
@@ -34,6 +40,7 @@ pub fn serve(shared: &Shared, link: &mut Link, request: Request) -> Result<(), F
                 .iter()
                 .filter(|other| other.id() != device.id())
                 .try_for_each(|other| other.remove_backup(&name))?;
+            shared.news.notify_one();
             Reply::Done
         }
         Request::GetBackup(name) => {

@@ -138,6 +138,11 @@ impl Devices {
         !self.select(|_, state, _| state.orders.iter().any(|order| order.pool == pool && !order.draining)).is_empty()
     }
 
+    pub fn is_draining(&self, device: &Device) -> bool {
+        self.select(|_, state, other| std::ptr::eq(other, device) && state.orders.iter().any(|it| !it.draining))
+            .is_empty()
+    }
+
     pub fn by_id(&self, id: DeviceId) -> Option<Arc<Device>> {
         self.select(|slot, _, device| slot.path.is_some() && device.id() == id).pop()
     }
@@ -216,6 +221,7 @@ impl Devices {
                 used_bytes: space.used_bytes,
                 free_bytes: space.free_bytes,
                 reserve_bytes: space.reserve_bytes,
+                backups: Some(state.in_use().map(|device| device.backup_names()).unwrap_or_default()),
                 failure: state.failure.clone().or_else(|| Some(device?.failure()?.to_owned())),
             });
         }

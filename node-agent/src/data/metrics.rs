@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use drover_proto::control::VolumeView;
 use prometheus::core::Collector;
-use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts};
+use prometheus::{CounterVec, GaugeVec, IntCounter, IntCounterVec, IntGaugeVec, Opts};
 
 fn registered<C: Collector + Clone + 'static>(family: prometheus::Result<C>) -> C {
     family.and_then(|family| prometheus::register(Box::new(family.clone())).map(|()| family)).expect("a unique metric")
@@ -32,6 +32,8 @@ families! {
     ORDERS: IntCounterVec = "drover_agent_orders_total" ["kind", "outcome"] "Orders that ended.";
     KEPT_BYTES: IntCounterVec = "drover_agent_kept_bytes_total" []
         "Bytes read from other nodes that became extra copies here, with no second transfer.";
+    HELD_BACK_SECONDS: CounterVec = "drover_agent_held_back_seconds_total" []
+        "Time for which writers were slowed, because their pool was short of space.";
     BACKLOG_BYTES: IntGaugeVec = "drover_pfimbi_backlog_bytes" [] "Bytes that this node was told to pull and has not.";
     THRESHOLD: GaugeVec = "drover_pfimbi_threshold_bytes_per_second" ["device"]
         "The learned foreground activity above which background copies wait.";

@@ -21,6 +21,7 @@ mod reader;
 mod routes;
 mod scrub;
 mod server;
+mod space;
 mod tender;
 mod usage;
 mod view;
@@ -98,6 +99,7 @@ struct Shared {
     /// Where peers reach this agent, the main address first.
     addresses: RwLock<Vec<SocketAddr>>,
     space: RwLock<drover_proto::space::Advice>,
+    pacers: space::Pacers,
     devices: devices::Devices,
     peers: peers::Peers,
     locations: locations::Locations,
@@ -187,6 +189,7 @@ impl Node {
             cluster: RwLock::default(),
             addresses: RwLock::default(),
             space: RwLock::default(),
+            pacers: space::Pacers::default(),
             devices: devices::Devices::default(),
             peers: peers::Peers::default(),
             locations: locations::Locations::default(),
@@ -207,6 +210,7 @@ impl Node {
         tasks.spawn(server::accept(shared.clone(), listener));
         tasks.spawn(heartbeat::run(shared.clone(), address));
         tasks.spawn(routes::report(shared.clone()));
+        tasks.spawn(space::follow(shared.clone()));
         tasks.spawn(tidy(shared.clone()));
         Ok(Self(Arc::new(Running { shared, _tasks: tasks })))
     }

@@ -117,6 +117,10 @@ pub struct Outgoing {
 struct Refusals {
     tried: Vec<NodeId>,
     full: bool,
+    /// How many of them are known to be down.
+    down: usize,
+    /// One of the others failed too.
+    unexpected: bool,
     other: Option<String>,
 }
 
@@ -124,6 +128,8 @@ impl Refusals {
     fn into_error(self, have: usize, need: usize) -> DataError {
         let found = format!("{have} of the {need} nodes that a write needs can take it");
         match self.other {
+            Some(_) if self.full && !self.unexpected && have + self.down < need => DataError::Full(found),
+            Some(cause) if self.full && !self.unexpected => DataError::Crowded(format!("{found}: {cause}")),
             Some(cause) => DataError::Unavailable(format!("{found}: {cause}")),
             None if self.full => DataError::Full(found),
             None => DataError::Unavailable(format!("{found}: its pool has no other member")),
@@ -176,7 +182,9 @@ impl Outgoing {
         let kind = if contents.packed { "packed" } else { "bulky" };
         metrics::BLOCKS_OPENED.with_label_values(&[kind, local.device().tier().as_str()]).inc();
         let mut this = Self::new(block, limit, contents, Local::Open(local), Copies::default());
-        let mut refusals = Refusals { tried: vec![shared.name()], full: holders.is_empty(), other: None };
+        let spooled = holders.is_empty();
+        let full = spooled && shared.devices.has_pool(&policy.pool);
+        let mut refusals = Refusals { tried: vec![shared.name()], full, ..Refusals::default() };
         while holders.len() < wish.into() {
             let extra = holders.len() >= need.into();
             match this.recruit(shared, volume, &holders, &[], &mut refusals, extra) {
@@ -190,6 +198,7 @@ impl Outgoing {
                 None => {
                     // The id may be used again, which is safe only once the holders have let go of it.
                     let _ = this.begin_sync(shared, volume, 0, true).settle();
+                    refusals.full |= spooled && refusals.other.is_none();
                     return Err(refusals.into_error(holders.len(), need.into()));
                 }
             }
@@ -272,6 +281,8 @@ impl Outgoing {
                 Ok((_, other)) => other.into_error(),
                 Err(error) => error,
             };
+            let is_up = cluster.is_alive(&node);
+            (refusals.down, refusals.unexpected) = (refusals.down + usize::from(!is_up), refusals.unexpected || is_up);
             refusals.other = Some(format!("{node}: {error}"));
         }
     }

@@ -66,9 +66,15 @@ impl<'a> Transfer<'a> {
             device.retell(whole.then_some(block));
             whole
         };
+        let is_compacted = shared.space.read().compacted.contains(&block);
         let stage = |device: &Arc<Device>| {
-            // Replacing a bad copy takes no more space in the end.
-            device.stage(block, volume_id, if device.is_damaged(block) { Room::Owed(len) } else { Room::Exactly(len) })
+            let room = match purpose {
+                // Replacing a bad copy takes no more space in the end, and a compaction takes less.
+                _ if is_compacted || device.is_damaged(block) => Room::Owed(len),
+                Purpose::LastCopy | Purpose::Repair | Purpose::Replicate => Room::Needed(len),
+                Purpose::Move | Purpose::Extra => Room::Exactly(len),
+            };
+            device.stage(block, volume_id, room)
         };
         let target = match (device_id, &volume) {
             (Some(id), _) => match device(shared, id)? {
@@ -90,10 +96,13 @@ impl<'a> Transfer<'a> {
     /// For how many foreground units one of this copy passes a busy resource. Zero if it is not held back.
     fn one_in(&self) -> u32 {
         let current = self.volume.as_ref().and_then(|volume| self.shared.cluster().volume(volume.view.id).cloned());
+        let advice = self.shared.space.read();
+        let writers_wait = current.as_ref().is_some_and(|volume| advice.reclaiming_for(volume.policy()).is_some());
         let transfers = current.map_or_else(Transfers::default, |volume| volume.policy().transfers);
         match self.purpose {
             _ if !transfers.flow_control || self.shared.orders.is_pressed() => 0,
             Purpose::LastCopy => 0,
+            Purpose::Repair | Purpose::Replicate | Purpose::Move if writers_wait => 0,
             Purpose::Repair => transfers.background_one_in.div_ceil(REPAIR_SHARE),
             Purpose::Replicate | Purpose::Move | Purpose::Extra => transfers.background_one_in,
         }

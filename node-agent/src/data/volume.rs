@@ -7,12 +7,14 @@ use drover_model::{BlockId, Consistency, Ino, Span, VolumeId};
 use drover_proto::control::Output;
 use drover_proto::session::BlockCommit;
 
+use super::space::Throttle;
 use super::writer::Writer;
 use super::{Node, Shared};
 
 pub struct Volume {
     id: VolumeId,
     writer: Writer,
+    throttle: Throttle,
     shared: Arc<Shared>,
     _keeps_running: Node,
 }
@@ -20,7 +22,13 @@ pub struct Volume {
 impl Volume {
     pub fn new(node: Node, id: VolumeId) -> Self {
         let shared = node.0.shared.clone();
-        Self { id, writer: Writer::new(shared.clone(), id), shared, _keeps_running: node }
+        Self {
+            id,
+            writer: Writer::new(shared.clone(), id),
+            throttle: Throttle::default(),
+            shared,
+            _keeps_running: node,
+        }
     }
 }
 
@@ -32,7 +40,8 @@ impl Blocks for Volume {
         new_id: &dyn Fn() -> Result<BlockId, DataError>,
     ) -> Result<Vec<Span>, DataError> {
         let volume = self.shared.volume(self.id)?;
-        let spans = self.writer.append(&volume, hint, data, new_id)?;
+        let append = || self.writer.append(&volume, hint, data, new_id);
+        let spans = self.throttle.admit(&self.shared, volume.policy(), data.len(), append)?;
         spans.iter().for_each(|&span| self.shared.usage.wrote(self.id, hint.ino, span, hint.readers));
         volume.metrics().written_bytes.inc_by(data.len() as u64);
         Ok(spans)

@@ -87,14 +87,18 @@ impl State {
         }
     }
 
+    /// Has the copies dropped of blocks that the catalog has given up.
+    pub fn collect(&mut self, catalog: &Catalog) {
+        self.planner.collect(STRAYS_PER_CHORE, |id| catalog.is_garbage(id));
+    }
+
     fn tick(&mut self, catalog: &Catalog) -> bool {
         let now = self.now();
         self.follow_blocks(catalog);
         if now >= self.next_chore {
             self.next_chore = now + CHORE_INTERVAL;
             self.follow_volumes(catalog);
-            self.planner.collect(STRAYS_PER_CHORE, |id| catalog.is_garbage(id));
-            catalog.set_space_short(self.planner.shortage().is_some());
+            self.collect(catalog);
             self.traffic.retain(|(volume, node), _| {
                 self.planner.volumes().contains_key(volume) && self.planner.roster().members.contains_key(node)
             });

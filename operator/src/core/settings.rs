@@ -1,5 +1,6 @@
 //! The flags that tune the operator's core.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use drover_planner::Features;
@@ -39,6 +40,9 @@ pub struct Settings {
     /// Spends budgets on a copy on every device of a node, whatever is read: what UDR is measured against.
     #[arg(long)]
     pub mirror_devices: bool,
+    /// Where a restore with no operator has left what it replaced, to be moved to the devices.
+    #[arg(skip)]
+    pub saved_dir: Option<PathBuf>,
 }
 
 impl Default for Settings {
@@ -49,6 +53,7 @@ impl Default for Settings {
             backup_interval: 3600,
             planner_off: Vec::new(),
             mirror_devices: false,
+            saved_dir: None,
         }
     }
 }

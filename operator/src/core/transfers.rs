@@ -12,7 +12,7 @@ use drover_proto::backup::{MAX_PAGE_BYTES, ReadBackup, RestoreCatalog, WriteBack
 use drover_proto::rpc::{CallError, ErrorCode};
 use parking_lot::Mutex;
 
-use super::{Shared, backups};
+use super::{Settings, Shared, backups};
 
 const MAX_TRANSFERS: usize = 4;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -33,9 +33,19 @@ struct Transfer {
     used: Instant,
 }
 
-/// Dropping a transfer closes its pipe, which ends its thread.
 #[derive(Default)]
-pub struct Transfers(Mutex<HashMap<u64, Arc<Mutex<Transfer>>>>);
+pub struct Transfers {
+    /// Dropping one closes its pipe, which ends its thread.
+    open: Mutex<HashMap<u64, Arc<Mutex<Transfer>>>>,
+    /// Those to the devices.
+    pub backups: backups::Keeping,
+}
+
+impl From<&Settings> for Transfers {
+    fn from(settings: &Settings) -> Self {
+        Self { backups: backups::Keeping::new(settings.saved_dir.clone()), ..Self::default() }
+    }
+}
 
 fn broken(error: io::Error) -> CallError {
     CallError::new(ErrorCode::Internal, format!("the transfer broke: {error}"))
@@ -51,17 +61,17 @@ fn join<T>(worker: &mut Worker<T>) -> Result<T, CallError> {
 
 impl Transfers {
     pub fn drop_idle(&self) {
-        self.0
+        self.open
             .lock()
             .retain(|_, transfer| transfer.try_lock().is_none_or(|transfer| transfer.used.elapsed() < IDLE_TIMEOUT));
     }
 
     fn get(&self, id: u64) -> Option<Arc<Mutex<Transfer>>> {
-        self.0.lock().get(&id).cloned()
+        self.open.lock().get(&id).cloned()
     }
 
     fn begin(&self, id: u64, open: impl FnOnce(PipeReader, PipeWriter) -> Stream) -> Result<(), CallError> {
-        let mut all = self.0.lock();
+        let mut all = self.open.lock();
         if all.contains_key(&id) {
             return Ok(());
         }
@@ -149,7 +159,7 @@ pub async fn write(shared: &Arc<Shared>, WriteBackup { transfer, page, bytes }: 
 }
 
 fn received(shared: &Shared, id: u64) -> Result<Backup, CallError> {
-    let transfer = shared.transfers.0.lock().remove(&id).and_then(Arc::into_inner).ok_or_else(unknown)?;
+    let transfer = shared.transfers.open.lock().remove(&id).and_then(Arc::into_inner).ok_or_else(unknown)?;
     let Stream::In(writer, mut worker) = transfer.into_inner().stream else { return Err(unknown()) };
     drop(writer);
     join(&mut worker)
@@ -157,7 +167,7 @@ fn received(shared: &Shared, id: u64) -> Result<Backup, CallError> {
 
 pub async fn restore(
     shared: &Arc<Shared>,
-    RestoreCatalog { transfer, stored, force }: RestoreCatalog,
+    RestoreCatalog { transfer, stored, force, unsaved }: RestoreCatalog,
 ) -> Result<(), CallError> {
     let mark = transfer.to_string().into_bytes();
     if shared.catalog.setting(RESTORED_BY).as_ref() == Some(&mark) {
@@ -169,6 +179,15 @@ pub async fn restore(
     };
     if !force {
         shared.catalog.require_no_files()?;
+    }
+    let (_alone, _still) = (shared.transfers.backups.turn.lock().await, shared.catalog.hold_still().await?);
+    match backups::save(shared).await {
+        Ok((name, saved)) => backup.keep_blocks_of(&name, &saved)?,
+        Err(error) if unsaved || shared.catalog.require_no_files().is_ok() => tracing::warn!("{error:#}"),
+        Err(error) => {
+            let message = format!("nothing was restored, as {error:#}. Give --no-save to go on with no way back");
+            return Err(CallError::new(ErrorCode::Precondition, message));
+        }
     }
     let BackupInfo { cluster, made, .. } = backup.info;
     tracing::warn!(%cluster, made = { made.seconds }, "restoring the catalog from a backup");

@@ -59,6 +59,7 @@ async fn report(client: Client, number: u64, agents: u64, done: Arc<AtomicBool>)
         used_bytes: 64 * GIB,
         free_bytes: 960 * GIB,
         reserve_bytes: 0,
+        backups: None,
         failure: None,
     };
     let mut beat = Heartbeat {

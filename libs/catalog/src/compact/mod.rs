@@ -8,11 +8,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use drover_model::limits::BLOCK_BYTES;
 use drover_model::{Attr, BlockId, Extent, Ino, NodeId, Span, Timestamp, VolumeId};
 use drover_proto::session::BlockCommit;
 use rustc_hash::FxHashMap;
 
-use self::plan::{Moves, Plan};
+pub use self::plan::{Allowance, Search, Shortage};
+use self::plan::{Moves, Plan, Unrest};
 use crate::catalog::blocking;
 use crate::commit::{Cleanup, Shared};
 use crate::db::{COMPACTOR, Files, Record};
@@ -51,37 +53,68 @@ pub struct Compaction {
     shared: Arc<Shared>,
 }
 
+/// What a [`Search`] came to.
+#[derive(Default)]
+pub struct Found {
+    pub compactions: Vec<Compaction>,
+    /// For each allowance that is short, what further compactions can free.
+    pub dead_bytes: Vec<u64>,
+}
+
 impl Catalog {
     /// Chooses up to `max` compactions, reading no block in `avoid`. Call it every few seconds: it costs nothing while
     /// nothing changes, and holds no lock while it looks.
     pub async fn plan_compactions(&self, max: usize, avoid: HashSet<BlockId>) -> Result<Vec<Compaction>, Error> {
-        let began = Instant::now();
+        Ok(self.search_compactions(Search { max, routine: true, avoid, ..Search::default() }).await?.compactions)
+    }
+
+    /// The bytes of the blocks that nothing points into any more, and that are about to go, in an allowance's volumes.
+    pub fn dying_bytes(&self, allowance: &Allowance) -> u64 {
+        self.shared.read(|live| {
+            live.dying_bytes(|db, writer| !db.volumes.contains_key(&writer) || allowance.covers(db, writer))
+        })
+    }
+
+    /// As [`Self::plan_compactions`], within the pools' room. A search for a shortage always reads every extent of its volumes.
+    pub async fn search_compactions(&self, mut search: Search) -> Result<Found, Error> {
+        let (began, is_short) = (Instant::now(), search.allowances.iter().any(|it| it.shortage.is_some()));
         let seen = self.shared.read(|live| {
             let planning = &live.planning;
             let rests = planning.idle_at == Some(live.logged) || planning.not_before.is_some_and(|at| began < at);
-            (max > 0 && !rests).then(|| {
-                let mut skip = live.restless_blocks();
-                skip.extend(planning.sources.keys().chain(&avoid));
-                (live.db.clone(), skip, live.logged)
+            search.routine &= search.max > 0 && !rests;
+            (search.routine || is_short).then(|| {
+                let taken = planning.sources.keys().copied().chain(live.saved_blocks()).collect();
+                (
+                    live.db.clone(),
+                    Unrest { taken, restless: live.restless_blocks() },
+                    live.logged,
+                    planning.sources.is_empty(),
+                )
             })
         });
-        let Some((db, skip, position)) = seen else { return Ok(Vec::new()) };
+        let Some((db, unrest, position, none_runs)) = seen else { return Ok(Found::default()) };
+        let routine = search.routine;
         let quiet_seconds = self.shared.config.compaction_quiet.as_secs();
         let look = move || {
-            let (now, complete) = (Timestamp::from(SystemTime::now()), Cell::new(skip.is_empty()));
+            let has_room =
+                search.allowances.iter().all(|it| it.shortage.is_none() && it.room_bytes >= BLOCK_BYTES.into());
+            let complete = Cell::new(none_runs && has_room && search.avoid.is_empty() && unrest.restless.is_empty());
+            let now = Timestamp::from(SystemTime::now());
             let is_busy = |attr: &Attr| {
                 let busy = now.seconds.abs_diff(attr.ctime.seconds) < quiet_seconds;
                 complete.set(complete.get() && !busy);
                 busy
             };
-            (plan::plan(&db, &skip, max, is_busy), complete.get())
+            (plan::plan(&db, &search, &unrest, is_busy), complete.get())
         };
-        let (plans, complete) = blocking(look).await?;
+        let ((plans, dead_bytes), complete) = blocking(look).await?;
         let mut compactions = Vec::new();
         self.shared
             .change(|live| {
-                live.planning.idle_at = (complete && plans.is_empty()).then_some(position);
-                live.planning.not_before = plans.is_empty().then(|| began + began.elapsed() * REST_PER_SCAN);
+                if routine {
+                    live.planning.idle_at = (complete && plans.is_empty()).then_some(position);
+                    live.planning.not_before = plans.is_empty().then(|| began + began.elapsed() * REST_PER_SCAN);
+                }
                 for Plan { volume, parts, moves } in plans {
                     let into = BlockId(live.lease_blocks(COMPACTOR, 1)?.start);
                     live.planning.sources.extend(parts.iter().map(|part| (part.block, into)));
@@ -92,7 +125,7 @@ impl Catalog {
                 Ok(())
             })
             .await?;
-        Ok(compactions)
+        Ok(Found { compactions, dead_bytes })
     }
 }
 

@@ -1,9 +1,10 @@
 //! Chooses what to compact: a pure function of a still copy of the state.
 //!
 //! Three things are worth a rewrite: blocks with dead bytes, while a volume's blocks are over a tenth longer than what
-//! is live in them; many tiny blocks; and runs of a file that are cut into small extents.
+//! is live in them; many tiny blocks; and runs of a file that are cut into small extents. Where space is
+//! short, so are the emptiest blocks, however lately they changed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use drover_model::limits::BLOCK_BYTES;
 use drover_model::{Attr, BlockId, Extent, ExtentMap, Ino, Span, VolumeId};
@@ -24,6 +25,57 @@ const SMALL_EXTENT_BYTES: u64 = 64 << 10;
 const MIN_FRAGMENTS: usize = 256;
 /// A run is rewritten only if that leaves at most one of this many extents.
 const MIN_FRAGMENT_GAIN: usize = 4;
+
+/// A block that keeps changing is rewritten once at most one part in this many is alive.
+const RESTLESS_DENSITY: u32 = 3;
+
+/// What one look for compactions goes by.
+#[derive(Clone, Debug, Default)]
+pub struct Search {
+    pub max: usize,
+    /// Looks for all that is worth a rewrite, and not only for what a shortage needs.
+    pub routine: bool,
+    /// Blocks that are not to be read.
+    pub avoid: HashSet<BlockId>,
+    /// Blocks that lack a copy. Packed with others they would get it, and take more room than they free.
+    pub thin: HashSet<BlockId>,
+    /// A volume that is in none has all the room that it needs.
+    pub allowances: Vec<Allowance>,
+}
+
+/// The room that the volumes of some policies have for new blocks.
+#[derive(Clone, Debug, Default)]
+pub struct Allowance {
+    pub policies: BTreeSet<String>,
+    pub room_bytes: u64,
+    pub shortage: Option<Shortage>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Shortage {
+    /// What is to be freed.
+    pub wanted_bytes: u64,
+    pub least_dead_share: f64,
+    /// The length to keep new blocks to.
+    pub piece_bytes: u64,
+    /// If no block fits the room, one is rewritten all the same.
+    pub may_overdraw: bool,
+}
+
+impl Allowance {
+    pub(crate) fn covers(&self, db: &Db, user: VolumeId) -> bool {
+        db.volumes.get(&db.owner(user)).is_some_and(|volume| self.policies.contains(&volume.spec.policy))
+    }
+}
+
+/// What the running catalog knows of its blocks.
+#[derive(Default)]
+pub struct Unrest {
+    /// Those that a compaction reads, or that would not be freed.
+    pub taken: FxHashSet<BlockId>,
+    /// Those that changed lately, each with whether that has been going on for long.
+    pub restless: FxHashMap<BlockId, bool>,
+}
 
 pub struct Plan {
     pub volume: VolumeId,
@@ -122,51 +174,152 @@ impl Candidate {
         (u64::from(self.live) * u64::from(other.len)).cmp(&(u64::from(other.live) * u64::from(self.len)))
     }
 
+    fn dead(&self) -> u64 {
+        (self.len - self.live).into()
+    }
+
     fn slice_bytes(&self) -> u32 {
         self.len.div_ceil(64).max(1)
     }
 }
 
-/// Up to `max` plans, no two of which read one block. `is_busy` says whether a file is still being written.
-pub fn plan(db: &Db, skip: &FxHashSet<BlockId>, max: usize, is_busy: impl Fn(&Attr) -> bool) -> Vec<Plan> {
-    // Only blocks with the same users are packed together, so no volume comes to reach another's bytes.
-    let mut groups: BTreeMap<Vec<VolumeId>, FxHashMap<BlockId, Candidate>> = BTreeMap::new();
-    for &(id, ref block) in db.blocks.iter().filter(|(id, block)| block.sealed && !skip.contains(id)) {
-        let live = db.referenced_bytes(id).min(block.len.into()) as u32;
-        if live > 0 && !db.leased.contains(id) {
-            let candidate = Candidate { id, len: block.len, live, slices: 0, spans: 0 };
-            groups.entry(db.users(id).map(|(user, _)| user).collect()).or_default().insert(id, candidate);
-        }
-    }
-    let mut plans = Vec::new();
-    for (users, mut blocks) in groups {
-        let files: Vec<&Files> = users.iter().filter_map(|id| Some(&db.volumes.get(id)?.files)).collect();
-        let spans = || files.iter().flat_map(|files| files.extents.iter().map(|&(_, span)| span));
-        let chosen = choose_blocks(&mut blocks, spans);
-        for set in sets_that_fit(&chosen).take(max - plans.len()) {
-            let mut packer = Packer::default();
-            for span in spans().filter(|span| set.contains(&span.block)) {
-                if packer.has_room(span) {
-                    packer.add(span);
-                }
-            }
-            plans.push(packer.into_plan(users[0]));
-        }
-        // Bytes that a snapshot shares would take twice the room once one file had them in its own order.
-        if let ([volume], [files]) = (users.as_slice(), files.as_slice()) {
-            chosen.iter().for_each(|candidate| _ = blocks.remove(&candidate.id));
-            defragment(*volume, files, &mut blocks, max, &mut plans, &is_busy);
-        }
-        if plans.len() >= max {
-            break;
-        }
-    }
-    plans
+/// Blocks that may be packed together. They have the same users, so no volume comes to reach another's bytes.
+struct Group<'a> {
+    users: Vec<VolumeId>,
+    files: Vec<&'a Files>,
+    /// The emptiest first.
+    blocks: Vec<Candidate>,
 }
 
-/// The blocks to rewrite, the emptiest first.
-fn choose_blocks<I: Iterator<Item = Span>>(
-    blocks: &mut FxHashMap<BlockId, Candidate>,
+impl Group<'_> {
+    fn spans(&self) -> impl Iterator<Item = Span> {
+        self.files.iter().flat_map(|files| files.extents.iter().map(|&(_, span)| span))
+    }
+
+    fn pack(&self, set: &[Candidate]) -> Plan {
+        let set: FxHashSet<BlockId> = set.iter().map(|block| block.id).collect();
+        let mut packer = Packer::default();
+        for span in self.spans().filter(|span| set.contains(&span.block)) {
+            if packer.has_room(span) {
+                packer.add(span);
+            }
+        }
+        packer.into_plan(self.users[0])
+    }
+}
+
+struct Look<'a, F> {
+    search: &'a Search,
+    unrest: &'a Unrest,
+    is_busy: F,
+    plans: Vec<Plan>,
+}
+
+/// Plans of which no two read one block, and for each allowance that is short, the dead bytes that are left to free.
+/// `is_busy` says whether a file is still being written.
+pub fn plan(db: &Db, search: &Search, unrest: &Unrest, is_busy: impl Fn(&Attr) -> bool) -> (Vec<Plan>, Vec<u64>) {
+    let mut found: BTreeMap<(Vec<VolumeId>, bool), FxHashMap<BlockId, Candidate>> = BTreeMap::new();
+    for &(id, ref block) in db.blocks.iter().filter(|(id, block)| block.sealed && !unrest.taken.contains(id)) {
+        let live = db.referenced_bytes(id).min(block.len.into()) as u32;
+        if live > 0 && !db.leased.contains(id) {
+            let key = (db.users(id).map(|(user, _)| user).collect(), search.thin.contains(&id));
+            found.entry(key).or_default().insert(id, Candidate { id, len: block.len, live, slices: 0, spans: 0 });
+        }
+    }
+    let ample = Allowance { room_bytes: u64::MAX, ..Allowance::default() };
+    let mut allowances: Vec<_> = search.allowances.iter().chain([&ample]).map(|it| (it, Vec::new())).collect();
+    for ((users, _), blocks) in found {
+        let at = search.allowances.iter().position(|allowance| allowance.covers(db, users[0]));
+        allowances[at.unwrap_or(search.allowances.len())].1.push((users, blocks));
+    }
+    let group = |(users, blocks): (Vec<VolumeId>, _)| {
+        let files = users.iter().filter_map(|id| Some(&db.volumes.get(id)?.files)).collect();
+        let group = Group { users, files, blocks: Vec::new() };
+        Group { blocks: by_density(blocks, || group.spans()), ..group }
+    };
+    let mut look = Look { search, unrest, is_busy, plans: Vec::new() };
+    let mut dead_bytes = vec![0; search.allowances.len()];
+    for (at, (allowance, found)) in allowances.iter_mut().enumerate() {
+        let Some(shortage) = allowance.shortage else { continue };
+        let groups: Vec<Group> = std::mem::take(found).into_iter().map(group).collect();
+        dead_bytes[at] = look.relieve(&groups, shortage, allowance.room_bytes);
+        if search.routine && shortage.wanted_bytes == 0 {
+            let mut room_bytes = allowance.room_bytes;
+            groups.iter().for_each(|group| look.tidy(group, &mut room_bytes, false));
+        }
+    }
+    for (&Allowance { mut room_bytes, .. }, found) in allowances.into_iter().filter(|_| search.routine) {
+        for found in found {
+            if look.plans.len() < search.max {
+                look.tidy(&group(found), &mut room_bytes, true);
+            }
+        }
+    }
+    (look.plans, dead_bytes)
+}
+
+impl<F: Fn(&Attr) -> bool> Look<'_, F> {
+    /// Rewrites the emptiest blocks of all until the shortage is met, and returns the dead bytes of the others.
+    fn relieve(&mut self, groups: &[Group], shortage: Shortage, mut room_bytes: u64) -> u64 {
+        let all = groups.iter().enumerate().flat_map(|(at, group)| group.blocks.iter().map(move |block| (at, *block)));
+        let pays = |block: &Candidate| block.dead() as f64 > f64::from(block.len) * shortage.least_dead_share;
+        let mut worthy: Vec<_> = all.filter(|(_, block)| pays(block)).collect();
+        worthy.sort_by(|a, b| a.1.by_density(&b.1));
+        let dead_bytes: u64 = worthy.iter().map(|(_, block)| block.dead()).sum();
+        worthy.retain(|(_, block)| !self.search.avoid.contains(&block.id));
+        if shortage.may_overdraw {
+            room_bytes = room_bytes.max(worthy.iter().map(|(_, block)| block.live.into()).min().unwrap_or(0));
+        }
+        let (mut chosen, mut wanted_bytes) = (vec![Vec::new(); groups.len()], shortage.wanted_bytes);
+        for (at, block) in worthy {
+            // Room that is about to return is worth waiting for, as a fuller block would cost more.
+            match room_bytes.checked_sub(block.live.into()) {
+                Some(left) if wanted_bytes > 0 => room_bytes = left,
+                None if shortage.may_overdraw && wanted_bytes == shortage.wanted_bytes => continue,
+                _ => break,
+            }
+            wanted_bytes = wanted_bytes.saturating_sub(block.dead());
+            chosen[at].push(block);
+        }
+        let mut freed_bytes = 0;
+        for (group, chosen) in groups.iter().zip(chosen) {
+            for set in sets_that_fit(&chosen, shortage.piece_bytes).take(self.search.max - self.plans.len()) {
+                freed_bytes += set.iter().map(Candidate::dead).sum::<u64>();
+                self.plans.push(group.pack(set));
+            }
+        }
+        dead_bytes - freed_bytes
+    }
+
+    /// Rewrites what is worth it though no space is needed.
+    fn tidy(&mut self, group: &Group, room_bytes: &mut u64, defragments: bool) {
+        let (max, restless) = (self.search.max, &self.unrest.restless);
+        let is_ripe = |block: &Candidate| {
+            restless.get(&block.id).is_none_or(|&for_long| for_long && block.live <= block.len / RESTLESS_DENSITY)
+        };
+        let ripe: Vec<_> =
+            group.blocks.iter().copied().filter(|it| is_ripe(it) && !self.search.avoid.contains(&it.id)).collect();
+        let chosen = choose_blocks(&ripe);
+        for set in sets_that_fit(&chosen, *room_bytes) {
+            let left = room_bytes.checked_sub(set.iter().map(|block| u64::from(block.live)).sum());
+            if let Some(left) = left.filter(|_| self.plans.len() < max) {
+                *room_bytes = left;
+                self.plans.push(group.pack(set));
+            }
+        }
+        // Bytes that a snapshot shares would take twice the room once one file had them in its own order.
+        if let ([volume], [files], true) = (group.users.as_slice(), group.files.as_slice(), defragments) {
+            let mut usable: FxHashSet<_> =
+                ripe.iter().map(|it| it.id).filter(|id| !restless.contains_key(id)).collect();
+            chosen.iter().for_each(|block| _ = usable.remove(&block.id));
+            defragment(*volume, files, &mut usable, (max, room_bytes), &mut self.plans, &self.is_busy);
+        }
+    }
+}
+
+/// The blocks with their live bytes measured, the emptiest first.
+fn by_density<I: Iterator<Item = Span>>(
+    mut blocks: FxHashMap<BlockId, Candidate>,
     spans: impl Fn() -> I,
 ) -> Vec<Candidate> {
     // Bytes that are shared are counted for each extent, and so hide dead ones. The slices give a second bound.
@@ -182,15 +335,19 @@ fn choose_blocks<I: Iterator<Item = Span>>(
     all.sort_by(|a, b| a.by_density(b).then(a.id.cmp(&b.id)));
     measure(&mut all, spans());
     all.sort_by(Candidate::by_density);
+    all
+}
 
+/// The blocks to rewrite, of some that are in the order of their density.
+fn choose_blocks(all: &[Candidate]) -> Vec<Candidate> {
     let live: u64 = all.iter().map(|block| u64::from(block.live)).sum();
-    let mut waste: u64 = all.iter().map(|block| u64::from(block.len - block.live)).sum();
+    let mut waste: u64 = all.iter().map(Candidate::dead).sum();
     let mut chosen: Vec<Candidate> = Vec::new();
     if waste > (live / TOLERATED_WASTE).max(MIN_WASTE_BYTES) {
         // Well past the mark, so that the next deletion does not start it again.
         let wasteful = all.iter().take_while(|block| {
             let needed = waste > live / TOLERATED_WASTE / 2;
-            waste -= u64::from(block.len - block.live);
+            waste -= block.dead();
             needed
         });
         chosen.extend(wasteful);
@@ -225,27 +382,28 @@ fn measure(blocks: &mut [Candidate], spans: impl Iterator<Item = Span>) {
     }
 }
 
-/// Cuts `chosen` into sets whose live bytes fit one new block each, and leaves out a set that would gain nothing.
-fn sets_that_fit(mut chosen: &[Candidate]) -> impl Iterator<Item = FxHashSet<BlockId>> {
+/// Cuts `chosen` into sets whose live bytes fit one new block each, of up to `most_bytes` unless a single one has
+/// more. It leaves out a set that would gain nothing.
+fn sets_that_fit(mut chosen: &[Candidate], most_bytes: u64) -> impl Iterator<Item = &[Candidate]> {
     let sets = std::iter::from_fn(move || {
         let (mut bytes, mut spans) = (0, 0);
         let fitting = chosen.iter().take_while(|block| {
             (bytes, spans) = (bytes + u64::from(block.live), spans + block.spans);
-            bytes <= u64::from(BLOCK_BYTES) && spans <= MAX_PARTS
+            bytes <= most_bytes.min(BLOCK_BYTES.into()) && spans <= MAX_PARTS
         });
         let set;
         (set, chosen) = chosen.split_at_checked(fitting.count().max(1))?;
         Some(set)
     });
-    sets.filter(|set| set.len() > 1 || set[0].live < set[0].len).map(|set| set.iter().map(|block| block.id).collect())
+    sets.filter(|set| set.len() > 1 || set[0].live < set[0].len)
 }
 
 /// Plans the rewrite of runs of small extents, from the blocks in `usable`, and takes those that it reads out of it.
 fn defragment(
     volume: VolumeId,
     files: &Files,
-    usable: &mut FxHashMap<BlockId, Candidate>,
-    max: usize,
+    usable: &mut FxHashSet<BlockId>,
+    (max, room_bytes): (usize, &mut u64),
     plans: &mut Vec<Plan>,
     is_busy: impl Fn(&Attr) -> bool,
 ) {
@@ -254,15 +412,14 @@ fn defragment(
     while plans.len() < max
         && let Some(&(ino, _)) = all.peek()
     {
-        let mut bytes = 0;
+        let (mut bytes, most_bytes) = (0, (*room_bytes).min(BLOCK_BYTES.into()));
         run.clear();
         while let Some((_, extent)) = all.next_if(|&(next, extent)| {
-            let fits =
-                run.is_empty() || (run.len() < MAX_PARTS && bytes + u64::from(extent.span.len) <= BLOCK_BYTES.into());
+            let fits = run.is_empty() || (run.len() < MAX_PARTS && bytes + u64::from(extent.span.len) <= most_bytes);
             next == ino && fits
         }) {
             // Large extents are fine as they are, and are not copied along.
-            if usable.contains_key(&extent.span.block) && u64::from(extent.span.len) < u64::from(TINY_BLOCK_BYTES) {
+            if usable.contains(&extent.span.block) && u64::from(extent.span.len) < u64::from(TINY_BLOCK_BYTES) {
                 bytes += u64::from(extent.span.len);
                 run.push(extent);
             }
@@ -281,6 +438,7 @@ fn defragment(
             end = Some(extent.end());
         }
         if left * MIN_FRAGMENT_GAIN <= run.len() {
+            *room_bytes = room_bytes.saturating_sub(bytes);
             packer.moves.only = Some((volume, ino));
             packer.moves.sources().for_each(|id| _ = usable.remove(&id));
             plans.push(packer.into_plan(volume));

@@ -8,11 +8,15 @@ use drover_proto::session::Key;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Live, Position};
+use crate::Error;
+use crate::backup::{KEPT, Kept};
 use crate::db::{Db, Record};
 use crate::metrics::METRICS;
 
 /// The most inodes of one volume, or blocks, that one tick frees. It bounds the record, and the time under the lock.
 const FREED_PER_TICK: usize = 16_384;
+/// While space is short, a dead block has this part of its grace. A reader that misses it looks its extents up again.
+const SHORT_GRACE_ONE_IN: u32 = 25;
 
 #[derive(Default)]
 pub struct BlockState {
@@ -20,14 +24,16 @@ pub struct BlockState {
     unsettled: FxHashMap<BlockId, Position>,
     /// Dead blocks, with the time since.
     dying: BTreeMap<BlockId, Duration>,
-    /// Blocks that changed too lately to be compacted, with the time.
-    recent: FxHashMap<BlockId, Duration>,
+    /// Blocks that changed too lately to be compacted, with the times of the first and the last change.
+    recent: FxHashMap<BlockId, (Duration, Duration)>,
+    kept: Kept,
 }
 
 impl BlockState {
     pub fn of(db: &Db) -> Self {
         let unused = db.blocks.keys_where(|id, _| db.is_dead(id));
-        Self { dying: unused.into_iter().map(|id| (id, Duration::ZERO)).collect(), ..Self::default() }
+        let dying = unused.into_iter().map(|id| (id, Duration::ZERO)).collect();
+        Self { dying, kept: Kept::of(db), ..Self::default() }
     }
 }
 
@@ -44,13 +50,13 @@ impl Live {
 
     /// Acts on the changes to blocks that have become durable.
     pub(super) fn settle_blocks(&mut self) {
-        let BlockState { unsettled, dying, recent } = &mut self.blocks;
+        let BlockState { unsettled, dying, recent, .. } = &mut self.blocks;
         unsettled.retain(|&id, position| {
             let settled = *position <= self.durable;
             // A busy block is never settled, and its follower must hear of it all the same.
             self.feed.push(id);
             if settled {
-                recent.insert(id, self.now);
+                recent.entry(id).or_insert((self.now, self.now)).1 = self.now;
                 if self.db.is_dead(id) {
                     dying.insert(id, self.now);
                 } else {
@@ -63,30 +69,57 @@ impl Live {
     }
 
     pub fn is_garbage(&self, id: BlockId) -> bool {
-        self.db.was_issued(id) && !self.db.blocks.contains(id) && !self.db.leased.contains(id) && !self.is_unsettled(id)
+        let is_known = self.db.blocks.contains(id) || self.db.leased.contains(id) || self.is_unsettled(id);
+        self.db.was_issued(id) && !is_known && !self.blocks.kept.contains(id)
     }
 
-    /// The blocks that compaction should leave alone for now.
-    pub fn restless_blocks(&self) -> FxHashSet<BlockId> {
-        let lately = self.blocks.recent.iter().filter(|&(_, &at)| self.now - at < self.config.compaction_quiet);
-        lately.map(|(id, _)| id).chain(self.blocks.unsettled.keys()).copied().collect()
+    /// The blocks that changed lately, each with whether it has been changing for long.
+    pub fn restless_blocks(&self) -> FxHashMap<BlockId, bool> {
+        let is_long_ago = |at: Duration| self.now - at >= self.config.compaction_quiet;
+        let lately = self.blocks.recent.iter().filter(|&(_, &(_, last))| !is_long_ago(last));
+        let lately = lately.map(|(&id, &(first, _))| (id, is_long_ago(first)));
+        self.blocks.unsettled.keys().map(|&id| (id, false)).chain(lately).collect()
+    }
+
+    /// Those that stay so that a restore can be undone.
+    pub fn saved_blocks(&self) -> impl Iterator<Item = BlockId> {
+        self.blocks.kept.blocks.iter().copied()
+    }
+
+    /// The last of the backups that they stay for.
+    pub fn kept_for(&self) -> Option<&str> {
+        Some(self.blocks.kept.name.as_str()).filter(|name| !name.is_empty())
+    }
+
+    pub fn release_kept(&mut self) -> Result<(), Error> {
+        self.blocks.kept = Kept::default();
+        self.put_settings(vec![(KEPT.into(), None)])
+    }
+
+    /// Dead blocks that will go, with the time since.
+    fn dying(&self) -> impl Iterator<Item = (BlockId, Duration)> {
+        self.blocks.dying.iter().map(|(&id, &died)| (id, died)).filter(|&(id, _)| !self.blocks.kept.contains(id))
+    }
+
+    pub fn dying_bytes(&self, was_written_by: impl Fn(&Db, VolumeId) -> bool) -> u64 {
+        let blocks = self.dying().filter_map(|(id, _)| self.db.blocks.get(id));
+        blocks.filter(|block| was_written_by(&self.db, block.writer)).map(|block| u64::from(block.len)).sum()
     }
 
     /// Whether a dead block is kept because the last backup may point into it.
     fn is_retained(&self, id: BlockId, died: Duration) -> bool {
         self.db.backed_up.is_some()
-            && !self.space_short
             && self.backup_cut.is_none_or(|cut| cut <= died)
             && self.db.blocks.get(id).is_some_and(|block| block.replaced)
     }
 
     pub fn retained_bytes(&self) -> u64 {
-        let retained = self.blocks.dying.iter().filter(|&(&id, &died)| self.is_retained(id, died));
-        retained.filter_map(|(&id, _)| self.db.blocks.get(id)).map(|block| u64::from(block.len)).sum()
+        let retained = self.dying().filter(|&(id, died)| self.is_retained(id, died));
+        retained.filter_map(|(id, _)| self.db.blocks.get(id)).map(|block| u64::from(block.len)).sum()
     }
 
-    pub(super) fn forget_dead_blocks(&mut self) {
-        self.blocks.recent.retain(|_, at| self.now - *at < self.config.compaction_quiet);
+    pub fn forget_dead_blocks(&mut self) {
+        self.blocks.recent.retain(|_, (_, last)| self.now - *last < self.config.compaction_quiet);
         self.blocks.recent.shrink_to(256);
         METRICS.retained_bytes.set(self.retained_bytes() as i64);
         if self.blocks.dying.is_empty() {
@@ -100,14 +133,14 @@ impl Live {
         });
         let awaited: FxHashSet<VolumeId> = away.map(|session| session.volume).collect();
         let is_awaited = |id| awaited.iter().any(|&volume| self.db.is_open_to(id, volume));
-        let due = self.blocks.dying.iter().filter(|&(&id, &died)| {
+        let least_wait = if self.space_short { grace / SHORT_GRACE_ONE_IN } else { grace };
+        let due = self.dying().filter(|&(id, died)| {
             // With an end, or a node that keeps coming and going would keep the space for good.
-            let wait = if is_awaited(id) { grace + 2 * patience } else { grace };
+            let wait = if is_awaited(id) { grace + 2 * patience } else { least_wait };
             self.now - died >= wait && !self.is_unsettled(id) && !self.is_retained(id, died)
         });
         let kept = self.kept_blocks();
-        let blocks: Vec<BlockId> =
-            due.map(|(&id, _)| id).filter(|id| !kept.contains(id)).take(FREED_PER_TICK).collect();
+        let blocks: Vec<BlockId> = due.map(|(id, _)| id).filter(|id| !kept.contains(id)).take(FREED_PER_TICK).collect();
         if !blocks.is_empty() {
             for id in &blocks {
                 self.blocks.dying.remove(id);

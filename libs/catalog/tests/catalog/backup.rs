@@ -1,5 +1,7 @@
 //! Backup and restore.
 
+use std::time::Duration;
+
 use drover_catalog::{Backup, Error};
 use drover_model::{Ino, Kind};
 use drover_proto::session::Query;
@@ -56,4 +58,30 @@ async fn a_backup_with_any_flaw_is_refused() {
     }
     let newer = [&bytes[..8], &[2, 0, 0, 0], &bytes[12..]].concat();
     assert!(matches!(Backup::read(&mut newer.as_slice()), Err(Error::NewerFormat { found: 2, known: 1 })));
+}
+
+#[tokio::test]
+async fn the_blocks_of_a_saved_catalog_outlast_later_restores_until_they_are_released() {
+    let mut rig = Rig::new().await;
+    let mut client = rig.client("a").await;
+    let (file, block) = client.write_file("f", 10).await;
+    let saved = rig.catalog.backup().await.unwrap();
+    let name = rig.catalog.name_backup("", Duration::from_secs(9), true).await.unwrap();
+    client.remove("f", file).await;
+    client.query(Query::Goodbye).await;
+    eventually("the block goes", async || rig.catalog.is_garbage(block)).await;
+    let bytes = backup_bytes(&rig.catalog).await;
+    for first in [true, false] {
+        let mut backup = Backup::read(&mut bytes.as_slice()).unwrap();
+        if first {
+            backup.keep_blocks_of(&name, &saved).unwrap();
+        }
+        let last = rig.catalog.name_backup("", Duration::from_secs(9), false).await.unwrap();
+        rig.catalog.restore(backup).await.unwrap();
+        rig.crash().await;
+        assert!(!rig.catalog.is_garbage(block) && rig.catalog.keeps_blocks_for().as_ref() == Some(&name));
+        assert!(rig.catalog.name_backup("", Duration::ZERO, false).await.unwrap() > last);
+    }
+    rig.catalog.release_kept_blocks().await.unwrap();
+    assert!(rig.catalog.is_garbage(block));
 }

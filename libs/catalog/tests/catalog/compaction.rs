@@ -2,13 +2,14 @@
 //! written at, and every file must show the same bytes afterwards.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::time::Duration;
 
-use drover_catalog::{Compaction, Error};
+use drover_catalog::{Allowance, Compaction, Config, Error, Search, Shortage};
 use drover_model::{BlockId, Change, Ino, Kind, Span};
 use drover_proto::session::{Key, Level};
 
 use crate::client::{Client, extent, inode};
-use crate::rig::{Rig, assert_sound, eventually, impatient, pause};
+use crate::rig::{Rig, assert_sound, config, eventually, impatient, pause};
 
 /// All sizes here are multiples of this, so one stands for each byte in it.
 const UNIT: u32 = 4096;
@@ -191,11 +192,12 @@ async fn a_compaction_that_is_given_up_or_cut_short_leaves_only_garbage() {
 }
 
 #[tokio::test]
-async fn a_replaced_block_stays_until_the_next_backup_unless_space_is_short() {
+async fn a_replaced_block_stays_until_the_next_backup_even_if_space_is_short() {
     let rig = Rig::new().await;
     let mut client = rig.client("a").await;
     for short in [false, true] {
         client.attrs.clear();
+        rig.catalog.set_space_short(short);
         let (_, old) = sparse_file(&mut client, &short.to_string()).await;
         let stale = rig.catalog.backup().await.unwrap();
         rig.catalog.backed_up(&stale).await.unwrap();
@@ -203,11 +205,27 @@ async fn a_replaced_block_stays_until_the_next_backup_unless_space_is_short() {
         rig.catalog.backed_up(&stale).await.unwrap();
         pause().await;
         assert!(rig.catalog.block(old).is_some() && rig.catalog.backup_state().retained_bytes >= u64::from(400 * UNIT));
-        if short {
-            rig.catalog.set_space_short(true);
-        } else {
-            rig.catalog.backed_up(&rig.catalog.backup().await.unwrap()).await.unwrap();
-        }
+        rig.catalog.backed_up(&rig.catalog.backup().await.unwrap()).await.unwrap();
         eventually("it goes", async || rig.catalog.is_garbage(old)).await;
+    }
+}
+
+#[tokio::test]
+async fn a_shortage_takes_blocks_that_have_just_changed_as_far_as_there_is_room() {
+    let rig = Rig::with(Config { compaction_quiet: Duration::from_secs(3600), ..config() }).await;
+    let mut client = rig.client("a").await;
+    for name in ["a", "b", "c"] {
+        sparse_file(&mut client, name).await;
+    }
+    assert!(plan(&rig).await.is_none());
+    let unit = u64::from(UNIT);
+    // Each block has 100 live units and 300 dead ones.
+    for (room, wanted, may_overdraw, taken) in
+        [(1000, 0, true, 0), (1000, 301, false, 2), (150, 900, false, 1), (50, 900, false, 0), (0, 900, true, 1)]
+    {
+        let shortage = Some(Shortage { wanted_bytes: wanted * unit, may_overdraw, ..Shortage::default() });
+        let allowances = vec![Allowance { policies: ["default".into()].into(), room_bytes: room * unit, shortage }];
+        let found = rig.catalog.search_compactions(Search { max: 8, allowances, ..Search::default() }).await.unwrap();
+        assert_eq!((found.compactions.len() as u64, found.dead_bytes), (taken, vec![(3 - taken) * 300 * unit]));
     }
 }

@@ -2,4 +2,5 @@ mod budgets;
 mod chaos;
 mod durability;
 mod membership;
+mod space;
 mod world;

@@ -247,6 +247,7 @@ impl World {
                 used_bytes,
                 free_bytes: DEVICE_BYTES - used_bytes,
                 reserve_bytes: 0,
+                backups: None,
                 failure: failed.then(|| "I/O error".into()),
             });
             inventory.removed.extend(told.keys().filter(|id| !copies.contains_key(id)).map(|&id| (id, *device)));

@@ -130,6 +130,7 @@ impl Device {
             if !(marked && self.disk.exists(SEALED)? && self.disk.exists(OPEN)?) {
                 return Err(StoreError::Invalid("it was unmounted or emptied".into()));
             }
+            self.note_backups();
             let filesystem = self.disk.space()?;
             let mut index = self.index.lock();
             index.filesystem = filesystem;

@@ -98,6 +98,7 @@ pub struct Device {
     /// Orders the changes to one block's names. Taken before `index`, which is never held across I/O.
     naming: [Mutex<()>; 64],
     capacity_bytes: AtomicU64,
+    pub(crate) aside: space::Aside,
     failure: OnceLock<String>,
     on_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
     audit_due: AtomicBool,
@@ -153,6 +154,7 @@ impl Device {
             index: Mutex::default(),
             naming: std::array::from_fn(|_| Mutex::new(())),
             capacity_bytes: AtomicU64::new(u64::MAX),
+            aside: space::Aside::default(),
             failure: OnceLock::new(),
             on_change: OnceLock::new(),
             audit_due: AtomicBool::new(false),

@@ -1,8 +1,11 @@
 //! How much room a device has, and how much of it a block gets.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use drover_model::BlockId;
 use drover_model::limits::BLOCK_BYTES;
+use drover_policy::space::reserve_bytes;
+use parking_lot::Mutex;
 
 use super::{Device, Index};
 use crate::error::{Result, StoreError};
@@ -19,7 +22,10 @@ pub enum Room {
     /// For a new block: less is granted as the device fills.
     UpTo(u32),
     Exactly(u32),
-    /// For bytes that a program was told are written. They may use the headroom, and pass the capacity.
+    /// For a copy that a policy asks for. It may use half of the reserve.
+    Needed(u32),
+    /// For bytes that a program was told are written, or that are about to free more than they take. They may use the
+    /// reserve and the headroom, and pass the capacity.
     Owed(u32),
 }
 
@@ -33,18 +39,35 @@ pub struct Space {
     pub reserve_bytes: u64,
 }
 
+/// What a device has beside its writers' blocks.
+#[derive(Default)]
+pub(crate) struct Aside {
+    /// Of the copies that lie in the reserve.
+    lent_bytes: AtomicU64,
+    pub backups: Mutex<Vec<String>>,
+}
+
 impl Device {
-    fn space_of(&self, index: &Index) -> Space {
-        let (total, available) = index.filesystem;
+    /// With the size of the whole reserve.
+    fn space_of(&self, index: &Index) -> (Space, u64) {
+        let ((total, available), used_bytes) = (index.filesystem, index.used_bytes);
         let capacity_bytes = self.capacity_bytes.load(Ordering::Relaxed).min(total);
         let spare = available.saturating_sub((total / 16).min(MAX_HEADROOM_BYTES));
-        let free = spare.min(capacity_bytes.saturating_sub(index.used_bytes));
+        let room = spare.min(capacity_bytes.saturating_sub(used_bytes));
+        let reserve = if self.tier().is_durable() { reserve_bytes(used_bytes + room) } else { 0 };
+        let free = room.saturating_sub(reserve.saturating_sub(self.aside.lent_bytes.load(Ordering::Relaxed)));
         let free_bytes = if free < 2 * LEAST_ROOM_BYTES { 0 } else { free };
-        Space { capacity_bytes, used_bytes: index.used_bytes, free_bytes, reserve_bytes: 0 }
+        (Space { capacity_bytes, used_bytes, free_bytes, reserve_bytes: room - free_bytes }, reserve)
     }
 
     pub fn space(&self) -> Space {
-        self.space_of(&self.index.lock())
+        self.space_of(&self.index.lock()).0
+    }
+
+    /// Counts the copies of `blocks`, and no others, against the reserve, so that they take nothing from writers.
+    pub fn lend_reserve(&self, blocks: &[BlockId]) {
+        let lent = blocks.iter().filter_map(|&block| self.held(block)).map(|held| footprint(held.len)).sum();
+        self.aside.lent_bytes.store(lent, Ordering::Relaxed);
     }
 
     /// How many blocks are being written.
@@ -57,10 +80,15 @@ impl Device {
         let filesystem = self.disk.space()?;
         let mut index = self.index.lock();
         index.filesystem = filesystem;
-        let free = self.space_of(&index).free_bytes;
+        let (Space { free_bytes: free, reserve_bytes: left, .. }, reserve) = self.space_of(&index);
         let (limit, fits) = match room {
-            Room::UpTo(len) => ((free / 8).max(LEAST_ROOM_BYTES).min(len.into()) as u32 & !4095, free > 0),
+            Room::UpTo(len) => {
+                // Whatever stays alive of it must fit the reserve, to be compacted.
+                let most = (free / 8).min(if reserve > 0 { reserve } else { u64::MAX });
+                (most.max(LEAST_ROOM_BYTES).min(len.into()) as u32 & !4095, free > 0)
+            }
             Room::Exactly(len) => (len, footprint(len) <= free),
+            Room::Needed(len) => (len, footprint(len) <= free + left.saturating_sub(reserve / 2)),
             Room::Owed(len) => (len, true),
         };
         if limit == 0 || limit > BLOCK_BYTES {

@@ -39,3 +39,27 @@ fn an_append_that_meets_a_full_filesystem_leaves_the_block_and_the_device_sound(
     copy.seal().unwrap();
     assert_eq!(read(&open(&disk), BLOCK, 0, 12).unwrap(), b"acknowledged");
 }
+
+#[test]
+fn writers_leave_a_reserve_of_which_repair_takes_half_and_compaction_takes_nothing_from_them() {
+    let device = open(&MemoryDisk::new(1 << 30));
+    device.configure(Some(64 << 20), false);
+    let mut next = 100;
+    let mut take = |room: Room| {
+        next += 1;
+        let copy = device.stage(BlockId(next), VOLUME, room).ok()?;
+        copy.append(0, &vec![1; copy.limit() as usize], None).unwrap();
+        copy.seal().unwrap();
+        Some(copy.block())
+    };
+    let free_bytes = device.space().free_bytes;
+    let compacted = take(Room::Owed(3 * MIB)).unwrap();
+    device.lend_reserve(&[compacted]);
+    assert_eq!((device.space().free_bytes, free_bytes), (60 << 20, 60 << 20));
+    device.lend_reserve(&[]);
+
+    while take(Room::UpTo(64 * MIB)).is_some() {}
+    assert!(device.space().reserve_bytes >= 4 << 20);
+    while take(Room::Needed(MIB / 4)).is_some() {}
+    assert!((2 << 20..3 << 20).contains(&device.space().reserve_bytes), "{:?}", device.space());
+}

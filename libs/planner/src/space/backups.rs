@@ -1,0 +1,70 @@
+//! Where the catalog's backups are, by the devices' reports.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+
+use drover_model::NodeId;
+use drover_proto::backup;
+
+use crate::Planner;
+use crate::nodes::{Device, Report};
+
+/// A node that is up and has a durable device.
+#[derive(Clone, Debug)]
+pub struct Keeper {
+    pub node: NodeId,
+    pub domain: u32,
+    pub address: SocketAddr,
+    /// One of those devices is staying in its pool.
+    pub takes_more: bool,
+    /// False for an agent that is too old to report its backups.
+    pub reports: bool,
+    pub backups: BTreeSet<String>,
+    /// Those of them that are on a device which is staying.
+    pub staying: BTreeSet<String>,
+}
+
+fn names(device: &Device) -> impl Iterator<Item = &String> {
+    device.report.backups.iter().flatten().filter(|name| backup::is_scheduled(name))
+}
+
+fn stays(device: &Device) -> bool {
+    device.seat.pool.is_some()
+}
+
+impl Planner {
+    fn keeps_backups(&self, device: &Device) -> bool {
+        device.works() && device.tier().is_durable() && self.fleet[device.node].up
+    }
+
+    /// By name. Absent while a node that is up has yet to report.
+    pub fn backup_keepers(&self) -> Option<Vec<Keeper>> {
+        let nodes = || self.fleet.by_name.values().map(|&node| &self.fleet[node]).filter(|node| node.up);
+        if !self.fleet.settled && nodes().any(|node| node.report != Report::Done) {
+            return None;
+        }
+        let keepers = nodes().filter_map(|node| {
+            let devices = node.devices.iter().map(|&device| &self.fleet[device]).filter(|it| self.keeps_backups(it));
+            Some(Keeper {
+                node: node.id.clone(),
+                domain: devices.clone().next()?.seat.domain,
+                address: *self.roster.members.get(&node.id)?.addresses.first()?,
+                takes_more: devices.clone().any(stays),
+                reports: devices.clone().all(|device| device.report.backups.is_some()),
+                backups: devices.clone().flat_map(names).cloned().collect(),
+                staying: devices.filter(|device| stays(device)).flat_map(names).cloned().collect(),
+            })
+        });
+        Some(keepers.collect())
+    }
+
+    /// Whether the latest backup, or one that a restore saved, would go with `device`.
+    pub(crate) fn has_last_backup(&self, device: &Device) -> bool {
+        let others = self.fleet.devices.iter().filter(|other| self.keeps_backups(other) && stays(other));
+        let is_safe = |name: &String| match backup::is_saved(name) {
+            true => others.clone().flat_map(names).any(|other| other == name),
+            false => others.clone().flat_map(names).any(|other| other >= name),
+        };
+        device.works() && !names(device).all(is_safe)
+    }
+}

@@ -1,0 +1,245 @@
+//! Watches the pools' room: what compaction may take and should free, when trash must go, and how fast writers may be.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use drover_model::{Policy, Tier, format_bytes};
+use drover_policy::space::{Level, fitting_bytes, pace};
+use drover_proto::admin::Hazard;
+use drover_proto::space::{Advice, Reclaiming};
+
+use crate::Planner;
+use crate::nodes::Device;
+
+/// A shortage in which nothing has been freed for this long is not worth a writer's wait.
+const STALL: Duration = Duration::from_secs(90);
+/// Bytes pass from one count to another unseen for a moment, so trash goes only for a lack that has lasted.
+const TRASH_DELAY: Duration = Duration::from_millis(1500);
+/// Writers are said to be held back for this long after they last were, so that the status does not flicker.
+const HELD_BACK_MEMORY: Duration = Duration::from_secs(10);
+/// Of all nodes together, while writers wait for their orders.
+const HEARTBEATS_PER_SECOND: u32 = 500;
+
+/// The devices that some policies share: those of a pool that have one of these tiers.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Scope {
+    pub pool: String,
+    tiers: BTreeSet<Tier>,
+}
+
+/// What the catalog knows of a scope's space.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Reclaimable {
+    /// Compaction can free them.
+    pub dead_bytes: u64,
+    /// Of blocks that nothing points into.
+    pub dying_bytes: u64,
+    pub trash_bytes: u64,
+    /// Blocks are being kept so that a restore can be undone.
+    pub keeps_replaced: bool,
+}
+
+/// What compaction is to do in a scope. Its bytes are of data, each standing for all its copies.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Task {
+    pub scope: Scope,
+    pub policies: BTreeSet<String>,
+    /// What new compactions may take.
+    pub room_bytes: u64,
+    /// Present while space is short.
+    pub need: Option<Need>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Need {
+    /// What compaction is to free, beyond what is on its way.
+    pub wanted_bytes: u64,
+    /// What is to go of the trash.
+    pub trash_bytes: u64,
+    pub least_dead_share: f64,
+    /// Small compactions free space evenly.
+    pub piece_bytes: u64,
+    /// Nothing is on its way, so one compaction may start that has no room.
+    pub may_overdraw: bool,
+    /// Something is being freed, or is to be.
+    pub is_busy: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Shortage {
+    reclaimable: Option<Reclaimable>,
+    /// All that will be free by and by, the trash too.
+    expected_bytes: u64,
+    /// How long a compaction takes to free its space.
+    cycle: Duration,
+    /// Since when writers have had no room, and none was freed.
+    stuck: Option<Duration>,
+    lacks_since: Option<Duration>,
+    held_back: Option<Duration>,
+}
+
+impl Shortage {
+    pub fn handle_freed(&mut self, took: Duration) {
+        (self.cycle, self.stuck) = ((self.cycle * 3 + took) / 4, None);
+    }
+}
+
+/// A scope as it is now.
+struct Survey<'a> {
+    policies: BTreeMap<&'a String, &'a Policy>,
+    level: Level,
+    /// With the reserves.
+    whole_room_bytes: u64,
+    nodes: usize,
+    copies: usize,
+}
+
+impl Planner {
+    pub(super) fn scope_of(&self, policy: &Policy) -> Scope {
+        let tiers = self.open_devices(&policy.pool).map(Device::tier);
+        let tiers = tiers.filter(|tier| tier.is_durable() && policy.tiers.contains(tier)).collect();
+        Scope { pool: policy.pool.clone(), tiers }
+    }
+
+    fn is_within(&self, scope: &Scope, device: &Device) -> bool {
+        scope.tiers.contains(&device.tier()) && self.fleet[device.node].up
+    }
+
+    fn survey<'a>(&self, scope: &Scope, policies: BTreeMap<&'a String, &'a Policy>) -> Option<Survey<'a>> {
+        let mut nodes = BTreeMap::<_, [u64; 3]>::new();
+        for device in self.open_devices(&scope.pool).filter(|device| self.is_within(scope, device)) {
+            let figures = [device.whole_bytes(), device.report.free_bytes, device.whole_room_bytes()];
+            let sums = nodes.entry(device.node).or_default();
+            *sums = std::array::from_fn(|at| sums[at].saturating_add(figures[at]));
+        }
+        let most = |count: fn(&Policy) -> u8| policies.values().map(|it| usize::from(count(it)).min(nodes.len())).max();
+        let (copies, synced) = (most(|it| it.replicas).filter(|&copies| copies > 0)?, most(|it| it.sync_replicas)?);
+        let fitting = |figure: usize, copies| fitting_bytes(nodes.values().map(|sums| sums[figure]), copies);
+        let writable_bytes = (fitting(1, synced) / copies as u64 * synced as u64).max(fitting(1, copies));
+        let level = Level { size_bytes: fitting(0, copies), free_bytes: fitting(1, copies), writable_bytes };
+        Some(Survey { policies, level, whole_room_bytes: fitting(2, copies), nodes: nodes.len(), copies })
+    }
+
+    /// Of the scopes that volumes use.
+    fn surveys(&self) -> impl Iterator<Item = (Scope, Survey<'_>)> {
+        let used: BTreeSet<_> = self.volumes.values().map(|volume| &volume.policy).collect();
+        let mut scopes = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for (name, policy) in self.roster.policies.iter().filter(|(name, _)| used.contains(name)) {
+            scopes.entry(self.scope_of(policy)).or_default().insert(name, policy);
+        }
+        scopes.into_iter().filter_map(|(scope, policies)| self.survey(&scope, policies).map(|survey| (scope, survey)))
+    }
+
+    /// The bytes of the copies in a scope that are waiting to be dropped, and of those that a budget pays for.
+    fn spare_copies(&self, scope: &Scope, survey: &Survey) -> (u64, u64) {
+        let pool = self.roster.pool_index(&scope.pool);
+        let blocks = self.mending.troubles.keys().filter_map(|id| self.blocks.map.get(id));
+        let going = blocks.flat_map(|block| block.copies.iter().filter(|it| block.garbage || block.is_dropping(it)));
+        let going =
+            going.filter(|it| self.fleet[it.device].seat.pool == pool && self.is_within(scope, &self.fleet[it.device]));
+        let classes = self.rules.classes.values();
+        let classes = classes.filter(|it| it.rule.as_ref().is_some_and(|it| survey.policies.contains_key(&it.policy)));
+        (going.map(|copy| u64::from(copy.len)).sum(), classes.map(|class| class.extra_bytes).sum())
+    }
+
+    pub fn set_reclaimable(&mut self, scope: &Scope, reclaimable: Reclaimable) {
+        self.space.shortages.get_mut(scope).into_iter().for_each(|shortage| shortage.reclaimable = Some(reclaimable));
+    }
+
+    /// Brings the advice to agents up to date, and says what is to be done in each scope. Of those that are short,
+    /// [`Self::set_reclaimable`] is to tell before the next call.
+    pub fn watch_space(&mut self) -> Vec<Task> {
+        self.close_loans();
+        let (mut before, mut shortages) = (std::mem::take(&mut self.space.shortages), BTreeMap::new());
+        let (mut tasks, mut advice) = (Vec::new(), Advice { unsure: !self.fleet.settled, ..Advice::default() });
+        let mut has_extras = false;
+        for (scope, survey) in self.surveys() {
+            let (level, loans) = (survey.level, self.loans(&scope));
+            let room_bytes = survey.whole_room_bytes.saturating_sub(level.free_bytes / 4 * 3 + loans.unplaced_bytes);
+            let policies = survey.policies.keys().map(|&name| name.clone()).collect();
+            let mut task = Task { scope: scope.clone(), policies, room_bytes, need: None };
+            if level.is_short(before.contains_key(&scope)) {
+                let shortage = shortages.entry(scope.clone()).or_insert(before.remove(&scope).unwrap_or_default());
+                let (going, extra) = self.spare_copies(&scope, &survey);
+                let found = shortage.reclaimable.unwrap_or_default();
+                let freeing = found.dying_bytes + going / survey.copies as u64 + loans.replacing_bytes;
+                let coming = freeing.saturating_sub(loans.lent_bytes);
+                let without_trash = coming + found.dead_bytes + extra / survey.copies as u64;
+                let mut need = shortage.assess(level, coming, without_trash, self.now);
+                need.may_overdraw = freeing + loans.lent_bytes == 0;
+                need.is_busy = need.wanted_bytes + freeing > 0;
+                if shortage.reclaimable.is_none()
+                    || (shortage.expected_bytes + freeing > 0 && !shortage.is_stalled(self.now))
+                {
+                    let bytes_per_second =
+                        pace(level.writable_bytes / (survey.nodes / survey.copies) as u64, shortage.cycle);
+                    let tiers: BTreeSet<_> = survey.policies.values().map(|policy| policy.tiers.clone()).collect();
+                    let reclaiming = |tiers| Reclaiming { pool: scope.pool.clone(), tiers, bytes_per_second };
+                    advice.reclaiming.extend(tiers.into_iter().map(reclaiming));
+                    let spacing = Duration::from_secs(1) * self.fleet.by_name.len() as u32 / HEARTBEATS_PER_SECOND;
+                    advice.heartbeat =
+                        advice.heartbeat.or(Some(spacing).filter(|it| need.is_busy && it.as_millis() < 500));
+                }
+                has_extras |= extra > 0 && level.writable_bytes == 0;
+                task.need = Some(need);
+            }
+            tasks.push(task);
+        }
+        if has_extras {
+            self.agenda.replan();
+        }
+        (self.space.shortages, self.space.advice) = (shortages, Some(advice));
+        tasks
+    }
+
+    pub fn space_hazards(&self) -> Vec<Hazard> {
+        let hazard = |(scope, Survey { level, .. }): (Scope, Survey)| {
+            let (shortage, pool) = (self.space.shortages.get(&scope), &scope.pool);
+            let expected = shortage.filter(|it| !it.is_stalled(self.now)).map_or(0, |it| it.expected_bytes);
+            let mut message = if level.lacking_bytes(expected) > 0 {
+                match level.free_bytes {
+                    0 => format!("pool {pool} is full"),
+                    free => format!("pool {pool} is nearly full, with room for {}B", format_bytes(free)),
+                }
+            } else if level.free_bytes == 0 || self.now < shortage?.held_back? + HELD_BACK_MEMORY {
+                format!("pool {pool} is short of space, and its writers are slowed while dead bytes are freed")
+            } else {
+                return None;
+            };
+            message += ": add devices, or delete files and snapshots";
+            if shortage.and_then(|it| it.reclaimable).is_some_and(|it| it.keeps_replaced) {
+                message += "; `drover fsck --delete-unknown` frees what is kept for undoing a restore";
+            }
+            Some(Hazard::new("PoolFull", Some(pool), message))
+        };
+        self.surveys().filter_map(hazard).collect()
+    }
+}
+
+impl Shortage {
+    fn is_stalled(&self, now: Duration) -> bool {
+        self.stuck.is_some_and(|since| now >= since + STALL.max(self.cycle * 3))
+    }
+
+    /// `coming_bytes` are being freed, and `spare_bytes`, which include them, can be with no loss to anyone.
+    fn assess(&mut self, level: Level, coming_bytes: u64, spare_bytes: u64, now: Duration) -> Need {
+        let Reclaimable { dead_bytes, trash_bytes, .. } = self.reclaimable.unwrap_or_default();
+        self.expected_bytes = spare_bytes + trash_bytes;
+        self.stuck = (level.writable_bytes == 0 && self.expected_bytes > 0).then(|| self.stuck.unwrap_or(now));
+        let goal = level.goal_bytes(dead_bytes + coming_bytes);
+        if level.writable_bytes < goal / 4 * 3 {
+            self.held_back = Some(now);
+        }
+        let lacking = level.lacking_bytes(if self.is_stalled(now) { 0 } else { spare_bytes }).min(trash_bytes);
+        self.lacks_since = (lacking > 0).then(|| self.lacks_since.unwrap_or(now));
+        let has_lasted = self.lacks_since.take_if(|since| now >= *since + TRASH_DELAY).is_some();
+        Need {
+            wanted_bytes: goal.saturating_sub(level.free_bytes + coming_bytes).min(dead_bytes),
+            trash_bytes: if has_lasted { lacking } else { 0 },
+            least_dead_share: level.least_dead_share(),
+            piece_bytes: level.size_bytes / 48,
+            may_overdraw: false,
+            is_busy: false,
+        }
+    }
+}

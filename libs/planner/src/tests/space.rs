@@ -1,0 +1,95 @@
+//! Pools that are short of space, compaction with nodes missing, and the devices that have the catalog's backups.
+
+use drover_model::{BlockId, Span};
+
+use super::world::{LEN, VOLUME, World, name};
+use crate::{BlockRecord, Need, Readiness, Reclaimable};
+
+const MIB: u64 = LEN as u64;
+
+/// Leaves this much free on each node. Nothing knows the blocks that take the rest.
+fn fill(world: &mut World, free_mib: u64) {
+    for node in 0..world.agents.len() {
+        world.disk(node, "ssd").copies = (free_mib..1000).map(|id| (BlockId(1 << 32 | id), false)).collect();
+    }
+    world.run(2);
+}
+
+/// What is needed once the planner has been told of this, and a while has passed.
+fn need(world: &mut World, reclaimable: Reclaimable, seconds: u64) -> Need {
+    let scope = world.planner.watch_space().remove(0).scope;
+    world.planner.set_reclaimable(&scope, reclaimable);
+    world.planner.watch_space();
+    world.run(seconds);
+    world.planner.watch_space()[0].need.unwrap()
+}
+
+fn hazard(world: &World) -> String {
+    world.planner.space_hazards().into_iter().map(|hazard| hazard.message).collect()
+}
+
+#[test]
+fn writers_wait_in_a_full_pool_only_while_something_can_be_freed() {
+    let mut world = World::new(&["a", "b", "c"]);
+    assert!(world.planner.advice().unsure);
+    assert!(world.planner.watch_space()[0].need.is_none() && hazard(&world).is_empty());
+    assert_eq!(world.planner.advice(), Default::default());
+
+    fill(&mut world, 0);
+    assert_eq!(need(&mut world, Reclaimable::default(), 1).wanted_bytes, 0);
+    assert!(world.planner.advice().reclaiming.is_empty() && hazard(&world).contains("is full"));
+
+    let dead = Reclaimable { dead_bytes: 300 * MIB, ..Reclaimable::default() };
+    assert_eq!(need(&mut world, dead, 1).wanted_bytes, 100 * MIB);
+    assert!(world.planner.advice().reclaiming.len() == 1 && hazard(&world).contains("slowed"));
+    // Nothing comes of it.
+    need(&mut world, dead, 100);
+    assert!(world.planner.advice().reclaiming.is_empty() && hazard(&world).contains("is full"));
+}
+
+#[test]
+fn trash_goes_only_as_far_as_dead_bytes_leave_the_pool_nearly_full() {
+    let mut world = World::new(&["a", "b", "c"]);
+    fill(&mut world, 60);
+    let with_dead = |mib| Reclaimable { dead_bytes: mib * MIB, trash_bytes: 500 * MIB, ..Reclaimable::default() };
+    assert_eq!(need(&mut world, with_dead(50), 3).trash_bytes, 0);
+    assert_eq!(need(&mut world, with_dead(10), 3).trash_bytes, 30 * MIB);
+    assert_eq!(hazard(&world), "");
+}
+
+#[test]
+fn a_compaction_goes_on_without_a_node_that_is_down_and_never_with_fewer_copies_than_a_write() {
+    for (down, expected) in [(1, Readiness::Ready), (2, Readiness::Stuck)] {
+        let mut world = World::new(&["a", "b", "c"]);
+        let (old, into) = (world.write(&[0, 1, 2]), BlockId(9));
+        world.run(3);
+        assert!(world.planner.order_compaction(into, VOLUME, &[Span { block: old, offset: 0, len: LEN }]));
+        world.run(3);
+        let [writer] = world.holders(into)[..] else { panic!("not written once") };
+        (1..=down).for_each(|step| world.agents[(writer + step) % 3].down = true);
+        world.put(BlockRecord { id: into, holders: [name(writer)].into(), ..world.records[&old].clone() });
+        world.run(1);
+        assert_eq!(world.planner.readiness(into), Readiness::Copying);
+        world.run(15);
+        assert_eq!((world.planner.readiness(into), world.holders(into).len()), (expected, 3 - down));
+        assert_eq!(world.planner.unfit_for_compaction().unwrap().contains(&old), down == 2);
+    }
+}
+
+#[test]
+fn a_device_is_needed_while_no_other_that_stays_has_its_latest_or_saved_backup() {
+    let mut world = World::new(&["a", "b", "c", "d"]);
+    world.planner.set_draining(&name(0), true).unwrap();
+    let [saved, old, new] = ["1-x-before-restore", "2-x", "3-x"].map(|end| format!("catalog-n000000000000{end}"));
+    let mut is_needed = |leaving: &[&String], staying: &[&String]| {
+        for (node, names) in [(0, leaving), (1, staying)] {
+            let mut beat = world.heartbeat(node);
+            beat.devices[0].backups = Some(names.iter().map(|&name| name.clone()).collect());
+            world.deliver(beat).unwrap();
+        }
+        let fleet = &world.planner.fleet;
+        world.planner.has_last_backup(&fleet[fleet.named(&name(0)).unwrap().devices[0]])
+    };
+    assert!(is_needed(&[&old], &[]) && is_needed(&[&old, &new], &[&old]) && is_needed(&[&saved], &[&new]));
+    assert!(!is_needed(&[], &[]) && !is_needed(&[&old], &[&new]) && !is_needed(&[&saved, &new], &[&saved, &new]));
+}

@@ -1,0 +1,115 @@
+//! Moves backups to, from and between the nodes. The calls block.
+
+use std::collections::BTreeSet;
+use std::io::{self, PipeWriter};
+
+use anyhow::{anyhow, ensure};
+use drover_planner::Keeper;
+use drover_proto::peer::backup as agent;
+use drover_proto::tls::Credentials;
+
+use super::choice::{COPIES, surplus, takers};
+
+/// A backup counts once this many nodes have it, or all that have room.
+const ENOUGH_COPIES: usize = 2;
+pub const NO_TAKER: &str = "no node that is up has a durable device in a pool";
+
+/// Writes a backup's bytes, once for each call.
+pub type Source<'a> = &'a (dyn Fn(&mut PipeWriter) -> anyhow::Result<()> + Sync);
+
+pub struct Nodes {
+    pub credentials: Credentials,
+    pub keepers: Vec<Keeper>,
+}
+
+/// Fails in place of ending if the source has, so that no node keeps a backup that was cut short.
+struct Checked<'a, 'b>(io::PipeReader, Option<std::thread::ScopedJoinHandle<'a, anyhow::Result<()>>>, &'b str);
+
+impl io::Read for Checked<'_, '_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = self.0.read(out)?;
+        if let Some(writing) = self.1.take_if(|_| len == 0 && !out.is_empty()) {
+            let written = writing.join().unwrap_or_else(|_| Err(anyhow!("its thread failed")));
+            written.map_err(|error| io::Error::other(format!("cannot read {}: {error:#}", self.2)))?;
+        }
+        Ok(len)
+    }
+}
+
+impl Nodes {
+    fn put(&self, keeper: &Keeper, name: &str, source: Source) -> io::Result<()> {
+        // Through a pipe, so that the backup is never whole in memory.
+        let (reader, mut writer) = io::pipe()?;
+        std::thread::scope(|scope| {
+            let writing = scope.spawn(move || source(&mut writer));
+            agent::put(keeper.address, &self.credentials, name, &mut Checked(reader, Some(writing), name))
+        })
+    }
+
+    /// Tries the nodes that lack the backup, `count` at a time, until that many have taken it.
+    fn spread(&self, name: &str, count: usize, source: Source) -> (Vec<&Keeper>, Vec<(&Keeper, io::Error)>) {
+        let mut untried = takers(&self.keepers).into_iter().filter(|keeper| !keeper.staying.contains(name)).peekable();
+        let (mut took, mut failed) = (Vec::new(), Vec::new());
+        while took.len() < count && untried.peek().is_some() {
+            std::thread::scope(|scope| {
+                let start = |keeper| (keeper, scope.spawn(move || self.put(keeper, name, source)));
+                for (keeper, put) in untried.by_ref().take(count - took.len()).map(start).collect::<Vec<_>>() {
+                    match put.join().unwrap_or_else(|_| Err(io::Error::other("its thread failed"))) {
+                        Ok(()) => took.push(keeper),
+                        Err(error) => failed.push((keeper, error)),
+                    }
+                }
+            });
+        }
+        (took, failed)
+    }
+
+    /// Stores a new backup, and removes those that it makes needless. It fails unless enough nodes have it.
+    pub fn store(&self, name: &str, source: Source) -> anyhow::Result<()> {
+        let (took, failed) = self.spread(name, COPIES, source);
+        let with_room = took.len() + failed.iter().filter(|(_, it)| it.kind() != io::ErrorKind::StorageFull).count();
+        let is_enough = took.len() >= with_room.clamp(1, ENOUGH_COPIES);
+        let others =
+            self.keepers.iter().filter(|it| !it.backups.is_empty() && took.iter().all(|new| new.node != it.node));
+        self.prune(took.iter().copied().chain(others.filter(|_| is_enough)));
+        tracing::debug!(name, copies = took.len(), "backed the catalog up");
+        ensure!(is_enough, "{}", cause(failed));
+        Ok(())
+    }
+
+    /// Gives a stored backup up to `count` more copies, from the first node that has a sound one.
+    pub fn copy(&self, name: &str, count: usize) -> anyhow::Result<()> {
+        let mut last = Vec::new();
+        for holder in self.keepers.iter().filter(|keeper| keeper.backups.contains(name)) {
+            let get = |out: &mut PipeWriter| Ok(agent::get(holder.address, &self.credentials, name, out)?);
+            let (took, failed) = self.spread(name, count, &get);
+            if !took.is_empty() {
+                return Ok(());
+            }
+            last = failed;
+        }
+        Err(anyhow!("{}", cause(last)))
+    }
+
+    pub fn list(&self, keeper: &Keeper) -> Vec<(String, u64)> {
+        agent::list(keeper.address, &self.credentials).unwrap_or_default()
+    }
+
+    fn prune<'a>(&self, keepers: impl Iterator<Item = &'a Keeper>) {
+        let listed = |keeper| (keeper, self.list(keeper).into_iter().map(|(name, _)| name).collect::<BTreeSet<_>>());
+        let held: Vec<_> = keepers.map(listed).collect();
+        let all = held.iter().flat_map(|(_, names)| names).cloned().collect();
+        for name in surplus(&all) {
+            for (keeper, _) in held.iter().filter(|(_, names)| names.contains(name)) {
+                if let Err(error) = agent::remove(keeper.address, &self.credentials, name) {
+                    tracing::warn!(node = %keeper.node, %error, "cannot remove an old backup");
+                }
+            }
+        }
+    }
+}
+
+fn cause(mut failed: Vec<(&Keeper, io::Error)>) -> String {
+    let refusal = failed.pop().map(|(keeper, error)| format!("{} does not take it: {error}", keeper.node));
+    refusal.unwrap_or_else(|| NO_TAKER.into())
+}
