@@ -7,7 +7,7 @@ use drover_e2e::bench::{Bench, seconds};
 use drover_e2e::{GIB, MIB};
 use drover_model::{BlockId, Budget, ClusterId, DeviceId, DeviceSpec, Ino, NodeId, Policy, Pool, Tier, VolumeId};
 use drover_planner::{BlockRecord, Config, Features, Planner, Settings, Volume, optimise};
-use drover_proto::control::{BlockUsage, CopyReport, DeviceReport, Heartbeat, Inventory};
+use drover_proto::control::{BlockUsage, CopyReport, DeviceReport, Heartbeat, Inventory, REVISION};
 
 const NODES: usize = 845;
 const RACKS: usize = 13;
@@ -86,10 +86,15 @@ fn cluster(blocks: u64) -> Planner {
                 reserve_bytes: 0,
                 backups: None,
                 failure: None,
+                fault: None,
+                claimed: true,
+                former: None,
             }
         };
         let mut beat = Heartbeat {
             node: name(node),
+            machine: None,
+            revision: REVISION,
             incarnation: 1,
             sequence: 1,
             labels: BTreeMap::new(),

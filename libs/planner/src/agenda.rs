@@ -23,6 +23,8 @@ const MAX_WAITING: usize = 1 << 16;
 const STEP_INTERVAL: Duration = Duration::from_millis(250);
 /// How often a shortage of space is planned for again.
 const SHORTAGE_INTERVAL: Duration = Duration::from_secs(10);
+/// How long after a plan the next may be put off, for extra copies that are under way.
+const FILLING_WAIT: Duration = Duration::from_secs(30);
 /// Stands for the policies that name no budget, or a missing one. They get moves, and no extra copies.
 const NO_BUDGET: &str = "";
 
@@ -213,6 +215,11 @@ impl Planner {
         if !self.fleet.settled || self.mending.is_scanning() || !(self.agenda.wanted || pressed || !due.is_empty()) {
             return None;
         }
+        // A plan would pass over a block that is getting its extra copies, and give the budget for the rest to another.
+        let filling = || self.agenda.steps.iter().any(|step| step.why.is_extra() && self.is_busy(step.block));
+        if !self.agenda.wanted && !pressed && self.now < self.agenda.planned + FILLING_WAIT && filling() {
+            return None;
+        }
         // A plan passes over blocks that are on the move, so an edit is planned for again once they have arrived.
         let moving = !due.is_empty() && self.is_moving();
         for name in &due {
@@ -246,7 +253,7 @@ impl Planner {
         tickets.any(|ticket| match ticket.job {
             Job::Pull { purpose, .. } => purpose >= Purpose::Move,
             Job::Drop => self.case(ticket.block).is_some(),
-            Job::Compact { .. } => false,
+            Job::Compact { .. } | Job::Check => false,
         })
     }
 

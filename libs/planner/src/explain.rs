@@ -108,6 +108,7 @@ impl Planner {
         for ticket in self.fleet.nodes.iter().flat_map(|node| node.orders.values()) {
             let (id, device, started) = (ticket.block, Some(ticket.device), ticket.sent.is_some());
             match (&ticket.job, self.blocks.map.get(&id).and_then(|block| block.work_on(ticket.device))) {
+                (Job::Check, _) => {}
                 (Job::Compact { .. }, _) => listing.add(id, None, device, "compaction", started),
                 (_, Some(Work::Pull { why, replaces })) => listing.add(id, replaces, device, why.describe(), started),
                 _ if self.case(id).is_some() => {
@@ -143,6 +144,9 @@ impl Planner {
         let mut report = listing.report;
         report.waiting_for.extend(self.awaited());
         for node in self.fleet.by_name.values().map(|&node| &self.fleet[node]) {
+            if node.is_reporting() && node.revision == 0 && !node.devices.is_empty() {
+                report.waiting_for.push(format!("node {} has an older agent, so no drop rests on its copies", node.id));
+            }
             if !node.up && !node.lost && !node.devices.is_empty() {
                 let left = (node.accounted + self.settings.repair_grace).saturating_sub(self.now).as_secs();
                 report.waiting_for.push(format!("node {} is down: its copies are made again in {left} s", node.id));

@@ -141,12 +141,17 @@ impl<'a> Case<'a> {
     /// The copies that would remain must meet the policy by themselves, and only those are believed whose node has
     /// vouched for them in a heartbeat later than number `since`.
     pub fn may_drop(&self, copy: &Copy, since: u64) -> bool {
+        self.may_drop_for(copy, since, |_| true)
+    }
+
+    /// The same, on the word of only those copies that are `believed`.
+    pub fn may_drop_for(&self, copy: &Copy, since: u64, believed: impl Fn(&Copy) -> bool) -> bool {
         if self.rule.frozen || !self.record.sealed || !self.fleet.settled {
             return false;
         }
         let witnesses = self.cover(|other| {
             let node = self.fleet.holder(other.device);
-            other.device != copy.device && node.is_reporting() && node.vouched > since
+            other.device != copy.device && node.is_reporting() && node.vouched > since && believed(other)
         });
         let device = &self.fleet[copy.device];
         if witnesses.has(device.node) {

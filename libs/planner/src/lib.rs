@@ -9,17 +9,21 @@
 //! |---|---|
 //! | `roster`, `rules` | Who is in which pool, and what the policies ask of each block |
 //! | `nodes`, `blocks`, `usage`, `report` | What is known, and how heartbeats change it |
-//! | `judge`, `mend` | Which copies count, which may go, and where missing ones are made |
+//! | `machines`, `leaving` | Which machine is a node, and when a device or a node may go |
+//! | `judge`, `witnesses`, `mend` | Which copies count, which may go, and where missing ones are made |
 //! | `optimise`, `agenda` | Tiers, extra copies and balance, and carrying them out |
 //! | `space` | Getting the pools' space back |
 //! | `orders` | What agents have been told |
-//! | `view`, `changes`, `status`, `explain` | What agents and people are shown |
+//! | `view`, `changes`, `status`, `hazards`, `explain` | What agents and people are shown |
 
 mod agenda;
 mod blocks;
 mod changes;
 mod explain;
+mod hazards;
 mod judge;
+mod leaving;
+mod machines;
 mod mend;
 mod nodes;
 pub mod optimise;
@@ -33,8 +37,9 @@ mod status;
 mod tests;
 mod usage;
 mod view;
+mod witnesses;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use drover_model::{Budget, ClaimRef, ClusterId, Lineage, NodeId, Policy, Pool, VolumeId};
@@ -116,7 +121,7 @@ impl Planner {
             config: None,
             fleet: nodes::Fleet::remembered(&roster),
             roster,
-            volumes,
+            volumes: BTreeMap::new(),
             rules: Default::default(),
             blocks: Default::default(),
             usage: Default::default(),
@@ -127,6 +132,7 @@ impl Planner {
             space: Default::default(),
         };
         planner.derive();
+        planner.set_volumes(volumes);
         planner
     }
 
@@ -148,9 +154,34 @@ impl Planner {
 
     pub fn set_volumes(&mut self, volumes: BTreeMap<VolumeId, Volume>) {
         if self.volumes != volumes {
-            self.volumes = volumes;
-            self.derive();
+            let gone: Vec<_> =
+                self.volumes.keys().filter(|id| !volumes.contains_key(id)).map(|&id| (id, None)).collect();
+            self.change_volumes(volumes.into_iter().map(|(id, volume)| (id, Some(volume))).chain(gone));
         }
+    }
+
+    /// Adds or changes one volume, or removes it.
+    pub fn put_volume(&mut self, id: VolumeId, volume: Option<Volume>) {
+        self.change_volumes([(id, volume)].into_iter());
+    }
+
+    fn change_volumes(&mut self, changes: impl Iterator<Item = (VolumeId, Option<Volume>)>) {
+        let (mut changed, mut other_policies) = (BTreeSet::new(), false);
+        for (id, volume) in changes {
+            let (old, new) = (self.volumes.get(&id), volume.as_ref());
+            if old != new {
+                other_policies |= self.rules.count_user(old.map(|old| &old.policy), new.map(|new| &new.policy));
+                self.volumes.remove(&id);
+                self.volumes.extend(volume.map(|volume| (id, volume)));
+                changed.insert(id);
+            }
+        }
+        if other_policies {
+            self.derive();
+        } else if !changed.is_empty() {
+            self.update_rules(|id| changed.contains(id));
+        }
+        self.views.changed.extend(changed);
     }
 
     /// What must outlive this run. It is to be stored before a directive that follows from it is sent.

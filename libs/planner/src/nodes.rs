@@ -5,9 +5,10 @@ use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use drover_model::{BlockId, NodeId, Tier, VolumeId};
-use drover_proto::control::DeviceReport;
+use drover_proto::control::{DeviceReport, Fault};
 use rustc_hash::FxHashMap;
 
+use crate::machines::Rival;
 use crate::orders::Ticket;
 use crate::{Planner, Roster};
 
@@ -35,6 +36,12 @@ pub struct Node {
     pub id: NodeId,
     pub incarnation: Option<u64>,
     pub sequence: u64,
+    pub revision: u16,
+    pub rival: Option<Rival>,
+    /// When its machine took the name over from another.
+    pub succeeded: Duration,
+    /// The version of the view when it was last sent a first page.
+    pub paged_from: u64,
     pub report: Report,
     /// Counts full reports. A copy that the last one did not restate is gone.
     pub epoch: u32,
@@ -48,12 +55,15 @@ pub struct Node {
     pub lost: bool,
     /// When a device of its last stopped taking copies.
     pub reseated: Duration,
+    /// When one last failed, went away or was replaced.
+    pub disk_went: Duration,
     pub devices: Vec<DeviceIx>,
     /// One of them is new to the roster, so data is to be spread onto it once its report is done.
     pub has_new_device: bool,
     pub orders: BTreeMap<u64, Ticket>,
     pub pulls: FxHashMap<VolumeId, usize>,
     pub drops: usize,
+    pub checks: usize,
     /// Orders in its hand that this run did not give.
     pub foreign_orders: usize,
     pub sole_copies: u64,
@@ -67,6 +77,10 @@ impl Node {
             id,
             incarnation: None,
             sequence: 0,
+            revision: 0,
+            rival: None,
+            succeeded: now,
+            paged_from: 0,
             report: Report::Wanted,
             epoch: 0,
             heard: now,
@@ -76,11 +90,13 @@ impl Node {
             up: true,
             lost: false,
             reseated: now,
+            disk_went: now,
             devices: Vec::new(),
             has_new_device: false,
             orders: BTreeMap::new(),
             pulls: FxHashMap::default(),
             drops: 0,
+            checks: 0,
             foreign_orders: 0,
             sole_copies: 0,
             offers: Vec::new(),
@@ -105,6 +121,9 @@ pub struct Device {
     pub report: DeviceReport,
     /// Its node still reports it. A wiped device comes back as another.
     pub present: bool,
+    pub attached: Duration,
+    /// A device of another node that may be the same directory, and counts in its place.
+    pub twin: Option<DeviceIx>,
     pub seat: Seat,
     pub copies: u64,
     pub copy_bytes: u64,
@@ -114,7 +133,11 @@ pub struct Device {
 
 impl Device {
     pub fn works(&self) -> bool {
-        self.present && self.report.failure.is_none()
+        self.present && self.report.failure.is_none() && self.twin.is_none()
+    }
+
+    pub fn fault(&self) -> Option<Fault> {
+        self.report.fault.or(self.twin.map(|_| Fault::Shared))
     }
 
     pub fn tier(&self) -> Tier {
@@ -219,16 +242,25 @@ impl Fleet {
     }
 
     /// A device that was away gets its old place back, as orders for it may still be open.
-    pub fn attach(&mut self, node: NodeIx, report: DeviceReport) -> DeviceIx {
+    pub fn attach(&mut self, node: NodeIx, report: DeviceReport, now: Duration) -> DeviceIx {
         let known = self.devices.iter().position(|device| device.node == node && device.report.id == report.id);
         if let Some(at) = known {
             (self.devices[at].report, self.devices[at].present) = (report, true);
             return DeviceIx(at as u32);
         }
         let vacant = self.devices.iter().position(|device| !device.present && device.copies + device.orders == 0);
-        let seat = Seat::default();
-        let device =
-            Device { node, report, present: true, seat, copies: 0, copy_bytes: 0, orders: 0, incoming_bytes: 0 };
+        let device = Device {
+            node,
+            report,
+            present: true,
+            attached: now,
+            twin: None,
+            seat: Seat::default(),
+            copies: 0,
+            copy_bytes: 0,
+            orders: 0,
+            incoming_bytes: 0,
+        };
         DeviceIx(store(&mut self.devices, vacant, device))
     }
 
@@ -261,11 +293,38 @@ impl Roster {
 }
 
 impl Planner {
+    /// Finds the devices that may be another's directory. Agents settle that among themselves, but for an older one,
+    /// which claims nothing, and one that has been down since its directory was taken over.
+    pub(crate) fn find_twins(&mut self) {
+        let fleet = &self.fleet;
+        let open = (0..).map(DeviceIx).zip(&fleet.devices).filter(|(_, it)| it.present && it.report.failure.is_none());
+        let rank = |device: &Device| (!device.report.claimed, &fleet[device.node].id);
+        let (mut first, mut heirs) = (FxHashMap::default(), FxHashMap::default());
+        for (index, device) in open.clone() {
+            let best = first.entry(device.report.id).or_insert(index);
+            *best = std::cmp::min_by_key(*best, index, |&index| rank(&fleet[index]));
+            heirs.extend(device.report.former.map(|former| (former, index)));
+        }
+        let mut twins = vec![None; fleet.devices.len()];
+        for (index, device) in open {
+            let (id, node) = (&device.report.id, &fleet[device.node]);
+            let heir = heirs.get(id).filter(|&&heir| !node.up && node.heard <= fleet[heir].attached);
+            twins[index.0 as usize] =
+                heir.or(first.get(id).filter(|&&it| it != index && !device.report.claimed)).copied();
+        }
+        for (device, twin) in self.fleet.devices.iter_mut().zip(twins) {
+            if std::mem::replace(&mut device.twin, twin) != twin {
+                self.mending.rescan();
+                self.views.renew();
+            }
+        }
+    }
+
     /// Notices what the passing of time has changed.
     pub(crate) fn watch_nodes(&mut self) {
         let (now, timeout) = (self.now, self.settings.node_timeout);
         let grace = self.settings.repair_grace.max(timeout);
-        let mut awaited = false;
+        let (mut awaited, mut came_or_went) = (false, false);
         for &index in self.fleet.by_name.values() {
             let node = &mut self.fleet.nodes[index.0 as usize];
             let (up, lost) = (now < node.heard + timeout, now >= node.accounted + grace);
@@ -275,10 +334,13 @@ impl Planner {
                 }
                 (node.up, node.lost) = (up, lost);
                 self.mending.rescan();
-                self.views.stale = true;
+                (self.views.due, came_or_went) = (true, true);
             }
             let holds = || self.roster.members.get(&node.id).is_some_and(|member| !member.slots.is_empty());
             awaited |= !self.fleet.settled && !lost && node.report != Report::Done && holds();
+        }
+        if came_or_went {
+            self.find_twins();
         }
         if !self.fleet.settled && !awaited && self.config.is_some() {
             self.fleet.settled = true;
@@ -289,7 +351,9 @@ impl Planner {
             self.fleet.retire_at = now + RETIRE_INTERVAL;
             let mut changed = self.fleet.founding && now >= FOUNDING;
             self.fleet.founding &= !changed;
+            self.ledger.proofs.expire(now);
             for index in self.fleet.by_name.values().copied().collect::<Vec<_>>() {
+                self.forget_predecessor(index);
                 changed |= self.retire(index);
             }
             if changed {

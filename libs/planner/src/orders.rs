@@ -8,6 +8,8 @@ use crate::Planner;
 use crate::blocks::{Copy, Why, Work};
 use crate::judge::Case;
 use crate::nodes::{DeviceIx, NodeIx};
+use crate::view::wire_bytes;
+use crate::witnesses::{Proof, Proofs};
 
 /// Windows on one node's orders. Each kind leaves room for the more urgent, and one volume's backlog for the others'.
 const MAX_DROPS: usize = MAX_OPEN_ORDERS / 4;
@@ -17,11 +19,12 @@ const MAX_OPTIONAL_PULLS: usize = 32;
 const LAST_COPY_RESERVE: usize = 128;
 const MAX_SOURCES: usize = 8;
 
-pub const KINDS: [&str; 6] = ["repair", "replicate", "move", "extra", "drop", "compact"];
+pub const KINDS: [&str; 7] = ["repair", "replicate", "move", "extra", "drop", "compact", "check"];
 
 pub enum Job {
     Pull { purpose: Purpose, volume: VolumeId, len: u32 },
     Drop,
+    Check,
     Compact { volume: VolumeId, parts: Vec<Span> },
 }
 
@@ -31,6 +34,8 @@ pub struct Ticket {
     pub job: Job,
     /// The number of the last heartbeat, of any node, before it was decided.
     decided: u64,
+    /// Its number among all orders. Once it is sent, that of the last one by then.
+    serial: u64,
     /// The sequence number of the heartbeat whose answer carried it.
     pub sent: Option<u64>,
 }
@@ -46,7 +51,8 @@ pub struct Compacted {
 pub struct Ledger {
     /// Counts the heartbeats of all nodes.
     pub beats: u64,
-    issued: u32,
+    issued: u64,
+    pub proofs: Proofs,
     pub compacted: Vec<Compacted>,
     /// Orders that ended, by kind and success: how many, and their bytes.
     pub ended: FxHashMap<(&'static str, bool), (u64, u64)>,
@@ -68,6 +74,7 @@ impl Job {
             Self::Pull { purpose: Purpose::Move, .. } => "move",
             Self::Pull { purpose: Purpose::Extra, .. } => "extra",
             Self::Drop => "drop",
+            Self::Check => "check",
             Self::Compact { .. } => "compact",
         }
     }
@@ -75,7 +82,7 @@ impl Job {
     fn incoming_bytes(&self) -> u64 {
         match self {
             Self::Pull { len, .. } => (*len).into(),
-            Self::Drop => 0,
+            Self::Drop | Self::Check => 0,
             Self::Compact { parts, .. } => parts.iter().map(|part| u64::from(part.len)).sum(),
         }
     }
@@ -84,7 +91,8 @@ impl Job {
 impl Planner {
     pub(crate) fn has_room_for_pull(&self, node: NodeIx, volume: VolumeId, purpose: Purpose) -> bool {
         let node = &self.fleet[node];
-        let (all, of_volume) = (node.orders.len() - node.drops, node.pulls.get(&volume).copied().unwrap_or(0));
+        let (all, of_volume) =
+            (node.orders.len() - node.drops - node.checks, node.pulls.get(&volume).copied().unwrap_or(0));
         match purpose {
             Purpose::LastCopy => all < MAX_PULLS + LAST_COPY_RESERVE && of_volume < 2 * MAX_PULLS_OF_VOLUME,
             Purpose::Repair | Purpose::Replicate => all < MAX_PULLS && of_volume < MAX_PULLS_OF_VOLUME,
@@ -93,8 +101,9 @@ impl Planner {
     }
 
     pub(crate) fn open_ticket(&mut self, block: BlockId, device: DeviceIx, job: Job, work: Option<Work>) {
-        self.ledger.issued = self.ledger.issued.wrapping_add(1);
-        let id = u64::from(self.run) << 32 | u64::from(self.ledger.issued);
+        self.ledger.issued += 1;
+        let serial = self.ledger.issued;
+        let id = u64::from(self.run) << 32 | u64::from(serial as u32);
         if let Some(work) = work {
             self.blocks.map.entry(block).or_default().work.push((device, work));
         }
@@ -105,21 +114,31 @@ impl Planner {
         match job {
             Job::Pull { volume, .. } => *node.pulls.entry(volume).or_default() += 1,
             Job::Drop => node.drops += 1,
+            Job::Check => node.checks += 1,
             Job::Compact { .. } => {}
         }
-        node.orders.insert(id, Ticket { block, device, job, decided: self.ledger.beats, sent: None });
+        node.orders.insert(id, Ticket { block, device, job, decided: self.ledger.beats, serial, sent: None });
     }
 
     /// `outcome` is absent for an order that was withdrawn, or whose end will never be known.
     fn close_ticket(&mut self, index: NodeIx, id: u64, outcome: Option<Result<(), String>>) {
         let node = &mut self.fleet[index];
-        let Some(Ticket { block, device, job, .. }) = node.orders.remove(&id) else { return };
+        let Some(Ticket { block, device, job, serial, .. }) = node.orders.remove(&id) else { return };
         match job {
             Job::Pull { volume, .. } => {
                 node.pulls.entry(volume).and_modify(|pulls| *pulls -= 1);
                 node.pulls.retain(|_, pulls| *pulls > 0);
             }
             Job::Drop => node.drops -= 1,
+            Job::Check => {
+                node.checks -= 1;
+                match outcome {
+                    Some(Ok(())) => {
+                        self.ledger.proofs.0.insert((block, device), Proof::Sound { after: serial, at: self.now })
+                    }
+                    _ => self.ledger.proofs.0.remove(&(block, device)),
+                };
+            }
             Job::Compact { .. } => {
                 let outcome = outcome.clone().unwrap_or_else(|| Err(format!("{} lost the order", node.id)));
                 self.ledger.compacted.push(Compacted { into: block, outcome: outcome.map(|()| node.id.clone()) });
@@ -127,7 +146,9 @@ impl Planner {
         }
         self.fleet[device].orders -= 1;
         self.fleet[device].incoming_bytes -= job.incoming_bytes();
-        if let Some(entry) = self.blocks.map.get_mut(&block).filter(|_| !matches!(job, Job::Compact { .. })) {
+        if let Some(entry) =
+            self.blocks.map.get_mut(&block).filter(|_| !matches!(job, Job::Compact { .. } | Job::Check))
+        {
             entry.work.retain(|(on, _)| *on != device);
             self.mending.touch(block);
         }
@@ -161,17 +182,17 @@ impl Planner {
         self.charge(id);
     }
 
-    /// Whether the copy may go, believing only heartbeats later than number `since`.
-    fn is_droppable(&self, id: BlockId, device: DeviceIx, since: u64) -> bool {
+    /// Whether the copy may go, believing only heartbeats later than number `since`, and only copies that are `sound`.
+    fn is_droppable(&self, id: BlockId, device: DeviceIx, since: u64, sound: impl Fn(&Copy) -> bool) -> bool {
         let Some(block) = self.blocks.map.get(&id) else { return false };
         let Some(copy) = block.copies.iter().find(|copy| copy.device == device) else { return false };
         match &block.record {
             None => block.garbage && self.fleet.settled,
-            Some(_) => self.case(id).is_some_and(|case| case.may_drop(copy, since)),
+            Some(_) => self.case(id).is_some_and(|case| case.may_drop_for(copy, since, sound)),
         }
     }
 
-    /// From now on the copy counts for nothing. The order is sent once the others have been vouched for again.
+    /// From now on the copy counts for nothing. The order is sent once the others have been read back.
     pub(crate) fn propose_drop(&mut self, id: BlockId, device: DeviceIx) {
         let node = self.fleet.holder(device);
         let idle = self.blocks.map.get(&id).is_some_and(|block| block.work_on(device).is_none());
@@ -179,9 +200,10 @@ impl Planner {
             && node.is_reporting()
             && node.drops < MAX_DROPS
             && !self.mending.is_held_back(id, device, self.now)
-            && self.is_droppable(id, device, 0)
+            && self.is_droppable(id, device, 0, |_| true)
         {
             self.open_ticket(id, device, Job::Drop, Some(Work::Drop));
+            self.call_witnesses(id, device, self.ledger.issued);
         }
     }
 
@@ -231,12 +253,17 @@ impl Planner {
         if !self.fleet[ticket.device].works() {
             return Release::Never;
         }
+        let sound = |copy: &Copy| self.is_sound(block, copy.device, ticket.serial);
         match &ticket.job {
-            Job::Drop if self.is_droppable(block, ticket.device, ticket.decided) => {
+            Job::Drop if self.is_droppable(block, ticket.device, ticket.decided, sound) => {
                 Release::Now(Action::Drop { block, device })
             }
-            Job::Drop if self.is_droppable(block, ticket.device, 0) => Release::Later,
+            Job::Drop if self.is_droppable(block, ticket.device, 0, |_| true) => Release::Later,
             Job::Drop => Release::Never,
+            Job::Check => match self.case(block).filter(|_| self.fleet.holder(ticket.device).revision > 0) {
+                Some(case) => Release::Now(Action::Check { block, device, len: case.record.len }),
+                None => Release::Never,
+            },
             &Job::Pull { purpose, volume, .. } => {
                 let Some(case) = self.case(block) else { return Release::Never };
                 let (sources, position) = (self.sources(case), case.cover(|_| true).nodes().min(255) as u8);
@@ -255,7 +282,8 @@ impl Planner {
         }
     }
 
-    pub(crate) fn release_orders(&mut self, index: NodeIx) -> Vec<Order> {
+    /// The orders that are due, as far as they fit in `bytes`.
+    pub(crate) fn release_orders(&mut self, index: NodeIx, mut bytes: usize) -> Vec<Order> {
         let node = &self.fleet[index];
         if !node.is_reporting() {
             return Vec::new();
@@ -265,12 +293,16 @@ impl Planner {
         let room = MAX_OPEN_ORDERS.saturating_sub(node.foreign_orders + node.orders.len() - unsent.len());
         let (sequence, mut orders) = (node.sequence, Vec::new());
         for id in unsent.into_iter().take(room) {
-            match self.release(&self.fleet[index].orders[&id]) {
+            let ticket = &self.fleet[index].orders[&id];
+            match self.release(ticket) {
                 Release::Now(action) => {
-                    self.fleet[index].orders.entry(id).and_modify(|ticket| ticket.sent = Some(sequence));
-                    orders.push(Order { id, action });
+                    let (order, serial) = (Order { id, action }, self.ledger.issued);
+                    let Some(left) = bytes.checked_sub(wire_bytes(&order)) else { break };
+                    self.fleet[index].orders.entry(id).and_modify(|it| (it.sent, it.serial) = (Some(sequence), serial));
+                    orders.push(order);
+                    bytes = left;
                 }
-                Release::Later => {}
+                Release::Later => self.call_witnesses(ticket.block, ticket.device, ticket.serial),
                 Release::Never => self.close_ticket(index, id, None),
             }
         }

@@ -4,19 +4,19 @@ use std::time::Duration;
 
 use drover_model::{BlockId, Budget, DeviceId};
 use drover_proto::control::{
-    BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, MAX_OFFERS, MAX_OPEN_ORDERS,
-    MAX_USAGE_PER_REPORT,
+    BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, MAX_ADDRESSES, MAX_DEVICES, MAX_OFFERS,
+    MAX_OPEN_ORDERS, MAX_USAGE_PER_REPORT,
 };
 use drover_proto::rpc::{CallError, ErrorCode};
 
 use crate::Planner;
 use crate::blocks::{Copy, Why, Work};
 use crate::nodes::{DeviceIx, NodeIx, Report};
+use crate::view::room_beside;
 
 const MAX_NODES: usize = 20_000;
 const MAX_NAME_BYTES: usize = 253;
-/// Of a node's devices, addresses and labels, each.
-const MAX_ITEMS: usize = 256;
+const MAX_LABELS: usize = 256;
 const MAX_LABEL_BYTES: usize = 512;
 
 fn check(beat: &Heartbeat) -> Result<(), String> {
@@ -24,8 +24,10 @@ fn check(beat: &Heartbeat) -> Result<(), String> {
     if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
         return Err(format!("a node's name has 1 to {MAX_NAME_BYTES} bytes, and no control character"));
     }
-    if beat.devices.len().max(beat.addresses.len()).max(beat.labels.len()) > MAX_ITEMS {
-        return Err(format!("a node has at most {MAX_ITEMS} each of devices, addresses and labels"));
+    if beat.devices.len() > MAX_DEVICES || beat.addresses.len() > MAX_ADDRESSES || beat.labels.len() > MAX_LABELS {
+        return Err(format!(
+            "a node has at most {MAX_DEVICES} devices, {MAX_ADDRESSES} addresses and {MAX_LABELS} labels"
+        ));
     }
     if beat.labels.iter().any(|(key, value)| key.len() + value.len() > MAX_LABEL_BYTES) {
         return Err(format!("a label has at most {MAX_LABEL_BYTES} bytes"));
@@ -41,10 +43,12 @@ impl Planner {
     pub fn heartbeat(&mut self, mut beat: Heartbeat, now: Duration) -> Result<Directive, CallError> {
         self.now = self.now.max(now);
         let index = self.admit(&beat)?;
+        self.admit_machine(index, &beat)?;
         self.ledger.beats += 1;
         let node = &mut self.fleet[index];
         let restarted = node.incarnation != Some(beat.incarnation);
         (node.incarnation, node.sequence, node.heard) = (Some(beat.incarnation), beat.sequence, self.now);
+        node.revision = beat.revision;
         // With another run's view, it may have told that run of changes, or taken its orders. And what
         // looks like a new agent may be the last words of an old one.
         let ours = !restarted && beat.view.is_some_and(|generation| self.is_our_view(generation));
@@ -54,7 +58,7 @@ impl Planner {
         }
         let labels = if self.settings.open_membership { std::mem::take(&mut beat.labels) } else { Default::default() };
         let mut changed = self.edit_member(&beat.node, |member| {
-            (member.addresses, member.labels) = (beat.addresses.clone(), labels);
+            (member.addresses, member.labels, member.machine) = (beat.addresses.clone(), labels, beat.machine);
         });
         if ours {
             changed |= self.update_devices(index, beat.devices);
@@ -76,8 +80,8 @@ impl Planner {
             self.watch_nodes();
         }
         self.review_touched();
-        let orders = self.release_orders(index);
         let view = self.view_for(index, beat.view);
+        let orders = self.release_orders(index, room_beside(view.as_ref()));
         Ok(Directive {
             cluster: self.cluster,
             view,
@@ -122,7 +126,8 @@ impl Planner {
             }
             let known = before.iter().copied().find(|&device| self.fleet[device].report.id == report.id);
             let old = known.map(|device| &self.fleet[device].report);
-            let shape = |report: &DeviceReport| (report.path.clone(), report.tier, report.failure.is_some());
+            let shape =
+                |report: &DeviceReport| (report.path.clone(), report.tier, report.failure.is_some(), report.claimed);
             changed |= old.map(shape) != Some(shape(&report));
             if report.failure.is_none() && old.is_none_or(|old| old.failure.is_some()) {
                 self.fleet[index].report = Report::Wanted;
@@ -132,7 +137,7 @@ impl Planner {
                     self.fleet[device].report = report;
                     device
                 }
-                None => self.fleet.attach(index, report),
+                None => self.fleet.attach(index, report, self.now),
             });
         }
         for &device in before.iter().filter(|device| !after.contains(device)) {
@@ -142,13 +147,17 @@ impl Planner {
         self.fleet[index].devices = after;
         if changed {
             self.mending.rescan();
-            self.fleet[index].has_new_device |= self.edit_member(&self.fleet[index].id.clone(), |member| {
+            let (mut new, mut gone) = (false, false);
+            self.edit_member(&self.fleet[index].id.clone(), |member| {
                 for slot in &mut member.slots {
-                    let report =
-                        reports.iter().find(|report| report.path == slot.spec.path && report.failure.is_none());
-                    slot.tier = report.map(|report| report.tier).or(slot.tier);
+                    let tier = slot.tier;
+                    gone |= reports.iter().find(|it| it.path == slot.spec.path).is_some_and(|it| slot.note(it));
+                    new |= slot.tier != tier;
                 }
             });
+            let node = &mut self.fleet[index];
+            node.has_new_device |= new;
+            node.disk_went = if gone { self.now } else { node.disk_went };
         }
         changed
     }
@@ -188,7 +197,7 @@ impl Planner {
             if std::mem::take(&mut node.has_new_device) {
                 self.agenda.rebalance();
             }
-            self.views.stale = true;
+            self.views.due = true;
         }
         inventory.complete && node.report == Report::Done
     }

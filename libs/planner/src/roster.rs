@@ -1,22 +1,19 @@
 //! What is remembered across restarts: the members of each pool, and the last pools and policies that volumes use.
 //!
-//! A member that is down must still count, or `syncReplicas` would fall with it. A pool or policy that is deleted
-//! while in use must still say where its data is.
+//! A member that is down must still count, and so must the size that a pool once had, or `syncReplicas` would fall
+//! with it. A pool or policy that is deleted while in use must still say where its data is.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::ops::Not;
 
-use drover_model::{DeviceSpec, NodeId, Policy, Pool, Tier, VolumeId};
-use drover_proto::rpc::{CallError, ErrorCode};
+use drover_model::{DeviceId, DeviceSpec, NodeId, Policy, Pool, Tier, VolumeId};
+use drover_proto::control::{DeviceReport, MAX_DEVICES, Machine};
 use serde::{Deserialize, Serialize};
 
 use crate::Planner;
-use crate::nodes::NodeIx;
 
 const HOSTNAME_LABEL: &str = "kubernetes.io/hostname";
-/// How long a device stays open after it stops taking copies, for writers that have not yet heard.
-const LINGER: Duration = Duration::from_secs(15);
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -28,6 +25,8 @@ pub struct Roster {
     pub policies: BTreeMap<String, Policy>,
     /// Volumes that have extra copies. Only in these is a surplus found after a restart kept as extra.
     pub boosted: BTreeSet<VolumeId>,
+    /// By policy: the most nodes that it has had for its copies. Its `syncReplicas` is lowered no further.
+    pub sizes: BTreeMap<String, u8>,
     /// Grows with every change to the rest.
     pub version: u64,
 }
@@ -40,6 +39,9 @@ pub struct Member {
     pub labels: Labels,
     pub draining: bool,
     pub slots: Vec<Slot>,
+    pub machine: Option<Machine>,
+    /// The machine that had the name until a short while ago.
+    pub predecessor: Option<Machine>,
 }
 
 /// A directory that a pool has, or had, on a node.
@@ -52,6 +54,15 @@ pub struct Slot {
     pub tier: Option<Tier>,
     /// No pool names it any more. It stays open until it is empty.
     pub removed: bool,
+    /// An edit added it to a pool that had devices on the node, and it has never been open.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub added: bool,
+    /// The durable device that is there, as last reported.
+    #[serde(default)]
+    pub device: Option<DeviceId>,
+    /// A device that was there has failed, gone or been replaced, and data may need it.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub missed: bool,
 }
 
 impl Member {
@@ -62,6 +73,21 @@ impl Member {
 }
 
 impl Slot {
+    /// Whether it has ever been open as a durable device.
+    pub(crate) fn has_worked(&self) -> bool {
+        self.tier.is_some_and(Tier::is_durable)
+    }
+
+    /// Takes in what is there now, and says whether a device has gone.
+    pub(crate) fn note(&mut self, report: &DeviceReport) -> bool {
+        let open = report.failure.is_none().then_some(report);
+        let before = std::mem::replace(&mut self.device, open.filter(|it| it.tier.is_durable()).map(|it| it.id));
+        let gone = before.is_some() && before != open.map(|report| report.id);
+        self.tier = open.map(|report| report.tier).or(self.tier);
+        (self.added, self.missed) = (self.added && open.is_none(), self.missed || gone);
+        gone
+    }
+
     /// Whether it can hold counted copies for `policy`. A tier that is not known yet is hoped to.
     pub(crate) fn serves(&self, policy: &Policy) -> bool {
         let suits = |tier: Tier| tier.is_durable() && policy.tiers.contains(&tier);
@@ -79,12 +105,16 @@ fn slots(node: &NodeId, labels: Option<&Labels>, pools: &BTreeMap<String, Pool>,
     let Some(labels) = labels else { return slots };
     let wanted = pools.iter().filter(|(_, pool)| selects(pool, labels)).flat_map(|(name, pool)| {
         let domain = labels.get(&pool.failure_domain_key).cloned().unwrap_or_else(|| node.to_string());
+        let added = old.iter().any(|had| had.pool == *name && had.tier.is_some());
         let slot = move |spec: &DeviceSpec| Slot {
             pool: name.clone(),
             domain: domain.clone(),
             spec: spec.clone(),
             tier: None,
             removed: false,
+            added,
+            device: None,
+            missed: false,
         };
         pool.devices.iter().map(slot)
     });
@@ -92,11 +122,21 @@ fn slots(node: &NodeId, labels: Option<&Labels>, pools: &BTreeMap<String, Pool>,
     let (kept, new): (Vec<_>, Vec<_>) =
         wanted.partition(|slot| old.iter().any(|had| had.pool == slot.pool && had.spec.path == slot.spec.path));
     for slot in kept.into_iter().chain(new) {
+        let has_room = slots.len() < MAX_DEVICES;
         match slots.iter_mut().find(|had| had.spec.path == slot.spec.path) {
-            Some(had) if had.removed => *had = Slot { tier: had.tier, ..slot },
-            Some(_) => {}
-            None => slots.push(slot),
+            Some(had) if had.removed => {
+                *had = Slot { tier: had.tier, added: had.added, device: had.device, missed: had.missed, ..slot }
+            }
+            None if has_room => slots.push(slot),
+            _ => {}
         }
+    }
+    // A device goes on taking copies until one that is to replace it has opened, as that path may be a slip.
+    let named = || slots.iter().filter(|slot| !slot.removed);
+    let proven: BTreeSet<_> = named().filter(|slot| slot.tier.is_some()).map(|slot| &slot.pool).collect();
+    let unproven: BTreeSet<_> = named().map(|slot| slot.pool.clone()).filter(|pool| !proven.contains(pool)).collect();
+    for (slot, had) in slots.iter_mut().zip(old) {
+        slot.removed &= had.removed || had.tier.is_none() || !unproven.contains(&had.pool);
     }
     slots
 }
@@ -125,6 +165,7 @@ impl Planner {
     pub(crate) fn derive(&mut self) {
         self.update_roster();
         self.follow_roster();
+        self.update_rules(|_| true);
     }
 
     /// The same, when all that has changed is one node's labels and devices.
@@ -139,13 +180,14 @@ impl Planner {
         if self.fleet.seat(&self.roster, self.now) {
             self.mending.rescan();
         }
-        self.update_rules();
-        self.views.stale = true;
+        self.find_twins();
+        self.update_reaches();
+        self.views.due = true;
     }
 
     fn update_roster(&mut self) {
         let Some(config) = &self.config else { return };
-        let used = self.volumes.values().map(|volume| volume.policy.as_str()).collect();
+        let used = self.rules.used.keys().map(String::as_str).collect();
         let policies = with_used(&config.policies, &self.roster.policies, &used);
         let used = used.iter().filter_map(|name| policies.get(*name)).map(|policy| policy.pool.as_str()).collect();
         let pools = with_used(&config.pools, &self.roster.pools, &used);
@@ -177,92 +219,5 @@ impl Planner {
             self.roster.version += 1;
         }
         changed
-    }
-
-    /// Whether writers may still be putting data on a node that has stopped taking it.
-    pub(crate) fn lingers(&self, node: NodeIx) -> bool {
-        let node = &self.fleet[node];
-        self.now < node.reseated + LINGER || self.blocks.is_written_to(&node.id)
-    }
-
-    /// Closes removed devices that are empty, and forgets nodes that are gone for good. Says whether it did.
-    pub(crate) fn retire(&mut self, index: NodeIx) -> bool {
-        let node = &self.fleet[index];
-        let (id, Some(member), Some(config)) = (node.id.clone(), self.roster.members.get(&node.id), &self.config)
-        else {
-            return false;
-        };
-        if node.lost && !self.settings.open_membership && !config.nodes.contains_key(&id) {
-            self.forget_orders(index);
-            self.fleet.forget(index);
-            self.roster.members.remove(&id);
-            self.roster.version += 1;
-            self.mending.rescan();
-            return true;
-        }
-        if !node.is_reporting() || !member.slots.iter().any(|slot| slot.removed) || self.lingers(index) {
-            return false;
-        }
-        let devices = node.devices.iter().map(|&device| &self.fleet[device]);
-        let in_use: Vec<_> = devices
-            .filter(|device| device.works() && device.copies + device.orders > 0)
-            .map(|device| device.report.path.clone())
-            .collect();
-        self.edit_member(&id, |member| member.slots.retain(|slot| !slot.removed || in_use.contains(&slot.spec.path)))
-    }
-
-    /// Starts or stops emptying a node.
-    pub fn set_draining(&mut self, node: &NodeId, draining: bool) -> Result<(), CallError> {
-        let Some(member) = self.roster.members.get(node) else {
-            return Err(CallError::new(ErrorCode::NotFound, format!("there is no node {:?}", node.as_str())));
-        };
-        if draining
-            && !member.draining
-            && let Some(obstacle) = self.obstacle_to_leaving(node)
-        {
-            return Err(CallError::new(ErrorCode::Precondition, format!("cannot drain {node}: {obstacle}")));
-        }
-        if self.edit_member(node, |member| member.draining = draining) {
-            if !draining {
-                self.agenda.rebalance();
-            }
-            self.derive();
-        }
-        Ok(())
-    }
-
-    /// Why the other nodes could not take over what `node` holds.
-    pub(crate) fn obstacle_to_leaving(&self, node: &NodeId) -> Option<String> {
-        let slots = &self.roster.members.get(node)?.slots;
-        let used: BTreeSet<_> = self.volumes.values().map(|volume| &volume.policy).collect();
-        used.into_iter().find_map(|name| {
-            let policy =
-                self.roster.policies.get(name).filter(|policy| slots.iter().any(|slot| slot.serves(policy)))?;
-            let without = self.reach(policy, Some(node));
-            let (replicas, spread) = (usize::from(policy.replicas), usize::from(policy.min_failure_domains));
-            if without.nodes < replicas {
-                Some(format!(
-                    "policy {name:?} asks for {replicas} copies, and pool {:?} would have {} nodes for them: add a \
-                     node, or lower spec.replicas",
-                    policy.pool, without.nodes
-                ))
-            } else {
-                (without.domains < spread.min(replicas) && !self.domain_survives(node, policy)).then(|| {
-                    format!(
-                        "policy {name:?} asks for {spread} failure domains, and pool {:?} would have {}: add a node \
-                         in another, or lower spec.minFailureDomains",
-                        policy.pool, without.domains
-                    )
-                })
-            }
-        })
-    }
-
-    /// Whether another node that takes copies shares the failure domain of `node`.
-    fn domain_survives(&self, node: &NodeId, policy: &Policy) -> bool {
-        let own = self.roster.members.get(node).and_then(|member| member.slots.iter().find(|slot| slot.serves(policy)));
-        let others =
-            self.roster.members.iter().filter(|(id, _)| *id != node).flat_map(|(_, member)| member.open_slots());
-        own.is_none_or(|own| others.filter(|slot| slot.serves(policy)).any(|slot| slot.domain == own.domain))
     }
 }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use crate::Planner;
 use crate::nodes::Device;
-use crate::roster::selects;
+use crate::roster::{Member, selects};
 
 /// Sorted.
 pub type Users = SmallVec<[VolumeId; 2]>;
@@ -73,11 +73,25 @@ pub struct Rules {
     next: u32,
     /// By policy.
     pub reaches: BTreeMap<String, Reach>,
+    /// How many volumes have each policy that any has.
+    pub used: BTreeMap<String, usize>,
 }
 
 impl Rules {
     pub fn rule(&self, class: ClassId) -> Option<&Rule> {
         self.classes.get(&class)?.rule.as_ref()
+    }
+
+    /// A volume has changed from one policy to another. Says whether either has come into use, or gone out of it.
+    pub fn count_user(&mut self, old: Option<&String>, new: Option<&String>) -> bool {
+        let mut changed = false;
+        for (name, step) in new.map(|name| (name, 1)).into_iter().chain(old.map(|name| (name, -1))) {
+            let before = self.used.remove(name).unwrap_or(0);
+            let after = before.saturating_add_signed(step);
+            self.used.extend((after > 0).then(|| (name.clone(), after)));
+            changed |= before.min(after) == 0;
+        }
+        changed
     }
 
     pub fn leave(&mut self, id: ClassId) {
@@ -156,10 +170,42 @@ impl Planner {
         id
     }
 
-    pub(crate) fn update_rules(&mut self) {
+    /// The most nodes that the policy has had. A new one starts with all of its pool, whatever its tiers.
+    fn size(&self, name: &str, policy: &Policy) -> u8 {
+        let known = self.roster.sizes.get(name).copied();
+        // A roster that was stored with no sizes has only its members to go by.
+        let is_new = known.is_none() && self.config.is_some();
+        let counts = |member: &&Member| match is_new {
+            true => member.slots.iter().any(|slot| slot.pool == policy.pool && slot.has_worked()),
+            false => member.open_slots().any(|slot| slot.serves(policy) && slot.has_worked()),
+        };
+        known.unwrap_or(0).max(self.roster.members.values().filter(counts).take(u8::MAX.into()).count() as u8)
+    }
+
+    pub(crate) fn update_reaches(&mut self) {
         let policies = self.roster.policies.iter();
-        self.rules.reaches = policies.map(|(name, policy)| (name.clone(), self.reach(policy, None))).collect();
-        let rules = self.rules.classes.iter().map(|(&id, class)| (id, self.strongest_rule(&class.users)));
+        let sizes = policies.clone().map(|(name, policy)| (name.clone(), self.size(name, policy))).collect();
+        let reaches = policies.map(|(name, policy)| (name.clone(), self.reach(policy, None))).collect();
+        if sizes != self.roster.sizes {
+            self.roster.sizes = sizes;
+            self.roster.version += 1;
+        }
+        if reaches != self.rules.reaches {
+            self.rules.reaches = reaches;
+            for rule in self.rules.classes.values_mut().filter_map(|class| class.rule.as_mut()) {
+                let reach = self.rules.reaches.get(&rule.policy).copied().unwrap_or_default();
+                if std::mem::replace(&mut rule.reach, reach) != reach {
+                    self.mending.rescan();
+                    self.agenda.replan();
+                }
+            }
+        }
+    }
+
+    /// Of the classes with a user that has `changed`.
+    pub(crate) fn update_rules(&mut self, changed: impl Fn(&VolumeId) -> bool) {
+        let classes = self.rules.classes.iter().filter(|(_, class)| class.users.iter().any(&changed));
+        let rules = classes.map(|(&id, class)| (id, self.strongest_rule(&class.users)));
         for (id, rule) in rules.collect::<Vec<_>>() {
             if let Some(class) = self.rules.classes.get_mut(&id).filter(|class| class.rule != rule) {
                 class.rule = rule;

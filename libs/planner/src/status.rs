@@ -1,10 +1,12 @@
 //! The state of pools, nodes, policies and volumes, with a sentence for each thing that is wrong.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeBounds;
 use std::time::Duration;
 
-use drover_model::{NodeId, Policy, VolumeId, format_bytes};
-use drover_proto::admin::{DeviceStatus, DrainProgress, Health, NodeStatus, PolicyStatus, PoolStatus};
+use drover_model::{DeviceSpec, NodeId, Policy, VolumeId, format_bytes};
+use drover_proto::admin::{DeviceStatus, Health, NodeStatus, PolicyStatus, PoolStatus};
+use drover_proto::control::MAX_DEVICES;
 
 use crate::Planner;
 use crate::nodes::{Device, Report};
@@ -130,8 +132,9 @@ impl Planner {
             }
             for (slot, device) in slots().filter_map(|slot| Some((slot, self.device_in(node, slot)?))) {
                 let path = slot.spec.path.display();
-                match &device.report.failure {
-                    Some(failure) => problems.push(format!("device {path} of {id} is out of use: {failure}")),
+                match self.out_of_use(id, device) {
+                    // A fault is told of as a hazard.
+                    Some(problem) => problems.extend(device.fault().is_none().then_some(problem)),
                     None if slot.removed && device.copies > 0 => {
                         let obstacle = self.obstacle_to_leaving(id).filter(|_| slots().all(|slot| slot.removed));
                         problems.extend(
@@ -142,6 +145,13 @@ impl Planner {
                 }
             }
             let Some(pool) = declared else { continue };
+            let lacks = |spec: &DeviceSpec| member.slots.iter().all(|slot| slot.spec.path != spec.path);
+            if member.slots.len() == MAX_DEVICES
+                && pool.devices.iter().any(lacks)
+                && self.labels(id).is_some_and(|labels| selects(pool, &labels))
+            {
+                problems.push(format!("spec.devices: {id} has {MAX_DEVICES} devices, and takes no more"));
+            }
             let taken = |slot: &&Slot| slot.pool != name && pool.devices.iter().any(|spec| spec.path == slot.spec.path);
             if let Some(slot) = member.slots.iter().find(taken)
                 && self.labels(id).is_some_and(|labels| selects(pool, &labels))
@@ -190,7 +200,7 @@ impl Planner {
                     free_bytes: device.report.free_bytes,
                     copies: device.copies,
                     draining: slot.removed || member.draining,
-                    failure: device.report.failure.clone(),
+                    failure: self.failure(device),
                 })
             });
             Some(NodeStatus {
@@ -225,7 +235,16 @@ impl Planner {
     }
 
     pub fn volume_health(&self) -> BTreeMap<VolumeId, VolumeHealth> {
-        let mut all: BTreeMap<_, _> = self.volumes.keys().map(|&id| (id, VolumeHealth::default())).collect();
+        self.health_within(..)
+    }
+
+    pub fn health_of(&self, volume: VolumeId) -> VolumeHealth {
+        self.health_within(volume..=volume).remove(&volume).unwrap_or_default()
+    }
+
+    fn health_within(&self, ids: impl RangeBounds<VolumeId>) -> BTreeMap<VolumeId, VolumeHealth> {
+        let volumes = self.volumes.range(ids);
+        let mut all: BTreeMap<_, _> = volumes.clone().map(|(&id, _)| (id, VolumeHealth::default())).collect();
         for (id, trouble) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0) {
             let Some(record) = self.blocks.map.get(id).and_then(|block| block.record.as_ref()) else { continue };
             if trouble.unreadable && !record.needed {
@@ -243,7 +262,7 @@ impl Planner {
         let starting =
             self.fleet.by_name.values().any(|&node| self.fleet[node].up && self.fleet[node].report != Report::Done);
         let mut policies = BTreeMap::new();
-        for (volume, status) in self.volumes.values().zip(all.values_mut()) {
+        for ((_, volume), status) in volumes.zip(all.values_mut()) {
             let problems = policies.entry(&volume.policy).or_insert_with(|| self.policy_problems(&volume.policy));
             // Without its budget a volume is slower, and no less safe.
             let unmet = problems.iter().filter(|problem| !problem.starts_with(BUDGET_FIELD));
@@ -267,45 +286,6 @@ impl Planner {
             };
         }
         all
-    }
-
-    pub fn drain_progress(&self, id: &NodeId) -> Option<DrainProgress> {
-        let index = *self.fleet.by_name.get(id)?;
-        let node = &self.fleet[index];
-        let devices = || node.devices.iter().map(|&device| &self.fleet[device]).filter(|device| device.works());
-        let (mut copies_left, mut bytes_left) = (0, 0);
-        if node.is_reporting() {
-            (copies_left, bytes_left) = (devices().map(|d| d.copies).sum(), devices().map(|d| d.copy_bytes).sum());
-            // Nothing of the catalog's needs these, and they are never moved.
-            for block in self.blocks.strays.iter().filter_map(|id| self.blocks.map.get(id)) {
-                for copy in block.copies.iter().filter(|copy| node.devices.contains(&copy.device)) {
-                    copies_left = u64::saturating_sub(copies_left, 1);
-                    bytes_left = u64::saturating_sub(bytes_left, copy.len.into());
-                }
-            }
-        } else {
-            // It cannot be emptied, and may hold what it has not reported. So all blocks must be whole without it.
-            for (id, _) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.unplaced > 0) {
-                let Some(case) =
-                    self.case(*id).filter(|case| !case.record.fresh || case.record.holders.contains(&node.id))
-                else {
-                    continue;
-                };
-                (copies_left, bytes_left) = (copies_left + 1, bytes_left + u64::from(case.record.len));
-            }
-        }
-        let pending = self.mending.is_scanning() || !self.fleet.settled || (node.up && self.lingers(index));
-        let others =
-            || self.silent_nodes().into_iter().find(|other| other != id).map(|other| format!("node {other} is down"));
-        let waiting_for = match copies_left {
-            0 => self.awaited().or_else(|| pending.then(|| "writers are finishing their open blocks".into())),
-            _ => self.awaited().or_else(|| self.obstacle_to_leaving(id)).or_else(others).or_else(|| self.shortage()),
-        };
-        Some(DrainProgress { copies_left, bytes_left, done: copies_left == 0 && !pending, waiting_for })
-    }
-
-    pub fn hazards(&self) -> Vec<drover_proto::admin::Hazard> {
-        Vec::new()
     }
 
     /// Why the last order that failed did so, once.

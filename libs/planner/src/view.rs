@@ -1,11 +1,14 @@
 //! What agents are told of the cluster, and of where blocks are.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use drover_model::limits::BLOCK_BYTES;
 use drover_model::{BlockId, NodeId, Policy, Tier, VolumeId};
 use drover_proto::control::{DeviceOrder, Location, MAX_OUTPUTS, Membership, NodeView, Update, View, VolumeView};
+use drover_proto::frame;
+use serde::Serialize;
 
 use crate::changes::Versioned;
 use crate::nodes::{Device, Node, NodeIx, Report};
@@ -15,18 +18,57 @@ use crate::{Member, Planner};
 /// How often a view follows the use of space. Anything else shows at once.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 const LOAD_STEPS: f64 = 10.0;
+/// What a view and orders may take of a frame. The rest is for removals, lag and advice.
+const ROOM_BYTES: usize = frame::MAX_BODY_BYTES - (512 << 10);
+/// Small enough that other heartbeats hardly wait for one.
+const PAGE_BYTES: usize = 1 << 20;
+const MAX_LAGGING: usize = 4096;
+/// A generation is the run, this bit if more pages follow, and below it the low bits of the version.
+const MORE: u64 = 1 << 31;
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Key {
+    Node(NodeId),
+    Volume(VolumeId),
+}
+
+#[derive(Clone, PartialEq, Serialize)]
+enum Item {
+    Node(NodeView),
+    Volume(Box<VolumeView>),
+}
 
 #[derive(Default)]
 pub struct Views {
+    /// The outputs of some volume have changed.
     pub stale: bool,
+    /// Something about the nodes or the policies has.
+    pub due: bool,
+    pub changed: BTreeSet<VolumeId>,
     pub lag: Vec<(VolumeId, u64)>,
     lag_due: Duration,
     refreshed: Duration,
-    /// Its low half is that of the generation.
-    version: u64,
     roster_version: u64,
-    nodes: Versioned<NodeId, NodeView>,
-    volumes: Versioned<VolumeId, VolumeView>,
+    /// As writers are to follow them.
+    policies: BTreeMap<String, Policy>,
+    items: Versioned<Key, Item>,
+}
+
+impl Views {
+    /// Has every agent sent its devices again.
+    pub fn renew(&mut self) {
+        self.items.version += 1;
+        self.due = true;
+    }
+}
+
+pub fn wire_bytes(message: &impl Serialize) -> usize {
+    frame::encode(message).map_or(frame::MAX_BODY_BYTES, |frame| frame.len())
+}
+
+/// The bytes that orders may take. An agent gets none until it knows the nodes and volumes that they name.
+pub fn room_beside(view: Option<&View>) -> usize {
+    view.map_or(ROOM_BYTES, |view| if view.more { 0 } else { ROOM_BYTES.saturating_sub(wire_bytes(view)) })
 }
 
 fn has_room(device: &Device) -> bool {
@@ -73,22 +115,21 @@ impl Planner {
         pools
     }
 
-    fn volume_views(&self) -> Vec<VolumeView> {
-        let lower = |(name, policy): (&String, &Policy)| {
-            let members = self.rules.reaches.get(name).map_or(0, |reach| reach.nodes) + self.founders(policy);
-            // With no member at all a write must fail, not pass with a single copy when the first one appears.
-            let most = if members == 0 { u8::MAX } else { members.min(255) as u8 };
-            let (replicas, sync_replicas) = (policy.replicas.min(most), policy.sync_replicas.min(most));
-            (name.clone(), Policy { replicas, sync_replicas, ..policy.clone() })
-        };
-        let policies: BTreeMap<_, _> = self.roster.policies.iter().map(lower).collect();
-        let views = self.volumes.iter().filter_map(|(&id, volume)| {
-            let policy = policies.get(&volume.policy)?.clone();
-            let has_choice = [Tier::Ssd, Tier::Hdd].iter().all(|tier| policy.tiers.contains(tier));
-            let outputs = self.agenda.outputs(id).take(if has_choice { MAX_OUTPUTS } else { 0 }).cloned().collect();
-            Some(VolumeView { id, name: volume.name.clone(), claim: volume.claim.clone(), policy, outputs })
-        });
-        views.collect()
+    /// A pool that has always been small makes the copies that it can. One that has shrunk promises what it did.
+    fn lowered(&self, name: &str, policy: &Policy) -> Policy {
+        let members = self.rules.reaches.get(name).map_or(0, |reach| reach.nodes) + self.founders(policy);
+        // With no member at all a write must fail, not pass with a single copy when the first one appears.
+        let most = if members == 0 { u8::MAX } else { members.min(255) as u8 };
+        let sync_replicas = policy.sync_replicas.min(most.max(self.roster.sizes.get(name).copied().unwrap_or(0)));
+        Policy { replicas: policy.replicas.min(most.max(sync_replicas)), sync_replicas, ..policy.clone() }
+    }
+
+    fn volume_view(&self, id: VolumeId) -> Option<VolumeView> {
+        let volume = self.volumes.get(&id)?;
+        let policy = self.views.policies.get(&volume.policy)?.clone();
+        let has_choice = [Tier::Ssd, Tier::Hdd].iter().all(|tier| policy.tiers.contains(tier));
+        let outputs = self.agenda.outputs(id).take(if has_choice { MAX_OUTPUTS } else { 0 }).cloned().collect();
+        Some(VolumeView { id, name: volume.name.clone(), claim: volume.claim.clone(), policy, outputs })
     }
 
     /// What writers have left to be copied. Repair is no reason to slow them.
@@ -100,51 +141,92 @@ impl Planner {
                     u64::from(case.record.len) * u64::from(trouble.lacking);
             }
         }
-        backlogs.into_iter().collect()
+        let mut backlogs: Vec<_> = backlogs.into_iter().collect();
+        backlogs.sort_by_key(|&(_, bytes)| Reverse(bytes));
+        backlogs.truncate(MAX_LAGGING);
+        backlogs
+    }
+
+    fn refresh_nodes(&mut self) {
+        let known = self.views.items.iter().map_while(|(key, _)| if let Key::Node(id) = key { Some(id) } else { None });
+        let gone = known.filter(|id| !self.roster.members.contains_key(id)).map(|id| (id.clone(), None));
+        let nodes = self.roster.members.iter().map(|(id, member)| {
+            let view = |node| {
+                let pools = self.memberships(node, member);
+                Item::Node(NodeView { node: id.clone(), addresses: member.addresses.clone(), alive: node.up, pools })
+            };
+            (id.clone(), self.fleet.named(id).map(view))
+        });
+        for (id, item) in gone.chain(nodes).collect::<Vec<_>>() {
+            self.views.items.put(Key::Node(id), item, wire_bytes);
+        }
+    }
+
+    fn refresh_policies(&mut self) {
+        let policies = self.roster.policies.iter().map(|(name, policy)| (name.clone(), self.lowered(name, policy)));
+        let (policies, views) = (policies.collect::<BTreeMap<_, _>>(), &mut self.views);
+        if policies != views.policies {
+            let edited =
+                self.volumes.iter().filter(|(_, it)| policies.get(&it.policy) != views.policies.get(&it.policy));
+            views.changed.extend(edited.map(|(&id, _)| id));
+            views.policies = policies;
+        }
     }
 
     pub(crate) fn refresh_views(&mut self) {
-        if !self.views.stale && self.now < self.views.refreshed + REFRESH_INTERVAL {
-            return;
-        }
         if self.now >= self.views.lag_due {
             self.views.lag_due = self.now + REFRESH_INTERVAL;
             self.views.lag = self.backlogs();
         }
-        let nodes = self.roster.members.iter().filter_map(|(id, member)| {
-            let node = self.fleet.named(id)?;
-            let pools = self.memberships(node, member);
-            Some(NodeView { node: id.clone(), addresses: member.addresses.clone(), alive: node.up, pools })
-        });
-        let (nodes, volumes): (Vec<_>, _) = (nodes.collect(), self.views.stale.then(|| self.volume_views()));
-        let (next, views) = (self.views.version + 1, &mut self.views);
-        let mut changed = views.nodes.set(next, nodes.into_iter().map(|node| (node.node.clone(), node)));
-        if let Some(volumes) = volumes {
-            changed |= views.volumes.set(next, volumes.into_iter().map(|volume| (volume.id, volume)));
+        if std::mem::replace(&mut self.views.roster_version, self.roster.version) != self.roster.version {
+            self.views.renew();
         }
-        if changed || views.roster_version != self.roster.version {
-            views.version = next;
+        if std::mem::take(&mut self.views.due) || self.now >= self.views.refreshed + REFRESH_INTERVAL {
+            self.views.refreshed = self.now;
+            self.refresh_nodes();
+            self.refresh_policies();
         }
-        (views.roster_version, views.stale, views.refreshed) = (self.roster.version, false, self.now);
+        if std::mem::take(&mut self.views.stale) {
+            let hinted = self.views.items.iter().filter_map(|(_, item)| match item {
+                Item::Volume(it) if !it.outputs.is_empty() || self.agenda.outputs(it.id).next().is_some() => {
+                    Some(it.id)
+                }
+                _ => None,
+            });
+            self.views.changed.extend(hinted);
+        }
+        for id in std::mem::take(&mut self.views.changed) {
+            let item = self.volume_view(id).map(|view| Item::Volume(view.into()));
+            self.views.items.put(Key::Volume(id), item, wire_bytes);
+        }
     }
 
-    /// The version that a view had, if we can tell what has changed since.
-    fn version_of(&self, generation: u64) -> Option<u64> {
-        let Views { version, nodes, volumes, .. } = &self.views;
-        let then = version.checked_sub((*version as u32).wrapping_sub(generation as u32).into())?;
-        (self.is_our_view(generation) && nodes.remembers(then) && volumes.remembers(then)).then_some(then)
+    fn generation(&self, version: u64) -> u64 {
+        let more = if version < self.views.items.version { MORE } else { 0 };
+        (u64::from(self.run) << 32) | more | (version % MORE)
     }
 
-    /// What a node lacks that `has` the view of this generation.
-    pub(crate) fn view_for(&mut self, node: NodeIx, has: Option<u64>) -> Option<View> {
+    /// The version that a node's view has, if we can tell what has changed since.
+    fn version_of(&self, node: &Node, generation: u64) -> Option<u64> {
+        let items = &self.views.items;
+        let then = items.version.checked_sub(items.version.wrapping_sub(generation) % MORE)?;
+        // What was removed before the first page was in none of them.
+        let informed = if generation & MORE == 0 { then } else { then.max(node.paged_from) };
+        (self.is_our_view(generation) && items.remembers(informed)).then_some(then)
+    }
+
+    /// The next page of what a node lacks that `has` the view of this generation.
+    pub(crate) fn view_for(&mut self, index: NodeIx, has: Option<u64>) -> Option<View> {
         self.refresh_views();
-        let generation = u64::from(self.run) << 32 | u64::from(self.views.version as u32);
-        let member = self.roster.members.get(&self.fleet[node].id).filter(|_| has != Some(generation))?;
+        let (node, latest) = (&self.fleet[index], self.views.items.version);
+        let member = self.roster.members.get(&node.id).filter(|_| has != Some(self.generation(latest)))?;
         let order = |slot: &Slot| DeviceOrder {
             pool: slot.pool.clone(),
             spec: slot.spec.clone(),
-            draining: slot.removed || member.draining,
+            draining: slot.removed || member.draining || self.device_in(node, slot).is_some_and(|it| it.twin.is_some()),
             dispatch: self.roster.pools.get(&slot.pool).map(|pool| pool.dispatch).unwrap_or_default(),
+            added: slot.added,
+            awaited: slot.device.is_some() || slot.missed,
         };
         // A node with no devices reads from every pool, so all get every network.
         let mut networks = Vec::new();
@@ -153,11 +235,28 @@ impl Planner {
                 networks.push(network.clone());
             }
         }
-        let since = has.and_then(|generation| self.version_of(generation));
-        let (nodes, removed_nodes) = self.views.nodes.changes(since);
-        let (volumes, removed_volumes) = self.views.volumes.changes(since);
-        let update = since.map(|_| Update { removed_nodes, removed_volumes });
-        Some(View { generation, devices: member.slots.iter().map(order).collect(), networks, nodes, volumes, update })
+        let mut view = View { devices: member.slots.iter().map(order).collect(), networks, ..View::default() };
+        let since = has.and_then(|generation| self.version_of(node, generation));
+        // An older agent takes each page for the whole view, so it gets as much at once as it can.
+        let room = room_beside(Some(&view)).min(if node.revision == 0 { usize::MAX } else { PAGE_BYTES });
+        let (page, mut update) = (self.views.items.page(since.unwrap_or(0), room), Update::default());
+        for item in page.changed {
+            match item {
+                Item::Node(node) => view.nodes.push(node),
+                Item::Volume(volume) => view.volumes.push(*volume),
+            }
+        }
+        for key in page.removed {
+            match key {
+                Key::Node(id) => update.removed_nodes.push(id),
+                Key::Volume(id) => update.removed_volumes.push(id),
+            }
+        }
+        if since.is_none() {
+            self.fleet[index].paged_from = latest;
+        }
+        let (generation, more) = (self.generation(page.version), page.version < latest);
+        Some(View { generation, update: since.map(|_| update), more, ..view })
     }
 
     /// Holders come best first: whole copies on faster tiers, then those that may be partial or about to go.

@@ -12,6 +12,12 @@ use drover_model::{
 };
 use serde::{Deserialize, Serialize};
 
+/// What an agent of this release understands. From 1 on: [`Action::Check`], and [`View::more`].
+pub const REVISION: u16 = 1;
+/// The most devices that one node has, over all pools and with those that are being emptied.
+pub const MAX_DEVICES: usize = 512;
+/// The most addresses of one node.
+pub const MAX_ADDRESSES: usize = 256;
 /// The most copies that one heartbeat adds or removes.
 pub const MAX_COPIES_PER_REPORT: usize = 20_000;
 /// The most orders that one agent has in hand.
@@ -41,6 +47,33 @@ pub struct DeviceReport {
     pub backups: Option<Vec<String>>,
     /// Why the device is out of use. Its copies then count for nothing.
     pub failure: Option<String>,
+    /// The kind of `failure`, if it is one that a person must see to.
+    #[serde(default)]
+    pub fault: Option<Fault>,
+    /// The agent has made sure that no other uses the directory.
+    #[serde(default)]
+    pub claimed: bool,
+    /// The id that the directory had when this agent took it over. It may be a clone of that device, or the same.
+    #[serde(default)]
+    pub former: Option<DeviceId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fault {
+    /// Another device is the same directory.
+    Shared,
+    /// It belongs to another cluster.
+    Foreign,
+    /// There is no such directory, or its disk is not mounted.
+    Missing,
+}
+
+/// What an agent runs on. Two agents that run at once never have the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Machine {
+    /// Of its state directory. It outlasts a reboot.
+    pub id: u64,
+    pub boot: u64,
 }
 
 /// A sealed copy that is durable on its device.
@@ -84,6 +117,12 @@ pub struct BlockUsage {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Heartbeat {
     pub node: NodeId,
+    /// While another machine reports as this node, the operator refuses this one with `ErrorCode::Denied`.
+    #[serde(default)]
+    pub machine: Option<Machine>,
+    /// The agent's [`REVISION`].
+    #[serde(default)]
+    pub revision: u16,
     /// Random for each run of the agent. When it changes, the orders that the agent had are gone.
     pub incarnation: u64,
     /// Grows with every heartbeat of this run, answered or not, so that one which arrives late is passed over.
@@ -116,7 +155,7 @@ pub struct Directive {
     /// The operator does not have this node's copies: start a full report.
     pub report_all: bool,
     pub orders: Vec<Order>,
-    /// The bytes of copies that are still to be made, for each volume that has any.
+    /// The bytes of copies that are still to be made, for the volumes that have the most.
     pub lag: Vec<(VolumeId, u64)>,
     #[serde(default)]
     pub space: crate::space::Advice,
@@ -134,6 +173,10 @@ pub struct View {
     pub volumes: Vec<VolumeView>,
     /// Present if `nodes` and `volumes` have only what has changed since the view that the heartbeat named.
     pub update: Option<Update>,
+    /// It is one page, and the answer to a heartbeat that names it brings the next. Until the last has come, that a
+    /// node or a volume is absent says nothing.
+    #[serde(default)]
+    pub more: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -168,6 +211,12 @@ pub struct DeviceOrder {
     /// It is being emptied, and takes no new copy.
     pub draining: bool,
     pub dispatch: Dispatch,
+    /// An edit added it to a pool that had devices here, and it has never been open. So its path may be a slip.
+    #[serde(default)]
+    pub added: bool,
+    /// A disk was here that data may need, so the directory is not made anew.
+    #[serde(default)]
+    pub awaited: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -194,7 +243,7 @@ pub struct VolumeView {
     pub id: VolumeId,
     pub name: String,
     pub claim: Option<ClaimRef>,
-    /// With `replicas` and `sync_replicas` lowered to the number of the pool's members, whether up or down.
+    /// With `replicas` and `sync_replicas` lowered for a pool that is small, whether its members are up or down.
     pub policy: Policy,
     /// What is written elsewhere tries the policy's tiers in order.
     pub outputs: Vec<Output>,
@@ -249,6 +298,12 @@ pub enum Action {
     Drop {
         block: BlockId,
         device: DeviceId,
+    },
+    /// Reads a copy back from its disk. It fails unless there are `len` bytes, and all pass their checksums.
+    Check {
+        block: BlockId,
+        device: DeviceId,
+        len: u32,
     },
     /// Writes the bytes of `parts`, end to end, as the sealed block `into` on this node.
     Compact {

@@ -3,6 +3,7 @@
 mod activity;
 mod backup;
 mod block_file;
+mod claim;
 mod copy;
 mod device;
 pub mod disk;
@@ -15,6 +16,7 @@ pub mod piece;
 
 pub use activity::{Activity, Class};
 pub use backup::{BackupReader, BackupWriter};
+pub use claim::{Claim, Contest, Standing};
 pub use copy::{BlockCopy, OpenCopy};
 pub use device::{Device, Held, Room, Settings, Space};
 pub use error::StoreError;

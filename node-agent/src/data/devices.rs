@@ -3,12 +3,12 @@
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use drover_model::{BlockId, ClusterId, DeviceId, Tier};
-use drover_proto::control::{DeviceOrder, DeviceReport};
+use drover_proto::control::{DeviceOrder, DeviceReport, Fault};
 use drover_store::{BlockCopy, Device, OpenCopy, StoreError};
 use parking_lot::{Condvar, Mutex, RwLock};
 
@@ -30,6 +30,9 @@ pub struct SlotState {
     pub device: Option<Arc<Device>>,
     /// Why it could not be opened.
     pub failure: Option<String>,
+    pub fault: Option<Fault>,
+    /// The id that the directory had when it was taken over.
+    pub former: Option<DeviceId>,
     /// What an earlier run left open is sealed, so a report of it is whole.
     pub settled: bool,
     pub retired: bool,
@@ -62,11 +65,14 @@ pub struct Devices {
     /// Each device of the first view has been tried.
     started: AtomicBool,
     starting: (Mutex<()>, Condvar),
+    /// Known from the first view on.
+    served_another: OnceLock<bool>,
 }
 
 impl Devices {
     /// Opens and closes devices to match `orders`, in the background.
     pub fn reconcile(&self, shared: &Arc<Shared>, cluster: ClusterId, orders: &[DeviceOrder]) {
+        self.served_another.get_or_init(|| tender::has_served_another(shared, cluster));
         let mut slots = self.slots.write();
         for path in orders.iter().map(|order| Some(order.spec.path.clone())).chain([None]) {
             if !slots.iter().any(|slot| slot.path == path) && !shared.is_stopped() {
@@ -89,6 +95,17 @@ impl Devices {
 
     pub fn close(&self) {
         self.slots.read().iter().for_each(|slot| slot.state.write().retire());
+    }
+
+    /// Whether a view has come, of a cluster that is this node's. A node that has served another goes by its devices:
+    /// if they are all that one's, its catalog was lost.
+    pub fn are_of_cluster(&self) -> bool {
+        let is_foreign = |slot: &Arc<Slot>| slot.state.read().fault == Some(Fault::Foreign);
+        self.served_another.get().is_some_and(|served| {
+            !served
+                || !self.in_use().is_empty()
+                || (self.started.load(Ordering::Acquire) && !self.slots.read().iter().any(is_foreign))
+        })
     }
 
     /// A slot has tried to open its device.
@@ -223,6 +240,9 @@ impl Devices {
                 reserve_bytes: space.reserve_bytes,
                 backups: Some(state.in_use().map(|device| device.backup_names()).unwrap_or_default()),
                 failure: state.failure.clone().or_else(|| Some(device?.failure()?.to_owned())),
+                fault: state.fault,
+                claimed: true,
+                former: state.former,
             });
         }
         (reports, counted, whole)

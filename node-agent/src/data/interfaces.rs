@@ -4,6 +4,7 @@ use std::ffi::CStr;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use drover_model::Network;
+use drover_proto::control::MAX_ADDRESSES;
 use rustc_hash::FxHashMap;
 
 use super::Config;
@@ -73,5 +74,6 @@ pub async fn addresses(config: &Config, bound: SocketAddr, networks: &[Network])
             addresses.extend(on_it.map(|&(_, ip)| SocketAddr::new(ip, bound.port())));
         }
     }
+    addresses.truncate(MAX_ADDRESSES);
     addresses
 }

@@ -8,6 +8,7 @@ use std::time::Instant;
 use drover_model::{DeviceId, VolumeId};
 use drover_policy::pfimbi::{Announcement, Backlog, Rank};
 use drover_proto::control::{Action, MAX_OPEN_ORDERS, Order, Purpose};
+use drover_store::StoreError;
 use parking_lot::Mutex;
 
 use super::workers::Workers;
@@ -16,6 +17,11 @@ use super::{Shared, metrics, pull};
 /// With [`pull::CREDIT_BYTES`] these bound what is received and not yet written.
 const COPIES_PER_DEVICE: usize = 3;
 const COPIES_PER_NODE: usize = 12;
+/// Keeps a heartbeat within one frame when every order has failed.
+const MAX_CAUSE_CHARS: usize = 400;
+const CHECKS_PER_NODE: usize = 4;
+/// Space waits for checks, so on a busy device they get the share that repair has.
+const CHECK_ONE_IN: u32 = 4;
 /// The pipeline position of copies that no policy asks for.
 const LAST_POSITION: Rank = Rank::Position(u8::MAX);
 
@@ -37,13 +43,15 @@ pub struct Orders {
     state: Mutex<State>,
     copiers: Workers,
     droppers: Workers,
+    checkers: Workers,
     last_copies: AtomicUsize,
 }
 
 impl Default for Orders {
     fn default() -> Self {
         let (copiers, droppers) = (Workers::new("pull", COPIES_PER_NODE), Workers::new("drop", 2));
-        Self { state: Mutex::default(), copiers, droppers, last_copies: AtomicUsize::new(0) }
+        let checkers = Workers::new("check", CHECKS_PER_NODE);
+        Self { state: Mutex::default(), copiers, droppers, checkers, last_copies: AtomicUsize::new(0) }
     }
 }
 
@@ -62,7 +70,7 @@ fn demands(action: &Action) -> Option<(Option<DeviceId>, VolumeId, Rank, u32)> {
         Action::Compact { volume, parts, .. } => {
             Some((None, *volume, LAST_POSITION, parts.iter().fold(0, |sum: u32, part| sum.saturating_add(part.len))))
         }
-        Action::Drop { .. } => None,
+        Action::Drop { .. } | Action::Check { .. } => None,
     }
 }
 
@@ -99,7 +107,9 @@ impl Orders {
             state.in_hand.insert(order.id, None);
             let Some((device, flow, mut rank, bytes)) = demands(&order.action) else {
                 let shared = shared.clone();
-                self.droppers.submit(move || shared.orders.carry_out(&shared, &order));
+                let workers =
+                    if matches!(order.action, Action::Check { .. }) { &self.checkers } else { &self.droppers };
+                workers.submit(move || shared.orders.carry_out(&shared, &order));
                 continue;
             };
             let policy = cluster.volume(flow).map(|volume| volume.policy());
@@ -146,12 +156,19 @@ impl Orders {
         let (kind, outcome) = match &order.action {
             Action::Pull(order) => ("pull", pull::pull(shared, order)),
             Action::Compact { into, volume, parts } => ("compact", pull::compact(shared, *into, *volume, parts)),
+            &Action::Check { block, device, len } => {
+                ("check", pull::device(shared, device).and_then(|device| Ok(device.verify(block, len, CHECK_ONE_IN)?)))
+            }
+            // The catalog has given the block up, and this node has yet to make its changes anew from it.
+            Action::Drop { block, .. } if shared.unsent.contains(*block) => {
+                ("drop", Err(StoreError::Invalid("unsent changes on this node point into the block".into()).into()))
+            }
             Action::Drop { block, device } => {
                 ("drop", pull::device(shared, *device).and_then(|device| Ok(device.remove(*block)?)))
             }
         };
         metrics::ORDERS.with_label_values(&[kind, if outcome.is_ok() { "done" } else { "failed" }]).inc();
-        let outcome = outcome.map_err(|error| error.to_string());
+        let outcome = outcome.map_err(|error| error.to_string().chars().take(MAX_CAUSE_CHARS).collect::<String>());
         if let Err(error) = &outcome {
             tracing::info!(order = order.id, kind, error, "an order failed");
         }

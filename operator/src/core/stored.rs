@@ -19,6 +19,7 @@ const BATCH_BYTES: usize = 256 << 10;
 const MEMBERS: &str = "roster/members/";
 const POOLS: &str = "roster/pools/";
 const POLICIES: &str = "roster/policies/";
+const SIZES: &str = "roster/sizes/";
 const BOOSTED: &str = "roster/boosted/";
 
 pub type Change = (String, Option<Vec<u8>>);
@@ -62,6 +63,7 @@ pub fn load_roster(catalog: &Catalog) -> Result<Roster, CallError> {
         pools: load(catalog, POOLS)?,
         policies: load(catalog, POLICIES)?,
         boosted: load::<String, _>(catalog, BOOSTED)?.into_values().collect(),
+        sizes: load(catalog, SIZES)?,
         version: 0,
     })
 }
@@ -104,6 +106,7 @@ impl RosterStore {
         let Some(new) = shared.blocking(newer).await else { return Ok(()) };
         let boosted = |roster: &Roster| roster.boosted.iter().map(|&id| (id, id)).collect();
         let changes = [
+            differences(SIZES, &saved.sizes, &new.sizes)?,
             differences(POOLS, &saved.pools, &new.pools)?,
             differences(POLICIES, &saved.policies, &new.policies)?,
             differences(MEMBERS, &saved.members, &new.members)?,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use drover_e2e::bench::{Bench, quantile, seconds};
 use drover_e2e::{Cluster, GIB, Member, cpu_seconds};
 use drover_model::{BlockId, DeviceId, Tier};
-use drover_proto::control::{CopyReport, DeviceReport, Heartbeat, Inventory};
+use drover_proto::control::{CopyReport, DeviceReport, Heartbeat, Inventory, REVISION};
 use drover_proto::rpc::Client;
 use drover_proto::tls::Credentials;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -61,9 +61,14 @@ async fn report(client: Client, number: u64, agents: u64, done: Arc<AtomicBool>)
         reserve_bytes: 0,
         backups: None,
         failure: None,
+        fault: None,
+        claimed: true,
+        former: None,
     };
     let mut beat = Heartbeat {
         node: format!("simulated-{number}").into(),
+        machine: None,
+        revision: REVISION,
         incarnation: 1,
         sequence: 0,
         labels: [("topology.kubernetes.io/zone".to_owned(), format!("rack-{}", number % 13))].into(),

@@ -93,7 +93,7 @@ fn a_drop_is_withdrawn_if_the_policy_is_raised_before_it_is_sent() {
     let (mut world, _) = replicated();
     world.edit_policy(|policy| policy.replicas = 2);
     world.tick(Duration::from_secs(1));
-    assert_eq!(world.planner.totals().open_orders, 1);
+    assert_eq!(world.planner.totals().open_orders, 3, "the drop, and a check of each copy that stays");
     world.edit_policy(|policy| policy.replicas = 3);
     world.run(10);
     assert_eq!(world.drops, 0);

@@ -14,7 +14,7 @@ fn a_member_that_is_down_never_lowers_sync_replicas() {
     assert_eq!(world.policy_seen_by(0).sync_replicas, 2);
     world.edit(|config| drop(config.nodes.remove(&name(1))));
     world.run(3);
-    assert_eq!((world.policy_seen_by(0).sync_replicas, world.planner.node_statuses().len()), (1, 1));
+    assert_eq!((world.policy_seen_by(0).sync_replicas, world.planner.node_statuses().len()), (2, 1));
 }
 
 #[test]

@@ -1,5 +1,7 @@
 mod budgets;
+mod ceilings;
 mod chaos;
+mod copies;
 mod durability;
 mod membership;
 mod space;

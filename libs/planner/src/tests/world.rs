@@ -6,8 +6,9 @@ use std::time::Duration;
 use drover_model::{BlockId, Budget, ClusterId, DeviceId, DeviceSpec, Ino, NodeId, Policy, Pool, Tier, VolumeId};
 use drover_proto::admin::Health;
 use drover_proto::control::{
-    Action, BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, Order, Pull, View,
+    Action, BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, Machine, Order, Pull, REVISION, View,
 };
+use drover_proto::rpc::CallError;
 
 use crate::{BlockRecord, Config, Features, Planner, Settings, Volume, optimise};
 
@@ -24,7 +25,16 @@ pub struct Disk {
     pub id: DeviceId,
     pub copies: Copies,
     pub failed: bool,
+    pub former: Option<DeviceId>,
+    /// Copies that are bad, which the agent does not know until it reads them.
+    pub rotten: BTreeSet<BlockId>,
     told: Copies,
+}
+
+impl Disk {
+    fn has_whole(&self, id: BlockId) -> bool {
+        !self.failed && self.copies.get(&id) == Some(&false) && !self.rotten.contains(&id)
+    }
 }
 
 #[derive(Default)]
@@ -34,6 +44,9 @@ pub struct Agent {
     pub down: bool,
     /// It reports, and carries out no order.
     pub stalled: bool,
+    /// It is of a release that claims no directory and checks no copy.
+    pub old: bool,
+    pub machine: Option<Machine>,
     pub view: Option<View>,
     /// Each with the fewest copies that the policy has asked for since it was sent.
     pub orders: Vec<(Order, usize)>,
@@ -206,7 +219,7 @@ impl World {
     pub fn copies(&self, id: BlockId) -> Vec<(usize, &str)> {
         let disks =
             self.agents.iter().enumerate().flat_map(|(at, agent)| agent.disks.iter().map(move |disk| (at, disk)));
-        let holding = disks.filter(|(_, (_, disk))| !disk.failed && disk.copies.get(&id) == Some(&false));
+        let holding = disks.filter(|(_, (_, disk))| disk.has_whole(id));
         holding.map(|(node, (path, _))| (node, path.as_str())).collect()
     }
 
@@ -237,7 +250,7 @@ impl World {
         let mut devices = Vec::new();
         for order in agent.view.iter().flat_map(|view| &view.devices) {
             let path = order.spec.path.to_str().unwrap();
-            let Disk { id: device, copies, failed, told } = &agent.disks[path];
+            let Disk { id: device, copies, failed, former, told, .. } = &agent.disks[path];
             let used_bytes = copies.len() as u64 * u64::from(LEN);
             devices.push(DeviceReport {
                 id: *device,
@@ -249,6 +262,9 @@ impl World {
                 reserve_bytes: 0,
                 backups: None,
                 failure: failed.then(|| "I/O error".into()),
+                fault: None,
+                claimed: !agent.old,
+                former: *former,
             });
             inventory.removed.extend(told.keys().filter(|id| !copies.contains_key(id)).map(|&id| (id, *device)));
             for (&block, &damaged) in copies.iter().filter(|(id, state)| agent.reset || told.get(id) != Some(state)) {
@@ -258,6 +274,8 @@ impl World {
         }
         Heartbeat {
             node: name(node),
+            machine: agent.machine,
+            revision: if agent.old { 0 } else { REVISION },
             incarnation: agent.incarnation,
             sequence: agent.sequence,
             labels: BTreeMap::new(),
@@ -274,7 +292,11 @@ impl World {
     }
 
     pub fn deliver(&mut self, beat: Heartbeat) -> Option<Directive> {
-        self.planner.heartbeat(beat, self.now).ok()
+        self.try_deliver(beat).ok()
+    }
+
+    pub fn try_deliver(&mut self, beat: Heartbeat) -> Result<Directive, CallError> {
+        self.planner.heartbeat(beat, self.now)
     }
 
     /// A heartbeat whose answer never arrives. The agent tells everything again, as it cannot know what was heard.
@@ -287,6 +309,7 @@ impl World {
     pub fn beat(&mut self, node: usize) {
         let beat = self.heartbeat(node);
         let directive = self.deliver(beat).expect("an answer");
+        drover_proto::frame::encode(&directive).expect("the answer fits in a frame");
         let opened =
             directive.view.iter().flat_map(|view| &view.devices).map(|order| order.spec.path.to_str().unwrap());
         for path in opened {
@@ -302,8 +325,20 @@ impl World {
             agent.view = Some(view.completed(agent.view.take().unwrap_or_default()));
         }
         agent.orders.extend(directive.orders.into_iter().map(|order| (order, replicas)));
-        let whole = self.planner.view_for(self.planner.fleet.by_name[&name(node)], None);
-        assert_eq!(self.agents[node].view, whole, "the updates add up to the whole view");
+        if !agent.view.as_ref().is_some_and(|view| view.more) {
+            let whole = self.whole_view(node);
+            assert!(self.agents[node].view == Some(whole), "the updates add up to the whole view");
+        }
+    }
+
+    /// What a new agent would be sent.
+    fn whole_view(&mut self, node: usize) -> View {
+        let index = self.planner.fleet.by_name[&name(node)];
+        let mut view = self.planner.view_for(index, None).unwrap();
+        while view.more {
+            view = self.planner.view_for(index, Some(view.generation)).unwrap().completed(view);
+        }
+        view
     }
 
     /// Carries out one of a node's orders.
@@ -329,6 +364,15 @@ impl World {
                 }
                 self.drops += 1;
                 Ok(())
+            }
+            Action::Check { block, device, .. } => {
+                assert!(!self.agents[node].old, "an older agent cannot read the order");
+                let disk = self.agents[node].disks.values_mut().find(|disk| disk.id == device);
+                let is_sound = |disk: &mut Disk| {
+                    disk.copies.extend(disk.rotten.take(&block).map(|block| (block, true)));
+                    disk.has_whole(block)
+                };
+                disk.is_some_and(is_sound).then_some(()).ok_or("not sound".to_owned())
             }
             Action::Compact { into, .. } => {
                 self.disk(node, "ssd").copies.insert(into, false);

@@ -10,6 +10,7 @@ use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
 use super::{DAMAGED, Device, OPEN, SEALED, path};
+use crate::activity::Class;
 use crate::block_file::BlockFile;
 use crate::error::{Result, StoreError};
 use crate::marker;
@@ -18,6 +19,7 @@ const FILE_IDLE: Duration = Duration::from_secs(5);
 /// A device that fails reads of this many different blocks in a minute is taken out of use.
 const READ_ERRORS_TO_FAIL: usize = 8;
 const READ_ERROR_MEMORY: Duration = Duration::from_secs(60);
+const CHECK_UNIT_BYTES: usize = 1 << 20;
 
 impl Device {
     /// Why the device is out of use. It stays so; the directory may be opened anew.
@@ -46,6 +48,43 @@ impl Device {
 
     pub(crate) fn check_in_use(&self) -> Result<()> {
         self.failure().map_or(Ok(()), |cause| Err(StoreError::Failed(cause.into())))
+    }
+
+    pub(super) fn holds_claim(&self) -> io::Result<bool> {
+        self.claim.as_ref().map_or(Ok(true), |claim| claim.stands(&*self.disk))
+    }
+
+    /// Also makes sure that the directory is still this device's alone.
+    pub(super) fn check_claim(&self) -> Result<()> {
+        self.check_in_use()?;
+        if !self.after_write(self.holds_claim().map_err(StoreError::Io))? {
+            self.fail("it was unmounted or emptied, or another has taken the directory over".into());
+        }
+        self.check_in_use()
+    }
+
+    /// Reads the sealed copy of `block` back from the disk, and succeeds if it has `len` bytes that are all sound. A
+    /// busy device reads one unit for `one_in` foreground ones. [`Self::take_changes`] tells of what is wrong.
+    pub fn verify(self: &Arc<Self>, block: BlockId, len: u32, one_in: u32) -> Result<()> {
+        let verify = || {
+            // A file that is open can be read after it was deleted or replaced.
+            let idle = self.index.lock().idle.remove(&block);
+            drop(idle);
+            let copy = self.get(block)?.filter(|copy| copy.end() >= len).ok_or(StoreError::Missing(block))?;
+            let (copy, mut buffer, mut offset) = (copy.with_class(Class::Background), vec![0; CHECK_UNIT_BYTES], 0);
+            while offset < len {
+                self.activity.admit(CHECK_UNIT_BYTES.min((len - offset) as usize), one_in);
+                offset += copy.scrub(offset, &mut buffer)? as u32;
+            }
+            self.check_claim()?;
+            self.forget_if_gone(block)?;
+            match self.held(block) {
+                _ if self.index.lock().open.contains_key(&block) => Err(StoreError::Busy(block)),
+                Some(held) if !held.damaged => Ok(()),
+                _ => Err(StoreError::Missing(block)),
+            }
+        };
+        verify().inspect_err(|_| self.retell([block]))
     }
 
     /// Whether an error speaks of the device, and not of what this process has run out of.
@@ -130,6 +169,7 @@ impl Device {
             if !(marked && self.disk.exists(SEALED)? && self.disk.exists(OPEN)?) {
                 return Err(StoreError::Invalid("it was unmounted or emptied".into()));
             }
+            self.check_claim()?;
             self.note_backups();
             let filesystem = self.disk.space()?;
             let mut index = self.index.lock();

@@ -15,6 +15,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 pub use self::space::{Room, Space};
 use crate::activity::{Activity, Class};
 use crate::block_file::BlockFile;
+use crate::claim::Claim;
 use crate::copy::{BlockCopy, OpenCopy};
 use crate::disk::{Calls, Disk, Watched};
 use crate::dispatch::Dispatcher;
@@ -92,6 +93,7 @@ impl Index {
 pub struct Device {
     id: DeviceId,
     settings: Settings,
+    claim: Option<Claim>,
     pub(crate) disk: Box<dyn Disk>,
     calls: Arc<Calls>,
     index: Mutex<Index>,
@@ -119,24 +121,37 @@ impl Device {
         Ok(marker::read(disk)?.map(|(_, id)| id))
     }
 
+    /// The id of a device of `cluster`, or none for a directory that may become one. It changes nothing.
+    pub fn inspect(disk: &dyn Disk, cluster: ClusterId) -> Result<Option<DeviceId>> {
+        match marker::read(disk)? {
+            Some((found, id)) if found == cluster => return Ok(Some(id)),
+            Some((found, _)) => return Err(StoreError::ForeignCluster { found, expected: cluster }),
+            None => {}
+        }
+        for dir in [SEALED, OPEN] {
+            if disk.exists(dir)? && !disk.list(dir)?.is_empty() {
+                let cause = format!("it has blocks but no {}: put that back, or empty it", marker::NAME);
+                return Err(StoreError::Invalid(cause));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Gives a directory that is not open a new id. It keeps its blocks.
+    pub fn mark(disk: &dyn Disk, cluster: ClusterId) -> Result<DeviceId> {
+        let id = DeviceId(crate::unique_number());
+        marker::write(disk, cluster, id).map(|()| id)
+    }
+
     /// Opens a device, or makes one of a directory that is none. Blocks that were being written can be read at once,
     /// and count as copies after [`Self::seal_orphans`].
     pub fn open(disk: Box<dyn Disk>, settings: Settings) -> Result<Arc<Self>> {
-        let id = match marker::read(&*disk)? {
-            Some((cluster, id)) if cluster == settings.cluster => id,
-            Some((found, _)) => return Err(StoreError::ForeignCluster { found, expected: settings.cluster }),
-            None => {
-                for dir in [SEALED, OPEN] {
-                    if disk.exists(dir)? && !disk.list(dir)?.is_empty() {
-                        let cause = format!("it has blocks but no {}: put that back, or empty it", marker::NAME);
-                        return Err(StoreError::Invalid(cause));
-                    }
-                }
-                let id = DeviceId(crate::unique_number());
-                marker::write(&*disk, settings.cluster, id)?;
-                id
-            }
-        };
+        Self::open_claimed(disk, settings, None)
+    }
+
+    /// The same for a directory that others may see. The device is out of use once `claim` no longer stands.
+    pub fn open_claimed(disk: Box<dyn Disk>, settings: Settings, claim: Option<Claim>) -> Result<Arc<Self>> {
+        let id = Self::inspect(&*disk, settings.cluster)?.map_or_else(|| Self::mark(&*disk, settings.cluster), Ok)?;
         [SEALED, OPEN, PARTIAL, DAMAGED, BACKUPS].into_iter().try_for_each(|dir| disk.make_dir(dir))?;
         // A run that was killed may have left renames that are not durable, and this one is about to rely on them.
         ["", OPEN, SEALED].into_iter().try_for_each(|dir| disk.sync_dir(dir))?;
@@ -149,6 +164,7 @@ impl Device {
         let device = Self {
             id,
             settings,
+            claim,
             disk: Box::new(Watched { inner: disk, calls: calls.clone() }),
             calls,
             index: Mutex::default(),
@@ -349,7 +365,7 @@ impl Device {
 
     /// Opens `block` for its writer, which goes on from whatever the device has of it. An earlier writer is shut out.
     pub fn write(self: &Arc<Self>, block: BlockId, volume: VolumeId, room: Room) -> Result<OpenCopy> {
-        self.check_in_use()?;
+        self.check_claim()?;
         let _name = self.lock_name(block);
         let limit = self.after_write(self.grant(room))?;
         let take_up = || {
@@ -374,7 +390,7 @@ impl Device {
 
     /// Starts a copy that nobody sees until it is sealed, when it replaces any that the device has.
     pub fn stage(self: &Arc<Self>, block: BlockId, volume: VolumeId, room: Room) -> Result<OpenCopy> {
-        self.check_in_use()?;
+        self.check_claim()?;
         if !self.index.lock().partial.insert(block) {
             return Err(StoreError::Busy(block));
         }
@@ -387,13 +403,15 @@ impl Device {
 
     pub(crate) fn discard_partial(&self, block: BlockId) {
         // What cannot be removed now is removed when the device is next opened.
-        let _ = self.disk.remove(&path(PARTIAL, block));
+        if self.holds_claim().unwrap_or(false) {
+            let _ = self.disk.remove(&path(PARTIAL, block));
+        }
         self.index.lock().partial.remove(&block);
     }
 
     /// Gives a file in `dir` its sealed name. An empty one is removed instead.
     pub(crate) fn seal(&self, file: &Arc<BlockFile>, dir: &str, owner: u64) -> Result<()> {
-        self.check_in_use()?;
+        self.check_claim()?;
         let block = file.block;
         let _name = self.lock_name(block);
         let open = self.index.lock().open.get(&block).map(|open| Arc::ptr_eq(open, file));
@@ -440,7 +458,7 @@ impl Device {
 
     /// Removes the sealed copy of `block`, if there is one. It needs no free space.
     pub fn remove(&self, block: BlockId) -> Result<()> {
-        self.check_in_use()?;
+        self.check_claim()?;
         let _name = self.lock_name(block);
         if self.index.lock().open.contains_key(&block) && !self.is_damaged(block) {
             return Err(StoreError::Busy(block));
@@ -450,6 +468,9 @@ impl Device {
 
     /// Removes `block` even if it is open.
     pub fn discard(&self, block: BlockId) -> Result<()> {
+        if !self.holds_claim()? {
+            return self.check_claim();
+        }
         let _name = self.lock_name(block);
         self.after_write(self.erase(block))
     }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Once;
 
 use drover_model::Tier;
-use rustix::fs::{Advice, FallocateFlags};
+use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::{Disk, DiskFile, Wait};
@@ -33,9 +33,9 @@ impl HostDisk {
     /// The mount point of the filesystem that holds the root, or would if the root were made.
     pub fn mount_point(&self) -> io::Result<PathBuf> {
         let nearest = self.root.ancestors().find_map(|path| path.canonicalize().ok()).ok_or(io::ErrorKind::NotFound)?;
-        let device = fs::metadata(&nearest)?.dev();
-        let on_device = |path: &&Path| fs::metadata(path).is_ok_and(|metadata| metadata.dev() == device);
-        Ok(nearest.ancestors().take_while(on_device).last().unwrap_or(&nearest).to_owned())
+        let mount = mount_of(&nearest)?;
+        let on_mount = |path: &&Path| mount_of(path).is_ok_and(|other| other == mount);
+        Ok(nearest.ancestors().take_while(on_mount).last().unwrap_or(&nearest).to_owned())
     }
 
     pub fn make_root(&self) -> io::Result<()> {
@@ -51,6 +51,12 @@ impl HostDisk {
         let node = format!("/sys/dev/block/{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
         Ok(if fs::canonicalize(node).is_ok_and(|node| rotates(&node)) { Tier::Hdd } else { Tier::Ssd })
     }
+}
+
+/// The filesystem, and what tells a bind mount from the rest of it. Linux before 5.8 gives only the first.
+fn mount_of(path: &Path) -> io::Result<(u64, u64)> {
+    let found = rustix::fs::statx(rustix::fs::CWD, path, AtFlags::empty(), StatxFlags::MNT_ID);
+    Ok((fs::metadata(path)?.dev(), found.map_or(0, |found| found.stx_mnt_id)))
 }
 
 /// `node` is the sysfs directory of a drive or of one of its partitions.

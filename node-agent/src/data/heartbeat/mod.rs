@@ -1,15 +1,20 @@
 //! The agent's side of the control protocol: it reports devices, copies and orders, and takes in views and orders.
 
+mod machine;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use drover_model::{BlockId, ClusterId};
-use drover_proto::control::{CopyReport, Directive, Heartbeat, Inventory, MAX_COPIES_PER_REPORT, View};
+use drover_proto::control::{
+    CopyReport, DeviceOrder, Directive, Heartbeat, Inventory, MAX_COPIES_PER_REPORT, Machine, REVISION,
+};
 use drover_proto::rpc::ErrorCode;
 use drover_store::Device;
 
-use super::{Shared, interfaces};
+use super::view::Cluster;
+use super::{Node, Shared, interfaces};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// News waits this long for more to go with it.
@@ -20,11 +25,14 @@ const ADDRESSES_EVERY: u64 = 32;
 struct Reporter {
     shared: Arc<Shared>,
     bound: SocketAddr,
+    machine: Machine,
     incarnation: u64,
     sequence: u64,
     cluster: Option<ClusterId>,
-    /// The last view, whole.
-    received: Option<View>,
+    /// The generation and the devices of the last view.
+    received: Option<(u64, Vec<DeviceOrder>)>,
+    /// What the pages so far add up to. The data path goes on with the last whole view meanwhile.
+    partial: Option<Cluster>,
     /// The generation of the last one whose devices were all opened.
     claimed: Option<u64>,
     addresses_stale: bool,
@@ -33,14 +41,24 @@ struct Reporter {
     reset_due: bool,
 }
 
+impl Node {
+    /// Whether the node's own cluster has accepted this machine as the node. Until then nothing is done in its name.
+    pub fn is_admitted(&self) -> bool {
+        self.0.shared.devices.are_of_cluster()
+    }
+}
+
 pub async fn run(shared: Arc<Shared>, bound: SocketAddr) {
+    let (machine, _lock) = machine::identify(&shared.config.state_dir);
     let mut reporter = Reporter {
         shared: shared.clone(),
         bound,
+        machine,
         incarnation: drover_store::unique_number(),
         sequence: 0,
         cluster: None,
         received: None,
+        partial: None,
         claimed: None,
         addresses_stale: true,
         reported: Vec::new(),
@@ -58,7 +76,7 @@ pub async fn run(shared: Arc<Shared>, bound: SocketAddr) {
 
 impl Reporter {
     fn generation(&self) -> Option<u64> {
-        self.received.as_ref().map(|view| view.generation)
+        self.received.as_ref().map(|(generation, _)| *generation)
     }
 
     /// Says whether the operator answered.
@@ -87,6 +105,8 @@ impl Reporter {
         self.sequence += 1;
         let heartbeat = Heartbeat {
             node: shared.config.node.clone(),
+            machine: Some(self.machine),
+            revision: REVISION,
             incarnation: self.incarnation,
             sequence: self.sequence,
             labels: shared.config.tuning.labels.iter().cloned().collect(),
@@ -109,7 +129,11 @@ impl Reporter {
                 self.obey(directive, reset);
                 true
             }
-            Err(error) if error.code == ErrorCode::Precondition => {
+            // An agent that has lost the node's name starts again, and then waits for it with nothing open.
+            Err(error)
+                if error.code == ErrorCode::Precondition
+                    || (error.code == ErrorCode::Denied && self.received.is_some()) =>
+            {
                 shared.fail(error.message);
                 false
             }
@@ -163,13 +187,17 @@ impl Reporter {
         // Asking again at once is of use only if the next heartbeat says more than this one.
         let mut has_news = directive.report_all && !sent_reset;
         if let Some(view) = directive.view.filter(|view| Some(view.generation) != self.generation()) {
-            let earlier = self.received.take().unwrap_or_default();
-            self.addresses_stale |= view.networks != earlier.networks;
-            has_news |= view.update.is_none() || view.devices != earlier.devices || view.networks != earlier.networks;
-            let view = self.received.insert(view.completed(earlier));
-            let updated = shared.cluster().updated(view.clone());
-            *shared.cluster.write() = Arc::new(updated);
-            shared.devices.reconcile(shared, cluster, &view.devices);
+            let earlier = self.received.replace((view.generation, view.devices.clone()));
+            let (current, devices) = (shared.cluster(), view.devices.clone());
+            let new_networks = view.networks != current.networks;
+            self.addresses_stale |= new_networks;
+            has_news |= view.update.is_none() || view.more || new_networks;
+            has_news |= earlier.is_none_or(|(_, earlier)| earlier != devices);
+            match current.updated(self.partial.take(), view) {
+                updated if updated.whole => *shared.cluster.write() = Arc::new(updated),
+                updated => self.partial = Some(updated),
+            }
+            shared.devices.reconcile(shared, cluster, &devices);
         }
         if has_news {
             shared.news.notify_one();

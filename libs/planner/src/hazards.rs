@@ -1,0 +1,72 @@
+//! States in which a copy would not be one, each with its cure.
+
+use drover_model::NodeId;
+use drover_proto::admin::Hazard;
+use drover_proto::control::Fault;
+
+use crate::Planner;
+use crate::nodes::Device;
+use crate::roster::Slot;
+use crate::status::count;
+
+impl Planner {
+    /// Why a device is out of use.
+    pub(crate) fn failure(&self, device: &Device) -> Option<String> {
+        device.report.failure.clone().or_else(|| {
+            let twin = &self.fleet[device.twin?];
+            let (path, node) = (twin.report.path.display(), &self.fleet[twin.node].id);
+            Some(format!("it may be the same directory as {path} of {node}, so only that one counts"))
+        })
+    }
+
+    pub(crate) fn out_of_use(&self, node: &NodeId, device: &Device) -> Option<String> {
+        let failure = self.failure(device)?;
+        Some(format!("device {} of {node} is out of use: {failure}", device.report.path.display()))
+    }
+
+    fn slot_hazard(&self, id: &NodeId, slot: &Slot, unreadable: bool) -> Option<Hazard> {
+        let device = self.device_in(self.fleet.named(id)?, slot)?;
+        let (kind, message) = match device.fault() {
+            Some(Fault::Shared) => ("SharedDevice", self.out_of_use(id, device)?),
+            Some(Fault::Foreign) => ("ForeignDevice", self.out_of_use(id, device)?),
+            Some(Fault::Missing) => ("MissingDevice", self.out_of_use(id, device)?),
+            None if slot.missed && unreadable => {
+                let path = slot.spec.path.display();
+                let cure = "put it back, or delete the files that `drover fsck` names";
+                ("MissingDevice", format!("the disk that was at {path} of {id} may have the only copy of data: {cure}"))
+            }
+            None => return None,
+        };
+        Some(Hazard::new(kind, Some(&slot.pool), message))
+    }
+
+    fn duplicate(&self, id: &NodeId) -> Option<Hazard> {
+        let rival = self.rival_of(self.fleet.named(id)?)?;
+        let at = rival.address.map(|address| format!(", at {address},")).unwrap_or_default();
+        let message = format!("a second machine{at} has the name of node {id}, and is refused: stop or rename it");
+        Some(Hazard::new("DuplicateNode", None, message))
+    }
+
+    fn too_few_nodes(&self, name: &str) -> Option<Hazard> {
+        let (policy, size) = (self.roster.policies.get(name)?, usize::from(*self.roster.sizes.get(name)?));
+        let (nodes, need) = (self.rules.reaches.get(name)?.nodes, size.min(policy.sync_replicas.into()));
+        (nodes < need).then(|| {
+            let message = format!(
+                "writes under policy {name:?} wait and then fail, as spec.syncReplicas needs {} and pool {:?} is down \
+                 to {nodes}: bring the others back into the pool, or lower spec.syncReplicas",
+                count(need as u64, "node"),
+                policy.pool
+            );
+            Hazard::new("TooFewNodes", Some(&policy.pool), message)
+        })
+    }
+
+    pub fn hazards(&self) -> Vec<Hazard> {
+        let (members, unreadable) = (&self.roster.members, self.fleet.settled && self.has_unreadable_data());
+        let slots = members.iter().flat_map(|(id, member)| member.slots.iter().map(move |slot| (id, slot)));
+        (self.rules.used.keys().filter_map(|name| self.too_few_nodes(name)))
+            .chain(members.keys().filter_map(|id| self.duplicate(id)))
+            .chain(slots.filter_map(|(id, slot)| self.slot_hazard(id, slot, unreadable)))
+            .collect()
+    }
+}

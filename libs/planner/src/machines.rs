@@ -1,0 +1,62 @@
+//! Which machine is a node, when several report under its name.
+//!
+//! The one that has the name keeps it while it reports. Another gets it after `node_timeout` of silence, as a
+//! replacement or the same machine after a reboot must, and gives it back if the first returns within `repair_grace`.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use drover_proto::control::{Heartbeat, Machine};
+use drover_proto::rpc::{CallError, ErrorCode};
+
+use crate::Planner;
+use crate::nodes::{Node, NodeIx};
+
+/// A machine that is being refused.
+pub struct Rival {
+    since: Duration,
+    heard: Duration,
+    pub address: Option<SocketAddr>,
+}
+
+impl Planner {
+    pub(crate) fn admit_machine(&mut self, index: NodeIx, beat: &Heartbeat) -> Result<(), CallError> {
+        let member = self.roster.members.get(&beat.node);
+        let Some(holder) = member.and_then(|member| member.machine).filter(|&holder| Some(holder) != beat.machine)
+        else {
+            return Ok(());
+        };
+        let (now, timeout) = (self.now, self.settings.node_timeout);
+        // Machines that were made from one image have the same id, and only the boot tells them apart.
+        let is_back = |(former, new): (Machine, Machine)| former == new || (former.id == new.id && new.id != holder.id);
+        let is_back = member.and_then(|member| member.predecessor).zip(beat.machine).is_some_and(is_back);
+        let node = &mut self.fleet[index];
+        let rival = node.rival.take().filter(|rival| now < rival.heard + timeout);
+        if !is_back && now < node.heard + timeout {
+            let since = rival.map_or(now, |rival| rival.since);
+            node.rival = Some(Rival { since, heard: now, address: beat.addresses.first().copied() });
+            let message = format!("another machine reports as node {}: this one waits until that has stopped", node.id);
+            return Err(CallError::new(ErrorCode::Denied, message));
+        }
+        let predecessor = Some(holder).filter(|_| !is_back && !node.lost);
+        node.succeeded = now;
+        self.edit_member(&beat.node, |member| member.predecessor = predecessor);
+        Ok(())
+    }
+
+    /// Ends the right of a machine to have its name back.
+    pub(crate) fn forget_predecessor(&mut self, index: NodeIx) {
+        let node = &self.fleet[index];
+        let has_one = || self.roster.members.get(&node.id).is_some_and(|member| member.predecessor.is_some());
+        if self.now >= node.succeeded + self.settings.repair_grace && has_one() {
+            self.edit_member(&node.id.clone(), |member| member.predecessor = None);
+        }
+    }
+
+    /// One that runs beside the node's own machine. After a reboot, that is not heard from again.
+    pub(crate) fn rival_of<'a>(&self, node: &'a Node) -> Option<&'a Rival> {
+        node.rival
+            .as_ref()
+            .filter(|rival| self.now < rival.heard + self.settings.node_timeout && node.heard > rival.since)
+    }
+}
