@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::disk::{DiskFile, Resident, Wait};
 use crate::error::{Result, StoreError};
-use crate::format::{self, DATA_OFFSET, Header, MARKS, Mark};
+use crate::format::{self, DATA_OFFSET, Header, MARKS, Mark, Salt};
 use crate::piece;
 
 /// A sync that makes a file longer must write its inode too, and on most filesystems commit a journal. So after this
@@ -19,6 +19,8 @@ use crate::piece;
 const SMALL_SYNCS_TO_PAD: u32 = 4;
 const SMALL_SYNC_BYTES: u32 = 32 << 10;
 const PAD_BYTES: u32 = 512 << 10;
+/// How many pieces of a file with no header are read to learn its version.
+const PIECES_TRIED: usize = 8;
 static ZEROS: [u8; 4096] = [0; 4096];
 
 #[derive(Default)]
@@ -50,6 +52,7 @@ pub struct BlockFile {
     pub volume: Option<VolumeId>,
     pub file: Box<dyn DiskFile>,
     pub resident: Resident,
+    salt: Salt,
     content: RwLock<Content>,
     tail: Mutex<Tail>,
     syncing: Mutex<()>,
@@ -59,15 +62,25 @@ pub fn file_range(range: Range<u32>) -> Range<u64> {
     DATA_OFFSET + u64::from(range.start)..DATA_OFFSET + u64::from(range.end)
 }
 
+/// Whether a file whose header is damaged is of version 1.
+fn has_plain_sums(file: &dyn DiskFile, front: &[u8], len: u32) -> bool {
+    let mut buffer = vec![0; piece::SIZE];
+    let mut pieces = (0..len).step_by(piece::SIZE).zip(format::decode_sums(front, Salt::NONE)).take(PIECES_TRIED);
+    pieces.any(|(offset, sum)| {
+        let bytes = &mut buffer[..piece::BYTES.min(len - offset) as usize];
+        file.read_at(bytes, DATA_OFFSET + u64::from(offset)).is_ok() && piece::sum(bytes) == sum
+    })
+}
+
 impl BlockFile {
-    fn new(file: Box<dyn DiskFile>, block: BlockId, volume: Option<VolumeId>, content: Content) -> Self {
+    fn new(file: Box<dyn DiskFile>, block: BlockId, volume: Option<VolumeId>, salt: Salt, content: Content) -> Self {
         let (resident, tail, syncing) = Default::default();
-        Self { block, volume, file, resident, content: RwLock::new(content), tail, syncing }
+        Self { block, volume, file, resident, salt, content: RwLock::new(content), tail, syncing }
     }
 
     pub fn create(file: Box<dyn DiskFile>, block: BlockId, volume: VolumeId) -> Result<Self> {
         file.write_at(&Header { version: format::VERSION, block, volume }.encode(), 0)?;
-        Ok(Self::new(file, block, Some(volume), Content::default()))
+        Ok(Self::new(file, block, Some(volume), Salt::of(block), Content::default()))
     }
 
     /// Opens a file as if it were sealed, and also gives all that precedes its data.
@@ -80,12 +93,14 @@ impl BlockFile {
         if let Some(Header { version: found, .. }) = header.filter(|header| header.version > format::VERSION) {
             return Err(StoreError::Newer { what: format!("block {block}"), found });
         }
-        // Another block's file has sums that pass, over the wrong bytes.
+        // In version 1, another block's file has sums that pass, over the wrong bytes.
         if header.is_some_and(|header| header.block != block) {
             len = 0;
         }
         let volume = header.filter(|header| header.block == block).map(|header| header.volume);
-        Ok((Self::new(file, block, volume, Content { len, sums: format::decode_sums(&front) }), front))
+        let is_unsalted = header.map_or_else(|| has_plain_sums(&*file, &front, len), |header| header.version < 2);
+        let salt = if is_unsalted { Salt::NONE } else { Salt::of(block) };
+        Ok((Self::new(file, block, volume, salt, Content { len, sums: format::decode_sums(&front, salt) }), front))
     }
 
     pub fn open_sealed(file: Box<dyn DiskFile>, block: BlockId) -> Result<Self> {
@@ -112,8 +127,8 @@ impl BlockFile {
         let (mut len, mut tail_sum) = (whole, None);
         for (_, mark) in &marks {
             let in_reach = mark.len > len && mark.len <= present && piece::floor(mark.len) == whole;
-            if in_reach && sum_of(whole..mark.len)? == mark.tail_sum {
-                (len, tail_sum) = (mark.len, Some(mark.tail_sum));
+            if in_reach && sum_of(whole..mark.len)? == this.salt.apply(mark.tail_sum) {
+                (len, tail_sum) = (mark.len, Some(this.salt.apply(mark.tail_sum)));
             }
         }
         sums.truncate((whole / piece::BYTES) as usize);
@@ -165,7 +180,7 @@ impl BlockFile {
         let mut front = vec![0; format::sum_offset(whole) as usize];
         let intact = self.file.read_at(&mut front, 0).is_ok()
             && Header::decode(&front).is_some_and(|header| header.block == self.block)
-            && format::decode_sums(&front) == sums[..whole];
+            && format::decode_sums(&front, self.salt) == sums[..whole];
         if intact { Ok(()) } else { Err(StoreError::Damaged { block: self.block, offset: 0 }) }
     }
 
@@ -187,7 +202,7 @@ impl BlockFile {
     }
 
     fn write_mark(&self, tail: &Tail, len: u32, tail_sum: Option<&u32>) -> io::Result<()> {
-        let mark = Mark { len, tail_sum: tail_sum.copied().unwrap_or(0), synced: tail.synced };
+        let mark = Mark { len, tail_sum: self.salt.apply(tail_sum.copied().unwrap_or(0)), synced: tail.synced };
         self.file.write_at(&mark.encode(), Mark::offset(tail.slot))
     }
 
@@ -232,7 +247,7 @@ impl BlockFile {
         let (first, whole) = ((offset / piece::BYTES) as usize, (end / piece::BYTES) as usize);
         self.file.write_at(data, DATA_OFFSET + u64::from(offset))?;
         if whole > first {
-            self.file.write_at(&format::encode_sums(&sums[..whole - first]), format::sum_offset(first))?;
+            self.file.write_at(&format::encode_sums(&sums[..whole - first], self.salt), format::sum_offset(first))?;
         }
         self.write_mark(&tail, end, sums.last())?;
         self.resident.insert(file_range(offset..end));
@@ -302,7 +317,7 @@ impl BlockFile {
         tail.owner = u64::MAX;
         let content = self.content.read();
         if let Some(&sum) = content.sums.last().filter(|_| !content.len.is_multiple_of(piece::BYTES)) {
-            self.file.write_at(&sum.to_le_bytes(), format::sum_offset(content.sums.len() - 1))?;
+            self.file.write_at(&format::encode_sums(&[sum], self.salt), format::sum_offset(content.sums.len() - 1))?;
         }
         self.file.truncate(DATA_OFFSET + u64::from(content.len))?;
         self.file.sync().inspect_err(|_| tail.poisoned = true)?;

@@ -7,14 +7,15 @@
 //! | 2048 | The sum of each whole piece; in a sealed file, of the last partial one too |
 //! | 20480 | The block's bytes |
 //!
-//! Numbers are little-endian. The header and each mark end with their own CRC32C.
+//! Numbers are little-endian. The header and each mark end with their own CRC32C. From version 2 on, the sums of
+//! pieces are stored under their block's [`Salt`].
 
 use drover_model::limits::BLOCK_BYTES;
 use drover_model::{BlockId, VolumeId};
 
 use crate::piece;
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 pub const MARKS: usize = 3;
 pub const TABLE_OFFSET: u64 = 2048;
 pub const DATA_OFFSET: u64 = 20 << 10;
@@ -60,6 +61,24 @@ impl Header {
     }
 }
 
+/// Binds stored sums to one block. Another block's bytes then fail them, even where the header is lost or misleads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Salt(u32);
+
+impl Salt {
+    /// Version 1 had none.
+    pub const NONE: Self = Self(0);
+
+    pub fn of(block: BlockId) -> Self {
+        Self(piece::sum(&block.0.to_le_bytes()).max(1))
+    }
+
+    /// From a piece's sum to what is stored, and back.
+    pub fn apply(self, sum: u32) -> u32 {
+        sum ^ self.0
+    }
+}
+
 /// A length that an open block has had. It may reach the disk before the bytes that it speaks of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark {
@@ -90,13 +109,13 @@ pub fn sum_offset(piece: usize) -> u64 {
     TABLE_OFFSET + 4 * piece as u64
 }
 
-pub fn encode_sums(sums: &[u32]) -> Vec<u8> {
-    sums.iter().flat_map(|sum| sum.to_le_bytes()).collect()
+pub fn encode_sums(sums: &[u32], salt: Salt) -> Vec<u8> {
+    sums.iter().flat_map(|&sum| salt.apply(sum).to_le_bytes()).collect()
 }
 
-pub fn decode_sums(file: &[u8]) -> Vec<u32> {
+pub fn decode_sums(file: &[u8], salt: Salt) -> Vec<u32> {
     let table = file.get(TABLE_OFFSET as usize..).unwrap_or_default();
-    table.as_chunks().0.iter().map(|&sum| u32::from_le_bytes(sum)).collect()
+    table.as_chunks().0.iter().map(|&sum| salt.apply(u32::from_le_bytes(sum))).collect()
 }
 
 /// How many of a block's bytes a file of this size has.

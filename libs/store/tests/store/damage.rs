@@ -60,17 +60,50 @@ fn a_file_under_the_name_of_another_block_yields_nothing() {
 }
 
 #[test]
+fn another_blocks_bytes_and_sums_pass_neither_under_the_right_header_nor_under_none() {
+    for keeps_header in [true, false] {
+        let (disk, other) = (new_disk(), BlockId(8));
+        let device = open(&disk);
+        store(&device, BLOCK, &noise(1, 40_000));
+        store(&device, other, &noise(2, 40_000));
+        let mut file = contents(&disk, &sealed_name(other));
+        file[..32]
+            .copy_from_slice(&if keeps_header { contents(&disk, &sealed_name(BLOCK)) } else { vec![0; 32] }[..32]);
+        disk.open(&sealed_name(BLOCK)).unwrap().write_at(&file, 0).unwrap();
+        let device = open(&disk);
+        assert!([0, 20_000, 39_000].iter().all(|&offset| read(&device, BLOCK, offset, 10).is_err()));
+        assert!(device.is_damaged(BLOCK));
+    }
+}
+
+#[test]
+fn a_block_of_version_1_is_read_even_with_a_damaged_header() {
+    let (disk, bytes) = (new_disk(), noise(1, 40_000));
+    store(&open(&disk), BLOCK, &bytes);
+    let mut file = contents(&disk, &sealed_name(BLOCK));
+    file[8] = 1;
+    let sum = piece::sum(&file[..28]);
+    file[28..32].copy_from_slice(&sum.to_le_bytes());
+    let sums: Vec<u8> = bytes.chunks(piece::SIZE).flat_map(|piece| piece::sum(piece).to_le_bytes()).collect();
+    file[2048..][..sums.len()].copy_from_slice(&sums);
+    disk.open(&sealed_name(BLOCK)).unwrap().write_at(&file, 0).unwrap();
+    assert!(read(&open(&disk), BLOCK, 0, 40_000).unwrap() == bytes);
+    flip(&disk, BLOCK, 3);
+    assert!(read(&open(&disk), BLOCK, 0, 40_000).unwrap() == bytes);
+}
+
+#[test]
 fn a_block_of_a_newer_format_is_refused_and_left_untouched() {
     let disk = new_disk();
     store(&open(&disk), BLOCK, b"data");
     let mut file = contents(&disk, &sealed_name(BLOCK));
-    file[8] = 2;
+    file[8] = 3;
     let sum = piece::sum(&file[..28]);
     file[28..32].copy_from_slice(&sum.to_le_bytes());
     let names = [sealed_name(BLOCK), format!("open/{}", BlockId(9))];
     names.iter().for_each(|name| disk.create(name).unwrap().write_at(&file, 0).unwrap());
     let device = open(&disk);
-    assert!(matches!(read(&device, BLOCK, 0, 4), Err(StoreError::Newer { found: 2, .. })));
+    assert!(matches!(read(&device, BLOCK, 0, 4), Err(StoreError::Newer { found: 3, .. })));
     assert!(!device.is_damaged(BLOCK) && names.iter().all(|name| contents(&disk, name) == file));
 }
 
