@@ -32,7 +32,7 @@ use drover_proto::observe;
 use kube::Client;
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use self::certificates::Certificates;
 use self::lease::Election;
@@ -40,7 +40,7 @@ pub use self::tunnel::{installed_namespace, tunnel};
 use self::watch::Cluster;
 use crate::{Args, Core};
 
-/// How long a leader tries to open the catalog before it lets the other replica try.
+/// How long a leader goes on failing to open the catalog before it lets the other replica try.
 const OPEN_PATIENCE: Duration = Duration::from_secs(60);
 /// Bounds one round of a reconciler, so that a connection which died in silence costs one round.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(30);
@@ -175,19 +175,13 @@ impl Replica {
 
     async fn lead(&self, slot: &mut Option<Core>) -> anyhow::Result<Infallible> {
         let Self { args, client, cluster, certificates, .. } = self;
-        let open = async {
-            loop {
-                match args.engine.open(None).await {
-                    Ok(catalog) => break catalog,
-                    Err(error) => {
-                        tracing::warn!("cannot open the catalog yet: {error:#}");
-                        self.set_ready(Err(format!("cannot open the catalog: {error:#}")));
-                    }
-                }
-                sleep(RETRY).await;
-            }
+        let open = || async {
+            args.engine.open(None).await.inspect_err(|error| {
+                tracing::warn!("cannot open the catalog yet: {error:#}");
+                self.set_ready(Err(format!("cannot open the catalog: {error:#}")));
+            })
         };
-        let catalog = timeout(OPEN_PATIENCE, open).await.context("the catalog could not be opened")?;
+        let catalog = keep_trying(OPEN_PATIENCE, open).await.context("the catalog could not be opened")?;
         let core =
             &*slot.insert(Core::start(catalog, certificates.credentials(), args.listen, args.settings.clone()).await?);
         let feed = Mutex::new(config::Feed::default());
@@ -197,7 +191,9 @@ impl Replica {
         let configure = async {
             loop {
                 cluster.changed(2 * RETRY).await;
+                let began = Instant::now();
                 feed.lock().configure(cluster, core);
+                sleep(began.elapsed() * 4).await;
             }
         };
         let announce = async {
@@ -220,13 +216,16 @@ impl Replica {
             let (mut events, mut reporter) = (events::Events::new(client, &self.pod), report::Reporter::default());
             let mut guards = drain::Guards::default();
             loop {
+                let began = Instant::now();
                 let status = core.status();
+                // With very many volumes, the planner is not to spend its time on this.
+                let rest = RETRY.max(began.elapsed() * 10);
                 round("drain guards", guards.reconcile(client, cluster, &status)).await;
                 round("claims", claims::reconcile(cluster, core, &status, &mut events)).await;
                 round("annotations", report::check_annotations(cluster, &mut events)).await;
                 reporter.decide(cluster, &feed.lock(), core, &core.status());
                 round("status", reporter.write(client, &events)).await;
-                sleep(RETRY).await;
+                sleep(rest).await;
             }
         };
         tokio::select! {
@@ -239,8 +238,39 @@ impl Replica {
     }
 }
 
+/// An attempt may take as long as it needs: a large catalog loads no faster on the other replica.
+async fn keep_trying<T, F: Future<Output = anyhow::Result<T>>>(
+    patience: Duration,
+    attempt: impl Fn() -> F,
+) -> anyhow::Result<T> {
+    let began = Instant::now();
+    loop {
+        match attempt().await {
+            Err(_) if began.elapsed() < patience => sleep(RETRY).await,
+            outcome => return outcome,
+        }
+    }
+}
+
 /// Runs one round of a reconciler, and says whether it worked. The next round starts from what it then observes.
 async fn round(subject: &str, work: impl Future<Output = anyhow::Result<()>>) -> bool {
     let result = timeout(ROUND_TIMEOUT, work).await.unwrap_or_else(|_| Err(anyhow!("the API server did not answer")));
     result.inspect_err(|error| tracing::warn!("cannot reconcile {subject}: {error:#}")).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_slow_load_is_waited_for_and_a_failing_one_is_given_up() {
+        let patience = Duration::from_millis(20);
+        let slow = || async {
+            sleep(10 * patience).await;
+            Ok(7)
+        };
+        assert_eq!(keep_trying(patience, slow).await.unwrap(), 7);
+        let failure = keep_trying(patience, || async { Err::<(), _>(anyhow!("no quorum")) }).await;
+        assert_eq!(failure.unwrap_err().to_string(), "no quorum");
+    }
 }

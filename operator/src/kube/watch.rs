@@ -75,18 +75,22 @@ impl Cluster {
     pub fn bindings<'a>(&self, status: &'a ClusterStatus) -> HashMap<(String, String), Binding<'a>> {
         let by_id: HashMap<VolumeId, &VolumeStatus> = status.volumes.iter().map(|volume| (volume.id, volume)).collect();
         let bind = |claim: Arc<PersistentVolumeClaim>| {
-            let bound = self.volumes.get(&ObjectRef::new(claim.spec.as_ref()?.volume_name.as_ref()?))?;
-            // Anyone may name a volume in a claim. It is theirs only if the volume names that claim back.
-            let spec = bound
-                .spec
-                .as_ref()
-                .filter(|spec| spec.claim_ref.as_ref().is_some_and(|r| r.uid == claim.metadata.uid))?;
-            let csi = spec.csi.as_ref().filter(|csi| csi.driver == CSI_DRIVER)?;
-            let volume = *by_id.get(&csi.volume_handle.parse().ok()?)?;
-            let class_policy = csi.volume_attributes.as_ref().and_then(|attributes| attributes.get("policy").cloned());
+            let (id, class_policy) = self.bound_to(&claim)?;
+            let volume = *by_id.get(&id)?;
             Some(((claim.namespace()?, claim.name_any()), Binding { claim, volume, class_policy }))
         };
         self.claims.state().into_iter().filter_map(bind).collect()
+    }
+
+    /// The id of a claim's volume, and the policy that its class gave it.
+    pub fn bound_to(&self, claim: &PersistentVolumeClaim) -> Option<(VolumeId, Option<String>)> {
+        let bound = self.volumes.get(&ObjectRef::new(claim.spec.as_ref()?.volume_name.as_ref()?))?;
+        // Anyone may name a volume in a claim. It is theirs only if the volume names that claim back.
+        let spec =
+            bound.spec.as_ref().filter(|spec| spec.claim_ref.as_ref().is_some_and(|r| r.uid == claim.metadata.uid))?;
+        let csi = spec.csi.as_ref().filter(|csi| csi.driver == CSI_DRIVER)?;
+        let class_policy = csi.volume_attributes.as_ref().and_then(|attributes| attributes.get("policy").cloned());
+        Some((csi.volume_handle.parse().ok()?, class_policy))
     }
 }
 

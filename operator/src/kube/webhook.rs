@@ -74,10 +74,9 @@ async fn place(State((cluster, core)): State<(Cluster, Core)>, Json(review): Rev
     if inputs.is_empty() || pod.data["spec"]["nodeName"].is_string() {
         return Json(response.into_review());
     }
-    let status = core.status();
-    let bindings = cluster.bindings(&status);
     let on_volume = |input: &drover_crds::ClaimPath| {
-        let volume = bindings.get(&(namespace.clone(), input.claim.clone()))?.volume.name.clone();
+        let claim = cluster.claims.get(&ObjectRef::new(&input.claim).within(namespace))?;
+        let volume = core.catalog().volume_by_id(cluster.bound_to(&claim)?.0)?.name;
         Some(DataPath { volume, ..input.to_model() })
     };
     let paths: Vec<DataPath> = inputs.iter().filter_map(on_volume).collect();
