@@ -16,6 +16,7 @@ mod simulate;
 mod status;
 mod step;
 mod top;
+mod trash;
 mod up;
 mod volume;
 
@@ -54,8 +55,10 @@ commands! {
     Up => up,
     /// Applies manifests to a local cluster.
     Apply => apply,
-    /// Creates, lists, resizes, deletes, snapshots and clones volumes.
+    /// Creates, lists, resizes, deletes, undeletes, snapshots and clones volumes.
     Volume => volume,
+    /// Lists what was deleted, brings files back, or gives them up.
+    Trash => trash,
     /// Shows health, nodes, devices, volumes and replication lag.
     Status => status,
     /// Shows the copies of each block of a file, and why each is there.

@@ -12,8 +12,14 @@ pub const FAILURE_PREFIX: &str = "drover: ";
 
 /// Writes to standard output, ending the last line. Returns false if nobody reads it any more, which is no failure.
 pub fn print(text: &str) -> anyhow::Result<bool> {
-    let (mut stdout, end) = (io::stdout().lock(), if text.is_empty() || text.ends_with('\n') { "" } else { "\n" });
-    match write!(stdout, "{text}{end}").and_then(|()| stdout.flush()) {
+    let end = if text.is_empty() || text.ends_with('\n') { "" } else { "\n" };
+    Ok(write(text.as_bytes())? && write(end.as_bytes())?)
+}
+
+/// The same, for bytes as they are.
+pub fn write(bytes: &[u8]) -> anyhow::Result<bool> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
         result => result.map(|()| true).context("cannot write the output"),
     }

@@ -7,9 +7,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use crate::rules::{self, Invalid, rule};
+use crate::rules::{self, Invalid, duration_rule, rule};
 use crate::values::{Quantity, parse_duration};
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -50,10 +49,6 @@ pub struct ReplicationBudgetSpec {
     /// The most copies that are made in one period.
     #[schemars(range(min = 0, max = 1_000_000))]
     pub max_moves_per_period: i32,
-}
-
-fn duration_rule() -> Value {
-    rule("self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')", "must be a duration such as 30s, 5m or 1h30m")
 }
 
 impl Default for ReplicationBudgetSpec {

@@ -22,7 +22,9 @@ pub use hint::{
 };
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::CustomResourceExt;
-pub use policy::{LocalReadsName, RemoteReadsName, StoragePolicy, StoragePolicySpec, StoragePolicyStatus};
+pub use policy::{
+    LocalReadsName, RemoteReadsName, SnapshotsSpec, StoragePolicy, StoragePolicySpec, StoragePolicyStatus,
+};
 pub use pool::{DispatchName, PoolDevice, PoolNetwork, StoragePool, StoragePoolSpec, StoragePoolStatus};
 pub use rules::Invalid;
 pub use stored::stored_reader;

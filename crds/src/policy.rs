@@ -1,13 +1,13 @@
 //! StoragePolicy: how many copies a volume's data gets, and where.
 
-use drover_model::{LocalReads, Policy, RemoteReads, Transfers};
+use drover_model::{LocalReads, Policy, RemoteReads, SnapshotSchedule, Transfers};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::rules::{self, Invalid, field_rule, rule};
-use crate::values::{ConsistencyName, Quantity, TierName};
+use crate::rules::{self, Invalid, duration_rule, field_rule, rule};
+use crate::values::{ConsistencyName, Quantity, TierName, parse_duration};
 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(
@@ -82,6 +82,54 @@ pub struct StoragePolicySpec {
     /// Sends small and scattered writes to an SSD, if `tiers` has it, whatever their order.
     #[serde(rename = "smallWritesToSSD")]
     pub small_writes_to_ssd: bool,
+    /// For how long deleted files and volumes can be had back, unless the pool runs short. `0` turns it off.
+    #[schemars(extend("x-kubernetes-validations" = [rule(
+        "type(self) == int ? self == 0 : self.matches('^(0|([0-9]+([.][0-9]+)?(ms|s|m|h))+)$')",
+        TRASH_FORM,
+    )]))]
+    pub trash: Quantity,
+    /// Takes snapshots of each volume on a schedule. There are none when absent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshots: Option<SnapshotsSpec>,
+}
+
+const TRASH_FORM: &str = "must be 0, or a duration such as 30m, 24h or 168h";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[schemars(!deny_unknown_fields)]
+pub struct SnapshotsSpec {
+    /// The time from one snapshot to the next, of a second or more.
+    #[schemars(length(max = 32), extend("x-kubernetes-validations" = [duration_rule()]))]
+    pub every: String,
+    /// How many of them each volume keeps. The oldest go first.
+    #[schemars(range(min = 1, max = 1000))]
+    pub keep: i32,
+}
+
+impl Default for SnapshotsSpec {
+    fn default() -> Self {
+        Self { every: "1h".into(), keep: 24 }
+    }
+}
+
+impl SnapshotsSpec {
+    fn to_model(&self) -> Result<SnapshotSchedule, Invalid> {
+        let invalid = |cause| Invalid::new("spec.snapshots.every", cause);
+        match parse_duration(&self.every).map_err(invalid)?.as_secs() {
+            0 => Err(invalid("must be a second or more".into())),
+            every_seconds => Ok(SnapshotSchedule { every_seconds, keep: self.keep as u32 }),
+        }
+    }
+}
+
+fn trash_seconds(trash: &Quantity) -> Result<u64, Invalid> {
+    let parsed = match trash {
+        Quantity::Number(number) => (*number == 0).then_some(0),
+        Quantity::Text(text) if text == "0" => Some(0),
+        Quantity::Text(text) => parse_duration(text).ok().map(|kept| kept.as_secs_f64().ceil() as u64),
+    };
+    parsed.ok_or_else(|| Invalid::new("spec.trash", TRASH_FORM))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -115,6 +163,8 @@ impl Default for StoragePolicySpec {
             local_reads: LocalReadsName::Adaptive,
             remote_reads: RemoteReadsName::Scheduled,
             small_writes_to_ssd: true,
+            trash: Quantity::Text("24h".into()),
+            snapshots: None,
         }
     }
 }
@@ -166,6 +216,8 @@ impl StoragePolicy {
                 },
                 small_writes_to_ssd: spec.small_writes_to_ssd,
             },
+            trash_seconds: trash_seconds(&spec.trash)?,
+            snapshots: spec.snapshots.as_ref().map(SnapshotsSpec::to_model).transpose()?,
         })
     }
 }

@@ -32,6 +32,10 @@ pub(crate) fn field_rule(field: &str, rule: &str, message: &str) -> Value {
     json!({"rule": rule, "message": message, "fieldPath": format!(".{field}")})
 }
 
+pub(crate) fn duration_rule() -> Value {
+    rule("self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')", "must be a duration such as 30s, 5m or 1h30m")
+}
+
 /// Finds the first thing in `spec` that the API server would refuse for a resource of kind `K`.
 pub(crate) fn check<K: CustomResourceExt>(spec: &impl Serialize) -> Result<(), Invalid> {
     let definition = json!(K::crd());

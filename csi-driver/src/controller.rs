@@ -1,7 +1,7 @@
 //! The CSI Controller service. It takes no locks: the operator orders the calls, and each can be repeated.
 
 use drover_model::ClaimRef;
-use drover_proto::admin::{self, Health, VolumeStatus};
+use drover_proto::admin::{self, FindVolume, ListVolumes, ListedVolume, VolumeStatus};
 use drover_proto::rpc::{self, Call, ErrorCode};
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::{Api, ResourceExt};
@@ -16,13 +16,6 @@ use crate::volumes::{self, Parameters, Sizes};
 pub struct Controller {
     operator: rpc::Client,
     kubernetes: kube::Client,
-}
-
-fn find<'a>(all: &'a [VolumeStatus], handle: &str, snapshot: bool) -> Result<&'a VolumeStatus, Status> {
-    let id = volumes::parse_handle(handle)?;
-    let kind = if snapshot { "snapshot" } else { "volume" };
-    let found = all.iter().find(|volume| volume.id == id && volume.snapshot == snapshot);
-    found.ok_or_else(|| Status::not_found(format!("there is no {kind} with the id {id}")))
 }
 
 impl Controller {
@@ -45,13 +38,37 @@ impl Controller {
         })
     }
 
-    async fn volumes(&self) -> Result<Vec<VolumeStatus>, Status> {
-        Ok(self.call(admin::Status).await?.volumes)
+    /// The outer error is the operator's, and the inner one says that there is no such volume.
+    async fn look_up(&self, handle: &str, snapshot: bool) -> Result<Result<VolumeStatus, Status>, Status> {
+        let id = match volumes::parse_handle(handle) {
+            Ok(id) => id,
+            Err(malformed) => return Ok(Err(malformed)),
+        };
+        let kind = if snapshot { "snapshot" } else { "volume" };
+        let found = self.call(FindVolume::WithId(id)).await?.filter(|volume| volume.snapshot == snapshot);
+        Ok(found.ok_or_else(|| Status::not_found(format!("there is no {kind} with the id {id}"))))
+    }
+
+    async fn find(&self, handle: &str) -> Result<VolumeStatus, Status> {
+        self.look_up(handle, false).await?
+    }
+
+    async fn named(&self, name: &str) -> Result<Option<VolumeStatus>, Status> {
+        self.call(FindVolume::Named(name.into())).await
+    }
+
+    /// One page in order of id, and the token for the next.
+    async fn page(&self, list: ListVolumes, token: &str, max: i32) -> Result<(Vec<ListedVolume>, String), Status> {
+        let (from, len) = volumes::parse_page(token, max)?;
+        let mut page = self.call(ListVolumes { from, limit: len as u32 + 1, ..list }).await?;
+        let next = page.get(len).map(|next| volumes::token(next.status.id)).unwrap_or_default();
+        page.truncate(len);
+        Ok((page, next))
     }
 
     async fn delete(&self, handle: &str, snapshot: bool) -> Result<(), Status> {
-        match find(&self.volumes().await?, handle, snapshot) {
-            Ok(volume) => self.call(admin::DeleteVolume { name: volume.name.clone() }).await,
+        match self.look_up(handle, snapshot).await? {
+            Ok(volume) => self.call(admin::DeleteVolume { name: volume.name, force: false }).await,
             Err(_) => Ok(()),
         }
     }
@@ -71,13 +88,12 @@ impl Controller {
         Access::parse(request.volume_capabilities.first())?;
         request.volume_capabilities.iter().try_for_each(|capability| Access::parse(Some(capability)).map(drop))?;
         let (sizes, parameters) = (Sizes::parse(request.capacity_range)?, Parameters::parse(&request.parameters)?);
-        let all = self.volumes().await?;
         let source = match request.volume_content_source.as_ref().and_then(|source| source.r#type.as_ref()) {
-            Some(volume_content_source::Type::Snapshot(source)) => Some(find(&all, &source.snapshot_id, true)),
-            Some(volume_content_source::Type::Volume(source)) => Some(find(&all, &source.volume_id, false)),
+            Some(volume_content_source::Type::Snapshot(source)) => Some(self.look_up(&source.snapshot_id, true).await?),
+            Some(volume_content_source::Type::Volume(source)) => Some(self.look_up(&source.volume_id, false).await?),
             None => None,
         };
-        let created = if let Some(existing) = all.iter().find(|volume| volume.name == name) {
+        let created = if let Some(existing) = self.named(name).await? {
             // A retry may come after its source was deleted, or its claim was given another policy.
             let same_source = match &source {
                 Some(Ok(source)) => existing.source.as_ref() == Some(&source.name),
@@ -88,15 +104,15 @@ impl Controller {
             if existing.snapshot || !sizes.contains(existing.size_bytes) || !same_source || !same_policy {
                 return Err(Status::already_exists(format!("{name} exists, with another size, policy or source")));
             }
-            existing.clone()
+            existing
         } else {
             let source = source.transpose()?;
             self.call(admin::CreateVolume {
                 name: name.into(),
-                size_bytes: sizes.choose(source.map(|source| source.size_bytes))?,
+                size_bytes: sizes.choose(source.as_ref().map(|source| source.size_bytes))?,
                 policy: self.annotated_policy(parameters.claim.as_ref()).await?.unwrap_or(parameters.policy.clone()),
                 claim: parameters.claim,
-                source: source.map(|source| source.name.clone()),
+                source: source.map(|source| source.name),
                 snapshot: false,
             })
             .await?
@@ -111,15 +127,14 @@ impl Controller {
 
     async fn snapshot(&self, request: csi::CreateSnapshotRequest) -> Result<csi::Snapshot, Status> {
         let name = required("name", &request.name)?;
-        let all = self.volumes().await?;
-        let source = find(&all, required("source_volume_id", &request.source_volume_id)?, false);
-        let created = match all.iter().find(|volume| volume.name == name) {
+        let source = self.look_up(required("source_volume_id", &request.source_volume_id)?, false).await?;
+        let created = match self.named(name).await? {
             Some(existing) => {
-                let current_source = all.iter().find(|volume| existing.source.as_ref() == Some(&volume.name));
-                if !existing.snapshot || current_source != source.ok() {
+                let current_source = self.named(existing.source.as_deref().unwrap_or_default()).await?;
+                if !existing.snapshot || current_source.map(|it| it.id) != source.ok().map(|it| it.id) {
                     return Err(Status::already_exists(format!("{name} exists, and is no snapshot of that volume")));
                 }
-                existing.clone()
+                existing
             }
             None => {
                 let source = source?;
@@ -134,7 +149,28 @@ impl Controller {
                 .await?
             }
         };
-        Ok(csi::Snapshot { source_volume_id: request.source_volume_id, ..volumes::snapshot(&created, &all) })
+        Ok(csi::Snapshot { source_volume_id: request.source_volume_id, ..volumes::snapshot(&created, None) })
+    }
+
+    async fn snapshots(&self, request: csi::ListSnapshotsRequest) -> Result<(Vec<csi::Snapshot>, String), Status> {
+        let csi::ListSnapshotsRequest { snapshot_id, source_volume_id, starting_token, max_entries, .. } = request;
+        let (page, next_token) = if snapshot_id.is_empty() {
+            let source = match source_volume_id.as_str() {
+                "" => None,
+                handle => Some(self.look_up(handle, false).await?.map_or(handle.into(), |source| source.name)),
+            };
+            let list = ListVolumes { snapshots: true, source, ..Default::default() };
+            self.page(list, &starting_token, max_entries).await?
+        } else if let Ok(status) = self.look_up(&snapshot_id, true).await? {
+            let source_id = self.named(status.source.as_deref().unwrap_or_default()).await?.map(|source| source.id);
+            (vec![ListedVolume { status, source_id }], String::new())
+        } else {
+            Default::default()
+        };
+        let snapshots = page.iter().map(|listed| volumes::snapshot(&listed.status, listed.source_id));
+        let wanted =
+            snapshots.filter(|found| source_volume_id.is_empty() || found.source_volume_id == source_volume_id);
+        Ok((wanted.collect(), next_token))
     }
 }
 
@@ -192,7 +228,7 @@ impl controller_server::Controller for Controller {
             if volume_capabilities.is_empty() {
                 return Err(missing("volume_capabilities"));
             }
-            find(&self.volumes().await?, &volume_id, false)?;
+            self.find(&volume_id).await?;
             let refusal = volume_capabilities.iter().find_map(|capability| Access::parse(Some(capability)).err());
             let confirmed = csi::validate_volume_capabilities_response::Confirmed { volume_capabilities };
             Ok(csi::ValidateVolumeCapabilitiesResponse {
@@ -209,11 +245,11 @@ impl controller_server::Controller for Controller {
     ) -> Result<Response<csi::ListVolumesResponse>, Status> {
         let request = request.into_inner();
         answer("ListVolumes", async {
-            let all = self.volumes().await?;
             let (page, next_token) =
-                volumes::page(all.iter().filter(|v| !v.snapshot), &request.starting_token, request.max_entries)?;
-            let entry = |volume| csi::list_volumes_response::Entry { volume: Some(volumes::volume(volume)) };
-            Ok(csi::ListVolumesResponse { entries: page.into_iter().map(entry).collect(), next_token })
+                self.page(ListVolumes::default(), &request.starting_token, request.max_entries).await?;
+            let entry =
+                |it: &ListedVolume| csi::list_volumes_response::Entry { volume: Some(volumes::volume(&it.status)) };
+            Ok(csi::ListVolumesResponse { entries: page.iter().map(entry).collect(), next_token })
         })
         .await
     }
@@ -225,8 +261,7 @@ impl controller_server::Controller for Controller {
         let request = request.into_inner();
         answer("ControllerExpandVolume", async {
             let sizes = Sizes::parse(Some(request.capacity_range.ok_or_else(|| missing("capacity_range"))?))?;
-            let all = self.volumes().await?;
-            let volume = find(&all, &request.volume_id, false)?;
+            let volume = self.find(&request.volume_id).await?;
             let size_bytes = Some(sizes.choose(Some(volume.size_bytes))?);
             let grown =
                 self.call(admin::UpdateVolume { name: volume.name.clone(), size_bytes, ..Default::default() }).await?;
@@ -242,7 +277,7 @@ impl controller_server::Controller for Controller {
     ) -> Result<Response<csi::GetCapacityResponse>, Status> {
         answer("GetCapacity", async {
             let name = Parameters::parse(&request.get_ref().parameters)?.policy;
-            let policy = self.call(admin::Status).await?.policies.into_iter().find(|policy| policy.name == name);
+            let policy = self.call(admin::ListPolicies).await?.into_iter().find(|policy| policy.name == name);
             Ok(csi::GetCapacityResponse {
                 available_capacity: policy.map_or(0, |p| volumes::signed(p.available_bytes)),
             })
@@ -255,7 +290,7 @@ impl controller_server::Controller for Controller {
         request: Request<csi::ControllerGetVolumeHealthRequest>,
     ) -> Result<Response<csi::ControllerGetVolumeHealthResponse>, Status> {
         answer("ControllerGetVolumeHealth", async {
-            let health = volumes::health(find(&self.volumes().await?, &request.get_ref().volume_id, false)?);
+            let health = volumes::health(&self.find(&request.get_ref().volume_id).await?);
             Ok(csi::ControllerGetVolumeHealthResponse { volume_health: Some(health) })
         })
         .await
@@ -267,11 +302,10 @@ impl controller_server::Controller for Controller {
     ) -> Result<Response<csi::ControllerListVolumeHealthResponse>, Status> {
         let request = request.into_inner();
         answer("ControllerListVolumeHealth", async {
-            let all = self.volumes().await?;
-            let unwell = all.iter().filter(|volume| !volume.snapshot && volume.health != Health::Healthy);
-            let (page, next_token) = volumes::page(unwell, &request.starting_token, request.max_entries)?;
+            let unwell = ListVolumes { unwell: true, ..Default::default() };
+            let (page, next_token) = self.page(unwell, &request.starting_token, request.max_entries).await?;
             Ok(csi::ControllerListVolumeHealthResponse {
-                entries: page.into_iter().map(volumes::health).collect(),
+                entries: page.iter().map(|listed| volumes::health(&listed.status)).collect(),
                 next_token,
             })
         })
@@ -305,17 +339,8 @@ impl controller_server::Controller for Controller {
     ) -> Result<Response<csi::ListSnapshotsResponse>, Status> {
         let request = request.into_inner();
         answer("ListSnapshots", async {
-            let all = self.volumes().await?;
-            let wanted = |volume: &&VolumeStatus| {
-                let source = || volumes::snapshot(volume, &all).source_volume_id;
-                volume.snapshot
-                    && (request.snapshot_id.is_empty() || request.snapshot_id == volume.id.to_string())
-                    && (request.source_volume_id.is_empty() || request.source_volume_id == source())
-            };
-            let (page, next_token) =
-                volumes::page(all.iter().filter(wanted), &request.starting_token, request.max_entries)?;
-            let entry =
-                |volume| csi::list_snapshots_response::Entry { snapshot: Some(volumes::snapshot(volume, &all)) };
+            let (page, next_token) = self.snapshots(request).await?;
+            let entry = |snapshot| csi::list_snapshots_response::Entry { snapshot: Some(snapshot) };
             Ok(csi::ListSnapshotsResponse { entries: page.into_iter().map(entry).collect(), next_token })
         })
         .await

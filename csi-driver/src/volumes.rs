@@ -90,15 +90,11 @@ pub fn volume(status: &VolumeStatus) -> csi::Volume {
 }
 
 /// A snapshot outlives its source, of which only the name is then left.
-pub fn snapshot(status: &VolumeStatus, all: &[VolumeStatus]) -> csi::Snapshot {
-    let source = status.source.clone().unwrap_or_default();
+pub fn snapshot(status: &VolumeStatus, source: Option<VolumeId>) -> csi::Snapshot {
     csi::Snapshot {
         size_bytes: signed(status.size_bytes),
         snapshot_id: status.id.to_string(),
-        source_volume_id: all
-            .iter()
-            .find(|volume| volume.name == source)
-            .map_or(source, |volume| volume.id.to_string()),
+        source_volume_id: source.map(|id| id.to_string()).or_else(|| status.source.clone()).unwrap_or_default(),
         creation_time: Some(prost_types::Timestamp { seconds: status.created_unix_seconds, nanos: 0 }),
         ready_to_use: true,
     }
@@ -118,12 +114,13 @@ pub fn health(status: &VolumeStatus) -> csi::VolumeHealth {
     csi::VolumeHealth { volume_id: status.id.to_string(), health_statuses: trouble.map(entry).into_iter().collect() }
 }
 
-/// One page in order of id, and the token for the next. A token stays good when volumes come and go.
-pub fn page<'a>(
-    volumes: impl Iterator<Item = &'a VolumeStatus>,
-    token: &str,
-    max_entries: i32,
-) -> Result<(Vec<&'a VolumeStatus>, String), Status> {
+/// It stays good when volumes come and go.
+pub fn token(from: VolumeId) -> String {
+    format!("{TOKEN_PREFIX}{from}")
+}
+
+/// Where a page starts, and how long it is at most.
+pub fn parse_page(token: &str, max_entries: i32) -> Result<(VolumeId, usize), Status> {
     let from = match token {
         "" => Some(VolumeId(0)),
         _ => token.strip_prefix(TOKEN_PREFIX).and_then(|id| id.parse().ok()),
@@ -134,9 +131,5 @@ pub fn page<'a>(
         Ok(len) => len.min(MAX_PAGE),
         Err(_) => return Err(Status::invalid_argument("max_entries is negative")),
     };
-    let mut page: Vec<_> = volumes.filter(|volume| volume.id >= from).collect();
-    page.sort_by_key(|volume| volume.id);
-    let next = page.get(len).map(|volume| format!("{TOKEN_PREFIX}{}", volume.id)).unwrap_or_default();
-    page.truncate(len);
-    Ok((page, next))
+    Ok((from, len))
 }

@@ -10,6 +10,7 @@ mod network;
 mod process;
 mod scratch;
 pub mod sys;
+pub mod table;
 mod wait;
 
 pub use cluster::{Builder, Cluster, Member};

@@ -1,5 +1,6 @@
 //! The handle through which the operator uses the catalog.
 
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -8,15 +9,19 @@ use drover_proto::admin::{CreateVolume, UpdateVolume};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::commit::{Driver, Shared};
-use crate::db::{Record, VolumeSpec};
+use crate::db::{Fate, Record, VolumeSpec};
 use crate::engine::Engine;
 use crate::live::Live;
 use crate::{BlockChanges, BlockCursor, BlockInfo, Config, Error, Tree, VolumeInfo, serve};
 
 const MAX_NAME_BYTES: usize = 253;
 const MAX_VOLUMES: usize = 100_000;
+/// Schedules leave the rest for claims.
+const MAX_VOLUMES_FOR_SCHEDULES: usize = 90_000;
+const VOLUMES_PER_TURN: usize = 2048;
 /// How long a snapshot waits for clients to send what they hold, beyond their patience.
 const FREEZE_TIMEOUT: Duration = Duration::from_secs(25);
+const SCHEDULED_FREEZE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Cheap to clone. Methods that are not `async` only read memory. Those that are return once their change is durable.
 #[derive(Clone)]
@@ -61,16 +66,42 @@ impl Catalog {
     /// Makes a volume, a clone or a snapshot. A repeated call returns the same one. A snapshot takes the size and
     /// policy of its source, whatever the request says.
     pub async fn create_volume(&self, request: CreateVolume) -> Result<VolumeInfo, Error> {
+        self.create(request, false).await
+    }
+
+    /// Makes a snapshot that belongs to its source's schedule.
+    pub async fn create_scheduled_snapshot(&self, source: &str, name: String) -> Result<VolumeInfo, Error> {
+        if self.volume(&name).is_some() {
+            return Err(Error::AlreadyExists(format!("{name:?} exists already")));
+        }
+        if self.shared.read(|live| live.db.names.len()) >= MAX_VOLUMES_FOR_SCHEDULES {
+            let why = format!("schedules stop at {MAX_VOLUMES_FOR_SCHEDULES} volumes and snapshots: keep fewer");
+            return Err(Error::Precondition(why));
+        }
+        let (source, policy) = (Some(source.to_owned()), String::new());
+        self.create(CreateVolume { name, size_bytes: 0, policy, claim: None, source, snapshot: true }, true).await
+    }
+
+    async fn create(&self, request: CreateVolume, scheduled: bool) -> Result<VolumeInfo, Error> {
         check_name("volume", &request.name)?;
         let source = self.shared.read(|live| match (&request.source, live.db.volume_named(&request.name)) {
             (Some(source), None) => live.db.volume_named(source).map(Some).ok_or_else(|| no_volume(source)),
             _ => Ok(None),
         })?;
         let frozen = match source {
+            // Writers wait meanwhile, and a schedule can try again later.
+            Some(source) if scheduled => Some(self.shared.freeze(source, SCHEDULED_FREEZE_TIMEOUT).await?),
             Some(source) => Some(self.shared.freeze(source, self.shared.config.patience + FREEZE_TIMEOUT).await?),
             None => None,
         };
-        let created = self.shared.change(|live| create(live, request, source)).await;
+        let make = |live: &mut Live| {
+            let created = create(live, request, source)?;
+            if let Some(source) = source.filter(|_| scheduled) {
+                live.log(Record::Scheduled { snapshot: created.id, source })?;
+            }
+            Ok(created)
+        };
+        let created = self.shared.change(make).await;
         drop(frozen);
         created
     }
@@ -80,9 +111,18 @@ impl Catalog {
         self.shared.change(|live| update(live, request)).await
     }
 
-    /// Ends the volume's sessions and frees its blocks. It succeeds for a volume that does not exist.
+    /// Ends the volume's sessions, and moves it to the trash, or frees its blocks if its policy keeps none. It succeeds
+    /// for a volume that does not exist.
     pub async fn delete_volume(&self, name: &str) -> Result<(), Error> {
-        self.shared.change(|live| live.db.volume_named(name).map_or(Ok(()), |id| live.delete_volume(id))).await
+        let find = |live: &Live| {
+            let id = live.db.volume_named(name)?;
+            Some((id, live.db.retention(live.db.volumes.get(&id)?) == 0))
+        };
+        if let Some((_, false)) = self.shared.read(find) {
+            // What comes back from the trash is to have the files that were closed. The change below tells of a failure.
+            let _ = self.flushed(name).await;
+        }
+        self.shared.change(|live| find(live).map_or(Ok(()), |(id, for_good)| live.delete_volume(id, for_good))).await
     }
 
     pub fn volume(&self, name: &str) -> Option<VolumeInfo> {
@@ -90,18 +130,48 @@ impl Catalog {
     }
 
     pub fn volume_by_id(&self, id: VolumeId) -> Option<VolumeInfo> {
-        self.shared.read(|live| live.volume_info(id))
+        self.shared.read(|live| live.db.named_volume(id).and_then(|_| live.volume_info(id)))
     }
 
     /// Volumes and snapshots, by name.
     pub fn volumes(&self) -> Vec<VolumeInfo> {
-        self.shared.read(|live| live.db.names.values().filter_map(|&id| live.volume_info(id)).collect())
+        let mut all: Vec<VolumeInfo> = Vec::new();
+        loop {
+            let after = all.last().map_or(Bound::Unbounded, |last| Bound::Excluded(last.name.as_str()));
+            let page: Vec<_> = self.shared.read(|live| {
+                let names = live.db.names.range::<str, _>((after, Bound::Unbounded));
+                names.take(VOLUMES_PER_TURN).filter_map(|(_, &id)| live.volume_info(id)).collect()
+            });
+            let is_last = page.len() < VOLUMES_PER_TURN;
+            all.extend(page);
+            if is_last {
+                return all;
+            }
+        }
     }
 
-    /// A volume's files as they are now, to be read at leisure with no lock held. It shares memory with the catalog,
-    /// and takes about a millisecond for a million files.
+    /// Up to `limit` volumes, or snapshots, from the id `first` on.
+    pub fn volumes_from(&self, first: VolumeId, snapshots: bool, limit: usize) -> Vec<VolumeInfo> {
+        self.shared.read(|live| {
+            let named = live.db.volumes.range(first..).filter(|(_, volume)| volume.standing.fate == Fate::Named);
+            let wanted = named.filter(|(_, volume)| volume.spec.snapshot == snapshots);
+            wanted.take(limit).filter_map(|(&id, _)| live.volume_info(id)).collect()
+        })
+    }
+
+    /// The volumes and snapshots whose blocks are to be kept, so those in the trash too. `None` if they are as they
+    /// were at `version`, which it brings up to date.
+    pub fn kept_volumes(&self, version: &mut Option<u64>) -> Option<Vec<VolumeInfo>> {
+        self.shared.read(|live| {
+            let kept = live.db.volumes.iter().filter(|(_, volume)| volume.standing.fate != Fate::Bin);
+            (version.replace(live.volumes_version) != *version)
+                .then(|| kept.filter_map(|(&id, _)| live.volume_info(id)).collect())
+        })
+    }
+
+    /// A volume's files as they are now, to be read at leisure with no lock held. It shares memory with the catalog.
     pub fn tree(&self, volume: VolumeId) -> Option<Tree> {
-        self.shared.read(|live| live.db.volumes.get(&volume).map(Tree::of))
+        self.shared.read(|live| live.db.named_volume(volume).map(Tree::of))
     }
 
     pub fn setting(&self, key: &str) -> Option<Vec<u8>> {
@@ -122,13 +192,13 @@ impl Catalog {
     }
 
     pub fn block(&self, id: BlockId) -> Option<BlockInfo> {
-        self.shared.read(|live| live.db.blocks.get(id).map(|block| block.info(id)))
+        self.shared.read(|live| live.db.block_info(id))
     }
 
     /// Every block by id, read with no lock held, and the place in the feed from which to follow changes.
     pub fn blocks(&self) -> (impl Iterator<Item = BlockInfo> + Send + use<>, BlockCursor) {
-        let (table, cursor) = self.shared.read(|live| (live.db.blocks.clone(), live.feed.end()));
-        (table.into_entries().map(|(id, block)| block.info(id)), cursor)
+        let (db, cursor) = self.shared.read(|live| (live.db.clone(), live.feed.end()));
+        (db.blocks.clone().into_entries().filter_map(move |(id, _)| db.block_info(id)), cursor)
     }
 
     /// The blocks that changed after `cursor`, each as it is now. `None` if the feed, which keeps the last 262,144
@@ -146,7 +216,12 @@ impl Catalog {
 
     /// Makes garbage of the blocks that a restore left unknown. It is for an administrator's explicit command only.
     pub async fn disown_unknown_blocks(&self) -> Result<(), Error> {
-        self.shared.change(Live::disown_unknown_blocks).await
+        self.disown_blocks(&[]).await
+    }
+
+    /// The same. Of a catalog that was lost, only the blocks in `found` are still garbage after a restart.
+    pub async fn disown_blocks(&self, found: &[BlockId]) -> Result<(), Error> {
+        self.shared.change(|live| live.disown_unknown_blocks(found)).await
     }
 
     /// While space is short, blocks that compaction replaced are freed without waiting for the next backup.
@@ -162,11 +237,11 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
     })
 }
 
-fn no_volume(name: &str) -> Error {
+pub(crate) fn no_volume(name: &str) -> Error {
     Error::NotFound(format!("there is no volume {name:?}"))
 }
 
-fn check_name(what: &str, name: &str) -> Result<(), Error> {
+pub(crate) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
         return Err(Error::Invalid(format!("a {what} name has 1 to {MAX_NAME_BYTES} bytes, and no control character")));
     }
@@ -189,6 +264,13 @@ fn check_spec(spec: &VolumeSpec, used_bytes: u64) -> Result<(), Error> {
     Ok(())
 }
 
+pub(crate) fn check_room(live: &Live) -> Result<(), Error> {
+    if live.db.names.len() >= MAX_VOLUMES {
+        return Err(Error::Precondition(format!("one catalog holds at most {MAX_VOLUMES} volumes and snapshots")));
+    }
+    Ok(())
+}
+
 fn create(live: &mut Live, request: CreateVolume, source: Option<VolumeId>) -> Result<VolumeInfo, Error> {
     let CreateVolume { name, size_bytes, policy, claim, source: source_name, snapshot } = request;
     if let Some(found) = live.db.volume_named(&name).and_then(|id| live.volume_info(id)) {
@@ -198,10 +280,8 @@ fn create(live: &mut Live, request: CreateVolume, source: Option<VolumeId>) -> R
         }
         return Err(Error::AlreadyExists(format!("volume {name:?} exists with another size, policy or source")));
     }
-    if live.db.volumes.len() >= MAX_VOLUMES {
-        return Err(Error::Precondition(format!("one catalog holds at most {MAX_VOLUMES} volumes and snapshots")));
-    }
-    let origin = source.and_then(|id| live.volume_info(id));
+    check_room(live)?;
+    let origin = source.filter(|&id| live.db.named_volume(id).is_some()).and_then(|id| live.volume_info(id));
     let created = Timestamp::from(SystemTime::now());
     let mut spec = VolumeSpec { name, size_bytes, policy, claim, source: source_name, snapshot, created };
     match (&spec.source, &origin) {

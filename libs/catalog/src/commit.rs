@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use drover_model::VolumeId;
 use parking_lot::{Condvar, Mutex};
@@ -83,7 +83,7 @@ impl Shared {
         let Loaded { db, head, next_entry, log_bytes } = store.open()?;
         let (cluster, volumes, blocks) = (db.cluster, db.volumes.len(), db.blocks.len());
         tracing::info!(%cluster, volumes, blocks, seconds = began.elapsed().as_secs_f64(), "the catalog is loaded");
-        let live = Live::new(db, config.clone(), SystemTime::now())?;
+        let live = Live::new(db, config.clone())?;
         let guarded = Guarded { live, clocked: Instant::now(), confirmed: began, replacement: None, stopped: None };
         let shared = Arc::new(Self {
             config,
@@ -180,11 +180,12 @@ impl Shared {
     }
 
     /// Makes `db` the stored state, and stops.
-    pub async fn replace(&self, db: Db) -> Result<(), Error> {
+    pub async fn replace(&self, mut db: Db) -> Result<(), Error> {
         let (sender, receiver) = oneshot::channel();
         {
             let mut guarded = self.guarded.lock();
             guarded.stopped.clone().map_or(Ok(()), Err)?;
+            db.succeed(&guarded.live.db);
             guarded.replacement = Some((db, sender));
         }
         self.wake_committer.notify_one();

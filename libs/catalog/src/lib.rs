@@ -9,6 +9,7 @@
 //! | `db` | The stored state, and how a record changes it. No I/O, no clock. |
 //! | `lease` | Who may cache or change what. A pure state machine. |
 //! | `live` | Sessions, silence, reserved space and collection, over `db` and `lease`. Time is passed in. |
+//! | `trash` | Listing what was deleted, and bringing it back. |
 //! | `store` | The log and the images, as keys of an engine. |
 //! | `catalog`, `serve`, `commit` | The tasks and threads that drive them. |
 
@@ -24,6 +25,7 @@ mod metrics;
 mod paged;
 mod serve;
 mod store;
+mod trash;
 mod tree;
 mod types;
 
@@ -31,5 +33,6 @@ pub use backup::*;
 pub use catalog::Catalog;
 pub use compact::*;
 pub use engine::Engine;
+pub use trash::{DeletedVolume, ScheduledSnapshot};
 pub use tree::{Tree, TreeFile};
 pub use types::{BlockChanges, BlockCursor, BlockInfo, Config, Error, VolumeInfo};

@@ -1,7 +1,8 @@
 //! A sorted map in pages that its clones share until one of them writes.
 //!
-//! Entries lie in vectors with next to no slack, which keeps a file's cost in memory low. A clone copies one pointer
-//! for each page, which lets snapshots, images and scans work from a still copy with no lock held.
+//! Entries lie in vectors with next to no slack, which keeps a file's cost in memory low. A clone copies one pointer,
+//! and the first write after it one for each page. That lets snapshots, images and scans work from a still copy with no
+//! lock held.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,13 +15,13 @@ pub type Page<K, V> = Arc<Vec<(K, V)>>;
 #[derive(Clone, Debug)]
 pub struct PagedMap<K, V> {
     /// No page is empty. Its keys are at or above the key that it stands under, and below the next page's.
-    pages: BTreeMap<K, Page<K, V>>,
+    pages: Arc<BTreeMap<K, Page<K, V>>>,
     len: usize,
 }
 
 impl<K, V> Default for PagedMap<K, V> {
     fn default() -> Self {
-        Self { pages: BTreeMap::new(), len: 0 }
+        Self { pages: Arc::default(), len: 0 }
     }
 }
 
@@ -43,15 +44,16 @@ impl<K: Ord + Copy, V: Clone> PagedMap<K, V> {
     }
 
     pub fn get_mut(&mut self, key: K) -> Option<&mut V> {
-        let (_, page) = self.pages.range_mut(..=key).next_back()?;
+        let (_, page) = Arc::make_mut(&mut self.pages).range_mut(..=key).next_back()?;
         let at = search(page, &key).ok()?;
         Some(&mut Arc::make_mut(page)[at].1)
     }
 
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
-        let Some((_, page)) = self.pages.range_mut(..=key).next_back() else {
-            let first = self.pages.pop_first().map(|(_, page)| page).unwrap_or_default();
-            self.pages.insert(key, first);
+        let pages = Arc::make_mut(&mut self.pages);
+        let Some((_, page)) = pages.range_mut(..=key).next_back() else {
+            let first = pages.pop_first().map(|(_, page)| page).unwrap_or_default();
+            pages.insert(key, first);
             return self.insert(key, value);
         };
         let page = Arc::make_mut(page);
@@ -71,19 +73,20 @@ impl<K: Ord + Copy, V: Clone> PagedMap<K, V> {
             let mut lower = Vec::with_capacity(page.len());
             lower.append(page);
             *page = lower;
-            self.pages.insert(upper[0].0, Arc::new(upper));
+            pages.insert(upper[0].0, Arc::new(upper));
         }
         None
     }
 
     pub fn remove(&mut self, key: K) -> Option<V> {
-        let (&under, page) = self.pages.range_mut(..=key).next_back()?;
+        let pages = Arc::make_mut(&mut self.pages);
+        let (&under, page) = pages.range_mut(..=key).next_back()?;
         let at = search(page, &key).ok()?;
         let page = Arc::make_mut(page);
         let (_, value) = page.remove(at);
         self.len -= 1;
         if page.is_empty() {
-            self.pages.remove(&under);
+            pages.remove(&under);
         } else if page.len() * 3 < page.capacity() {
             page.shrink_to_fit();
         }
@@ -116,7 +119,7 @@ impl<K: Ord + Copy, V: Clone> PagedMap<K, V> {
     }
 
     pub fn into_entries(self) -> impl Iterator<Item = (K, V)> {
-        self.pages.into_values().flat_map(Arc::unwrap_or_clone)
+        Arc::unwrap_or_clone(self.pages).into_values().flat_map(Arc::unwrap_or_clone)
     }
 
     pub fn pages(&self) -> impl Iterator<Item = &Page<K, V>> {
@@ -130,7 +133,7 @@ impl<K: Ord + Copy, V: Clone> PagedMap<K, V> {
         let fits = last.is_none_or(|(last, _)| *last < first) && page.is_sorted_by(|a, b| a.0 < b.0);
         if fits {
             self.len += page.len();
-            self.pages.insert(first, page);
+            Arc::make_mut(&mut self.pages).insert(first, page);
         }
         fits
     }

@@ -20,7 +20,8 @@ use crate::Error;
 use crate::db::{Db, Record, image, secret};
 use crate::engine::{Engine, EngineError, WriteBatch};
 
-pub const FORMAT: u32 = 1;
+/// Each earlier one is a part of this one, and is read as it is.
+pub const FORMAT: u32 = 2;
 /// The most that one record takes.
 pub const MAX_RECORD_BYTES: usize = 1088 << 10;
 /// A little under a power of two, so that with its key it fills one of redb's pages.
@@ -83,12 +84,12 @@ pub fn entry_weight(records: &[u8]) -> u64 {
     records.len() as u64 + KEY_OVERHEAD_BYTES
 }
 
-/// Whether the engine holds a catalog. It fails for one that this release cannot read.
-pub fn check_format(first: impl FnOnce(Range<&str>) -> Result<Pairs, EngineError>) -> Result<bool, Error> {
+/// The format of the engine's catalog, if it holds one. It fails for one that this release cannot read.
+pub fn check_format(first: impl FnOnce(Range<&str>) -> Result<Pairs, EngineError>) -> Result<Option<u32>, Error> {
     let keys = only("format");
-    let Some((_, value)) = first(&keys.start..&keys.end)?.pop() else { return Ok(false) };
+    let Some((_, value)) = first(&keys.start..&keys.end)?.pop() else { return Ok(None) };
     match str::from_utf8(&value).ok().and_then(|text| text.parse().ok()) {
-        Some(FORMAT) => Ok(true),
+        Some(found @ 1..=FORMAT) => Ok(Some(found)),
         Some(found) if found > FORMAT => Err(Error::NewerFormat { found, known: FORMAT }),
         _ => Err(Error::Damaged("its format number is unreadable".into())),
     }
@@ -112,15 +113,24 @@ impl Store {
 
     /// Takes the engine over and loads it. It makes a new cluster only if nothing was ever committed there.
     pub fn open(&self) -> Result<Loaded, Error> {
-        let exists = || check_format(|keys| self.0.scan(keys, 1));
-        exists()?;
+        let format = || check_format(|keys| self.0.scan(keys, 1));
+        format()?;
         self.0.take_over()?;
-        if !exists()? && self.scan("head".into().."i".into(), 1)?.is_empty() && self.first_entry_from(0)?.is_none() {
+        let format = format()?;
+        if format.is_none()
+            && self.scan("head".into().."i".into(), 1)?.is_empty()
+            && self.first_entry_from(0)?.is_none()
+        {
             let db = Db::new(ClusterId(secret()));
             let head = self.write_image(&db, Head::default(), 0, || false)?;
             return Ok(Loaded { db, head, next_entry: 0, log_bytes: 0 });
         }
-        self.load()
+        let loaded = self.load()?;
+        if format != Some(FORMAT) {
+            // Before any record that an earlier release would take for damage.
+            self.0.commit(&WriteBatch::put("format", FORMAT.to_string().into()))?;
+        }
+        Ok(loaded)
     }
 
     fn first_entry_from(&self, index: u64) -> Result<Option<String>, Error> {

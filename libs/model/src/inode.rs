@@ -26,6 +26,22 @@ impl<T: Into<Box<[u8]>>> From<T> for Bytes {
     }
 }
 
+/// Escapes what is not UTF-8, and what a terminal would act on.
+pub fn printable(path: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in path.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if character.is_control() || character == '\\' {
+                text.extend(character.escape_default());
+            } else {
+                text.push(character);
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     File = 0,
@@ -146,6 +162,11 @@ impl NameSeed {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_name_prints_as_one_plain_line() {
+        assert_eq!(printable(b"/caf\xc3\xa9/\xff\n\x1b\\"), r"/café/\xff\n\u{1b}\\");
+    }
 
     #[test]
     fn the_root_has_the_number_that_fuse_expects() {

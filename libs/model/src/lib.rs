@@ -12,10 +12,10 @@ mod spec;
 pub use change::{Change, Mutation};
 pub use extent::{Extent, ExtentMap, Span};
 pub use ids::{BlockId, ClientId, ClusterId, DeviceId, NodeId, VolumeId};
-pub use inode::{Attr, Bytes, Ino, Kind, NameHash, NameSeed, Timestamp};
+pub use inode::{Attr, Bytes, Ino, Kind, NameHash, NameSeed, Timestamp, printable};
 pub use lock::{FileLock, LockFamily, LockMode, LockOwner, LockTable};
 pub use size::{QuantityError, format_bytes, parse_quantity};
 pub use spec::{
     Budget, BudgetCapacity, ClaimRef, Consistency, DataPath, DeviceSpec, Dispatch, Lineage, LocalReads, Network,
-    Policy, Pool, RemoteReads, Resource, Step, StepState, Tier, Transfers,
+    Policy, Pool, RemoteReads, Resource, SnapshotSchedule, Step, StepState, Tier, Transfers,
 };

@@ -144,6 +144,12 @@ impl Default for Transfers {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotSchedule {
+    pub every_seconds: u64,
+    pub keep: u32,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Policy {
@@ -157,6 +163,10 @@ pub struct Policy {
     pub budget: Option<String>,
     pub tiers: Vec<Tier>,
     pub transfers: Transfers,
+    /// For how long deleted files and volumes are kept.
+    pub trash_seconds: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub snapshots: Option<SnapshotSchedule>,
 }
 
 impl Default for Policy {
@@ -172,6 +182,8 @@ impl Default for Policy {
             budget: Some("default".into()),
             tiers: vec![Tier::Ssd, Tier::Hdd],
             transfers: Transfers::default(),
+            trash_seconds: 24 * 3600,
+            snapshots: None,
         }
     }
 }

@@ -47,12 +47,44 @@ pub struct UpdateVolume {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DeleteVolume {
     pub name: String,
+    /// Deletes it though programs are using it.
+    #[serde(default)]
+    pub force: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GetVolume {
     pub name: String,
 }
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum FindVolume {
+    Named(String),
+    WithId(VolumeId),
+}
+
+/// Lists volumes, or snapshots, in the order of their ids.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ListVolumes {
+    pub from: VolumeId,
+    pub limit: u32,
+    pub snapshots: bool,
+    /// Only those that were made from the volume of this name.
+    pub source: Option<String>,
+    /// Only those that are not healthy.
+    pub unwell: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListedVolume {
+    pub status: VolumeStatus,
+    /// Of the volume that has its source's name now.
+    pub source_id: Option<VolumeId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListPolicies;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status;
@@ -180,6 +212,9 @@ pub struct VolumeStatus {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub inodes: u64,
+    /// What its deleted files take in the trash. They are no part of `used_bytes`.
+    #[serde(default)]
+    pub trash_bytes: u64,
     pub health: Health,
     pub problems: Vec<String>,
     /// Bytes still to be copied before every block has its policy's copies.

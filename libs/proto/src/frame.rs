@@ -2,6 +2,9 @@
 //!
 //! Named fields let releases talk during an upgrade: a reader ignores a field that it does not know, and a new field
 //! takes `#[serde(default)]`. [`VERSION`] changes only when that is not enough.
+//!
+//! The operator's replies grow with the cluster. One that does not fit a frame is cut into several, of which all but the
+//! last are marked. Nothing else may be.
 
 use std::io::{self, Read, Write};
 
@@ -11,6 +14,10 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 pub const VERSION: u16 = 1;
 pub const MAX_BODY_BYTES: usize = 8 << 20;
+/// Some thirty times the status of a cluster with as many volumes as it may have.
+const MAX_REPLY_BYTES: usize = 1 << 30;
+/// Beside the version.
+const MORE_FOLLOWS: u16 = 1 << 15;
 const HEADER_BYTES: usize = 6;
 const MAX_DEPTH: usize = 32;
 /// A body's buffer grows past this only as its bytes arrive.
@@ -27,13 +34,73 @@ fn check_len(len: usize) -> io::Result<usize> {
     Ok(len)
 }
 
-pub fn encode<T: Serialize>(message: &T) -> io::Result<Vec<u8>> {
+fn header(len: usize, version: u16) -> [u8; HEADER_BYTES] {
+    let ([a, b, c, d], [low, high]) = ((len as u32).to_le_bytes(), version.to_le_bytes());
+    [a, b, c, d, low, high]
+}
+
+/// With room for a header at its front.
+fn serialize<T: Serialize>(message: &T) -> io::Result<Vec<u8>> {
     let mut frame = vec![0; HEADER_BYTES];
     rmp_serde::encode::write_named(&mut frame, message).map_err(|error| invalid(error.to_string()))?;
-    let len = check_len(frame.len() - HEADER_BYTES)? as u32;
-    frame[..4].copy_from_slice(&len.to_le_bytes());
-    frame[4..HEADER_BYTES].copy_from_slice(&VERSION.to_le_bytes());
     Ok(frame)
+}
+
+fn finish(mut frame: Vec<u8>) -> io::Result<Vec<u8>> {
+    let len = check_len(frame.len() - HEADER_BYTES)?;
+    frame[..HEADER_BYTES].copy_from_slice(&header(len, VERSION));
+    Ok(frame)
+}
+
+pub fn encode<T: Serialize>(message: &T) -> io::Result<Vec<u8>> {
+    finish(serialize(message)?)
+}
+
+/// As many frames as it takes. A [`Reply`] reads them.
+pub fn encode_reply<T: Serialize>(message: &T) -> io::Result<Vec<u8>> {
+    let whole = serialize(message)?;
+    let body = check_reply(&whole[HEADER_BYTES..])?;
+    if body.len() <= MAX_BODY_BYTES {
+        return finish(whole);
+    }
+    let (mut frames, mut parts) = (Vec::with_capacity(whole.len() + 1024), body.chunks(MAX_BODY_BYTES).peekable());
+    while let Some(part) = parts.next() {
+        frames.extend(header(part.len(), parts.peek().map_or(VERSION, |_| VERSION | MORE_FOLLOWS)));
+        frames.extend_from_slice(part);
+    }
+    Ok(frames)
+}
+
+fn check_reply(body: &[u8]) -> io::Result<&[u8]> {
+    if body.len() > MAX_REPLY_BYTES {
+        return Err(invalid(format!("a reply is over the limit of {MAX_REPLY_BYTES} bytes")));
+    }
+    Ok(body)
+}
+
+/// The frames of a reply that have arrived.
+#[derive(Default)]
+pub struct Reply {
+    body: Vec<u8>,
+}
+
+impl Reply {
+    /// Reads the next frame, and returns the message if that was its last.
+    pub async fn read_part<T: DeserializeOwned>(
+        &mut self,
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<Option<T>> {
+        let mut header = [0; HEADER_BYTES];
+        stream.read_exact(&mut header).await?;
+        let mark = header[HEADER_BYTES - 1] & (MORE_FOLLOWS >> 8) as u8;
+        header[HEADER_BYTES - 1] ^= mark;
+        let len = body_len(header)?;
+        let end = self.body.len() + len;
+        self.body.reserve(len.min(FIRST_BUFFER_BYTES));
+        stream.take(len as u64).read_to_end(&mut self.body).await?;
+        let goes_on = mark != 0 && len == MAX_BODY_BYTES && self.body.len() == end;
+        check_reply(&self.body).and_then(|body| (!goes_on).then(|| decode_body(body, end)).transpose())
+    }
 }
 
 fn body_len([a, b, c, d, low, high]: [u8; HEADER_BYTES]) -> io::Result<usize> {
@@ -108,6 +175,24 @@ mod tests {
         }
         let (message, len) = decode::<FromClient>(&frame).unwrap().unwrap();
         assert_eq!((encode(&message).unwrap(), len), (frame.clone(), frame.len()));
+    }
+
+    #[tokio::test]
+    async fn only_a_reply_may_take_several_frames() {
+        for len in [10, MAX_BODY_BYTES - 5, MAX_BODY_BYTES - 4, 2 * MAX_BODY_BYTES + 7] {
+            let message = drover_model::Bytes::from(Vec::from_iter((0..251).cycle().take(len)));
+            let frames = encode_reply(&message).unwrap();
+            let (mut stream, mut reply, mut parts) = (frames.as_slice(), Reply::default(), 1);
+            let read = loop {
+                match reply.read_part::<drover_model::Bytes>(&mut stream).await.unwrap() {
+                    Some(read) => break read,
+                    None => parts += 1,
+                }
+            };
+            assert!(read == message && stream.is_empty());
+            assert_eq!(parts, (len + 5).div_ceil(MAX_BODY_BYTES));
+            assert_eq!(decode::<drover_model::Bytes>(&frames).is_ok(), parts == 1);
+        }
     }
 
     #[test]

@@ -16,3 +16,4 @@ pub mod rpc;
 pub mod session;
 pub mod space;
 pub mod tls;
+pub mod trash;

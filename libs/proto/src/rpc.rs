@@ -1,4 +1,4 @@
-//! Calls to the operator: one request frame, one reply frame, on a pooled connection.
+//! Calls to the operator: one request frame and its reply, on a pooled connection.
 
 use std::io;
 use std::net::SocketAddr;
@@ -13,10 +13,12 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use crate::tls::{self, Credentials, Role};
-use crate::{admin, backup, control, flows, frame};
+use crate::{admin, backup, control, flows, frame, trash};
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// For each further frame of a long reply.
+const PART_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_IDLE_CONNECTIONS: usize = 4;
 
 /// The first frame on a connection to the operator.
@@ -107,12 +109,21 @@ calls! {
     Admin, 30 s: admin::UpdateVolume -> admin::VolumeStatus;
     Admin, 30 s: admin::DeleteVolume -> ();
     Admin, 10 s: admin::GetVolume -> admin::VolumeStatus;
+    Admin, 10 s: admin::FindVolume -> Option<admin::VolumeStatus>;
+    Admin, 30 s: admin::ListVolumes -> Vec<admin::ListedVolume>;
+    Admin, 10 s: admin::ListPolicies -> Vec<admin::PolicyStatus>;
     Admin, 10 s: admin::Status -> admin::ClusterStatus;
     Admin, 30 s: admin::Where -> admin::FilePlacement;
     Admin, 30 s: admin::Drain -> admin::DrainProgress;
     Admin, 300 s: admin::Fsck -> admin::FsckReport;
     Admin, 60 s: admin::Plan -> admin::PlanReport;
     Admin, 30 s: admin::SetStep -> ();
+    Admin, 120 s: trash::ListTrash -> trash::TrashPage;
+    Admin, 3600 s: trash::RestoreTrash -> trash::Restored;
+    Admin, 600 s: trash::EmptyTrash -> u64;
+    Admin, 30 s: trash::ListDeletedVolumes -> Vec<trash::DeletedVolume>;
+    Admin, 30 s: trash::UndeleteVolume -> admin::VolumeStatus;
+    Admin, 120 s: trash::ReadSnapshot -> drover_model::Bytes;
     Admin, 60 s: backup::ReadBackup -> drover_model::Bytes;
     Admin, 60 s: backup::WriteBackup -> ();
     Admin, 600 s: backup::RestoreCatalog -> ();
@@ -148,29 +159,31 @@ impl Client {
         let attempts = async {
             let pooled = self.idle.lock().pop();
             if let Some(connection) = pooled
-                && let Ok(reply) = self.exchange(connection, &request).await
+                && let Ok(begun) = begin(connection, &request).await
             {
-                return Ok(reply);
+                return Ok(begun);
             }
-            self.exchange(self.connect().await?, &request).await
+            begin(self.connect().await?, &request).await
         };
-        timeout(C::TIMEOUT, attempts).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())).unwrap_or_else(
-            |error| {
-                self.idle.lock().clear();
-                let message = format!("cannot reach the operator at {}: {error}", self.address);
-                Err(CallError::new(ErrorCode::Unavailable, message))
-            },
-        )
-    }
-
-    async fn exchange<R: DeserializeOwned>(&self, mut connection: Connection, request: &Request) -> io::Result<R> {
-        frame::write(&mut connection, request).await?;
-        let reply = frame::read(&mut connection).await?;
-        let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE_CONNECTIONS {
-            idle.push(connection);
-        }
-        Ok(reply)
+        let exchange = async {
+            let (mut connection, mut reply, mut whole) = timeout(C::TIMEOUT, attempts).await??;
+            let answer = loop {
+                match whole {
+                    Some(answer) => break answer,
+                    None => whole = timeout(PART_TIMEOUT, reply.read_part(&mut connection)).await??,
+                }
+            };
+            let mut idle = self.idle.lock();
+            if idle.len() < MAX_IDLE_CONNECTIONS {
+                idle.push(connection);
+            }
+            io::Result::Ok(answer)
+        };
+        exchange.await.unwrap_or_else(|error| {
+            self.idle.lock().clear();
+            let message = format!("cannot reach the operator at {}: {error}", self.address);
+            Err(CallError::new(ErrorCode::Unavailable, message))
+        })
     }
 
     async fn connect(&self) -> io::Result<Connection> {
@@ -183,6 +196,17 @@ impl Client {
         }
         Err(failure)
     }
+}
+
+/// Sends a request, and reads the first frame of its reply.
+async fn begin<R: DeserializeOwned>(
+    mut connection: Connection,
+    request: &Request,
+) -> io::Result<(Connection, frame::Reply, Option<R>)> {
+    frame::write(&mut connection, request).await?;
+    let mut reply = frame::Reply::default();
+    let whole = reply.read_part(&mut connection).await?;
+    Ok((connection, reply, whole))
 }
 
 /// Opens a connection to a peer that must have `role`.

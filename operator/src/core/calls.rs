@@ -7,12 +7,14 @@ use drover_proto::admin::{self, DrainProgress, PlanReport, VolumeStatus};
 use drover_proto::control::{Locate, Location};
 use drover_proto::frame;
 use drover_proto::rpc::{Call, CallError, ErrorCode, Request};
+use drover_proto::trash::UndeleteVolume;
 
-use super::{Shared, backups, declared, driver, files, metrics, status, transfers};
+use super::{Shared, backups, declared, driver, files, metrics, snapshots, status, transfers, trash};
 
 const MAX_LOCATIONS: usize = 16_384;
+const MAX_NODES_NAMED: usize = 10;
 const MAX_PLAN_STEPS: u32 = 10_000;
-const MAX_VOLUME_NAME_BYTES: usize = 128;
+pub const MAX_VOLUME_NAME_BYTES: usize = 128;
 
 /// The frame that carries an error, whatever the call.
 pub fn refusal(error: CallError) -> Vec<u8> {
@@ -24,11 +26,11 @@ async fn reply<C: Call, F: Future<Output = Result<C::Reply, CallError>>>(
     call: C,
     handle: impl FnOnce(C) -> F,
 ) -> Result<Vec<u8>, CallError> {
-    frame::encode(&Ok::<_, CallError>(handle(call).await?))
+    frame::encode_reply(&Ok::<_, CallError>(handle(call).await?))
         .map_err(|error| CallError::new(ErrorCode::Internal, format!("cannot send the reply: {error}")))
 }
 
-/// Returns the frame of the reply.
+/// Returns the frames of the reply.
 pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
     let name = request.name();
     let _timer = metrics::CALL_SECONDS.with_label_values(&[name]).start_timer();
@@ -37,12 +39,31 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
         Request::Locate(call) => reply(*call, |call| shared.blocking(|shared| locate(shared, call))).await,
         Request::ReportLinks(call) => reply(*call, |call| async { shared.flows.report(call) }).await,
         Request::PlanRead(call) => reply(*call, |call| shared.blocking(|shared| shared.flows.plan(call))).await,
-        Request::Apply(call) => reply(*call, |call| declared::apply(shared, call)).await,
+        Request::Apply(call) => reply(*call, |call| apply(shared, call)).await,
         Request::SetStep(call) => reply(*call, |call| declared::set_step(shared, call)).await,
         Request::CreateVolume(call) => reply(*call, |call| create_volume(shared, call)).await,
         Request::UpdateVolume(call) => reply(*call, |call| update_volume(shared, call)).await,
         Request::DeleteVolume(call) => reply(*call, |call| delete_volume(shared, call)).await,
         Request::GetVolume(call) => reply(*call, |call| volume_status(shared, call.name)).await,
+        Request::FindVolume(call) => {
+            reply(*call, |call| shared.blocking(|shared| Ok(status::find(shared, call)))).await
+        }
+        Request::ListVolumes(call) => {
+            reply(*call, |call| shared.blocking(|shared| Ok(status::list(shared, call)))).await
+        }
+        Request::ListPolicies(call) => {
+            reply(*call, |_| shared.blocking(|shared| Ok(shared.state.lock().planner.policy_statuses()))).await
+        }
+        Request::ListTrash(call) => reply(*call, |call| trash::list(shared, call)).await,
+        Request::RestoreTrash(call) => reply(*call, |call| trash::restore(shared, call)).await,
+        Request::EmptyTrash(call) => reply(*call, |call| trash::empty(shared, call)).await,
+        Request::ListDeletedVolumes(call) => {
+            reply(*call, |_| shared.blocking(|shared| Ok(trash::volumes(shared)))).await
+        }
+        Request::UndeleteVolume(call) => reply(*call, |call| undelete_volume(shared, call)).await,
+        Request::ReadSnapshot(call) => {
+            reply(*call, |call| shared.blocking(|shared| snapshots::read(shared, call))).await
+        }
         Request::Status(call) => reply(*call, |_| shared.blocking(|shared| Ok(status::cluster(shared)))).await,
         Request::Where(call) => reply(*call, |call| shared.blocking(|shared| files::placement(shared, call))).await,
         Request::Fsck(call) => reply(*call, |call| files::fsck(shared, call)).await,
@@ -101,10 +122,17 @@ async fn volume_status(shared: &Arc<Shared>, name: String) -> Result<VolumeStatu
     shared.blocking(move |shared| status::volume(shared, &name)).await
 }
 
+async fn apply(shared: &Arc<Shared>, call: admin::Apply) -> Result<Vec<admin::Applied>, CallError> {
+    let applied = declared::apply(shared, call).await?;
+    trash::store_retention(shared).await?;
+    Ok(applied)
+}
+
 async fn create_volume(shared: &Arc<Shared>, call: admin::CreateVolume) -> Result<VolumeStatus, CallError> {
     check_volume_name(&call.name)?;
     if !call.snapshot && shared.catalog.volume(&call.name).is_none() {
         require_policy(shared, &call.policy)?;
+        trash::store_retention(shared).await?;
     }
     volume_status(shared, shared.catalog.create_volume(call).await?.name).await
 }
@@ -118,9 +146,24 @@ async fn update_volume(shared: &Arc<Shared>, call: admin::UpdateVolume) -> Resul
 }
 
 async fn delete_volume(shared: &Arc<Shared>, call: admin::DeleteVolume) -> Result<(), CallError> {
+    if let Some(volume) = shared.catalog.volume(&call.name).filter(|_| !call.force) {
+        let nodes: Vec<_> =
+            shared.catalog.nodes_with_open_files(volume.id).await.iter().map(|it| it.to_string()).collect();
+        if !nodes.is_empty() {
+            let (name, nodes) = (&call.name, nodes[..nodes.len().min(MAX_NODES_NAMED)].join(", "));
+            let message = format!("{name:?} is in use by programs on {nodes}: stop them, or give --force");
+            return Err(CallError::new(ErrorCode::Precondition, message));
+        }
+    }
+    trash::store_retention(shared).await?;
     shared.catalog.delete_volume(&call.name).await?;
     shared.blocking(|shared| shared.current().follow_volumes(&shared.catalog)).await;
     Ok(())
+}
+
+async fn undelete_volume(shared: &Arc<Shared>, call: UndeleteVolume) -> Result<VolumeStatus, CallError> {
+    check_volume_name(&call.name)?;
+    volume_status(shared, shared.catalog.undelete_volume(call.id, &call.name).await?.name).await
 }
 
 async fn drain(shared: &Arc<Shared>, call: admin::Drain) -> Result<DrainProgress, CallError> {

@@ -148,6 +148,7 @@ impl Page {
                     ("volume_health", "0 healthy, 1 degraded, 2 some data unavailable.", level(volume.health)),
                     ("volume_size_bytes", "The volume's size limit.", volume.size_bytes),
                     ("volume_used_bytes", "What counts against that limit.", volume.used_bytes),
+                    ("volume_trash_bytes", "What its deleted files take in the trash.", volume.trash_bytes),
                     ("volume_inodes", "Files and directories.", volume.inodes),
                     ("volume_lag_bytes", "Bytes to copy before every block meets its policy.", volume.lag_bytes),
                     ("volume_lag_seconds", "How long the oldest of those blocks has waited.", volume.lag_seconds),

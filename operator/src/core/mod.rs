@@ -11,9 +11,11 @@ mod lineage;
 mod metrics;
 mod server;
 mod settings;
+mod snapshots;
 mod status;
 mod stored;
 mod transfers;
+mod trash;
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
@@ -44,6 +46,8 @@ struct Shared {
     /// For calls to agents.
     credentials: Credentials,
     transfers: transfers::Transfers,
+    schedules: snapshots::Schedules,
+    sessions: server::Sessions,
 }
 
 impl Shared {
@@ -107,6 +111,7 @@ impl Core {
         local: bool,
     ) -> anyhow::Result<Self> {
         let backup_interval = std::time::Duration::from_secs(settings.backup_interval.into());
+        let transfers = (&settings).into();
         let prepare = async {
             let (roster, source) = (stored::load_roster(&catalog)?, catalog.clone());
             let (store, run) = (stored::RosterStore::new(roster.clone()), RandomState::new().hash_one(listen) as u32);
@@ -120,7 +125,9 @@ impl Core {
                 lineage_changed: Notify::new(),
                 flows: flows::Flows::default(),
                 credentials: credentials.clone(),
-                transfers: Default::default(),
+                transfers,
+                schedules: Default::default(),
+                sessions: Default::default(),
             });
             if local {
                 shared.configure(declared::load(&catalog)?);
@@ -137,11 +144,13 @@ impl Core {
         tracing::info!(%listen, cluster = %catalog.cluster(), "serving");
         metrics::expose(&shared);
         let (mut tasks, task_ended) = (JoinSet::new(), tokio_util::sync::CancellationToken::new());
-        let work: [futures::future::BoxFuture<()>; 6] = [
+        let work: [futures::future::BoxFuture<()>; _] = [
             Box::pin(server::serve(shared.clone(), listener, credentials)),
             Box::pin(driver::tick(shared.clone())),
             Box::pin(driver::plan(shared.clone())),
             Box::pin(lineage::follow(shared.clone())),
+            Box::pin(trash::follow_policies(shared.clone())),
+            Box::pin(snapshots::schedule(shared.clone())),
             Box::pin(compaction::drive(shared.clone())),
             Box::pin(backups::schedule(shared.clone(), backup_interval)),
         ];
@@ -186,9 +195,14 @@ impl Core {
 
     /// Makes a call in this process.
     pub async fn call<C: Call>(&self, call: C) -> Result<C::Reply, CallError> {
-        match frame::decode(&calls::answer(&self.shared, call.into()).await) {
-            Ok(Some((reply, _))) => reply,
-            _ => Err(CallError::new(ErrorCode::Internal, "the reply is not of the call's type")),
+        let frames = calls::answer(&self.shared, call.into()).await;
+        let (mut stream, mut reply) = (frames.as_slice(), frame::Reply::default());
+        loop {
+            match reply.read_part(&mut stream).await {
+                Ok(Some(reply)) => return reply,
+                Ok(None) => {}
+                Err(_) => return Err(CallError::new(ErrorCode::Internal, "the reply is not of the call's type")),
+            }
         }
     }
 

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use drover_proto::admin::Hazard;
 use drover_proto::frame;
 use drover_proto::rpc::{self, CallError, ErrorCode, Request, Service};
 use drover_proto::tls::{Credentials, Role};
@@ -15,14 +16,32 @@ use tokio::time::{sleep, timeout};
 
 use super::{Shared, calls};
 
-/// A node has a session for each volume that it has mounted, and a few connections for calls.
-const MAX_CONNECTIONS: usize = 1 << 15;
+/// A node has a session for each volume that it has mounted.
+const MAX_SESSIONS: usize = 250_000;
+/// The rest is for calls, so that nodes stay up however many volumes they ask to mount.
+const MAX_CONNECTIONS: usize = 2 * MAX_SESSIONS;
 /// Peers that have shown no certificate yet.
 const MAX_HANDSHAKES: usize = 1024;
 const GREETING_TIMEOUT: Duration = Duration::from_secs(10);
 /// For a whole request to arrive, or a whole reply to leave. A caller whose connection was closed opens another.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const ACCEPT_RETRY: Duration = Duration::from_millis(200);
+
+/// A permit for each session that may yet connect.
+pub struct Sessions(Semaphore);
+
+impl Default for Sessions {
+    fn default() -> Self {
+        Self(Semaphore::new(MAX_SESSIONS))
+    }
+}
+
+impl Sessions {
+    pub fn hazards(&self) -> Option<Hazard> {
+        let message = || format!("nodes have {MAX_SESSIONS} mounts in all, and no more can be made");
+        (self.0.available_permits() == 0).then(|| Hazard::new("TooManyMounts", None, message()))
+    }
+}
 
 /// Dropping the future closes every connection.
 pub async fn serve(shared: Arc<Shared>, listener: TcpListener, credentials: Credentials) {
@@ -68,6 +87,7 @@ async fn connection(
     drop(handshake);
     if let Service::Session = timeout(GREETING_TIMEOUT, frame::read(&mut stream)).await?? {
         Role::Agent.require(stream.get_ref().1)?;
+        let _permit = shared.sessions.0.try_acquire().map_err(io::Error::other)?;
         return shared.catalog.serve_session(stream).await;
     }
     loop {

@@ -1,18 +1,22 @@
 //! The status of the cluster: the planner's account, with the catalog's figures for each volume.
 
 use drover_catalog::VolumeInfo;
+use drover_model::VolumeId;
 use drover_planner::{Planner, VolumeHealth};
-use drover_proto::admin::{ClusterStatus, Hazard, Health, Traffic, VolumeStatus};
+use drover_proto::admin::{
+    ClusterStatus, FindVolume, Hazard, Health, ListVolumes, ListedVolume, Traffic, VolumeStatus,
+};
 use drover_proto::rpc::CallError;
 
 use super::calls::no_volume;
 use super::{Shared, backups, lineage};
 
 const MAX_PROBLEMS: usize = 50;
-/// Keeps the status within one frame.
 const MAX_TRAFFIC: usize = 10_000;
+const MAX_LISTED: u32 = 10_000;
+const VOLUMES_PER_TURN: usize = 1024;
 
-fn volume_status(info: VolumeInfo, health: VolumeHealth) -> VolumeStatus {
+fn volume_status(info: VolumeInfo, trash_bytes: u64, health: VolumeHealth) -> VolumeStatus {
     VolumeStatus {
         name: info.name,
         id: info.id,
@@ -24,6 +28,7 @@ fn volume_status(info: VolumeInfo, health: VolumeHealth) -> VolumeStatus {
         size_bytes: info.size_bytes,
         used_bytes: info.used_bytes,
         inodes: info.inodes,
+        trash_bytes,
         health: health.health,
         problems: health.problems,
         lag_bytes: health.lag_bytes,
@@ -45,23 +50,59 @@ pub fn volume(shared: &Shared, name: &str) -> Result<VolumeStatus, CallError> {
     }
     state.planner.catch_up();
     let health = state.planner.volume_health().remove(&info.id).unwrap_or_default();
-    Ok(volume_status(info, health))
+    let trash_bytes = shared.catalog.trash_bytes_of(info.id);
+    Ok(volume_status(info, trash_bytes, health))
+}
+
+pub fn find(shared: &Shared, call: FindVolume) -> Option<VolumeStatus> {
+    match call {
+        FindVolume::Named(name) => volume(shared, &name).ok(),
+        FindVolume::WithId(id) => volume(shared, &shared.catalog.volume_by_id(id)?.name).ok().filter(|it| it.id == id),
+    }
+}
+
+pub fn list(shared: &Shared, call: ListVolumes) -> Vec<ListedVolume> {
+    let (mut healths, catalog) = (shared.current().planner.volume_health(), &shared.catalog);
+    let mut from = Some(call.from);
+    let pages = std::iter::from_fn(|| {
+        let page = catalog.volumes_from(from?, call.snapshots, VOLUMES_PER_TURN);
+        from = page.last().and_then(|last| last.id.0.checked_add(1)).map(VolumeId);
+        Some(page)
+    });
+    let describe = |info: VolumeInfo| {
+        let health = healths.remove(&info.id).unwrap_or_default();
+        let wanted =
+            (call.source.is_none() || info.source == call.source) && !(call.unwell && health.health == Health::Healthy);
+        wanted.then(|| {
+            let source_id = info.source.as_ref().and_then(|name| catalog.volume(name)).map(|source| source.id);
+            let trash_bytes = catalog.trash_bytes_of(info.id);
+            ListedVolume { status: volume_status(info, trash_bytes, health), source_id }
+        })
+    };
+    pages.flatten().filter_map(describe).take(call.limit.min(MAX_LISTED) as usize).collect()
 }
 
 fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
-    [planner.hazards(), planner.space_hazards(), backups::hazards(shared, planner), shared.catalog.hazards()].concat()
+    [planner.hazards(), planner.space_hazards(), backups::hazards(shared, planner), shared.catalog.hazards()]
+        .into_iter()
+        .flatten()
+        .chain(shared.schedules.hazards())
+        .chain(shared.sessions.hazards())
+        .collect()
 }
 
 pub fn cluster(shared: &Shared) -> ClusterStatus {
+    let (infos, trash) = (shared.catalog.volumes(), shared.catalog.trash_bytes());
     let mut state = shared.current();
     state.planner.catch_up();
     let planner = &state.planner;
     let mut healths = planner.volume_health();
     let status = |info: VolumeInfo| {
         let health = healths.remove(&info.id).unwrap_or_default();
-        volume_status(info, health)
+        let trash_bytes = trash.get(&info.id).copied().unwrap_or(0);
+        volume_status(info, trash_bytes, health)
     };
-    let volumes: Vec<_> = shared.catalog.volumes().into_iter().map(status).collect();
+    let volumes: Vec<_> = infos.into_iter().map(status).collect();
     let (mut pools, policies) = (planner.pool_statuses(), planner.policy_statuses());
     let mut hazards = hazards(shared, planner);
 

@@ -146,6 +146,26 @@ spec:
                   Sends small and scattered writes to an SSD, if `tiers` has it, whatever their
                   order.
                 type: boolean
+              snapshots:
+                description: Takes snapshots of each volume on a schedule. There are none when absent.
+                nullable: true
+                properties:
+                  every:
+                    default: 1h
+                    description: The time from one snapshot to the next, of a second or more.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 30s, 5m or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  keep:
+                    default: 24
+                    description: How many of them each volume keeps. The oldest go first.
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 1.0
+                    type: integer
+                type: object
               superlocal:
                 default: false
                 description: >-
@@ -180,6 +200,17 @@ spec:
                 x-kubernetes-validations:
                 - message: must have SSD or HDD, as a copy in Memory is not durable
                   rule: self.exists(tier, tier != 'Memory')
+              trash:
+                default: 24h
+                description: >-
+                  For how long deleted files and volumes can be had back, unless the pool runs
+                  short. `0` turns it off.
+                maxLength: 32
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: must be 0, or a duration such as 30m, 24h or 168h
+                  rule: "type(self) == int ? self == 0 : self.matches('^(0|([0-9]+([.][0-9]+)?(ms|s|m|h))+)$')"
             type: object
             x-kubernetes-validations:
             - fieldPath: .syncReplicas

@@ -1,63 +1,24 @@
 //! What each record does to the state. The same code runs live and in replay.
 
-use std::collections::BTreeMap;
+use drover_model::{BlockId, Change, ClientId, Ino, Mutation, NameSeed, VolumeId};
 
-use drover_model::{BlockId, Change, ClientId, Extent, Ino, Mutation, NameSeed, Span, VolumeId};
-
-use super::{Block, COMPACTOR, Db, Files, Record, Session, Volume, VolumeSpec};
+use super::blocks::Ledger;
+use super::trash::bin_of;
+use super::{COMPACTOR, Db, Fate, Files, Record, Session, Standing, Volume, VolumeSpec, secret};
 use crate::Error;
-use crate::paged::PagedMap;
 
 /// A session keeps this many ranges of inode serials. The oldest is long used up by then.
 const MAX_SERIAL_RANGES: usize = 1024;
 const MAX_IDS_PER_LEASE: u64 = 4096;
 
-fn missing(what: impl std::fmt::Debug) -> Error {
+pub(super) fn missing(what: impl std::fmt::Debug) -> Error {
     Error::Damaged(format!("a record names {what:?}, which does not exist"))
 }
 
-/// Keeps the block table in step with the extents of one volume.
-struct Ledger<'a> {
-    volume: VolumeId,
-    blocks: &'a mut PagedMap<BlockId, Block>,
-    touched: &'a mut Vec<BlockId>,
-    compacting: bool,
-}
-
-impl Ledger<'_> {
-    fn block(&mut self, id: BlockId) -> Option<&mut Block> {
-        if self.touched.last() != Some(&id) {
-            self.touched.push(id);
-        }
-        self.blocks.get_mut(id)
-    }
-
-    fn release(&mut self, span: Span) {
-        let (volume, compacting) = (self.volume, self.compacting);
-        if let Some(block) = self.block(span.block) {
-            block.replaced |= compacting;
-            let bytes = block.bytes_of(volume);
-            *bytes = bytes.saturating_sub(span.len.into());
-        }
-    }
-
-    fn map(&mut self, files: &mut Files, ino: Ino, extent: Extent) {
-        if extent.range().is_empty() {
-            return;
-        }
-        files.unmap(ino, extent.range(), |span| self.release(span));
-        files.fill(ino, extent);
-        let volume = self.volume;
-        if let Some(block) = self.block(extent.span.block) {
-            let bytes = block.bytes_of(volume);
-            *bytes = bytes.saturating_add(extent.span.len.into());
-        }
-    }
-}
-
 impl Db {
-    /// Applies a record that was checked when it was made, and adds the blocks that it changes to `touched`. An error
-    /// means that the record does not belong to this state.
+    /// Applies a record that was checked when it was made, and adds the blocks that it changes to `touched`, but not
+    /// those that only gain or lose a whole volume as a user. An error means that the record does not belong to this
+    /// state.
     pub fn apply(&mut self, record: &Record, touched: &mut Vec<BlockId>) -> Result<(), Error> {
         match record {
             Record::CreateVolume { volume, spec, source, seed } => {
@@ -67,9 +28,8 @@ impl Db {
                 self.volumes.get_mut(volume).ok_or_else(|| missing(volume))?.spec = spec.clone();
             }
             Record::DeleteVolume { volume } => {
-                let deleted = self.volumes.remove(volume).ok_or_else(|| missing(volume))?;
-                self.names.remove(&deleted.spec.name);
-                self.change_blocks_of(*volume, touched, |block| block.users.retain(|(user, _)| user != volume));
+                self.take_volume(*volume).ok_or_else(|| missing(volume))?;
+                self.take_volume(bin_of(*volume));
             }
             Record::Settings(changes) => {
                 for (key, value) in changes {
@@ -106,7 +66,7 @@ impl Db {
                 }
             }
             Record::LeaseBlocks { client, ids } => {
-                if ids.start < self.next_block_id() || ids.is_empty() || ids.end - ids.start > MAX_IDS_PER_LEASE {
+                if ids.is_empty() || ids.end - ids.start > MAX_IDS_PER_LEASE || self.issued.overlaps(ids) {
                     return Err(Error::Damaged(format!("a record gives out the block ids {ids:?}")));
                 }
                 self.lease_blocks(*client, ids.clone());
@@ -120,32 +80,52 @@ impl Db {
             Record::Free { volume, inos } => self.free(*volume, inos, touched)?,
             Record::Forget { blocks } => {
                 for &block in blocks {
-                    self.blocks.remove(block);
+                    self.forget(block);
                     touched.push(block);
                 }
             }
             Record::Repoint { volume, ino, extents } => {
-                let files = &mut self.volumes.get_mut(volume).ok_or_else(|| missing(volume))?.files;
+                let found = self.volumes.get_mut(volume).ok_or_else(|| missing(volume))?;
+                let (files, mut ledger) = found.ledger(*volume, &mut self.blocks, touched);
                 let attr = files.inodes.get_mut(*ino).ok_or_else(|| missing(ino))?;
                 attr.version = attr.version.saturating_add(1);
-                let mut ledger = Ledger { volume: *volume, blocks: &mut self.blocks, touched, compacting: true };
+                ledger.compacting = true;
                 extents.iter().for_each(|&extent| ledger.map(files, *ino, extent));
             }
             Record::CompactionEnded { block } => self.seal(COMPACTOR, *block, touched),
             Record::BackedUp { made } => self.backed_up = Some(*made),
             Record::DisownUnknown => {
-                self.issued = std::iter::once(0..self.next_block_id()).collect();
+                self.issued.add(0..self.issued.end());
                 self.unknown.clear();
+            }
+            Record::Disown { ids } => self.disown(ids),
+            Record::Clock { seconds } => self.counters.clock = *seconds,
+            Record::Retention { policy, seconds: 0 } => drop(self.counters.retention.remove(policy)),
+            Record::Retention { policy, seconds } => drop(self.counters.retention.insert(policy.clone(), *seconds)),
+            Record::TrashVolume { volume: id } => {
+                let mut volume = self.take_volume(*id).ok_or_else(|| missing(id))?;
+                volume.standing.fate = Fate::Deleted(self.counters.clock);
+                self.add_volume(*id, volume);
+            }
+            Record::Undelete { volume: id, name } => {
+                let mut volume = self.take_volume(*id).ok_or_else(|| missing(id))?;
+                (volume.spec.name, volume.standing.fate) = (name.clone(), Fate::Named);
+                volume.standing.scheduled_from = None;
+                self.add_volume(*id, volume);
+            }
+            Record::Scheduled { snapshot, source } => {
+                self.volumes.get_mut(snapshot).ok_or_else(|| missing(snapshot))?.standing.scheduled_from =
+                    Some(*source);
+            }
+            Record::Purge { volume, end } => self.purge(*volume, *end, touched)?,
+            Record::ReserveSerials { volume, end } => {
+                self.volumes.get_mut(volume).ok_or_else(|| missing(volume))?.next_serial = *end;
+            }
+            Record::Undo { volume, undos, now } => {
+                undos.iter().for_each(|&undo| _ = self.undo(*volume, undo, *now, touched));
             }
         }
         Ok(())
-    }
-
-    fn change_blocks_of(&mut self, volume: VolumeId, touched: &mut Vec<BlockId>, change: impl Fn(&mut Block)) {
-        for id in self.blocks.keys_where(|_, block| block.is_open_to(volume)) {
-            self.blocks.get_mut(id).map(&change);
-            touched.push(id);
-        }
     }
 
     fn create_volume(
@@ -156,41 +136,43 @@ impl Db {
         seed: NameSeed,
         touched: &mut Vec<BlockId>,
     ) -> Result<(), Error> {
-        let (files, next_serial) = match source {
-            None => (Files::new(seed, spec.created), Ino::ROOT.serial() + 1),
+        let mut volume = match source {
+            None => Volume::new(spec.clone(), Files::new(seed, spec.created), Ino::ROOT.serial() + 1),
             Some(source) => {
                 let origin = self.volumes.get(&source).ok_or_else(|| missing(source))?;
-                let copy = (origin.files.clone(), origin.next_serial);
-                self.change_blocks_of(source, touched, |block| match *block.bytes_of(source) {
-                    0 => {}
-                    bytes => *block.bytes_of(id) = bytes,
-                });
-                copy
+                Volume {
+                    uses: origin.uses.clone(),
+                    ..Volume::new(spec.clone(), origin.files.clone(), origin.next_serial)
+                }
             }
         };
-        let orphans: Vec<Ino> = files.orphans.iter().copied().collect();
-        self.names.insert(spec.name.clone(), id);
-        self.volumes.insert(id, Volume { spec: spec.clone(), files, next_serial, locks: BTreeMap::new() });
+        volume.standing =
+            Standing { order: self.counters.volumes_made, made: self.counters.clock, ..Standing::default() };
+        self.counters.volumes_made = self.counters.volumes_made.saturating_add(1);
+        let orphans: Vec<Ino> = volume.files.orphans.iter().copied().collect();
+        self.add_volume(id, volume);
         // Nobody has them open in the copy.
         self.free(id, &orphans, touched)
     }
 
     fn free(&mut self, id: VolumeId, inos: &[Ino], touched: &mut Vec<BlockId>) -> Result<(), Error> {
+        inos.iter().for_each(|&ino| self.keep_in_bin(id, ino, touched));
         let volume = self.volumes.get_mut(&id).ok_or_else(|| missing(id))?;
-        let mut ledger = Ledger { volume: id, blocks: &mut self.blocks, touched, compacting: false };
-        for ino in inos {
-            volume.files.free(*ino, |span| ledger.release(span));
-            volume.locks.remove(ino);
-        }
+        inos.iter().for_each(|ino| drop(volume.locks.remove(ino)));
+        let (files, mut ledger) = volume.ledger(id, &mut self.blocks, touched);
+        inos.iter().for_each(|&ino| files.free(ino, |span| ledger.release(span)));
         Ok(())
     }
 
     fn mutate(&mut self, client: ClientId, mutation: &Mutation, touched: &mut Vec<BlockId>) -> Result<(), Error> {
         let session = self.sessions.get_mut(&client).ok_or_else(|| missing(client))?;
         let id = session.volume;
-        let Volume { files, locks, .. } = self.volumes.get_mut(&id).ok_or_else(|| missing(id))?;
+        let Volume { spec, files, locks, uses, trash, .. } = self.volumes.get_mut(&id).ok_or_else(|| missing(id))?;
         session.applied = mutation.sequence;
-        let mut ledger = Ledger { volume: id, blocks: &mut self.blocks, touched, compacting: false };
+        let mut ledger = Ledger::new(id, true, uses, &mut self.blocks, touched);
+        let is_moved = |moved| {
+            mutation.changes.iter().any(|change| matches!(change, Change::SetEntry { ino, .. } if *ino == Some(moved)))
+        };
         let mut sealed = Vec::new();
         for change in &mutation.changes {
             match change {
@@ -201,7 +183,13 @@ impl Db {
                     }
                 }
                 Change::SetAttr { ino, attr } => files.set_attr(*ino, *attr),
-                Change::SetEntry { dir, name, ino } => files.set_entry(*dir, name, *ino),
+                Change::SetEntry { dir, name, ino } => {
+                    let removed = files.set_entry(*dir, name, *ino).filter(|old| !is_moved(old.ino));
+                    if let Some(old) = removed.filter(|_| self.counters.retention.contains_key(&spec.policy)) {
+                        trash.note(self.counters.removals, *dir, old, self.counters.clock);
+                        self.counters.removals = self.counters.removals.saturating_add(1);
+                    }
+                }
                 Change::SetXattr { ino, name, value } => files.set_xattr(*ino, name, value.as_ref()),
                 Change::Map { ino, extent } => ledger.map(files, *ino, *extent),
                 Change::Unmap { ino, start, end } => files.unmap(*ino, *start..*end, |span| ledger.release(span)),
@@ -222,18 +210,25 @@ impl Db {
 
     /// Turns the state in a backup into one that can serve: its clients are long gone, and have written more since.
     pub fn prepare_restored(&mut self) -> Result<(), Error> {
-        /// Past the block ids and serials that were given out after the backup, whatever the clock says.
-        const GAP: u64 = 1 << 32;
-        let next = self.next_block_id().saturating_add(GAP);
-        self.issued.push(next..next);
         self.unknown.extend(self.leased.iter().map(|&(id, _)| id));
         let ends = self.sessions.keys().map(|&client| Record::End { client });
         for record in ends.chain([Record::Abandon { client: COMPACTOR }]).collect::<Vec<_>>() {
             self.apply(&record, &mut Vec::new())?;
         }
+        // Past the serials that were given out after the backup, and away from those of another restore of it.
+        let gap = (1 << 32) + secret() % (1 << 40);
         for volume in self.volumes.values_mut() {
-            volume.next_serial = volume.next_serial.saturating_add(GAP);
+            volume.next_serial = volume.next_serial.saturating_add(gap);
         }
         Ok(())
+    }
+
+    /// Keeps a restored state from giving out any id that the one which it replaces has.
+    pub fn succeed(&mut self, replaced: &Self) {
+        self.counters.replaced_ids.add_all(&replaced.issued);
+        self.counters.replaced_ids.add_all(&replaced.counters.replaced_ids);
+        for (id, volume) in &mut self.volumes {
+            volume.next_serial = volume.next_serial.max(replaced.volumes.get(id).map_or(0, |old| old.next_serial));
+        }
     }
 }

@@ -1,18 +1,28 @@
-//! The block table: who uses each block, and which ids are out.
+//! The block table, and who uses each block.
+//!
+//! A block's record does not list its users. Each volume counts the bytes that it points at, in pages that its
+//! snapshots share, so a snapshot changes no record.
 
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
-use drover_model::{BlockId, ClientId, NodeId, VolumeId};
+use drover_model::{BlockId, ClientId, Extent, Ino, NodeId, Span, VolumeId};
 use drover_proto::session::BlockCommit;
 use serde::{Deserialize, Serialize};
 
-use super::Db;
+use super::{Db, Files, Volume, trash};
 use crate::BlockInfo;
+use crate::paged::PagedMap;
 
 const MAX_HOLDER_SETS: usize = 4096;
+
+/// Names a volume together with the clones and snapshots that stem from it. Only they can share blocks.
+pub type Family = u64;
+
+/// The bytes that a volume's extents point at in each block. A clone keeps a zero for a block that it no longer uses,
+/// as a node may still be about to send an extent that it copied from there.
+pub type Uses = PagedMap<BlockId, u64>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Block {
@@ -22,43 +32,9 @@ pub struct Block {
     /// Compaction has moved bytes out of it, so the last backup may need it though nothing else does.
     pub replaced: bool,
     pub holders: Arc<[NodeId]>,
-    /// The volumes that may point into it, each with the bytes that it does point at.
-    pub users: Vec<(VolumeId, u64)>,
-}
-
-impl Block {
-    pub fn live_users(&self) -> impl Iterator<Item = VolumeId> + '_ {
-        self.users.iter().filter(|(_, bytes)| *bytes > 0).map(|&(volume, _)| volume)
-    }
-
-    pub fn is_open_to(&self, volume: VolumeId) -> bool {
-        self.users.iter().any(|&(user, _)| user == volume)
-    }
-
-    pub fn referenced_bytes(&self) -> u64 {
-        self.users.iter().fold(0, |sum, (_, bytes)| sum.saturating_add(*bytes))
-    }
-
-    pub fn bytes_of(&mut self, volume: VolumeId) -> &mut u64 {
-        let at = self.users.iter().position(|&(user, _)| user == volume).unwrap_or_else(|| {
-            self.users.push((volume, 0));
-            self.users.len() - 1
-        });
-        &mut self.users[at].1
-    }
-
-    pub fn info(&self, id: BlockId) -> BlockInfo {
-        let mut users = self.live_users();
-        BlockInfo {
-            id,
-            volume: users.next().unwrap_or(self.writer),
-            shared_with: users.collect(),
-            len: self.len,
-            sealed: self.sealed,
-            live_bytes: self.referenced_bytes().min(self.len.into()) as u32,
-            holders: self.holders.clone(),
-        }
-    }
+    pub family: Family,
+    /// Beside its writer, only the volumes of its family from this place in the order on can use it.
+    pub since: u64,
 }
 
 /// Lets the blocks that have the same holders share one list.
@@ -78,26 +54,97 @@ impl Holders {
     }
 }
 
-/// Where ids start for a catalog that opens now. As they follow the clock, a catalog that has lost its latest
-/// records, through a restore or an old copy of its files, gives out no id a second time.
-pub fn first_id_at(now: SystemTime) -> u64 {
-    let millis = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
-    (millis.clamp(1, 1 << 43) as u64) << 20
+/// Keeps a volume's uses in step with its extents.
+pub(super) struct Ledger<'a> {
+    volume: VolumeId,
+    is_mountable: bool,
+    uses: &'a mut Uses,
+    blocks: &'a mut PagedMap<BlockId, Block>,
+    touched: &'a mut Vec<BlockId>,
+    pub compacting: bool,
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(
+        volume: VolumeId,
+        is_mountable: bool,
+        uses: &'a mut Uses,
+        blocks: &'a mut PagedMap<BlockId, Block>,
+        touched: &'a mut Vec<BlockId>,
+    ) -> Self {
+        Self { volume, is_mountable, uses, blocks, touched, compacting: false }
+    }
+
+    fn touch(&mut self, id: BlockId) {
+        if self.touched.last() != Some(&id) {
+            self.touched.push(id);
+        }
+    }
+
+    pub fn release(&mut self, Span { block: id, len, .. }: Span) {
+        self.touch(id);
+        if self.compacting
+            && let Some(block) = self.blocks.get_mut(id)
+        {
+            block.replaced = true;
+        }
+        let Some(bytes) = self.uses.get_mut(id) else { return };
+        *bytes = bytes.saturating_sub(len.into());
+        if *bytes == 0 && (!self.is_mountable || self.blocks.get(id).is_none_or(|block| block.writer == self.volume)) {
+            self.uses.remove(id);
+        }
+    }
+
+    pub fn map(&mut self, files: &mut Files, ino: Ino, extent: Extent) {
+        if extent.range().is_empty() {
+            return;
+        }
+        files.unmap(ino, extent.range(), |span| self.release(span));
+        files.fill(ino, extent);
+        let Span { block: id, len, .. } = extent.span;
+        self.touch(id);
+        if let Some(bytes) = self.uses.get_mut(id) {
+            *bytes = bytes.saturating_add(len.into());
+        } else if let Some(block) = self.blocks.get_mut(id) {
+            block.family = files.family();
+            self.uses.insert(id, len.into());
+        }
+    }
+}
+
+impl Volume {
+    pub(super) fn ledger<'a>(
+        &'a mut self,
+        id: VolumeId,
+        blocks: &'a mut PagedMap<BlockId, Block>,
+        touched: &'a mut Vec<BlockId>,
+    ) -> (&'a mut Files, Ledger<'a>) {
+        (&mut self.files, Ledger::new(id, !self.spec.snapshot, &mut self.uses, blocks, touched))
+    }
 }
 
 impl Db {
-    pub fn next_block_id(&self) -> u64 {
-        self.issued.last().map_or(0, |last| last.end)
+    /// The members of a family from a place in the order on.
+    pub fn kin(&self, family: Family, since: u64) -> impl Iterator<Item = VolumeId> + '_ {
+        let members = self.families.range((family, since, VolumeId(0))..);
+        members.map_while(move |&(of, _, volume)| (of == family).then_some(volume))
     }
 
-    pub fn was_issued(&self, id: BlockId) -> bool {
-        let at = self.issued.partition_point(|range| range.end <= id.0);
-        self.issued.get(at).is_some_and(|range| range.contains(&id.0)) && !self.unknown.contains(&id)
+    /// The volumes that may have a use of a block, its writer first.
+    fn possible_users(&self, id: BlockId) -> impl Iterator<Item = VolumeId> + '_ {
+        self.blocks.get(id).into_iter().flat_map(|block| {
+            let own = [block.writer, trash::bin_of(block.writer)];
+            own.into_iter().chain(self.kin(block.family, block.since).filter(move |other| !own.contains(other)))
+        })
     }
 
-    /// The volumes that point into a block, each with the bytes that it points at.
+    /// The volumes and bins that point into a block, each with the bytes that it points at.
     pub fn users(&self, id: BlockId) -> impl Iterator<Item = (VolumeId, u64)> + '_ {
-        self.blocks.get(id).into_iter().flat_map(|block| &block.users).copied().filter(|&(_, bytes)| bytes > 0)
+        self.possible_users(id).filter_map(move |user| Some((user, self.bytes_used(user, id)?)))
+    }
+
+    fn bytes_used(&self, user: VolumeId, id: BlockId) -> Option<u64> {
+        self.volumes.get(&user)?.uses.get(id).copied().filter(|&bytes| bytes > 0)
     }
 
     /// The bytes that extents point at in a block, with shared ones counted for each.
@@ -107,25 +154,43 @@ impl Db {
 
     /// Whether `volume` may point into a block.
     pub fn is_open_to(&self, id: BlockId, volume: VolumeId) -> bool {
-        self.blocks.get(id).is_some_and(|block| block.is_open_to(volume))
-    }
-
-    /// The volume whose policy covers the files of `user`.
-    pub fn owner(&self, user: VolumeId) -> VolumeId {
-        user
+        let found = self.blocks.get(id).zip(self.volumes.get(&volume));
+        found.is_some_and(|(block, user)| block.writer == volume || user.uses.contains(id))
     }
 
     /// Whether the block's record may go: nothing points into it, and nothing more will be written.
     pub fn is_dead(&self, id: BlockId) -> bool {
-        self.blocks.get(id).is_some_and(|block| block.sealed && block.referenced_bytes() == 0)
+        self.blocks.get(id).is_some_and(|block| block.sealed)
             && !self.leased.contains(id)
+            && self.users(id).next().is_none()
+    }
+
+    pub fn block_info(&self, id: BlockId) -> Option<BlockInfo> {
+        let block = self.blocks.get(id)?;
+        let (mut owners, mut live_bytes) = (Vec::new(), 0u64);
+        for (user, bytes) in self.users(id) {
+            let owner = self.owner(user);
+            if owner == user {
+                live_bytes = live_bytes.saturating_add(bytes);
+                owners.push(owner);
+            } else if self.bytes_used(owner, id).is_none() {
+                owners.push(owner);
+            }
+        }
+        let mut owners = owners.into_iter();
+        Some(BlockInfo {
+            id,
+            volume: owners.next().unwrap_or(block.writer),
+            shared_with: owners.collect(),
+            len: block.len,
+            sealed: block.sealed,
+            live_bytes: live_bytes.min(block.len.into()) as u32,
+            holders: block.holders.clone(),
+        })
     }
 
     pub(super) fn lease_blocks(&mut self, client: ClientId, ids: Range<u64>) {
-        match self.issued.last_mut() {
-            Some(last) if last.end == ids.start => last.end = ids.end,
-            _ => self.issued.push(ids.clone()),
-        }
+        self.issued.add(ids.clone());
         for id in ids {
             self.leased.insert(BlockId(id), client);
             if let Some(session) = self.sessions.get_mut(&client) {
@@ -134,14 +199,25 @@ impl Db {
         }
     }
 
-    pub(super) fn commit(&mut self, volume: VolumeId, commit: &BlockCommit, sealed: bool) {
+    /// A compaction's block is sealed from the start, and may come to be used by any volume of its family.
+    pub(super) fn commit(&mut self, writer: VolumeId, commit: &BlockCommit, compacted: bool) {
         let (len, holders) = (commit.len, self.holders.share(&commit.holders));
         if let Some(block) = self.blocks.get_mut(commit.block) {
             (block.len, block.holders) = (len, holders);
         } else {
-            let users = vec![(volume, 0)];
-            self.blocks.insert(commit.block, Block { writer: volume, len, sealed, replaced: false, holders, users });
+            let family = self.volumes.get(&writer).map_or(0, |volume| volume.files.family());
+            let since = if compacted { 0 } else { self.counters.volumes_made };
+            let block = Block { writer, len, sealed: compacted, replaced: false, holders, family, since };
+            self.blocks.insert(commit.block, block);
         }
+    }
+
+    pub(super) fn forget(&mut self, id: BlockId) {
+        let has_use = |user: &VolumeId| self.volumes.get(user).is_some_and(|volume| volume.uses.contains(id));
+        for user in self.possible_users(id).filter(has_use).collect::<Vec<_>>() {
+            self.volumes.get_mut(&user).map(|volume| volume.uses.remove(id));
+        }
+        self.blocks.remove(id);
     }
 
     /// Passes over an id that `client` does not hold.

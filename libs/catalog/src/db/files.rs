@@ -50,6 +50,11 @@ impl Files {
         files
     }
 
+    /// A clone keeps its source's seed.
+    pub fn family(&self) -> super::Family {
+        self.seed.0
+    }
+
     pub fn lookup(&self, dir: Ino, name: &[u8]) -> Option<Ino> {
         self.entries.get((dir, self.seed.hash(name))).filter(|entry| *entry.name == *name).map(|entry| entry.ino)
     }
@@ -105,13 +110,15 @@ impl Files {
         }
     }
 
-    pub fn set_entry(&mut self, dir: Ino, name: &[u8], ino: Option<Ino>) {
+    /// Returns the entry that the name had.
+    pub fn set_entry(&mut self, dir: Ino, name: &[u8], ino: Option<Ino>) -> Option<Entry> {
         let key = (dir, self.seed.hash(name));
         let old = match ino {
             Some(ino) => self.entries.insert(key, Entry { name: name.into(), ino }),
             None => self.entries.remove(key),
         };
-        self.recount(ino.map_or(0, |_| ENTRY_CHARGE_BYTES), old.map_or(0, |_| ENTRY_CHARGE_BYTES));
+        self.recount(ino.map_or(0, |_| ENTRY_CHARGE_BYTES), old.as_ref().map_or(0, |_| ENTRY_CHARGE_BYTES));
+        old
     }
 
     pub fn set_xattr(&mut self, ino: Ino, name: &Bytes, value: Option<&Bytes>) {

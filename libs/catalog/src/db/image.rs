@@ -12,7 +12,9 @@ use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::files::{Entry, Xattrs};
-use super::{Block, Db, Session, Volume};
+use super::format1::{Migration, OldBlock};
+use super::trash::Removal;
+use super::{Block, Counters, Db, Session, Standing, Volume};
 use crate::Error;
 use crate::paged::{Page, PagedMap};
 
@@ -30,9 +32,10 @@ enum Piece<'a> {
     Head(Box<Cow<'a, Db>>),
     Setting(Cow<'a, str>, Arc<[u8]>),
     Session(ClientId, Cow<'a, Session>),
-    Blocks(PageOf<BlockId, Block>),
+    /// Only in format 1.
+    OldBlocks(PageOf<BlockId, OldBlock>),
     Leased(PageOf<BlockId, ClientId>),
-    /// The pieces below belong to the last volume before them.
+    /// The pieces of a volume's own follow it.
     Volume(VolumeId, Box<Cow<'a, Volume>>),
     Inodes(PageOf<Ino, Attr>),
     Entries(PageOf<(Ino, NameHash), Entry>),
@@ -41,6 +44,12 @@ enum Piece<'a> {
     Targets(PageOf<Ino, Bytes>),
     Locks(Ino, Cow<'a, LockTable>),
     End,
+    Counters(Cow<'a, Counters>),
+    Blocks(PageOf<BlockId, Block>),
+    Standing(Standing),
+    Uses(PageOf<BlockId, u64>),
+    Removals(PageOf<u64, Removal>),
+    Holds(PageOf<Ino, u64>),
 }
 
 struct Writer<F> {
@@ -90,12 +99,17 @@ impl<F: FnMut(&[u8]) -> Result<(), Error>> Writer<F> {
 pub fn write(db: &Db, chunk_bytes: usize, emit: impl FnMut(&[u8]) -> Result<(), Error>) -> Result<(), Error> {
     let mut out = Writer { buffer: Vec::new(), chunk_bytes, emit };
     out.piece(Piece::Head(Box::new(Cow::Borrowed(db))))?;
+    out.piece(Piece::Counters(Cow::Borrowed(&db.counters)))?;
     db.settings.iter().try_for_each(|(key, value)| out.piece(Piece::Setting(key.into(), value.clone())))?;
     out.pages(&db.blocks, &mut Written::default(), Piece::Blocks)?;
     out.pages(&db.leased, &mut Written::default(), Piece::Leased)?;
-    let [mut inodes, mut entries, mut extents, mut xattrs, mut targets] = <[Written; 5]>::default();
+    let [mut inodes, mut entries, mut extents, mut xattrs, mut targets, mut uses] = <[Written; 6]>::default();
     for (&id, volume) in &db.volumes {
         out.piece(Piece::Volume(id, Box::new(Cow::Borrowed(volume))))?;
+        out.piece(Piece::Standing(volume.standing))?;
+        out.pages(&volume.uses, &mut uses, Piece::Uses)?;
+        out.pages(&volume.trash.removals, &mut Written::default(), Piece::Removals)?;
+        out.pages(&volume.trash.holds, &mut Written::default(), Piece::Holds)?;
         out.pages(&volume.files.inodes, &mut inodes, Piece::Inodes)?;
         out.pages(&volume.files.entries, &mut entries, Piece::Entries)?;
         out.pages(&volume.files.extents, &mut extents, Piece::Extents)?;
@@ -120,6 +134,8 @@ pub struct Reader {
     extents: Vec<Page<(Ino, u64), Span>>,
     xattrs: Vec<Page<Ino, Xattrs>>,
     targets: Vec<Page<Ino, Bytes>>,
+    uses: Vec<Page<BlockId, u64>>,
+    migration: Migration,
 }
 
 fn add_page<K: Ord + Copy, V: Clone>(
@@ -135,6 +151,13 @@ fn add_page<K: Ord + Copy, V: Clone>(
         PageOf::Again(index) => read.get(index)?.clone(),
     };
     map.push_page(page).then_some(())
+}
+
+fn add_blocks(db: &mut Db, mut page: Page<BlockId, Block>) -> Option<()> {
+    for (_, block) in Arc::make_mut(&mut page) {
+        block.holders = db.holders.share(&block.holders);
+    }
+    db.blocks.push_page(page).then_some(())
 }
 
 impl Reader {
@@ -158,7 +181,10 @@ impl Reader {
 
     pub fn finish(self) -> Result<Db, Error> {
         let whole = self.ended && self.unread.is_empty();
-        self.db.filter(|_| whole).ok_or_else(|| Error::Damaged("its image is cut short".into()))
+        let mut db = self.db.filter(|_| whole).ok_or_else(|| Error::Damaged("its image is cut short".into()))?;
+        self.migration.finish(&mut db);
+        std::mem::take(&mut db.volumes).into_iter().for_each(|(id, volume)| db.add_volume(id, volume));
+        Ok(db)
     }
 
     fn take(&mut self, piece: Piece<'static>) -> Option<()> {
@@ -176,19 +202,21 @@ impl Reader {
                 db.volumes.get(&session.volume)?;
                 db.sessions.insert(client, session.into_owned());
             }
-            Piece::Blocks(PageOf::New(mut page)) => {
-                for (_, block) in Arc::make_mut(&mut page) {
-                    block.holders = db.holders.share(&block.holders);
-                }
-                db.blocks.push_page(page).then_some(())?;
+            Piece::Counters(counters) => db.counters = counters.into_owned(),
+            Piece::Blocks(PageOf::New(page)) => add_blocks(db, page)?,
+            Piece::OldBlocks(PageOf::New(page)) => {
+                add_blocks(db, Arc::new(page.iter().map(|(id, old)| (*id, self.migration.block(*id, old))).collect()))?;
             }
-            Piece::Blocks(PageOf::Again(_)) => return None,
+            Piece::Blocks(PageOf::Again(_)) | Piece::OldBlocks(PageOf::Again(_)) => return None,
             Piece::Leased(page) => add_page(&mut db.leased, &mut Vec::new(), page)?,
             Piece::Volume(id, volume) => {
-                db.names.insert(volume.spec.name.clone(), id);
                 db.volumes.insert(id, (*volume).into_owned()).is_none().then_some(())?;
                 self.volume = Some(id);
             }
+            Piece::Standing(standing) => volume?.standing = standing,
+            Piece::Uses(page) => add_page(&mut volume?.uses, &mut self.uses, page)?,
+            Piece::Removals(page) => add_page(&mut volume?.trash.removals, &mut Vec::new(), page)?,
+            Piece::Holds(page) => add_page(&mut volume?.trash.holds, &mut Vec::new(), page)?,
             Piece::Inodes(page) => add_page(&mut volume?.files.inodes, &mut self.inodes, page)?,
             Piece::Entries(page) => add_page(&mut volume?.files.entries, &mut self.entries, page)?,
             Piece::Extents(page) => add_page(&mut volume?.files.extents, &mut self.extents, page)?,

@@ -6,9 +6,12 @@ mod apply;
 mod blocks;
 mod check;
 mod files;
+mod format1;
+mod ids;
 pub mod image;
 #[cfg(test)]
 mod tests;
+pub mod trash;
 mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,9 +26,11 @@ use drover_model::{
 use drover_proto::session::BlockCommit;
 use serde::{Deserialize, Serialize};
 
-pub use self::blocks::{Block, Holders, first_id_at};
+pub use self::blocks::{Block, Family, Holders, Uses};
 pub use self::check::check_mutation;
 pub use self::files::Files;
+pub use self::ids::IdSet;
+use self::trash::{Trash, Undo};
 use crate::paged::PagedMap;
 
 /// Holds the ids of the blocks that compaction is writing. No session has this id.
@@ -49,6 +54,47 @@ pub struct Volume {
     pub next_serial: u64,
     #[serde(skip)]
     pub locks: BTreeMap<Ino, LockTable>,
+    #[serde(skip)]
+    pub standing: Standing,
+    #[serde(skip)]
+    pub uses: Uses,
+    #[serde(skip)]
+    pub trash: Trash,
+}
+
+/// A volume's place among the others.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Standing {
+    /// How many volumes were made before it.
+    pub order: u64,
+    /// By the catalog's clock.
+    pub made: u64,
+    pub fate: Fate,
+    /// The volume whose schedule made this snapshot.
+    pub scheduled_from: Option<VolumeId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fate {
+    #[default]
+    Named,
+    /// It is in the trash, since this time by the catalog's clock.
+    Deleted(u64),
+    /// It holds another volume's deleted files.
+    Bin,
+}
+
+/// What the catalog as a whole keeps count of.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Counters {
+    /// The seconds for which the catalog has served. Unlike the time of day, it never steps.
+    pub clock: u64,
+    pub volumes_made: u64,
+    pub removals: u64,
+    /// The block ids that were given out by the catalogs which restores have replaced.
+    pub replaced_ids: IdSet,
+    /// By policy, for how many seconds the trash keeps things.
+    pub retention: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -66,18 +112,26 @@ pub struct Session {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Db {
     pub cluster: ClusterId,
-    /// The block ids that were given out, in order.
-    pub issued: Vec<Range<u64>>,
+    /// The block ids that were given out.
+    pub issued: IdSet,
     /// Ids that were still being written when the backup that this state came from was made.
     pub unknown: BTreeSet<BlockId>,
     /// When the last backup that reached the devices was made.
     pub backed_up: Option<Timestamp>,
+    /// Unknown blocks have been given up in this run, so those that come to light later in it go too.
+    #[serde(skip)]
+    pub disowns_all: bool,
+    #[serde(skip)]
+    pub counters: Counters,
     #[serde(skip)]
     pub settings: BTreeMap<String, Arc<[u8]>>,
     #[serde(skip)]
     pub volumes: BTreeMap<VolumeId, Volume>,
     #[serde(skip)]
     pub names: BTreeMap<String, VolumeId>,
+    /// Each volume under its family and its place in the order.
+    #[serde(skip)]
+    families: BTreeSet<(Family, u64, VolumeId)>,
     #[serde(skip)]
     pub sessions: BTreeMap<ClientId, Session>,
     #[serde(skip)]
@@ -103,7 +157,7 @@ pub enum Record {
         volume: VolumeId,
         spec: VolumeSpec,
     },
-    /// Its sessions have ended.
+    /// For good, with its bin. Its sessions have ended.
     DeleteVolume {
         volume: VolumeId,
     },
@@ -137,7 +191,7 @@ pub enum Record {
     Abandon {
         client: ClientId,
     },
-    /// Frees inodes that have no name.
+    /// Frees inodes that have no name, or moves them to the bin.
     Free {
         volume: VolumeId,
         inos: Vec<Ino>,
@@ -163,7 +217,47 @@ pub enum Record {
     BackedUp {
         made: Timestamp,
     },
+    /// Only in format 1.
     DisownUnknown,
+    /// Gives up the blocks of other histories: these, and those that are known of.
+    Disown {
+        ids: IdSet,
+    },
+    Clock {
+        seconds: u64,
+    },
+    Retention {
+        policy: String,
+        seconds: u64,
+    },
+    /// Its sessions have ended.
+    TrashVolume {
+        volume: VolumeId,
+    },
+    Undelete {
+        volume: VolumeId,
+        name: String,
+    },
+    Scheduled {
+        snapshot: VolumeId,
+        source: VolumeId,
+    },
+    /// Gives up a volume's removals with numbers below `end`.
+    Purge {
+        volume: VolumeId,
+        end: u64,
+    },
+    /// Sets inode serials aside for the copies that `Undo` makes.
+    ReserveSerials {
+        volume: VolumeId,
+        end: u64,
+    },
+    /// Passes over those that no longer fit the volume.
+    Undo {
+        volume: VolumeId,
+        undos: Vec<Undo>,
+        now: Timestamp,
+    },
 }
 
 impl Db {
@@ -173,15 +267,37 @@ impl Db {
 
     /// A volume or snapshot that users can see.
     pub fn named_volume(&self, id: VolumeId) -> Option<&Volume> {
-        self.volumes.get(&id).filter(|volume| self.volume_named(&volume.spec.name) == Some(id))
+        self.volumes.get(&id).filter(|volume| volume.standing.fate == Fate::Named)
     }
 
     pub fn volume_named(&self, name: &str) -> Option<VolumeId> {
         self.names.get(name).copied()
     }
+
+    fn add_volume(&mut self, id: VolumeId, volume: Volume) {
+        if volume.standing.fate == Fate::Named {
+            self.names.insert(volume.spec.name.clone(), id);
+        }
+        self.families.insert((volume.files.family(), volume.standing.order, id));
+        self.volumes.insert(id, volume);
+    }
+
+    fn take_volume(&mut self, id: VolumeId) -> Option<Volume> {
+        let volume = self.volumes.remove(&id)?;
+        if volume.standing.fate == Fate::Named {
+            self.names.remove(&volume.spec.name);
+        }
+        self.families.remove(&(volume.files.family(), volume.standing.order, id));
+        Some(volume)
+    }
 }
 
 impl Volume {
+    fn new(spec: VolumeSpec, files: Files, next_serial: u64) -> Self {
+        let (locks, standing, uses, trash) = Default::default();
+        Self { spec, files, next_serial, locks, standing, uses, trash }
+    }
+
     /// The files on which `client` has locks.
     pub fn locked_by(&self, client: ClientId) -> impl Iterator<Item = Ino> + '_ {
         let locked = self.locks.iter().filter(move |(_, table)| table.0.iter().any(|lock| lock.owner.client == client));

@@ -187,6 +187,41 @@ fn no_mutation_that_is_taken_breaks_the_state() {
 }
 
 #[test]
+fn the_trash_stays_sound_whatever_is_removed_undone_given_up_or_cloned() {
+    let mut undone = 0;
+    for seed in 0..12 {
+        let mut bench = Bench::new(seed);
+        bench.apply(Record::Retention { policy: "default".into(), seconds: 60 });
+        for round in 0..8 {
+            bench.churn(50);
+            let removals: Vec<_> = bench.db.volumes[&VOLUME].trash.removals.iter().cloned().collect();
+            for (number, removal) in removals.into_iter().rev() {
+                bench.next_serial += 1;
+                let fresh = Ino::new(bench.next_serial, removal.ino.kind());
+                let ino = [fresh, fresh, removal.ino, bench.pick(|_| true)][bench.rng.usize(..4)];
+                let dir = if bench.rng.bool() { removal.dir } else { bench.pick(|_| true) };
+                let (undos, entries) = (vec![Undo { removal: number, dir, ino }], bench.files().entries.len());
+                bench.apply(Record::Undo { volume: VOLUME, undos, now: Timestamp::default() });
+                bench.db.verify().unwrap();
+                undone += bench.files().entries.len() - entries;
+            }
+            let (volume, end) = (VolumeId(100 + round), bench.rng.u64(..=bench.db.counters.removals));
+            let seed = NameSeed::default();
+            bench.apply(Record::CreateVolume { volume, spec: spec(&volume.to_string()), source: Some(VOLUME), seed });
+            bench.apply(Record::Purge { volume: VOLUME, end });
+            bench.db.verify().unwrap();
+        }
+        let (mut replayed, image) = (Db::default(), image_of(&bench.db));
+        replay(&mut replayed, &bench.log).unwrap();
+        assert_eq!(image_of(&replayed), image, "seed {seed}");
+        assert_eq!(image_of(&read_image(&image).unwrap()), image, "seed {seed}");
+        bench.apply(Record::Purge { volume: VOLUME, end: u64::MAX });
+        assert!(bench.db.bin(VOLUME).is_none_or(|bin| bin.files.used_bytes == 0 && bin.uses.len() == 0));
+    }
+    assert!(undone > 100, "{undone}");
+}
+
+#[test]
 fn extents_agree_with_the_map_that_clients_keep() {
     let (mut bench, mut model) = (Bench::new(1), ExtentMap::default());
     let ino = Ino::new(1, Kind::File);

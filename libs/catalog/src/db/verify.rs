@@ -4,7 +4,8 @@ use drover_model::limits::{BLOCK_BYTES, ENTRY_CHARGE_BYTES, FILE_BYTES};
 use drover_model::{BlockId, Extent, Ino, VolumeId};
 use rustc_hash::FxHashMap;
 
-use super::{COMPACTOR, Db, Volume};
+use super::trash::bin_of;
+use super::{COMPACTOR, Db, Fate, Volume};
 use crate::{Error, Tree};
 
 fn holds(condition: bool, fault: impl FnOnce() -> String) -> Result<(), Error> {
@@ -13,19 +14,24 @@ fn holds(condition: bool, fault: impl FnOnce() -> String) -> Result<(), Error> {
 
 impl Db {
     pub fn verify(&self) -> Result<(), Error> {
-        let ordered = self.issued.is_sorted_by(|a, b| a.start <= a.end && a.end <= b.start);
-        holds(ordered && self.next_block_id() < u64::MAX - u64::from(u32::MAX), || "its block ids overlap".into())?;
-        holds(self.names.len() == self.volumes.len(), || "two volumes have one name".into())?;
-        let mut referenced = FxHashMap::default();
+        holds(self.issued.is_sound() && self.counters.replaced_ids.is_sound(), || "its block ids overlap".into())?;
+        let named = self.volumes.values().filter(|volume| volume.standing.fate == Fate::Named);
+        holds(self.names.len() == named.count(), || "two volumes have one name".into())?;
         for (&id, volume) in &self.volumes {
-            self.verify_extents(id, volume, &mut referenced)?;
-            verify_tree(volume)?;
+            self.verify_extents(id, volume)?;
+            if volume.standing.fate == Fate::Bin {
+                let owner = self.volumes.get(&bin_of(id));
+                let is_held = |ino| owner.is_some_and(|owner| owner.trash.holds.contains(ino));
+                let sound = volume.files.inodes.iter().all(|&(ino, _)| is_held(ino)) && volume.files.orphans.is_empty();
+                holds(sound, || format!("the trash of {:?} has files that nothing names", volume.spec.name))?;
+            } else {
+                verify_tree(volume)?;
+                self.verify_trash(id, volume)?;
+            }
         }
         for (id, block) in self.blocks.iter() {
-            let counted =
-                block.users.iter().all(|&(user, bytes)| referenced.remove(&(*id, user)).unwrap_or(0) == bytes);
-            let owned = id.0 < self.next_block_id() && (block.sealed || self.leased.contains(*id));
-            holds(counted && owned && block.len <= BLOCK_BYTES, || format!("the record of block {id} is wrong"))?;
+            let owned = self.issued.contains(*id) && (block.sealed || self.leased.contains(*id));
+            holds(owned && block.len <= BLOCK_BYTES, || format!("the record of block {id} is wrong"))?;
         }
         for (id, client) in self.leased.iter() {
             let held = *client == COMPACTOR || self.sessions.get(client).is_some_and(|session| session.blocks > 0);
@@ -34,25 +40,38 @@ impl Db {
         Ok(())
     }
 
-    fn verify_extents(
-        &self,
-        id: VolumeId,
-        volume: &Volume,
-        referenced: &mut FxHashMap<(BlockId, VolumeId), u64>,
-    ) -> Result<(), Error> {
-        let mut seen = 0;
+    fn verify_trash(&self, id: VolumeId, volume: &Volume) -> Result<(), Error> {
+        let mut counts = FxHashMap::<Ino, u64>::default();
+        let mut sound = true;
+        for (number, removal) in volume.trash.removals.iter().filter(|(_, removal)| !removal.is_undone()) {
+            *counts.entry(removal.ino).or_default() += 1;
+            let holders = self.bin(id).into_iter().chain([volume]);
+            let kept = holders.filter(|holder| holder.files.inodes.contains(removal.ino)).count();
+            sound &= kept == 1 && *number < self.counters.removals;
+        }
+        sound &= volume.trash.holds.iter().all(|(ino, count)| counts.remove(ino) == Some(*count)) && counts.is_empty();
+        holds(sound, || format!("the trash of {:?} is wrong", volume.spec.name))
+    }
+
+    fn verify_extents(&self, id: VolumeId, volume: &Volume) -> Result<(), Error> {
+        let (mut referenced, mut seen) = (FxHashMap::<BlockId, u64>::default(), 0);
         for &(ino, attr) in volume.files.inodes.iter() {
             let fault = || format!("the extents of {ino:?} in {:?} are wrong", volume.spec.name);
             let (mut allocated, mut end) = (0, 0);
             for extent @ Extent { start, span } in volume.files.overlapping(ino, 0..u64::MAX) {
                 let block = self.blocks.get(span.block);
-                let reachable = block.is_some_and(|block| block.is_open_to(id) && span.end() <= block.len);
+                let reachable = block.is_some_and(|block| {
+                    let akin = block.family == volume.files.family() && block.since <= volume.standing.order;
+                    (akin || block.writer == self.owner(id)) && span.end() <= block.len
+                });
                 holds(reachable && span.len > 0 && end <= start && extent.end() <= FILE_BYTES, fault)?;
-                *referenced.entry((span.block, id)).or_default() += u64::from(span.len);
+                *referenced.entry(span.block).or_default() += u64::from(span.len);
                 (allocated, end, seen) = (allocated + u64::from(span.len), extent.end(), seen + 1);
             }
             holds(allocated == attr.allocated, fault)?;
         }
+        let counted = volume.uses.iter().all(|(block, bytes)| referenced.remove(block).unwrap_or(0) == *bytes);
+        holds(counted && referenced.is_empty(), || format!("{:?} miscounts its blocks", volume.spec.name))?;
         holds(seen == volume.files.extents.len(), || format!("{:?} has extents of no file", volume.spec.name))
     }
 }

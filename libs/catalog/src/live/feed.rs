@@ -37,8 +37,8 @@ impl Live {
         ids.dedup();
         let mut changes = BlockChanges { changed: Vec::new(), removed: Vec::new(), next: self.feed.end() };
         for id in ids {
-            match self.db.blocks.get(id) {
-                Some(block) => changes.changed.push(block.info(id)),
+            match self.db.block_info(id) {
+                Some(block) => changes.changed.push(block),
                 // It comes again once its removal is durable.
                 None if self.is_unsettled(id) => {}
                 None => changes.removed.push(id),

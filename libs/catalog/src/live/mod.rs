@@ -6,6 +6,8 @@
 mod collect;
 mod feed;
 mod grant;
+#[cfg(test)]
+mod limit_tests;
 mod outbox;
 mod repoints;
 mod session;
@@ -13,9 +15,11 @@ mod silence;
 mod space;
 #[cfg(test)]
 mod tests;
+mod trash;
+mod users;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use drover_model::{BlockId, Bytes, ClientId, Ino, NameSeed, VolumeId};
 use drover_proto::rpc::{CallError, ErrorCode};
@@ -26,8 +30,10 @@ use tokio::sync::oneshot;
 use self::feed::Feed;
 pub use self::outbox::{Outbox, OutboxReader};
 pub use self::session::Link;
+pub use self::trash::GivenUp;
 use crate::compact::Planning;
-use crate::db::{COMPACTOR, Db, Record, VolumeSpec, first_id_at, secret};
+use crate::db::trash::bin_of;
+use crate::db::{COMPACTOR, Db, IdSet, Record, VolumeSpec, secret};
 use crate::lease::{Leases, Ticket};
 use crate::metrics::METRICS;
 use crate::store::MAX_RECORD_BYTES;
@@ -38,7 +44,9 @@ const ENTRY_BYTES: usize = (256 << 10) - 256;
 /// Sessions are not read from while this much waits for the engine.
 const MAX_BACKLOG_BYTES: usize = 8 << 20;
 const MAX_BACKLOG_ACTIONS: usize = 1 << 16;
-const MAX_SETTINGS_BYTES: usize = 64 << 20;
+const MAX_RANGES_PER_RECORD: usize = 16_384;
+/// Of the settings whose keys agree up to their first slash. So those of one kind cannot crowd out another's.
+const MAX_SETTINGS_BYTES: usize = 256 << 20;
 
 /// Counts records. Those up to `Live::durable` are in the engine.
 pub type Position = u64;
@@ -119,11 +127,16 @@ pub struct Live {
     volumes: FxHashMap<VolumeId, VolumeState>,
     sessions: FxHashMap<ClientId, session::SessionState>,
     blocks: collect::BlockState,
-    first_block_id: u64,
+    /// Where this run's block ids go on. Zero until it has drawn a place.
+    next_block_id: u64,
+    trash: trash::Keeping,
+    sweep: users::Sweep,
+    /// Grows whenever a volume is made, changed or deleted.
+    pub volumes_version: u64,
 }
 
 impl Live {
-    pub fn new(db: Db, config: Config, opened: SystemTime) -> Result<Self, Error> {
+    pub fn new(db: Db, config: Config) -> Result<Self, Error> {
         let mut live = Self {
             config,
             now: Duration::ZERO,
@@ -139,7 +152,10 @@ impl Live {
             volumes: db.volumes.keys().map(|&id| (id, VolumeState::default())).collect(),
             sessions: FxHashMap::default(),
             blocks: collect::BlockState::of(&db),
-            first_block_id: first_id_at(opened),
+            next_block_id: 0,
+            trash: trash::Keeping::of(&db),
+            sweep: users::Sweep::default(),
+            volumes_version: 0,
             db,
         };
         for (&client, session) in &live.db.sessions {
@@ -163,8 +179,22 @@ impl Live {
         if bytes.len() > MAX_RECORD_BYTES {
             return Err(Error::Invalid(format!("a change of {} bytes is over the limit of 1 MiB", bytes.len())));
         }
+        if matches!(record, Record::Mutate { .. } | Record::CreateVolume { .. } | Record::TrashVolume { .. }) {
+            self.store_clock(1);
+        }
         let mut touched = Vec::new();
         self.db.apply(&record, &mut touched)?;
+        match record {
+            Record::Free { volume, .. } if self.db.bin(volume).is_some() => {
+                _ = self.volumes.entry(bin_of(volume)).or_default()
+            }
+            Record::CreateVolume { .. }
+            | Record::UpdateVolume { .. }
+            | Record::DeleteVolume { .. }
+            | Record::TrashVolume { .. }
+            | Record::Undelete { .. } => self.volumes_version += 1,
+            _ => {}
+        }
         self.logged += 1;
         self.backlog_bytes += bytes.len();
         match self.entries.last_mut() {
@@ -246,6 +276,8 @@ impl Live {
     pub fn handle_tick(&mut self) {
         self.check_silence();
         self.free_doomed_inodes();
+        self.expire_trash();
+        self.sweep_users();
         self.forget_dead_blocks();
         METRICS.sessions.set(self.sessions.len() as i64);
         METRICS.leases.set(self.volumes.values().map(|volume| volume.leases.holdings() as i64).sum());
@@ -256,7 +288,10 @@ impl Live {
 
     /// An id for a volume or a client. They are random, so that none comes twice even after a restore.
     pub fn fresh_id(&self) -> u64 {
-        let taken = |id| self.db.volumes.contains_key(&VolumeId(id)) || self.sessions.contains_key(&ClientId(id));
+        let taken = |id| {
+            [VolumeId(id), bin_of(VolumeId(id))].iter().any(|volume| self.db.volumes.contains_key(volume))
+                || self.sessions.contains_key(&ClientId(id))
+        };
         loop {
             let id = secret();
             if id != COMPACTOR.0 && !taken(id) {
@@ -266,17 +301,26 @@ impl Live {
     }
 
     pub fn lease_blocks(&mut self, client: ClientId, count: u64) -> Result<std::ops::Range<u64>, Error> {
-        let first = self.db.next_block_id().max(self.first_block_id);
-        let ids = first..first.saturating_add(count);
+        let ids = self.db.unused_ids(self.next_block_id, count, secret);
         self.log(Record::LeaseBlocks { client, ids: ids.clone() })?;
+        self.next_block_id = ids.end;
         Ok(ids)
     }
 
-    pub fn disown_unknown_blocks(&mut self) -> Result<(), Error> {
-        // Ids follow the clock, so a new one is above all that were given out since the backup.
-        let block = BlockId(self.lease_blocks(COMPACTOR, 1)?.start);
-        self.log(Record::CompactionEnded { block })?;
-        self.log(Record::DisownUnknown)
+    /// Makes garbage of every unknown block. Later runs know that of `found`, and of the catalogs that were replaced.
+    pub fn disown_unknown_blocks(&mut self, found: &[BlockId]) -> Result<(), Error> {
+        self.release_kept()?;
+        let mut ids = IdSet::default();
+        for &id in found {
+            if !self.db.issued.contains(id) {
+                ids.add(id.0..id.0.saturating_add(1));
+            }
+            if ids.ranges().len() == MAX_RANGES_PER_RECORD {
+                self.log(Record::Disown { ids: std::mem::take(&mut ids) })?;
+            }
+        }
+        self.db.disowns_all = true;
+        self.log(Record::Disown { ids })
     }
 
     pub fn add_volume(
@@ -288,19 +332,40 @@ impl Live {
     ) -> Result<(), Error> {
         self.log(Record::CreateVolume { volume, spec, source, seed })?;
         self.volumes.insert(volume, VolumeState::default());
+        if let Some(made) = self.db.volumes.get(&volume) {
+            self.review_users(made.files.family(), made.uses.clone());
+        }
         Ok(())
     }
 
-    pub fn delete_volume(&mut self, volume: VolumeId) -> Result<(), Error> {
+    /// Moves a volume to the trash, or deletes it `for_good`.
+    pub fn delete_volume(&mut self, volume: VolumeId, for_good: bool) -> Result<(), Error> {
         let gone = CallError::new(ErrorCode::NotFound, "the volume was deleted");
         let clients = self.volumes.remove(&volume).map(|state| state.sessions).unwrap_or_default();
         let outboxes: Vec<_> =
             clients.into_iter().filter_map(|client| self.remove_session(client, "deleted")).collect();
-        self.log(Record::DeleteVolume { volume })?;
+        if for_good {
+            let parts = [volume, bin_of(volume)].into_iter().filter_map(|id| self.db.volumes.get(&id));
+            let uses: Vec<_> = parts.map(|part| (part.files.family(), part.uses.clone())).collect();
+            self.log(Record::DeleteVolume { volume })?;
+            self.volumes.remove(&bin_of(volume));
+            uses.into_iter().for_each(|(family, uses)| self.review_users(family, uses));
+        } else {
+            self.log(Record::TrashVolume { volume })?;
+            self.volumes.insert(volume, VolumeState::default());
+            self.review_all_orphans(volume);
+        }
         for outbox in outboxes {
             self.when_durable(Action::Send(outbox, FromCatalog::Closed(gone.clone())));
         }
         Ok(())
+    }
+
+    /// Takes back the space that sessions have set aside, as the volume has less of it than they were told.
+    pub fn recall_all_space(&mut self, volume: VolumeId) {
+        for client in self.volumes.get(&volume).iter().flat_map(|state| &state.sessions) {
+            self.sessions.get_mut(client).into_iter().for_each(session::SessionState::recall_space);
+        }
     }
 
     pub fn volume_info(&self, id: VolumeId) -> Option<VolumeInfo> {
@@ -327,10 +392,19 @@ impl Live {
         if changes.iter().all(|(key, value)| stored(key) == value.as_deref()) {
             return Ok(());
         }
-        let added: usize = changes.iter().filter_map(|(key, value)| Some(key.len() + value.as_ref()?.len())).sum();
-        let held: usize = self.db.settings.iter().map(|(key, value)| key.len() + value.len()).sum();
-        if added > 0 && held + added > MAX_SETTINGS_BYTES {
-            return Err(Error::Precondition("the catalog keeps at most 64 MiB of settings".into()));
+        let size = |key: &String, value: Option<&[u8]>| value.map_or(0, |value| key.len() + value.len());
+        let mut growth = BTreeMap::<&str, usize>::new();
+        for (key, value) in &changes {
+            let kind = key.split_inclusive('/').next().unwrap_or_default();
+            *growth.entry(kind).or_default() += size(key, value.as_deref()).saturating_sub(size(key, stored(key)));
+        }
+        for (kind, added) in growth.into_iter().filter(|&(_, added)| added > 0) {
+            let held = self.db.settings.range(kind.to_owned()..).take_while(|(key, _)| key.starts_with(kind));
+            if held.map(|(key, value)| size(key, Some(value))).sum::<usize>() + added > MAX_SETTINGS_BYTES {
+                return Err(Error::Precondition(format!(
+                    "the catalog keeps at most 256 MiB of settings under {kind:?}"
+                )));
+            }
         }
         let boxed = |value: Vec<u8>| Bytes::from(value.into_boxed_slice());
         self.log(Record::Settings(changes.into_iter().map(|(key, value)| (key, value.map(boxed))).collect()))

@@ -25,7 +25,7 @@ fn spec(name: String) -> VolumeSpec {
 }
 
 fn open(db: &Db) -> Live {
-    Live::new(db.clone(), Config::default(), SystemTime::UNIX_EPOCH).unwrap()
+    Live::new(db.clone(), Config::default()).unwrap()
 }
 
 impl World {
@@ -152,8 +152,15 @@ impl World {
         }
         assert!(state.doomed.keys().all(|&ino| state.leases.holders(Key::Inode(ino)).count() == 0));
         // The first few ids of each lease are the only ones that are used.
-        let ids =
-            self.live.db.issued.iter().flat_map(|ids| ids.clone().step_by(64)).flat_map(|id| id..id + 4).map(BlockId);
+        let ids = self
+            .live
+            .db
+            .issued
+            .ranges()
+            .iter()
+            .flat_map(|ids| ids.clone().step_by(64))
+            .flat_map(|id| id..id + 4)
+            .map(BlockId);
         self.garbage.extend(ids.filter(|&id| self.live.is_garbage(id)));
         assert!(self.garbage.iter().all(|&id| !self.stored.blocks.contains(id) && !self.stored.leased.contains(id)));
     }

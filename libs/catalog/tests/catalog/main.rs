@@ -14,4 +14,5 @@ mod mutations;
 mod rig;
 mod silence;
 mod space;
+mod trash;
 mod volumes;

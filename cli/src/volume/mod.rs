@@ -1,11 +1,17 @@
 //! `drover volume`.
 
+mod undelete;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
 use anyhow::{Context as _, bail, ensure};
 use drover_model::{format_bytes, parse_quantity};
 use drover_proto::admin::{self, CreateVolume, DeleteVolume, GetVolume, UpdateVolume, VolumeStatus};
+use drover_proto::trash::ReadSnapshot;
 
 use crate::Context;
-use crate::output::{Table, progress};
+use crate::output::{self, Table, progress};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -34,18 +40,26 @@ enum Action {
         #[arg(long, value_parser = size)]
         size: u64,
     },
-    /// Deletes a volume or a snapshot, for good. Its snapshots and clones stay.
+    /// Moves a volume or a snapshot to the trash, for as long as its policy says. Its snapshots and clones stay.
     Delete {
         name: String,
-        /// Deletes it although it was made for a claim.
+        /// Deletes it although programs are using it, or it was made for a claim.
         #[arg(long)]
         force: bool,
     },
-    /// Keeps a volume's files as they are now. A snapshot is not mounted: clone it to read it.
+    /// Brings a deleted volume or snapshot back from the trash. On Kubernetes its claim comes back too.
+    Undelete(undelete::Args),
+    /// Keeps a volume's files as they are now. A snapshot is not mounted: read it with `cat`, or clone it.
     Snapshot {
         /// A volume's name, or `namespace/claim`.
         source: String,
         name: String,
+    },
+    /// Writes one file of a snapshot to standard output.
+    Cat {
+        snapshot: String,
+        /// From the root of the volume.
+        path: OsString,
     },
     /// Makes a volume that starts with the files of another, or of a snapshot. No data is copied.
     Clone {
@@ -82,6 +96,8 @@ pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
             let (size_bytes, policy) = (size.unwrap_or(copy.size_bytes), policy.unwrap_or(copy.policy));
             create(CreateVolume { size_bytes, policy, ..copy }, cx).await
         }
+        Action::Undelete(args) => undelete::run(args, cx).await,
+        Action::Cat { snapshot, path } => cat(find(&snapshot).await?, path, cx).await,
         Action::List => {
             let volumes = cx.call(admin::Status).await?.volumes;
             cx.print(&volumes, || table(&volumes))
@@ -99,7 +115,7 @@ pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
             let volume = find(&name).await?;
             let refusal = format!("{name:?} was made for the claim {}: delete that, or give --force", claim(&volume));
             ensure!(force || volume.claim.is_none(), refusal);
-            cx.call(DeleteVolume { name: volume.name.clone() }).await?;
+            cx.call(DeleteVolume { name: volume.name.clone(), force }).await?;
             if let Some(layout) = cx.local() {
                 layout.settle_mounts().await.context("the volume is deleted, but is not unmounted everywhere")?;
             }
@@ -115,13 +131,31 @@ async fn create(request: CreateVolume, cx: &Context) -> anyhow::Result<()> {
         bail!("{:?} exists already", request.name);
     }
     let volume = cx.call(request).await?;
-    let mut text = format!("{}/{} created", kind(&volume), volume.name);
-    if let Some(layout) = cx.local().filter(|_| !volume.snapshot) {
-        layout.settle_mounts().await.context("the volume is created, but is not mounted everywhere")?;
-        text += &format!(", and mounted at {}", layout.dir.join("node-*/mnt").join(&volume.name).display());
-    }
+    let text = announce(&volume, "created", cx).await?;
     drop(spinner);
     cx.print(&volume, || text)
+}
+
+/// Says what was `done` to a volume, once a local cluster has it mounted.
+async fn announce(volume: &VolumeStatus, done: &str, cx: &Context) -> anyhow::Result<String> {
+    let mut text = format!("{}/{} {done}", kind(volume), volume.name);
+    if let Some(layout) = cx.local().filter(|_| !volume.snapshot) {
+        layout.settle_mounts().await.with_context(|| format!("the volume is {done}, but is not mounted everywhere"))?;
+        text += &format!(", and mounted at {}", layout.dir.join("node-*/mnt").join(&volume.name).display());
+    }
+    Ok(text)
+}
+
+async fn cat(snapshot: VolumeStatus, path: OsString, cx: &Context) -> anyhow::Result<()> {
+    ensure!(snapshot.snapshot, "{:?} is no snapshot: read it where it is mounted, or snapshot it first", snapshot.name);
+    let mut request = ReadSnapshot { snapshot: snapshot.id, path: path.into_vec().into(), offset: 0 };
+    loop {
+        let page = cx.call(request.clone()).await?;
+        if page.is_empty() || !output::write(&page)? {
+            return Ok(());
+        }
+        request.offset += page.len() as u64;
+    }
 }
 
 fn kind(volume: &VolumeStatus) -> &'static str {
@@ -141,12 +175,25 @@ pub fn lag(volume: &VolumeStatus) -> String {
 }
 
 pub fn table(volumes: &[VolumeStatus]) -> String {
-    let mut table = Table::new(["NAME", "KIND", "CLAIM", "POLICY", "SIZE", "USED", "FILES", "HEALTH", "LAG", "SOURCE"]);
+    let mut table =
+        Table::new(["NAME", "KIND", "CLAIM", "POLICY", "SIZE", "USED", "FILES", "HEALTH", "LAG", "SOURCE", "TRASH"]);
     for volume in volumes {
         let VolumeStatus { name, policy, inodes, .. } = volume;
-        let (size, used) = (format_bytes(volume.size_bytes), format_bytes(volume.used_bytes));
+        let [size, used, trash] = [volume.size_bytes, volume.used_bytes, volume.trash_bytes].map(format_bytes);
         let (health, source) = (format!("{:?}", volume.health), volume.source.as_deref().unwrap_or_default());
-        table.row([name, &kind(volume), &claim(volume), policy, &size, &used, inodes, &health, &lag(volume), &source]);
+        table.row([
+            name,
+            &kind(volume),
+            &claim(volume),
+            policy,
+            &size,
+            &used,
+            inodes,
+            &health,
+            &lag(volume),
+            &source,
+            &trash,
+        ]);
     }
     table.to_string()
 }
