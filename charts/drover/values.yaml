@@ -83,7 +83,7 @@ agent:
   metricsPort: 7411
   # -- The host's directories that the agent may reach. Every device must be under one of them.
   hostPaths: [/]
-  # -- Seconds for which calls on a mount wait for an absent agent before they fail.
+  # -- Seconds for which calls on a mount, and other nodes, wait for an absent agent. Allow for a pull of its image.
   deadline: 300
   # -- More flags for `drover agent`.
   extraArgs: []

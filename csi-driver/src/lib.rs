@@ -31,7 +31,7 @@ use tonic::service::Routes;
 use crate::csi::controller_server::ControllerServer;
 use crate::csi::identity_server::IdentityServer;
 use crate::csi::node_server::NodeServer;
-use crate::keeper::Keeper;
+use crate::keeper::{Keeper, StandIn};
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
@@ -74,9 +74,18 @@ struct NodeArgs {
     /// Where this node's agent finds the keeper.
     #[arg(long, value_name = "SOCKET")]
     keeper: PathBuf,
-    /// How long calls on a mount wait for an absent agent before they fail.
+    /// How long calls on a mount, and other nodes, wait for an absent agent.
     #[arg(long, value_name = "SECONDS", default_value_t = 300)]
     agent_deadline: u64,
+    /// The agent's --state. Without it, other nodes take an absent agent for a dead node.
+    #[arg(long, value_name = "DIR", requires_all = ["operator", "tls"])]
+    agent_state: Option<PathBuf>,
+    /// The leading operator, which is told when the agent is away.
+    #[arg(long, value_name = "HOST:PORT", requires = "agent_state")]
+    operator: Option<String>,
+    /// Holds ca.crt, and an agent's tls.crt and tls.key.
+    #[arg(long, value_name = "DIR", requires = "agent_state")]
+    tls: Option<PathBuf>,
     /// Where metrics and probes are served.
     #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7421")]
     metrics: SocketAddr,
@@ -119,6 +128,9 @@ async fn run_node(args: NodeArgs, stop: impl Future<Output = ()>) -> anyhow::Res
         args.kubelet_dir.display()
     );
     let keeper = Keeper::start(&args.keeper, Duration::from_secs(args.agent_deadline))?;
+    if let (Some(state), Some(catalog), Some(tls)) = (args.agent_state, args.operator, args.tls) {
+        keeper.stand_in(StandIn { mounts: state.join("mounts"), catalog, credentials: Credentials::watch(&tls)? })?;
+    }
     let socket = args.kubelet_dir.join("plugins").join(drover_crds::CSI_DRIVER).join("csi.sock");
     let node = NodeServer::new(node::Node::new(args.node, keeper.clone()));
     let server = server::serve(&socket, Routes::new(IdentityServer::new(identity::Identity)).add_service(node))?;

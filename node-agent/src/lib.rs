@@ -66,8 +66,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let credentials = Credentials::watch(&args.tls)?;
     std::fs::create_dir_all(&args.state).with_context(|| format!("cannot create {}", args.state.display()))?;
-    let boot =
-        std::fs::read_to_string("/proc/sys/kernel/random/boot_id").context("cannot read the boot id from /proc")?;
+    let boot = drover_fs::boot_id().context("cannot read the boot id from /proc")?;
     let node = data::Node::start(data::Config {
         node: args.node.as_str().into(),
         state_dir: args.state.clone(),
@@ -87,7 +86,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         credentials,
         keeper: args.keeper,
         dir: args.state.join("mounts"),
-        boot: boot.trim().into(),
+        boot,
         io_timeout: Duration::from_secs(args.io_timeout.into()),
         budget: CacheBudget::new(usize::try_from(args.metadata_cache).unwrap_or(usize::MAX)),
         fuse: fuse::Settings {

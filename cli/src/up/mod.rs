@@ -14,11 +14,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, bail, ensure};
 use drover_crds::manifest::{self, Manifest};
-use drover_csi::keeper::Keeper;
+use drover_csi::keeper::{Keeper, StandIn};
 use drover_model::{Budget, DeviceSpec, Policy, Pool, Resource};
 use drover_proto::admin::{self, Apply, CreateVolume};
 use drover_proto::rpc::Client;
-use drover_proto::tls::Role;
+use drover_proto::tls::{Credentials, Role};
 use futures::future::{join_all, select_all};
 use tokio::net::UnixListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -56,7 +56,7 @@ pub struct Args {
     /// Manifests to apply before the defaults are made. May be repeated.
     #[arg(short, long = "filename", value_name = "FILE")]
     files: Vec<PathBuf>,
-    /// How long calls on a mount wait for an agent that is away, before they fail.
+    /// How long calls on a mount, and other nodes, wait for an agent that is away.
     #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = drover_crds::parse_duration)]
     agent_deadline: Duration,
     /// One more word for the command line of `drover operator`. May be repeated.
@@ -198,6 +198,11 @@ impl Cluster {
         }
         let socket = Path::new(&name).join("keeper.sock");
         let keeper = Keeper::start(&socket, self.args.agent_deadline)?;
+        keeper.stand_in(StandIn {
+            mounts: home.join("state/mounts"),
+            catalog: self.plan.operator.listen.to_string(),
+            credentials: Credentials::watch(&self.layout.identity(Role::Agent))?,
+        })?;
         let flags: [(&str, OsString); 5] = [
             ("--node", name.clone().into()),
             ("--operator", self.plan.operator.listen.to_string().into()),

@@ -30,6 +30,7 @@ pub(super) fn listen(shared: &Shared, listener: &Listener) {
 fn converse(shared: &Shared, channel: &Arc<Channel>) {
     {
         let mut state = shared.state.lock();
+        state.absence.handle_arrival();
         for held in state.mounts.values_mut() {
             held.served = None;
             channel.send(&ToAgent::Serve(held.id), Some(held.device.as_fd()));
@@ -51,7 +52,9 @@ fn converse(shared: &Shared, channel: &Arc<Channel>) {
         }
     }
     channel.close();
-    shared.state.lock().agent = None;
+    let mut state = shared.state.lock();
+    state.agent = None;
+    state.absence.handle_departure(Instant::now());
     tracing::info!("the agent has gone; its mounts are kept");
 }
 
@@ -65,6 +68,9 @@ fn handle(state: &mut State, message: ToKeeper, descriptor: Option<OwnedFd>) {
         }
         ToKeeper::Synced => agent.synced = true,
         ToKeeper::Serving(id, outcome) => {
+            if outcome.is_ok() {
+                state.absence.handle_serving();
+            }
             if let Some(held) = state.mounts.get_mut(&id.volume).filter(|held| held.id == id) {
                 held.served = Some(outcome);
             }

@@ -5,6 +5,7 @@
 mod agent;
 mod fusermount;
 mod kernel;
+mod stand_in;
 
 use std::collections::HashMap;
 use std::io;
@@ -17,8 +18,10 @@ use drover_model::VolumeId;
 use drover_proto::keeper::{Channel, Listener, MountId, Parting, ToAgent, is_connected};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use self::stand_in::Absence;
 use crate::mount_table::resolve;
 
+pub use drover_fs::StandIn;
 pub use kernel::{mount_table, unmount};
 
 const MOUNT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -67,6 +70,7 @@ struct State {
     mounts: HashMap<VolumeId, Held>,
     agent: Option<Agent>,
     last_heard: Instant,
+    absence: Absence,
 }
 
 struct Shared {
@@ -90,7 +94,8 @@ impl Keeper {
             std::fs::create_dir_all(dir).map_err(failed("create", dir))?;
         }
         let listener = Listener::bind(socket).map_err(failed("listen on", socket))?;
-        let state = State { mounts: HashMap::new(), agent: None, last_heard: Instant::now() };
+        let absence = Absence::new(agent_deadline, Instant::now());
+        let state = State { mounts: HashMap::new(), agent: None, last_heard: Instant::now(), absence };
         let shared = Arc::new(Shared { state: Mutex::new(state), changed: Condvar::new() });
         let (listening, watching) = (shared.clone(), shared.clone());
         let thread = |name: &str| std::thread::Builder::new().name(name.into());

@@ -12,6 +12,7 @@ use drover_model::{Attr, Bytes, Change, ExtentMap, Ino, Kind, LockTable, NameHas
 use drover_proto::session::{EntryPage, ExtentPage, Grant, InodeGrant, Key, Level};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::journal::Place;
 use crate::metrics::METRICS;
 use crate::outbox::key_of;
 use crate::ranges::RangeSet;
@@ -20,6 +21,8 @@ use crate::ranges::RangeSet;
 const INODE_WEIGHT: usize = 832;
 const ENTRY_WEIGHT: usize = 52;
 const EXTENT_WEIGHT: usize = 40;
+/// In one record of the journal.
+const MAX_PLACES: usize = 64;
 
 /// The memory that the volumes of one process may spend on metadata, together.
 pub struct CacheBudget {
@@ -74,6 +77,9 @@ pub struct Inode {
     pub born_in: Option<Ino>,
     /// The directory and the name under which it was last looked up here. It may have moved since.
     pub found_at: Option<(Ino, NameHash)>,
+    pub found_as: Bytes,
+    /// The turn of the journal that has that place. Zero if none has.
+    pub placed: u32,
     /// For a directory, the name that was last looked up in it.
     pub last_lookup: NameHash,
     /// Where the last write ended, and how many bytes were written in sequence up to there.
@@ -194,6 +200,21 @@ impl Cache {
 
     pub fn exclusive(&self) -> impl Iterator<Item = (Ino, &Inode)> {
         self.exclusive.iter().filter_map(|&ino| Some((ino, self.get(ino)?)))
+    }
+
+    /// The places of `inodes` and of the directories above them, as far as this `turn` of the journal lacks them.
+    pub fn unrecorded_places(&self, inodes: impl Iterator<Item = Ino>, turn: u32) -> Vec<Place> {
+        let mut places: Vec<Place> = Vec::new();
+        for mut ino in inodes {
+            while let Some(inode) = self.get(ino).filter(|inode| inode.placed != turn)
+                && let Some((dir, _)) = inode.found_at
+                && places.len() < MAX_PLACES
+                && places.iter().all(|place| place.ino != ino)
+            {
+                places.push(Place { ino: std::mem::replace(&mut ino, dir), dir, name: inode.found_as.clone() });
+            }
+        }
+        places
     }
 
     pub fn level(&self, key: Key) -> Level {

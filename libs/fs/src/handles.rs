@@ -1,5 +1,6 @@
 //! The files that are open on a mount, kept in a file too so that a new process knows them.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{FsError, record};
 
+const FILE: &str = "handles";
 /// Divides a page, so a process that is killed never leaves half a slot.
 const SLOT_BYTES: usize = 64;
 const FIRST_SLOTS: usize = 4096;
@@ -57,10 +59,17 @@ pub struct Handles {
     free_slots: Vec<usize>,
 }
 
+/// The regular files that are open on `mount`. It changes nothing, so a process may read another's.
+pub fn open_files(dir: &Path, mount: Option<u64>) -> io::Result<BTreeSet<Ino>> {
+    let bytes = record::read(&dir.join(FILE), MAX_SLOTS * SLOT_BYTES)?;
+    let all = bytes.chunks(SLOT_BYTES).filter_map(record::decode::<Saved>).map(|(saved, _)| saved);
+    Ok(all.filter(|saved| Some(saved.mount) == mount && !saved.ino.is_dir()).map(|saved| saved.ino).collect())
+}
+
 impl Handles {
     /// Finds the handles that are open on `mount`.
     pub fn open(dir: &Path, mount: u64) -> io::Result<Self> {
-        let (file, bytes) = record::open(&dir.join("handles"), MAX_SLOTS * SLOT_BYTES)?;
+        let (file, bytes) = record::open(&dir.join(FILE), MAX_SLOTS * SLOT_BYTES)?;
         record::allocate(&file, FIRST_SLOTS * SLOT_BYTES)?;
         let mut handles = Self {
             file,
@@ -153,12 +162,12 @@ impl Handles {
     }
 
     /// Breaks the handles that must not carry on after their session ended with changes to `lost` unsent. A lock may
-    /// guard any file, so if one was held, that is every handle that can write.
-    pub fn cut_off(&mut self, lost: &FxHashSet<Ino>) -> io::Result<()> {
+    /// guard any file, so if one was held, that is every handle that can write, as it is with `all_writers`.
+    pub fn cut_off(&mut self, lost: &FxHashSet<Ino>, all_writers: bool) -> io::Result<()> {
         let all: Vec<Saved> = self.open.values().map(|handle| handle.saved).collect();
         let had_locks = all.iter().any(|saved| saved.locking && !saved.broken);
         for saved in all {
-            if saved.locking || lost.contains(&saved.ino) || (had_locks && saved.writable) {
+            if saved.locking || lost.contains(&saved.ino) || ((had_locks || all_writers) && saved.writable) {
                 self.update(saved.id, |saved| saved.broken = true)?;
             }
         }
@@ -199,11 +208,11 @@ mod tests {
             handles.insert(saved).unwrap();
         }
         let broken = |handles: &Handles| (1..=4).filter(|&id| handles.check(id).is_err()).collect::<Vec<_>>();
-        handles.cut_off(&[Ino(32)].into_iter().collect()).unwrap();
+        handles.cut_off(&[Ino(32)].into_iter().collect(), false).unwrap();
         assert_eq!((broken(&handles), handles.has_lost_locks()), (vec![4], false));
 
         handles.update(1, |saved| saved.locking = true).unwrap();
-        handles.cut_off(&FxHashSet::default()).unwrap();
+        handles.cut_off(&FxHashSet::default(), false).unwrap();
         let mut handles = Handles::open(dir.path(), u64::MAX).unwrap();
         assert_eq!((broken(&handles), handles.has_lost_locks()), (vec![1, 2, 4], true));
         handles.remove(1).unwrap();

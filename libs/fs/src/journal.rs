@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use drover_model::{ClientId, Mutation, VolumeId};
+use drover_model::{Bytes, ClientId, Ino, Mutation, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use crate::record;
@@ -39,6 +39,28 @@ pub struct Record {
     /// The kernel's request, and what it was answered.
     pub request: u64,
     pub result: u64,
+    /// Where its inodes and their directories are, unless the segment says so already. This field and the next are
+    /// absent in the records of earlier releases, which pass over them.
+    pub places: Vec<Place>,
+    /// It makes a change of an earlier session anew.
+    pub redone: bool,
+}
+
+/// The name by which an inode was last reached.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub ino: Ino,
+    pub dir: Ino,
+    pub name: Bytes,
+}
+
+impl Record {
+    fn decode(bytes: &[u8]) -> Option<(Self, usize)> {
+        record::decode(bytes).or_else(|| {
+            let ((client, mutation, wrote, request, result), len) = record::decode(bytes)?;
+            Some((Self { client, mutation, wrote, request, result, places: Vec::new(), redone: false }, len))
+        })
+    }
 }
 
 struct Segment {
@@ -51,6 +73,8 @@ pub struct Journal {
     session: File,
     /// The one being written comes last.
     segments: [Segment; 2],
+    /// Counts the segments that this process has written, from 1.
+    pub turn: u32,
 }
 
 /// What the files of a journal hold.
@@ -82,6 +106,11 @@ impl Recovered {
         let [a, b] = SEGMENTS.map(|name| record::read(&dir.join(name), SEGMENT_BYTES));
         let segments = [a?, b?].map(|bytes| scan(&bytes, session.client));
         Ok(Self { session: Some(session), applied, segments })
+    }
+
+    /// In no order.
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.segments.iter().flatten().map(|(record, _)| record)
     }
 
     /// In order, each with its length.
@@ -116,7 +145,7 @@ impl Journal {
         };
         let mut segments = [load(0)?, load(1)?];
         segments.sort_by_key(|segment| segment.last_sequence);
-        Ok((Self { session, segments }, recovered))
+        Ok((Self { session, segments, turn: 1 }, recovered))
     }
 
     /// Notes how far the catalog has come, for when it cannot be asked: after a restore.
@@ -141,7 +170,7 @@ impl Journal {
                 return Ok(None);
             }
             self.segments.swap(0, 1);
-            self.segments[1].len = 0;
+            (self.segments[1].len, self.turn) = (0, self.turn.wrapping_add(1));
         }
         let segment = &mut self.segments[1];
         segment.file.write_all_at(&bytes, segment.len as u64)?;
@@ -154,7 +183,7 @@ impl Journal {
 /// Reads records up to one that is torn, or left over from an earlier turn or session.
 fn scan(mut bytes: &[u8], client: ClientId) -> Vec<(Record, usize)> {
     let mut records: Vec<(Record, usize)> = Vec::new();
-    while let Some((record, len)) = record::decode::<Record>(bytes) {
+    while let Some((record, len)) = Record::decode(bytes) {
         let follows =
             |(last, _): &(Record, usize)| last.mutation.sequence.checked_add(1) == Some(record.mutation.sequence);
         if record.client != client || !records.last().is_none_or(follows) {
@@ -168,7 +197,7 @@ fn scan(mut bytes: &[u8], client: ClientId) -> Vec<(Record, usize)> {
 
 #[cfg(test)]
 mod tests {
-    use drover_model::{Bytes, Change, Ino};
+    use drover_model::Change;
 
     use super::*;
 
@@ -180,7 +209,15 @@ mod tests {
         let change =
             Change::SetXattr { ino: Ino::ROOT, name: Bytes::from(*b"n"), value: Some(vec![1; value_bytes].into()) };
         let mutation = Mutation { sequence, charged_bytes: 0, changes: vec![change] };
-        Record { client: ClientId(1), mutation, wrote: false, request: sequence, result: 0 }
+        Record {
+            client: ClientId(1),
+            mutation,
+            wrote: false,
+            request: sequence,
+            result: 0,
+            places: Vec::new(),
+            redone: false,
+        }
     }
 
     fn started(dir: &Path) -> Journal {
@@ -234,6 +271,13 @@ mod tests {
                 assert_eq!(found, records[..at / (whole.len() / 4)]);
             }
         }
+    }
+
+    #[test]
+    fn a_record_without_the_last_fields_is_read() {
+        let Record { client, mutation, wrote, request, result, .. } = record(1, 20);
+        let short = record::encode(&(client, mutation, wrote, request, result)).unwrap();
+        assert_eq!(scan(&short, client), [(record(1, 20), short.len())]);
     }
 
     #[test]

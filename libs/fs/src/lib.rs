@@ -3,7 +3,8 @@
 //! A call runs as a transaction (`txn`) against the `cache`, under leases from the catalog. What it changes goes into
 //! the `journal` before it returns, and is shipped to the catalog later (`ship`): on `fsync`, when another node asks
 //! (`recall`), or within a second. The journal and the table of open files (`handles`) are all that a new process
-//! needs to carry on where a killed one stopped.
+//! needs to carry on where a killed one stopped. Until it has started, a `stand_in` keeps the session alive. The
+//! changes of a session that is given up all the same are made anew in the next (`salvage`).
 
 mod acl;
 mod blocks;
@@ -20,7 +21,9 @@ mod outputs;
 mod ranges;
 mod recall;
 mod record;
+mod salvage;
 mod ship;
+mod stand_in;
 mod state;
 mod sweep;
 mod txn;
@@ -40,5 +43,6 @@ pub use ops::open::{Access, Existing, Opened};
 pub use ops::read::Seek;
 pub use ops::write::{Allocate, Position, Write, WriteAt};
 pub use ops::xattrs::XattrMode;
+pub use stand_in::{StandIn, boot_id};
 pub use unsent::UnsentBlocks;
 pub use volume::{Caller, Options, Volume};

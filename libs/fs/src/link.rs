@@ -26,7 +26,7 @@ use crate::volume::{Locked, Volume};
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LAST_RETRY: Duration = Duration::from_millis(500);
-const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
+pub const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_LAPSE: Duration = Duration::from_secs(3600);
 /// The id of the one query that recovery makes. Tickets start above it.
 const RECOVERY_QUERY: u64 = 0;
@@ -77,6 +77,9 @@ impl Volume {
     }
 
     fn connect_and_serve(&self, state: &mut Locked<'_>, strays: &mut bool) -> io::Result<std::convert::Infallible> {
+        if !(self.options.is_admitted)() {
+            return Err(ended("the operator has not admitted this node"));
+        }
         // Saying `Ready` gives leases up, so what the kernel cached under them must have timed out by then.
         let kernel_until = state.kernel_until;
         let resume = state.session.as_ref().filter(|_| !state.forfeit).map(|session| session.client);
@@ -115,6 +118,7 @@ impl Volume {
         state.link = Some(Link {
             sender: sender.clone(),
             id: state.ticket(),
+            revision: welcome.revision,
             ready: false,
             serving: false,
             valid_until: began + trust,
@@ -130,22 +134,25 @@ impl Volume {
         self.serve(state, Connection { sender, receiver, phase, began, trust }, strays)
     }
 
-    /// Takes up a new session, and drops what the last one had not made durable.
+    /// Takes up a new session, and saves what the last one had not made durable.
     fn begin_session(&self, state: &mut Locked<'_>, welcome: &Welcome) -> io::Result<()> {
-        let lost: FxHashSet<Ino> = state.outbox.keys().into_iter().map(Key::ino).collect();
+        let is_accounted_for = self.save_unsent(state, welcome.ended);
+        let lost: FxHashSet<Ino> = state.salvage.waiting.iter().flat_map(|saved| saved.inodes()).collect();
         if state.session.as_ref().is_some_and(|session| session.mount == self.options.mount) {
             tracing::warn!(unsynced_changes = state.outbox.len(), "this mount's session was ended, with any locks");
             METRICS.sessions_lost.inc();
         }
-        METRICS.mutations_lost.inc_by(state.outbox.len() as u64);
-        state.handles.cut_off(&lost)?;
+        // After a restore, a program that wrote on would put its changes into the files of another time.
+        state.handles.cut_off(&lost, welcome.revision > 0 && !is_accounted_for)?;
+        if !is_accounted_for {
+            state.answered.clear();
+        }
         let session = Session { client: welcome.client, boot: self.options.boot.clone(), mount: self.options.mount };
         state.journal.begin(&session)?;
         state.named.release(u64::MAX);
         (state.session, state.forfeit, state.outbox) = (Some(session), false, Outbox::default());
         (state.inode_serials, state.block_ids) = (0..0, 0..0);
         state.orphans.clear();
-        state.answered.clear();
         // Versions that this client counted up may be counted again by another.
         state.cache.clear();
         for ino in lost {
@@ -223,7 +230,7 @@ impl Volume {
                 Some(FromCatalog::Answer { id: RECOVERY_QUERY, answer: Answer::Done }) => {
                     self.abandon_blocks(state);
                     (*strays, *phase) = (false, Phase::Serving);
-                    self.start_serving(state);
+                    self.start_serving(state)?;
                 }
                 Some(FromCatalog::Answer { id: RECOVERY_QUERY, answer }) => return Err(ended(format!("{answer:?}"))),
                 Some(message) => self.handle(state, message)?,
@@ -254,21 +261,23 @@ impl Volume {
             connection.phase = Phase::Abandoning;
         } else {
             connection.phase = Phase::Serving;
-            self.start_serving(state);
+            self.start_serving(state)?;
         }
         Ok(())
     }
 
-    fn start_serving(&self, state: &mut Locked<'_>) {
+    fn start_serving(&self, state: &mut Locked<'_>) -> io::Result<()> {
         tracing::debug!(client = %state.client(), "connected to the catalog");
         // An earlier process may have died before it could have these dropped.
         let open = state.handles.inodes().collect();
         self.drop_pages(state, open, || {});
+        self.start_salvage(state)?;
         if let Some(link) = &mut state.link {
             link.serving = true;
         }
         self.progress.notify_all();
         self.ship_wanted.notify_one();
+        Ok(())
     }
 
     fn handle(&self, state: &mut Locked<'_>, message: FromCatalog) -> io::Result<()> {

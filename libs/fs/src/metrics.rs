@@ -20,7 +20,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         recalls: counter("drover_fs_leases_recalled_total", "Leases that another node asked for."),
         mutations: counter("drover_fs_mutations_total", "Changes made to volumes on this node."),
         sessions_lost: counter("drover_fs_sessions_lost_total", "Times that a mount was cut off from its volume."),
-        mutations_lost: counter("drover_fs_mutations_lost_total", "Unsynced changes dropped when a mount was cut off."),
+        mutations_lost: counter("drover_fs_mutations_lost_total", "Changes not applied after a mount was cut off."),
         cache_bytes: register_int_gauge!("drover_fs_cache_bytes", "Memory taken by cached metadata.")
             .expect("a name registered once"),
     }

@@ -173,9 +173,13 @@ impl Outbox {
         self.sent = self.applied;
     }
 
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.queue.iter().map(|pending| &pending.record)
+    }
+
     /// The leases that its mutations need.
     pub fn keys(&self) -> FxHashSet<Key> {
-        self.queue.iter().flat_map(|pending| &pending.record.mutation.changes).filter_map(key_of).collect()
+        self.records().flat_map(|record| &record.mutation.changes).filter_map(key_of).collect()
     }
 }
 
@@ -188,7 +192,7 @@ mod tests {
     fn map(sequence: u64, block: u64, offset: u32, wrote: bool) -> Record {
         let extent = Extent { start: 0, span: Span { block: BlockId(block), offset, len: 10 } };
         let mutation = Mutation { sequence, charged_bytes: 0, changes: vec![Change::Map { ino: Ino(8), extent }] };
-        Record { client: ClientId(1), mutation, wrote, request: 0, result: 0 }
+        Record { client: ClientId(1), mutation, wrote, request: 0, result: 0, places: Vec::new(), redone: false }
     }
 
     fn outbox(now: Instant) -> Outbox {

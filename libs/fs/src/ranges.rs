@@ -58,6 +58,12 @@ impl RangeSet {
         self.below.range(..=at).next_back().map_or(at, |(_, &end)| end.max(at))
     }
 
+    /// The parts of `range` that are in the set.
+    pub fn within(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        let all = self.below.iter().map(|(&from, &to)| from..to).chain(self.tail.map(|tail| tail..u64::MAX));
+        all.map(|part| part.start.max(range.start)..part.end.min(range.end)).filter(|part| !part.is_empty()).collect()
+    }
+
     pub fn contains(&self, at: u64) -> bool {
         self.reach(at) > at
     }

@@ -30,6 +30,10 @@ pub fn read(path: &Path, len: usize) -> io::Result<Vec<u8>> {
     }
 }
 
+pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    open(path, 0)?.0.write_all_at(bytes, 0)
+}
+
 fn head(file: &File, len: usize) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; len.min(file.metadata()?.len() as usize)];
     file.read_exact_at(&mut bytes, 0)?;

@@ -16,6 +16,7 @@ use crate::handles::Handles;
 use crate::journal::{Journal, Session};
 use crate::outbox::Outbox;
 use crate::recall::Lowerings;
+use crate::salvage::Salvage;
 use crate::sweep::Sweep;
 use crate::unsent::Named;
 
@@ -30,6 +31,8 @@ pub struct Link {
     pub sender: Sender,
     /// Tells it from earlier connections.
     pub id: u64,
+    /// The catalog's.
+    pub revision: u32,
     /// The catalog has been told which leases are still needed, so mutations may be sent.
     pub ready: bool,
     /// What was unsent when it began is applied, so calls may run.
@@ -64,6 +67,7 @@ pub struct State {
     pub journal: Journal,
     pub outbox: Outbox,
     pub named: Arc<Named>,
+    pub salvage: Salvage,
     pub handles: Handles,
     pub session: Option<Session>,
     pub link: Option<Link>,

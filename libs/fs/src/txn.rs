@@ -72,6 +72,10 @@ impl<'a> Txn<'a> {
         *self.time.get_or_insert_with(|| SystemTime::now().into())
     }
 
+    pub fn set_time(&mut self, time: Timestamp) {
+        self.time = Some(time);
+    }
+
     /// How long the kernel may keep what this call tells it.
     pub fn kernel_ttl(&mut self) -> Duration {
         let ttl = self.state.link.as_ref().map_or(Duration::ZERO, |link| link.kernel_ttl);
@@ -242,23 +246,39 @@ impl<'a> Txn<'a> {
     /// the attempt must not stop for anything but a failure.
     pub fn commit(&mut self, result: u64) -> Step<()> {
         let changes_files = !self.attrs.is_empty() || self.charge_bytes > 0;
-        if changes_files && self.state.handles.has_lost_locks() {
+        // A change that is made anew was acknowledged, and had its room.
+        let redone = self.state.salvage.is_caller();
+        if changes_files && !redone && self.state.handles.has_lost_locks() {
             return Err(FsError::CutOff.into());
         }
-        let charged_bytes = u64::try_from(self.charge_bytes).unwrap_or(0);
+        let charged_bytes = if redone { 0 } else { u64::try_from(self.charge_bytes).unwrap_or(0) };
         self.require_space(charged_bytes)?;
 
+        let named = self.attrs.iter().filter(|(_, attr)| attr.nlink > 0).map(|&(ino, _)| ino);
+        let turn = self.state.journal.turn;
+        let places = self.state.cache.unrecorded_places(named, turn);
         let mut changes = std::mem::take(&mut self.changes);
         changes.extend(self.attrs.drain(..).map(|(ino, attr)| Change::SetAttr { ino, attr }));
         let state = &mut *self.state;
         let sequence = state.outbox.last() + 1;
         let mutation = Mutation { sequence, charged_bytes, changes };
-        let record = Record { client: state.client(), mutation, wrote: self.wrote, request: self.request, result };
+        let record = Record {
+            client: state.client(),
+            mutation,
+            wrote: self.wrote,
+            request: self.request,
+            result,
+            places,
+            redone,
+        };
         let len = state.journal.append(&record, state.outbox.applied())?.ok_or(Stop::NeedOutboxRoom)?;
 
         for change in &record.mutation.changes {
             state.inode_serials.start += u64::from(matches!(change, Change::Create { .. }));
             state.cache.apply(change, sequence);
+        }
+        for place in &record.places {
+            state.cache.get_mut(place.ino).into_iter().for_each(|inode| inode.placed = turn);
         }
         if let Some(link) = &mut state.link {
             link.credit_bytes -= charged_bytes;

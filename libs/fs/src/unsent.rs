@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use drover_model::{BlockId, Change, Mutation, VolumeId};
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::journal::Recovered;
+use crate::salvage::GivenUp;
 
 pub fn blocks_of(mutation: &Mutation) -> impl Iterator<Item = BlockId> + '_ {
     mutation.changes.iter().filter_map(|change| match change {
@@ -24,9 +25,23 @@ pub fn blocks_of(mutation: &Mutation) -> impl Iterator<Item = BlockId> + '_ {
 pub struct Named {
     /// Each with the last mutation of this session that names it.
     current: Mutex<FxHashMap<BlockId, u64>>,
+    /// Those of sessions that were given up.
+    earlier: Mutex<FxHashSet<BlockId>>,
 }
 
 impl Named {
+    pub fn of(journal: &Recovered, given_up: &[Arc<GivenUp>]) -> Arc<Self> {
+        let this = Self::default();
+        journal.records().for_each(|record| this.hold(&record.mutation));
+        this.keep_only(given_up.iter().flat_map(|saved| saved.blocks()));
+        Arc::new(this)
+    }
+
+    /// Says which blocks of earlier sessions are still needed.
+    pub fn keep_only(&self, blocks: impl Iterator<Item = BlockId>) {
+        *self.earlier.lock() = blocks.collect();
+    }
+
     pub fn hold(&self, mutation: &Mutation) {
         blocks_of(mutation).for_each(|block| _ = self.current.lock().insert(block, mutation.sequence));
     }
@@ -45,17 +60,18 @@ impl UnsentBlocks {
     pub fn find(mounts: &Path) -> Self {
         let this = Self::default();
         for (volume, dir) in crate::journal::list(mounts).unwrap_or_default() {
-            let named = Named::default();
-            // Opening the volume reports a journal that cannot be read.
+            // Opening the volume reports what cannot be read.
             let journal = Recovered::read(&dir, None).unwrap_or_default();
-            journal.into_records().for_each(|(record, _)| named.hold(&record.mutation));
-            this.follow(volume, Some(Arc::new(named)));
+            this.follow(volume, Some(Named::of(&journal, &GivenUp::read_all(&dir, None).unwrap_or_default())));
         }
         this
     }
 
     pub fn contains(&self, block: BlockId) -> bool {
-        self.0.lock().values().any(|named| named.current.lock().contains_key(&block))
+        // A block moves from the first set to the second, and is in both on its way.
+        let has =
+            |named: &Arc<Named>| named.current.lock().contains_key(&block) || named.earlier.lock().contains(&block);
+        self.0.lock().values().any(has)
     }
 
     pub(crate) fn follow(&self, volume: VolumeId, named: Option<Arc<Named>>) {

@@ -17,6 +17,7 @@ use crate::handles::Handles;
 use crate::journal::Journal;
 use crate::metrics::METRICS;
 use crate::outbox::Outbox;
+use crate::salvage::{GivenUp, Salvage};
 use crate::state::{KERNEL_SLACK, KERNEL_TTL, Reply, State, Waiter};
 use crate::sweep::Sweep;
 use crate::txn::{Step, Stop, Txn};
@@ -45,6 +46,8 @@ pub struct Options {
     pub patience: Duration,
     pub budget: Arc<CacheBudget>,
     pub unsent: UnsentBlocks,
+    /// Whether the operator knows this machine as `node`. Until then a session might end that of another.
+    pub is_admitted: Box<dyn Fn() -> bool + Send + Sync>,
 }
 
 /// Who makes a call.
@@ -88,9 +91,11 @@ impl Volume {
         let session = recovered.session.clone();
         let taking_over = session.as_ref().is_some_and(|session| session.mount == options.mount);
         let (mut outbox, mut answered) = (Outbox::default(), FxHashMap::default());
-        let named = Arc::new(Named::default());
+        let given_up = GivenUp::read_all(&options.dir, Some(&options.boot))?;
+        let named = Named::of(&recovered, &given_up);
+        let mut cache = Cache::new(options.budget.clone());
+        given_up.iter().flat_map(|saved| saved.inodes()).for_each(|ino| cache.update(ino, |it| it.lost_changes = true));
         for (record, len) in recovered.into_records() {
-            named.hold(&record.mutation);
             if taking_over && record.request != 0 {
                 answered.insert(record.request, record.result);
             }
@@ -98,10 +103,11 @@ impl Volume {
         }
         options.unsent.follow(options.volume, Some(named.clone()));
         let state = State {
-            cache: Cache::new(options.budget.clone()),
+            cache,
             journal,
             outbox,
             named,
+            salvage: Salvage::new(given_up),
             handles: Handles::open(&options.dir, options.mount)?,
             session,
             link: None,
@@ -174,7 +180,10 @@ impl Volume {
     pub fn close(&self, timeout: Duration) -> Result<(), FsError> {
         if !self.is_stopped() {
             self.flush_all(timeout)?;
-            let mut state = self.state.lock();
+            let (mut state, deadline) = (self.state.lock(), Instant::now() + timeout);
+            while !state.salvage.waiting.is_empty() {
+                self.wait(&mut state, deadline, "the changes of an earlier session to be made anew")?;
+            }
             // Stopped first, or the link would begin a new session when the catalog hangs up.
             state.stopped = Some("the volume is not mounted".into());
             if let Err(error) = self.query(&mut state, Query::Goodbye, Instant::now() + timeout) {
@@ -195,6 +204,7 @@ impl Volume {
                 tracing::error!("a thread of the volume panicked");
             }
         }
+        self.progress.wait_while(&mut self.state.lock(), |state| state.salvage.thread.is_some());
         // Appends that began earlier end before another `open` takes the blocks over.
         drop(self.appending.write());
     }
@@ -222,10 +232,15 @@ impl Volume {
     }
 
     pub(crate) fn await_serving(&self, state: &mut Locked<'_>, deadline: Instant) -> Result<(), FsError> {
-        while !state.is_serving(Instant::now()) {
-            self.wait(state, deadline, "the catalog")?;
+        loop {
+            let now = Instant::now();
+            match state.salvage.holds_caller(now) {
+                _ if !state.is_serving(now) => self.wait(state, deadline, "the catalog")?,
+                Some(until) if until < deadline => drop(self.progress.wait_until(state, until)),
+                Some(_) => self.wait(state, deadline, "the changes of an earlier session to be made anew")?,
+                None => return Ok(()),
+            }
         }
-        Ok(())
     }
 
     /// Runs `attempt` until it ends, getting it whatever it says that it lacks.

@@ -29,6 +29,7 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>
         }
         None => Arc::new(NoKernel),
     };
+    let node = config.data.clone();
     let options = Options {
         volume: id,
         node: config.node.clone(),
@@ -39,7 +40,8 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>
         mount: mount.map_or(0, |mount| mount.id.nonce),
         patience: config.io_timeout,
         budget: config.budget.clone(),
-        unsent: Default::default(),
+        unsent: config.data.unsent(),
+        is_admitted: Box::new(move || node.is_admitted()),
     };
     let volume = Volume::open(options, config.data.volume(id), kernel)?;
     let start = |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), meter.clone(), &dir, config.fuse);

@@ -27,6 +27,10 @@ spec:
             - {{ print "--kubelet-dir=" $kubeletDir | quote }}
             - --keeper=/keeper/keeper.sock
             - --agent-deadline={{ .Values.agent.deadline }}
+            # While the agent is away, this pod reads its journals and keeps its sessions alive.
+            - --agent-state=/state
+            - --operator={{ include "drover.operatorAddress" . }}
+            - --tls=/tls
           env:
             - {name: RUST_LOG, value: {{ quote .Values.logLevel }}}
             - {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
@@ -39,8 +43,12 @@ spec:
           volumeMounts:
             - {name: kubelet, mountPath: {{ quote $kubeletDir }}, mountPropagation: Bidirectional}
             - {name: keeper, mountPath: /keeper}
+            - {name: state, mountPath: /state, readOnly: true}
+            - {name: tls, mountPath: /tls, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:
         - {name: kubelet, hostPath: {path: {{ quote $kubeletDir }}, type: Directory}}
         - {name: keeper, hostPath: {path: {{ print .Values.stateDir "/keeper" | clean | quote }}, type: DirectoryOrCreate}}
+        - {name: state, hostPath: {path: {{ print .Values.stateDir "/agent" | clean | quote }}, type: DirectoryOrCreate}}
+        - {name: tls, secret: {secretName: drover-agent-tls}}
         - {name: tmp, emptyDir: {medium: Memory, sizeLimit: 1Mi}}

@@ -74,7 +74,9 @@ impl Txn<'_> {
     fn note_place(&mut self, ino: Ino, parent: Ino, name: &[u8]) {
         let cache = &mut self.state.cache;
         let hash = cache.seed.hash(name);
-        cache.get_mut(ino).into_iter().for_each(|inode| inode.found_at = Some((parent, hash)));
+        if let Some(inode) = cache.get_mut(ino).filter(|it| it.found_at != Some((parent, hash)) && !name.is_empty()) {
+            (inode.found_at, inode.found_as, inode.placed) = (Some((parent, hash)), name.into(), 0);
+        }
         cache.get_mut(parent).into_iter().for_each(|dir| dir.last_lookup = hash);
     }
 
@@ -91,7 +93,7 @@ impl Txn<'_> {
     }
 
     /// Points `name` at `new` in place of `old`, and keeps the directory's counts.
-    fn set_entry(&mut self, dir: Ino, name: &[u8], old: Option<Ino>, new: Option<Ino>) -> Step<()> {
+    pub fn set_entry(&mut self, dir: Ino, name: &[u8], old: Option<Ino>, new: Option<Ino>) -> Step<()> {
         let attr = self.modify(dir)?;
         let count = |ino: Option<Ino>| (u64::from(ino.is_some()), u32::from(ino.is_some_and(Ino::is_dir)));
         let ((entries_out, dirs_out), (entries_in, dirs_in)) = (count(old), count(new));
@@ -102,8 +104,14 @@ impl Txn<'_> {
         Ok(())
     }
 
+    pub fn add_link(&mut self, ino: Ino) -> Step<()> {
+        let attr = self.attr_mut(ino)?;
+        attr.nlink = Some(attr.nlink + 1).filter(|&links| links <= limits::LINKS).ok_or(FsError::TooManyLinks)?;
+        Ok(())
+    }
+
     /// Takes one name away from `ino`, which is to be a directory if `as_dir`, and no directory otherwise.
-    fn drop_link(&mut self, ino: Ino, as_dir: bool) -> Step<()> {
+    pub fn drop_link(&mut self, ino: Ino, as_dir: bool) -> Step<()> {
         match (ino.is_dir(), as_dir) {
             (true, false) => return Err(FsError::IsDirectory.into()),
             (false, true) => return Err(FsError::NotDirectory.into()),
@@ -170,7 +178,7 @@ impl Txn<'_> {
     }
 
     /// Notes that `ino` moves from the directory `from` into `to`.
-    fn moved(&mut self, ino: Ino, from: Ino, to: Ino) -> Step<()> {
+    pub fn moved(&mut self, ino: Ino, from: Ino, to: Ino) -> Step<()> {
         if ino.is_dir() {
             self.lease(Key::Name(ino), Level::Exclusive)?;
         }
@@ -265,14 +273,11 @@ impl Volume {
                 if txn.entry(dir, name, Level::Exclusive)?.is_some() {
                     return Err(FsError::Exists.into());
                 }
-                let is_open = txn.state.handles.is_open(ino);
-                let attr = txn.attr_mut(ino)?;
-                match attr.nlink {
-                    // Only a file made with `O_TMPFILE` may be given a first name. This one has just lost its last.
-                    0 if !is_open => return Err(FsError::NotFound.into()),
-                    limits::LINKS.. => return Err(FsError::TooManyLinks.into()),
-                    _ => attr.nlink += 1,
+                // Only a file made with `O_TMPFILE` may be given a first name. This one has just lost its last.
+                if txn.attr_mut(ino)?.nlink == 0 && !txn.state.handles.is_open(ino) {
+                    return Err(FsError::NotFound.into());
                 }
+                txn.add_link(ino)?;
                 txn.set_entry(dir, name, None, Some(ino))?;
                 txn.commit(0)?;
             }

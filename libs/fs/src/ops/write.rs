@@ -233,7 +233,7 @@ fn map(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Span]) -> 
 }
 
 /// Shares as much of `len` bytes as one mutation holds, and returns how much that was.
-fn share(txn: &mut Txn<'_>, from: Position, to: Position, len: u64) -> Step<u64> {
+pub fn share(txn: &mut Txn<'_>, from: Position, to: Position, len: u64) -> Step<u64> {
     if let Some(copied) = txn.answered() {
         return Ok(copied);
     }

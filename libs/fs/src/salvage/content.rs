@@ -1,0 +1,176 @@
+//! Makes the bytes and attributes of a session's files anew.
+//!
+//! Bytes go to a file with no name first. So they are known to be all there before anything that others see changes.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use drover_model::{Attr, Bytes, Extent, Ino, Kind};
+use drover_proto::session::Level;
+
+use super::redo::{CHANGED, Redo, Verdict, judge};
+use crate::ops::write::share;
+use crate::txn::{Step, Txn};
+use crate::{Caller, DataError, FsError, Position, Write, WriteAt};
+
+pub const DAMAGED: &str = "some of its bytes are lost";
+const CHUNK_BYTES: u64 = 1 << 20;
+const RETRY: Duration = Duration::from_millis(100);
+
+/// A file with no name, and the bytes that the session wrote to another.
+#[derive(Clone, Copy)]
+pub struct Staged {
+    pub ino: Ino,
+    pub lost_bytes: u64,
+}
+
+impl Staged {
+    pub fn is_whole(self) -> bool {
+        self.lost_bytes == 0
+    }
+}
+
+impl Redo<'_> {
+    /// Makes an inode with no name.
+    pub fn make_nameless(&self, kind: Kind, attr: Attr, target: Option<&Bytes>) -> Result<Ino, FsError> {
+        self.call(|txn| {
+            let ino = txn.create(kind, Attr { version: 1, allocated: 0, nlink: 0, ..attr }, target.cloned())?;
+            txn.commit(0).map(|()| ino)
+        })
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<(), FsError> {
+        let write = Write { handle: 0, at: WriteAt::Offset(offset), data, clear_set_id: false };
+        self.volume.write(Caller::default(), ino, write)
+    }
+
+    /// The last one is used again, unless it has been given a name.
+    pub fn stage(&mut self, ino: Ino) -> Result<Staged, FsError> {
+        match self.staged.take() {
+            Some((of, staged)) if of == ino => return Ok(self.staged.insert((ino, staged)).1),
+            Some((_, unused)) => self.volume.state.lock().note_if_orphan(unused.ino),
+            None => {}
+        }
+        let edit = &self.net.inodes[&ino];
+        // The target of a link that was there before is not in the journal, and only its attributes can have changed.
+        let kind = if edit.created { ino.kind() } else { Kind::File };
+        let mut staged = Staged { ino: self.make_nameless(kind, edit.attr, edit.target.as_ref())?, lost_bytes: 0 };
+        let mut buffer = Vec::new();
+        for extent in edit.extents.within(0..edit.attr.size) {
+            let parts = extent.range().step_by(CHUNK_BYTES as usize).map(|start| start..start + CHUNK_BYTES);
+            for Extent { start, span } in parts.filter_map(|part| extent.clip(&part)) {
+                buffer.resize(span.len as usize, 0);
+                let deadline = self.volume.deadline();
+                loop {
+                    match self.volume.blocks.read(ino, span, &mut buffer) {
+                        Ok(()) => break self.write(staged.ino, start, &buffer)?,
+                        Err(DataError::Lost(_)) => break staged.lost_bytes += u64::from(span.len),
+                        Err(_) if Instant::now() < deadline && !self.volume.is_stopped() => std::thread::sleep(RETRY),
+                        Err(error) => return Err(error.into()),
+                    }
+                }
+            }
+        }
+        self.set_attributes(ino, staged.ino, |_| Ok(true))?;
+        Ok(self.staged.insert((ino, staged)).1)
+    }
+
+    /// Commits `change` with the mark of `ino`, if `allowed`.
+    fn change_if(
+        &self,
+        ino: Ino,
+        allowed: &impl Fn(&mut Txn<'_>) -> Step<bool>,
+        mut change: impl FnMut(&mut Txn<'_>) -> Step<u64>,
+    ) -> Result<u64, FsError> {
+        self.call(|txn| {
+            txn.set_time(self.mark(ino));
+            if allowed(txn)? { change(txn) } else { Err(FsError::Stale.into()) }
+        })
+    }
+
+    /// Gives `onto` the attributes that the session left `ino` with. It fails with `Stale` once that is not `allowed`.
+    pub fn set_attributes(
+        &self,
+        ino: Ino,
+        onto: Ino,
+        allowed: impl Fn(&mut Txn<'_>) -> Step<bool>,
+    ) -> Result<(), FsError> {
+        let edit = &self.net.inodes[&ino];
+        let (removed, set): (Vec<_>, Vec<_>) = edit.xattrs.iter().partition(|(_, value)| value.is_none());
+        for (name, value) in removed.into_iter().chain(set) {
+            self.change_if(ino, &allowed, |txn| {
+                txn.set_xattr(onto, name, value.as_deref())?;
+                txn.commit(0).map(|()| 0)
+            })?;
+        }
+        let finish = |txn: &mut Txn<'_>| {
+            if onto.kind() == Kind::File {
+                txn.resize(onto, edit.attr.size)?;
+            }
+            let (Attr { mode, uid, gid, atime, mtime, .. }, attr) = (edit.attr, txn.attr_mut(onto)?);
+            *attr = Attr { mode, uid, gid, atime, mtime, ..*attr };
+            txn.commit(0).map(|()| 0)
+        };
+        self.change_if(ino, &allowed, finish).map(drop)
+    }
+
+    /// Has the second file share `range` of the first, as far as that goes.
+    pub fn share_range(
+        &self,
+        ino: Ino,
+        [from, to]: [Ino; 2],
+        mut range: Range<u64>,
+        allowed: impl Fn(&mut Txn<'_>) -> Step<bool>,
+    ) -> Result<(), FsError> {
+        while !range.is_empty() {
+            let at = |ino| Position { ino, handle: 0, offset: range.start };
+            match self.change_if(ino, &allowed, |txn| share(txn, at(from), at(to), range.end - range.start))? {
+                0 => break,
+                shared => range.start += shared,
+            }
+        }
+        Ok(())
+    }
+
+    /// Changes an inode that was there before. Every step may be repeated.
+    pub fn edit_in_place(&mut self, ino: Ino) -> Result<Verdict, FsError> {
+        let look = |txn: &mut Txn<'_>| {
+            let (edit, is_untouched) = (&self.net.inodes[&ino], self.is_untouched(txn, ino)?);
+            let now = txn.inode(ino, Level::Shared)?;
+            let is_so_already = ino.is_dir()
+                && (now.attr.mode, now.attr.uid, now.attr.gid) == (edit.attr.mode, edit.attr.uid, edit.attr.gid)
+                && edit.xattrs.iter().all(|(name, value)| now.xattr(name) == value.as_deref());
+            Ok(match (is_untouched, is_so_already) {
+                (true, _) => Verdict::Early,
+                (false, true) => Verdict::Done,
+                (false, false) => Verdict::Conflict(CHANGED),
+            })
+        };
+        match judge(self.call(look))? {
+            Verdict::Early => {}
+            settled => return Ok(settled),
+        }
+        let edit = &self.net.inodes[&ino];
+        let ranges = edit.changed.within(0..edit.attr.size);
+        let staged = if ranges.is_empty() { None } else { Some(self.stage(ino)?) };
+        if staged.is_some_and(|staged| !staged.is_whole()) {
+            return Ok(Verdict::Conflict(DAMAGED));
+        }
+        let allowed = |txn: &mut Txn<'_>| self.is_untouched(txn, ino);
+        let share = |range| staged.map_or(Ok(()), |staged| self.share_range(ino, [staged.ino, ino], range, allowed));
+        let edited = ranges.into_iter().try_for_each(share).and_then(|()| self.set_attributes(ino, ino, allowed));
+        // The copy may be what has gone, with the connection that held it.
+        if edited.is_err() && matches!(self.call(allowed), Ok(true)) && !matches!(edited, Err(FsError::NoSpace)) {
+            return edited.map(|()| Verdict::Done);
+        }
+        judge(edited.map(|()| Verdict::Done))
+    }
+
+    /// Gives a directory that was made for `ino` its extended attributes, unless it has been used since.
+    pub fn finish_directory(&self, ino: Ino, made: Ino) -> Result<Verdict, FsError> {
+        if ino.is_dir() && !self.net.inodes[&ino].xattrs.is_empty() {
+            judge(self.set_attributes(ino, made, |txn| self.is_marked(txn, made, ino)).map(|()| Verdict::Done))?;
+        }
+        Ok(Verdict::Done)
+    }
+}

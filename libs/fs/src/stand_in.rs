@@ -1,0 +1,116 @@
+//! Keeps the sessions of a node alive while its agent restarts.
+//!
+//! A stand-in reclaims what the agent will, from the same files, and gives up the rest. So other nodes wait only for
+//! files with unsent changes, and for locks. It changes no file, and sends no mutation.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use drover_model::{Ino, VolumeId};
+use drover_proto::duplex::{self, Sender};
+use drover_proto::rpc::{ErrorCode, Service};
+use drover_proto::session::{
+    FromCatalog, FromClient, Key, Level, MAX_KEPT_BLOCKS, MAX_LEASES_PER_MESSAGE, Query, Welcome,
+};
+use drover_proto::tls::{Credentials, Role};
+
+use crate::journal::{Record, Recovered};
+use crate::link::WELCOME_TIMEOUT;
+use crate::outbox::key_of;
+use crate::state::{KERNEL_SLACK, KERNEL_TTL};
+use crate::{handles, unsent};
+
+const RETRY: Duration = Duration::from_millis(500);
+
+pub struct StandIn {
+    /// The agent's directory with one for each volume.
+    pub mounts: PathBuf,
+    /// The operator, as `host:port`.
+    pub catalog: String,
+    pub credentials: Credentials,
+}
+
+/// Identifies this boot of the machine.
+pub fn boot_id() -> io::Result<String> {
+    Ok(std::fs::read_to_string("/proc/sys/kernel/random/boot_id")?.trim().into())
+}
+
+impl StandIn {
+    /// How long the agent must have been gone, so that the kernel has dropped what it cached under its leases.
+    pub const DELAY: Duration = KERNEL_TTL.saturating_add(KERNEL_SLACK);
+
+    /// Returns when it is no longer `wanted`, or nothing is left to keep. `mount_of` gives a volume's live mount.
+    pub fn run(&self, wanted: impl Fn() -> bool + Sync, mount_of: impl Fn(VolumeId) -> Option<u64> + Sync) {
+        let keep = |volume, dir: PathBuf| {
+            let mut reported = false;
+            while wanted()
+                && let Err(error) = self.keep(&dir, &wanted, || mount_of(volume))
+            {
+                if !std::mem::replace(&mut reported, true) {
+                    tracing::warn!(%volume, %error, "cannot tell the catalog yet that the agent is restarting");
+                }
+                std::thread::sleep(RETRY);
+            }
+        };
+        std::thread::scope(|scope| {
+            for (volume, dir) in crate::journal::list(&self.mounts).unwrap_or_default() {
+                let thread = std::thread::Builder::new().name("stand-in".into());
+                if let Err(error) = thread.spawn_scoped(scope, move || keep(volume, dir)) {
+                    tracing::warn!(%volume, %error, "cannot stand in for the agent");
+                }
+            }
+        });
+    }
+
+    fn keep(&self, dir: &Path, wanted: impl Fn() -> bool, mount: impl Fn() -> Option<u64>) -> io::Result<()> {
+        let boot = boot_id()?;
+        let Some(session) = Recovered::read(dir, Some(&boot))?.session else { return Ok(()) };
+        let (sender, mut receiver) = duplex::connect(&self.catalog, &self.credentials, Role::Operator)?;
+        sender.send(&Service::Session)?;
+        sender.send(&FromClient::StandIn(session.client))?;
+        let Welcome { applied, lapse, .. } = match receiver.receive(WELCOME_TIMEOUT)? {
+            Some(FromCatalog::Welcome(welcome)) => welcome,
+            Some(FromCatalog::Closed(error)) if error.code == ErrorCode::NotFound => return Ok(()),
+            other => return Err(io::Error::other(format!("the catalog gave no welcome: {other:?}"))),
+        };
+        // Read again, since from here on no agent can add to it without ending this connection.
+        let records = Recovered::read(dir, Some(&boot))?.into_records().map(|(record, _)| record);
+        let unsent: Vec<Record> = records.filter(|record| record.mutation.sequence > applied).collect();
+        let has_changes = reclaim(&sender, &unsent, &handles::open_files(dir, mount())?)?;
+
+        let (interval, mut heard) = (RETRY.min(lapse / 4), Instant::now());
+        // The locks of a mount that has ended are held by nobody.
+        while wanted() && (has_changes || mount() == Some(session.mount)) {
+            sender.send(&FromClient::Ping(0))?;
+            let next = Instant::now() + interval;
+            while let Some(message) = receiver.receive(next.saturating_duration_since(Instant::now()))? {
+                if let FromCatalog::Closed(error) = message {
+                    return Err(io::Error::other(error));
+                }
+                heard = Instant::now();
+            }
+            if heard.elapsed() > lapse {
+                return Err(io::Error::other("the catalog stopped answering"));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Returns whether any file has unsent changes.
+fn reclaim(sender: &Sender, unsent: &[Record], open: &BTreeSet<Ino>) -> io::Result<bool> {
+    let dirty: BTreeSet<Key> = unsent.iter().flat_map(|record| &record.mutation.changes).filter_map(key_of).collect();
+    let held = open.iter().map(|&ino| (Key::Inode(ino), Level::Held));
+    let leases: Vec<_> = held.chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();
+    leases.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;
+    let copied = unsent.iter().filter(|record| !record.wrote).flat_map(|record| unsent::blocks_of(&record.mutation));
+    sender.send(&FromClient::Keep(BTreeSet::from_iter(copied).into_iter().take(MAX_KEPT_BLOCKS).collect()))?;
+    sender.send(&FromClient::Ready)?;
+    if dirty.is_empty() {
+        // Its blocks get their remaining copies only once they are sealed.
+        sender.send(&FromClient::Query { id: 0, query: Query::Abandon })?;
+    }
+    Ok(!dirty.is_empty())
+}
