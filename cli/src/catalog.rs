@@ -156,7 +156,7 @@ async fn restore_stopped(operator: &Path, file: File, call: &RestoreCatalog) -> 
         if !call.force {
             catalog.require_no_files()?;
         }
-        if !catalog.volumes().is_empty() {
+        if catalog.kept_volumes(&mut None).is_some_and(|volumes| !volumes.is_empty()) {
             let saved = save_stopped(&catalog, &operator.join(SAVED_DIR), &mut backup).await;
             let cure = "nothing was restored, as the catalog cannot be saved. Give --no-save to go on with no way back";
             saved.or_else(|error| if call.unsaved { Ok(()) } else { Err(error.context(cure)) })?;

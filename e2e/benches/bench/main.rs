@@ -14,6 +14,7 @@ macro_rules! benchmarks {
 
 mod aurora;
 mod bid;
+mod churn;
 mod data_path;
 mod growth;
 mod laas;
@@ -30,6 +31,7 @@ mod udr;
 benchmarks! {
     aurora,
     bid,
+    churn,
     growth,
     laas,
     ldm,

@@ -4,7 +4,8 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use drover_e2e::{Cluster, CommandExt, MIB, Member, files, wait_for, wait_until};
+use drover_e2e::table::{Table, pool_of};
+use drover_e2e::{Cluster, CommandExt, Disk, GIB, KIB, MIB, Member, files, wait_for, wait_until};
 
 fn stored_backups(cluster: &Cluster) -> Vec<String> {
     let listed = cluster.json(&["catalog", "backups"]);
@@ -33,6 +34,7 @@ fn block_files(cluster: &Cluster) -> Vec<PathBuf> {
 #[test]
 fn an_older_catalog_brings_files_back_names_the_lost_and_deletes_nothing() {
     let cluster = Cluster::start();
+    cluster.policy("default", "trash: 0");
     let ([a, b], file) = (cluster.mounts(), cluster.scratch().directory("backups").join("catalog one"));
     let path = file.to_str().unwrap();
     for (seed, name) in [(1, "kept"), (2, "deleted"), (3, "renamed")] {
@@ -115,4 +117,106 @@ fn a_lost_catalog_is_restored_from_the_backup_on_a_device() {
     cluster.start_again();
     assert_eq!(cluster.wait_healthy()["cluster"], old);
     files::check(&cluster.mount(3).join("file"), 1, 4 * MIB);
+}
+
+/// The backups in the directory of a device, which may be of a stopped node.
+fn backups_in(device: PathBuf) -> Vec<String> {
+    let entries = fs::read_dir(device.join("backups")).into_iter().flatten().flatten();
+    let mut names: Vec<_> = entries.map(|entry| entry.file_name().into_string().unwrap()).collect();
+    names.retain(|name| !name.ends_with('~'));
+    names.sort();
+    names
+}
+
+fn saved_backups(cluster: &Cluster) -> Vec<String> {
+    stored_backups(cluster).into_iter().filter(|name| name.ends_with("before-restore")).collect()
+}
+
+#[test]
+fn the_latest_backup_finds_unchanged_files_while_a_full_pool_is_compacted() {
+    const SMALL: u64 = 32 * KIB;
+    let cluster = Cluster::builder().manifest(&pool_of(64 * MIB)).start();
+    let root = cluster.mount(1);
+    // Each block has some of the files that stay, and some that the table's overwrites make dead.
+    let mut table = Table::create(&root.join("table"), 1, 24 * MIB);
+    for number in 0..300 {
+        files::write_synced(&root.join(number.to_string()), number, SMALL);
+        table.overwrite(64 * KIB).unwrap();
+    }
+    table.overwrite(32 * MIB).unwrap();
+    cluster.crash();
+    let disk = |node| cluster.disks(node).join("data");
+    let (name, node) = cluster.nodes().filter_map(|node| Some((backups_in(disk(node)).pop()?, node))).max().unwrap();
+    fs::remove_dir_all(cluster.home(Member::Operator).join("catalog")).unwrap();
+    cluster.drover(&["catalog", "restore", disk(node).join("backups").join(name).to_str().unwrap()]).succeeds();
+    cluster.start_again();
+    (0..300).for_each(|number| files::check(&cluster.mount(2).join(number.to_string()), number, SMALL));
+}
+
+#[test]
+fn a_backup_stays_on_the_pools_devices_as_they_are_wiped_and_replaced() {
+    let cluster = Cluster::start();
+    let all_have_one =
+        |device: &str| cluster.nodes().all(|node| !backups_in(cluster.disks(node).join(device)).is_empty());
+    wait_until("the first backup", || all_have_one("data"));
+    cluster.nodes().for_each(|node| cluster.take_down(node));
+    cluster.wait_status("the backup to be missed", |status| status["hazards"].to_string().contains("BackupMissing"));
+    cluster.nodes().for_each(|node| cluster.wipe_devices(node));
+    cluster.nodes().for_each(|node| cluster.bring_up(node));
+    wait_until("a new backup", || all_have_one("data"));
+    cluster.wait_healthy();
+
+    cluster.apply(&pool_of(GIB).replace("disks/data", "disks/new"));
+    cluster.wait_status("the old devices to be closed", |status| !status["nodes"].to_string().contains("disks/data"));
+    assert!(all_have_one("new"));
+}
+
+#[test]
+fn a_filesystem_that_another_program_has_filled_still_takes_a_backup() {
+    let builder = Cluster::builder().nodes(1).disks("data", Disk::of(32 * MIB));
+    let cluster = builder.operator_args(&["--backup-interval", "1"]).start();
+    let device = cluster.disks(1).join("data");
+    wait_until("room to be set aside", || device.join("backup-room").exists());
+    cluster.pause(Member::Operator);
+    let first = backups_in(device.clone()).pop();
+    assert!(files::try_write(&device.join("ballast"), 0, 32 * MIB).is_err());
+    cluster.resume(Member::Operator);
+    wait_until("a later backup", || backups_in(device.clone()).pop() > first);
+}
+
+#[test]
+fn a_restore_can_be_undone_whether_the_cluster_ran_or_not() {
+    let cluster = Cluster::start();
+    cluster.policy("default", "trash: 0");
+    let (root, file) = (cluster.mount(1), cluster.scratch().directory("backups").join("old"));
+    let (old, restore) = (file.to_str().unwrap(), |name: &str| {
+        cluster.drover(&["catalog", "restore", "--force", "--stored", name]).succeeds();
+    });
+    files::write_synced(&root.join("both"), 1, 4 * MIB);
+    cluster.wait_copies("default", "both", 3);
+    cluster.drover(&["catalog", "backup", old]).succeeds();
+    files::write_synced(&root.join("first"), 2, 4 * MIB);
+    cluster.stop();
+    cluster.drover(&["catalog", "restore", "--force", old]).succeeds();
+    cluster.start_again();
+    let offline =
+        wait_for("what was saved to reach the devices", || saved_backups(&cluster).pop().ok_or(String::new()));
+
+    // The restored catalog is done with a block that the saved one needs.
+    let blocks = block_files(&cluster);
+    fs::remove_file(root.join("both")).unwrap();
+    files::write_synced(&root.join("second"), 3, 4 * MIB);
+    // Longer than the graces of the inode and the block, and the collection after them.
+    std::thread::sleep(Duration::from_secs(12));
+    assert!(blocks.iter().all(|block| block.exists()));
+
+    restore(&offline);
+    wait_until("the first state to be back", || root.join("first").exists());
+    files::check(&root.join("both"), 1, 4 * MIB);
+    files::check(&root.join("first"), 2, 4 * MIB);
+    let saved = saved_backups(&cluster);
+    assert!(saved.len() == 2 && saved[0] == offline, "{saved:?}");
+    restore(&saved[1]);
+    wait_until("the second state to be back", || root.join("second").exists());
+    files::check(&root.join("second"), 3, 4 * MIB);
 }

@@ -7,7 +7,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use drover_e2e::{Cluster, CommandExt, KIB, MIB, files, wait_for};
+use drover_e2e::table::{Table, pool_of};
+use drover_e2e::{Cluster, CommandExt, Disk, KIB, MIB, Member, files, wait_for};
 
 /// What `df` shows: size, used and available.
 fn df(path: &Path) -> [u64; 3] {
@@ -101,7 +102,7 @@ fn after_churn_disk_use_returns_to_the_live_data_while_readers_see_right_bytes()
         (0..900).step_by(3).for_each(|number| files::check(&b.join(number.to_string()), number, SMALL));
     };
     // Extra copies of what is read are the budget's, not garbage.
-    cluster.policy("default", "budget: ''");
+    cluster.policy("default", "budget: '', trash: 0");
     std::thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Ordering::Relaxed) {
@@ -116,4 +117,90 @@ fn after_churn_disk_use_returns_to_the_live_data_while_readers_see_right_bytes()
     cluster.wait_healthy();
     cluster.wait_disk_use_below(allowed);
     read_everything();
+}
+
+/// Three nodes with this much room each.
+fn small_pool(capacity_bytes: u64) -> Cluster {
+    Cluster::builder().manifest(&pool_of(capacity_bytes)).start()
+}
+
+fn has_hazard(status: &serde_json::Value, kind: &str) -> bool {
+    status["hazards"].as_array().unwrap().iter().any(|hazard| hazard["kind"] == kind)
+}
+
+#[test]
+fn writers_on_several_nodes_overwrite_more_than_a_small_pool_holds_and_none_fails() {
+    const EACH: u64 = 16 * MIB;
+    let cluster = small_pool(96 * MIB);
+    let tables = cluster.on_each_node(|node| {
+        let mut table = Table::create(&cluster.mount(node).join(node.to_string()), node as u64, EACH);
+        table.overwrite(3 * EACH).unwrap();
+        table
+    });
+    for (node, table) in cluster.nodes().zip(tables) {
+        table.check(&cluster.mount(node % 3 + 1).join(node.to_string()));
+    }
+    cluster.wait_healthy();
+}
+
+#[test]
+fn overwrites_go_on_in_a_pool_of_three_with_one_node_down_and_a_snapshot_stays_whole() {
+    let cluster = Cluster::builder().disks("data", Disk::of(96 * MIB)).start();
+    let mut table = Table::create(&cluster.mount(1).join("table"), 1, 16 * MIB);
+    table.overwrite(4 * MIB).unwrap();
+    let then = table.content();
+    cluster.drover(&["volume", "snapshot", "default", "then"]).succeeds();
+    cluster.take_down(3);
+    table.overwrite(100 * MIB).unwrap();
+    cluster.bring_up(3);
+    cluster.wait_healthy();
+    cluster.drover(&["volume", "clone", "then", "clone"]).succeeds();
+    cluster.take_down(1);
+    table.check(&cluster.mount(3).join("table"));
+    assert_eq!(files::first_difference(&fs::read(cluster.volume(2, "clone").join("table")).unwrap(), &then), None);
+}
+
+#[test]
+fn a_full_pool_says_so_and_takes_writes_again_once_small_files_are_deleted() {
+    const SMALL: u64 = 48 * KIB;
+    let cluster = small_pool(64 * MIB);
+    let [a, b] = cluster.mounts();
+    let refused = (0..4000).find_map(|at| Some((at, files::try_write(&a.join(at.to_string()), at, SMALL).err()?)));
+    let (count, error) = refused.expect("the pool never filled up");
+    assert!(error.kind() == io::ErrorKind::StorageFull && count * SMALL > 50 * MIB, "{error} after {count} files");
+    cluster
+        .wait_status("the pool to be full", |status| has_hazard(status, "PoolFull") && status["health"] != "Healthy");
+
+    // No block dies whole, and the files go to the trash first.
+    (0..count).filter(|at| at % 3 != 0).for_each(|at| fs::remove_file(a.join(at.to_string())).unwrap());
+    let write = || files::try_write(&b.join("new"), 1, 16 * MIB)?.sync_all();
+    wait_for("writing to resume", || write().map_err(|error| error.to_string()));
+    cluster.wait_healthy();
+    files::check(&a.join("new"), 1, 16 * MIB);
+    (0..count).step_by(3).for_each(|at| files::check(&b.join(at.to_string()), at, SMALL));
+}
+
+#[test]
+fn a_pool_that_is_past_its_capacity_gets_its_dead_bytes_back() {
+    let cluster = Cluster::start();
+    let mut table = Table::create(&cluster.mount(1).join("table"), 1, 24 * MIB);
+    table.overwrite(24 * MIB).unwrap();
+    cluster.apply(&pool_of(40 * MIB));
+    cluster.wait_status("the new capacity", |status| status["pools"][0]["capacityBytes"] == 3 * 40 * MIB);
+    table.overwrite(8 * MIB).unwrap();
+    cluster.wait_disk_use_below(3 * 40 * MIB);
+    table.check(&cluster.mount(2).join("table"));
+}
+
+#[test]
+fn blocks_that_never_stop_changing_are_compacted_in_a_pool_with_room() {
+    let cluster = Cluster::start();
+    let mut table = Table::create(&cluster.mount(1).join("table"), 1, 16 * MIB);
+    table.overwrite(32 * MIB).unwrap();
+    wait_for("a compaction", || {
+        table.overwrite(256 * KIB).unwrap();
+        let moved = cluster.metric(Member::Operator, "drover_catalog_compacted_bytes_total", &[]);
+        if moved > 0.0 { Ok(()) } else { Err("nothing was moved".into()) }
+    });
+    table.check(&cluster.mount(2).join("table"));
 }

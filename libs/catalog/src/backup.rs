@@ -191,8 +191,13 @@ impl Catalog {
         let info = BackupInfo {
             cluster: db.cluster,
             made: SystemTime::now().into(),
-            volumes: db.volumes.len() as u64,
-            inodes: db.volumes.values().map(|volume| volume.files.inodes.len() as u64).sum(),
+            volumes: db.names.len() as u64,
+            inodes: db
+                .names
+                .values()
+                .filter_map(|id| db.volumes.get(id))
+                .map(|volume| volume.files.inodes.len() as u64)
+                .sum(),
         };
         Ok(Backup { info, db, cut })
     }

@@ -63,10 +63,10 @@ impl Level {
     }
 }
 
-/// The rate at which `writable_bytes` last until the next are freed. It falls as they do, so it settles by itself at
-/// the rate of compaction.
+/// The rate at which `writable_bytes` last for half of a compaction, of which several are under way. It falls as they
+/// do, so it settles by itself at the rate at which space is freed.
 pub fn pace(writable_bytes: u64, cycle: Duration) -> u64 {
-    ((writable_bytes as f64 / cycle.as_secs_f64().clamp(1.0, 30.0)) as u64).max(SLOWEST_BYTES_PER_SECOND)
+    ((writable_bytes as f64 / (cycle.as_secs_f64() / 2.0).clamp(0.5, 30.0)) as u64).max(SLOWEST_BYTES_PER_SECOND)
 }
 
 /// Keeps writes to a rate that may change at any time.
@@ -125,7 +125,7 @@ mod tests {
         let (mut pacer, mut free, mut late_bytes) = (Pacer::new(start), 24 * MIB, 0u64);
         for tick in 0..2000 {
             free += freed_per_step;
-            while pacer.delay(pace(free, Duration::from_secs(2)), start + step * tick).is_zero() {
+            while pacer.delay(pace(free, Duration::from_secs(4)), start + step * tick).is_zero() {
                 pacer.handle_write(8192);
                 free = free.checked_sub(8192).expect("the writer ran out of room");
                 late_bytes += if tick >= 1900 { 8192 } else { 0 };

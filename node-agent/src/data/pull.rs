@@ -86,7 +86,10 @@ impl<'a> Transfer<'a> {
                 if shared.devices.holding(block).iter().any(|d| shared.devices.counts(d, pool) && is_whole(d)) {
                     return Ok(None);
                 }
-                shared.devices.place(block, pool, &placement::tiers(&volume.view, 0, Contents::default()), stage)?
+                let tiers = placement::tiers(&volume.view, 0, Contents::default());
+                let with_room = |device: &Arc<Device>| device.stage(block, volume_id, Room::Needed(len));
+                let place = shared.devices.place(block, pool, &tiers, with_room);
+                place.or_else(|_| shared.devices.place(block, pool, &tiers, stage))?
             }
             (None, None) => return Err(OrderError::NoVolume(volume_id)),
         };

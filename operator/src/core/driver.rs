@@ -28,6 +28,7 @@ const STRAYS_PER_CHORE: usize = 8192;
 pub struct State {
     pub planner: Planner,
     cursor: BlockCursor,
+    volumes_version: Option<u64>,
     clock: (Instant, Duration),
     next_chore: Duration,
     /// Bytes read, read from other nodes, and written, since this run began.
@@ -39,19 +40,23 @@ fn record(block: BlockInfo) -> BlockRecord {
     BlockRecord { id, len, sealed, referenced: live_bytes > 0, volume, shared_with, holders }
 }
 
-fn volumes(catalog: &Catalog) -> BTreeMap<VolumeId, Volume> {
-    let volumes = catalog.volumes().into_iter();
-    volumes.map(|info| (info.id, Volume { name: info.name, policy: info.policy, claim: info.claim })).collect()
+/// Absent if they are as they were at `version`.
+fn volumes(catalog: &Catalog, version: &mut Option<u64>) -> Option<BTreeMap<VolumeId, Volume>> {
+    let volumes = catalog.kept_volumes(version)?.into_iter();
+    Some(volumes.map(|info| (info.id, Volume { name: info.name, policy: info.policy, claim: info.claim })).collect())
 }
 
 impl State {
     pub fn load(catalog: &Catalog, settings: drover_planner::Settings, run: u32, roster: Roster) -> Self {
-        let mut planner = Planner::new(catalog.cluster(), settings, run, roster, volumes(catalog));
+        let mut volumes_version = None;
+        let volumes = volumes(catalog, &mut volumes_version).unwrap_or_default();
+        let mut planner = Planner::new(catalog.cluster(), settings, run, roster, volumes);
         let (blocks, cursor) = catalog.blocks();
         planner.load_blocks(blocks.map(record));
         Self {
             planner,
             cursor,
+            volumes_version,
             clock: (Instant::now(), Duration::ZERO),
             next_chore: Duration::ZERO,
             traffic: BTreeMap::new(),
@@ -65,7 +70,9 @@ impl State {
     }
 
     pub fn follow_volumes(&mut self, catalog: &Catalog) {
-        self.planner.set_volumes(volumes(catalog));
+        if let Some(volumes) = volumes(catalog, &mut self.volumes_version) {
+            self.planner.set_volumes(volumes);
+        }
     }
 
     pub fn follow_blocks(&mut self, catalog: &Catalog) {

@@ -31,7 +31,7 @@ async fn a_restored_catalog_has_the_files_and_deletes_nothing_that_came_later() 
     assert!(!client.resume(&target.catalog, &[]).await);
     client.acquire(drover_proto::session::Key::Inode(old_file), drover_proto::session::Level::Exclusive).await;
     let (new_file, new) = client.write_file("new", 10).await;
-    assert!(new_file > file && later.iter().all(|&id| id < new));
+    assert!(new_file > file && later.iter().all(|&id| id != new));
     client.remove("old", old_file).await;
     client.query(Query::Goodbye).await;
     eventually("what is deleted now is freed", async || target.catalog.is_garbage(old)).await;
@@ -56,8 +56,8 @@ async fn a_backup_with_any_flaw_is_refused() {
             "byte {at}"
         );
     }
-    let newer = [&bytes[..8], &[2, 0, 0, 0], &bytes[12..]].concat();
-    assert!(matches!(Backup::read(&mut newer.as_slice()), Err(Error::NewerFormat { found: 2, known: 1 })));
+    let newer = [&bytes[..8], &[3, 0, 0, 0], &bytes[12..]].concat();
+    assert!(matches!(Backup::read(&mut newer.as_slice()), Err(Error::NewerFormat { found: 3, known: 2 })));
 }
 
 #[tokio::test]

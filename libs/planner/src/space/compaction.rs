@@ -106,7 +106,7 @@ impl Planner {
     fn can_lend(&self, loan: &Loan, device: DeviceIx) -> bool {
         let copies = loan.sources.iter().filter_map(|id| self.blocks.map.get(id)).flat_map(|block| &block.copies);
         let freed: u64 = copies.filter(|copy| copy.device == device).map(|copy| u64::from(copy.len)).sum();
-        self.fleet[device].whole_room_bytes().saturating_add(freed) >= loan.len
+        self.fleet[device].repair_room_bytes().saturating_add(freed) >= loan.len
     }
 
     /// Whether the next copy of a block that is `placed` so far may lie in the reserve of `device`.

@@ -227,7 +227,7 @@ impl Shortage {
         self.expected_bytes = spare_bytes + trash_bytes;
         self.stuck = (level.writable_bytes == 0 && self.expected_bytes > 0).then(|| self.stuck.unwrap_or(now));
         let goal = level.goal_bytes(dead_bytes + coming_bytes);
-        if level.writable_bytes < goal / 4 * 3 {
+        if level.writable_bytes < goal / 2 {
             self.held_back = Some(now);
         }
         let lacking = level.lacking_bytes(if self.is_stalled(now) { 0 } else { spare_bytes }).min(trash_bytes);

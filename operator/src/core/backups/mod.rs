@@ -29,6 +29,8 @@ const POLL: Duration = Duration::from_secs(1);
 /// Backups are this far apart, and take no more than a tenth of the time, unless a shortage of space waits for one.
 const MIN_GAP: Duration = Duration::from_secs(10);
 const REST_FACTOR: u32 = 9;
+/// After copying a backup, or failing to make one.
+const MAX_REST: Duration = Duration::from_secs(30);
 /// For the nodes to report what they were just sent.
 const REPORT_DELAY: Duration = Duration::from_secs(3);
 /// A backup is missing when attempts have failed for this long, or one has gone on for this long.
@@ -77,49 +79,56 @@ async fn await_survey(shared: &Arc<Shared>) -> Result<Arc<Nodes>, CallError> {
     Err(CallError::new(ErrorCode::Unavailable, "the operator has just started, and not all nodes have reported"))
 }
 
-async fn make(
-    shared: &Arc<Shared>,
-    nodes: Arc<Nodes>,
-    elapsed: Duration,
-    saved: bool,
-) -> anyhow::Result<(String, Backup)> {
-    let name = shared.catalog.name_backup(choice::latest(&nodes.keepers), elapsed, saved).await?;
-    let backup = shared.catalog.backup().await?;
-    let store = move |_: &Shared| nodes.store(&name, &|out| Ok(backup.write(out)?)).map(|()| (name, backup));
-    shared.blocking(store).await
+async fn store(shared: &Arc<Shared>, nodes: &Arc<Nodes>, name: &str) -> anyhow::Result<Backup> {
+    let (backup, nodes, name) = (shared.catalog.backup().await?, nodes.clone(), name.to_owned());
+    shared.blocking(move |_| nodes.store(&name, &|out| Ok(backup.write(out)?)).map(|()| backup)).await
 }
 
 /// Stores the catalog that a restore is about to replace. The caller has the turn.
 pub async fn save(shared: &Arc<Shared>) -> anyhow::Result<(String, Backup)> {
-    let saved = async { make(shared, await_survey(shared).await?, Duration::ZERO, true).await };
+    let saved = async {
+        let nodes = await_survey(shared).await?;
+        let name = shared.catalog.name_backup(choice::latest(&nodes.keepers), Duration::ZERO, true).await?;
+        store(shared, &nodes, &name).await.map(|backup| (name, backup))
+    };
     saved.await.context("the catalog that it replaces cannot be saved")
 }
 
 async fn back_up(shared: &Arc<Shared>, nodes: Arc<Nodes>) -> anyhow::Result<()> {
-    let mut named = shared.transfers.backups.turn.lock().await;
+    anyhow::ensure!(nodes.keepers.iter().any(|keeper| keeper.takes_more), nodes::NO_TAKER);
+    let (catalog, mut named) = (&shared.catalog, shared.transfers.backups.turn.lock().await);
     let elapsed = named.replace(Instant::now()).unwrap_or_else(Instant::now).elapsed();
-    let (name, backup) = make(shared, nodes, elapsed, false).await?;
-    shared.catalog.backed_up(&backup).await?;
-    if shared.catalog.keeps_blocks_for().is_some_and(|saved| choice::has_expired(&saved, &name)) {
-        shared.catalog.release_kept_blocks().await?;
+    let name = catalog.name_backup(choice::latest(&nodes.keepers), elapsed, false).await?;
+    let outcome = async { anyhow::Ok(catalog.backed_up(&store(shared, &nodes, &name).await?).await?) }.await;
+    if catalog.keeps_blocks_for().is_some_and(|saved| choice::has_expired(&saved, &name)) {
+        catalog.release_kept_blocks().await?;
     }
-    Ok(())
+    let counts = outcome.is_ok();
+    shared.blocking(move |_| nodes.prune(&name, counts)).await;
+    outcome
 }
 
-/// Gives the backups that matter the copies that they lack, and says whether the latest has them, or could not have.
-fn replenish(shared: &Shared, nodes: &Nodes) -> bool {
+/// Gives the backups that matter the copies that they lack. It says whether a new backup is needed: after a restore, or
+/// with the loss of its devices, the latest that is left is not the last that was made. While one `is_recent`, the
+/// nodes may not have reported it.
+fn replenish(shared: &Shared, nodes: &Nodes, is_recent: bool) -> bool {
     for (name, path) in shared.transfers.backups.waiting() {
         let stored = nodes.store(&name, &|out| Ok(io::copy(&mut File::open(&path)?, out).map(drop)?));
         if let Err(error) = stored.and_then(|()| Ok(fs::remove_file(&path)?)) {
             tracing::warn!(name, "cannot move a backup to the devices: {error:#}");
         }
     }
-    let failed = choice::lacking(&nodes.keepers).into_iter().filter(|(name, lack)| {
-        nodes.copy(name, *lack).inspect_err(|error| tracing::debug!(name, "cannot copy a backup: {error:#}")).is_err()
-    });
-    let failed: Vec<_> = failed.map(|(name, _)| name).collect();
-    let latest = choice::latest(&nodes.keepers);
-    failed.iter().all(|name| name != latest) || nodes.keepers.iter().any(|keeper| keeper.staying.contains(latest))
+    let (keepers, latest) = (&nodes.keepers, choice::latest(&nodes.keepers));
+    let mut is_lost = is_saved(latest) || latest != shared.catalog.last_backup_name();
+    for (name, lack) in choice::lacking(keepers) {
+        if (is_saved(&name) || !(is_recent || is_lost))
+            && let Err(error) = nodes.copy(&name, lack)
+        {
+            tracing::debug!(name, "cannot copy a backup: {error:#}");
+            is_lost |= name == latest && !keepers.iter().any(|keeper| keeper.staying.contains(latest));
+        }
+    }
+    is_lost && !is_recent && keepers.iter().all(|keeper| keeper.reports)
 }
 
 pub fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
@@ -139,18 +148,15 @@ pub fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
 pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
     let keeping = &shared.transfers.backups;
     *keeping.turn.lock().await = Some(Instant::now());
-    let (mut succeeded, mut rested, mut reported) = (Instant::now(), Instant::now(), Instant::now());
+    let [mut succeeded, mut rested, mut reported, mut next_check] = [Instant::now(); 4];
     loop {
         let is_wanted = timeout(POLL, keeping.wanted.notified()).await.is_ok();
         shared.transfers.drop_idle();
         let Some(nodes) = survey(&shared).await else { continue };
-        // After a restore, or with the loss of its devices, the latest backup that is left is not the last one made.
-        let mut is_lost = false;
-        if Instant::now() >= reported {
-            let knows_all = nodes.keepers.iter().all(|keeper| keeper.reports);
-            let (latest, seen) = (choice::latest(&nodes.keepers), nodes.clone());
-            is_lost = knows_all && (latest != shared.catalog.last_backup_name() || is_saved(latest));
-            is_lost |= !shared.blocking(move |shared| replenish(shared, &seen)).await;
+        let (now, seen, mut is_lost) = (Instant::now(), nodes.clone(), false);
+        if now >= next_check {
+            is_lost = shared.blocking(move |shared| replenish(shared, &seen, now < reported)).await;
+            next_check = Instant::now() + POLL.max(now.elapsed() * REST_FACTOR).min(MAX_REST);
         }
         let state = shared.catalog.backup_state();
         let has_aged = choice::has_aged(state.last, SystemTime::now().into(), succeeded.elapsed(), interval);
@@ -161,19 +167,15 @@ pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
         }
         let began = Instant::now();
         let (since, failure) = keeping.owed.lock().get_or_insert((began, None)).clone();
-        let outcome = match nodes.keepers.iter().any(|keeper| keeper.takes_more) {
-            true => back_up(&shared, nodes).await,
-            false => Err(anyhow::anyhow!(nodes::NO_TAKER)),
-        };
+        let outcome = back_up(&shared, nodes).await;
         let (took, cause) = (began.elapsed(), outcome.err().map(|error| format!("{error:#}")));
         match &cause {
             None => (succeeded, rested) = (began, Instant::now() + MIN_GAP.max(took * REST_FACTOR)),
             Some(cause) if failure.is_none() => tracing::info!("cannot back the catalog up yet, as {cause}"),
-            Some(_) => sleep(POLL.max(took * REST_FACTOR).min(MIN_GAP)).await,
+            Some(_) => sleep(POLL.max(took * REST_FACTOR).min(MAX_REST)).await,
         }
-        (reported, *keeping.owed.lock()) =
-            (reported.max(began + REPORT_DELAY), cause.map(|cause| (since, Some(cause))));
-        sleep(took / 2).await;
+        reported = Instant::now() + REPORT_DELAY;
+        *keeping.owed.lock() = cause.map(|cause| (since, Some(cause)));
     }
 }
 

@@ -23,14 +23,14 @@ pub struct Nodes {
 }
 
 /// Fails in place of ending if the source has, so that no node keeps a backup that was cut short.
-struct Checked<'a, 'b>(io::PipeReader, Option<std::thread::ScopedJoinHandle<'a, anyhow::Result<()>>>, &'b str);
+struct Checked<'a>(io::PipeReader, Option<std::thread::ScopedJoinHandle<'a, anyhow::Result<()>>>);
 
-impl io::Read for Checked<'_, '_> {
+impl io::Read for Checked<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         let len = self.0.read(out)?;
         if let Some(writing) = self.1.take_if(|_| len == 0 && !out.is_empty()) {
             let written = writing.join().unwrap_or_else(|_| Err(anyhow!("its thread failed")));
-            written.map_err(|error| io::Error::other(format!("cannot read {}: {error:#}", self.2)))?;
+            written.map_err(|error| io::Error::other(format!("cannot read the backup: {error:#}")))?;
         }
         Ok(len)
     }
@@ -42,7 +42,7 @@ impl Nodes {
         let (reader, mut writer) = io::pipe()?;
         std::thread::scope(|scope| {
             let writing = scope.spawn(move || source(&mut writer));
-            agent::put(keeper.address, &self.credentials, name, &mut Checked(reader, Some(writing), name))
+            agent::put(keeper.address, &self.credentials, name, &mut Checked(reader, Some(writing)))
         })
     }
 
@@ -64,16 +64,12 @@ impl Nodes {
         (took, failed)
     }
 
-    /// Stores a new backup, and removes those that it makes needless. It fails unless enough nodes have it.
+    /// Stores a new backup. It fails unless enough nodes have it.
     pub fn store(&self, name: &str, source: Source) -> anyhow::Result<()> {
         let (took, failed) = self.spread(name, COPIES, source);
         let with_room = took.len() + failed.iter().filter(|(_, it)| it.kind() != io::ErrorKind::StorageFull).count();
-        let is_enough = took.len() >= with_room.clamp(1, ENOUGH_COPIES);
-        let others =
-            self.keepers.iter().filter(|it| !it.backups.is_empty() && took.iter().all(|new| new.node != it.node));
-        self.prune(took.iter().copied().chain(others.filter(|_| is_enough)));
         tracing::debug!(name, copies = took.len(), "backed the catalog up");
-        ensure!(is_enough, "{}", cause(failed));
+        ensure!(took.len() >= with_room.clamp(1, ENOUGH_COPIES), "{}", cause(failed));
         Ok(())
     }
 
@@ -95,9 +91,12 @@ impl Nodes {
         agent::list(keeper.address, &self.credentials).unwrap_or_default()
     }
 
-    fn prune<'a>(&self, keepers: impl Iterator<Item = &'a Keeper>) {
+    /// Removes the backups that `new` has made needless. Unless it `counts`, only the nodes that took it lose any.
+    pub fn prune(&self, new: &str, counts: bool) {
+        let first: Vec<_> = takers(&self.keepers).into_iter().take(COPIES).map(|keeper| &keeper.node).collect();
+        let keepers = self.keepers.iter().filter(|keeper| !keeper.backups.is_empty() || first.contains(&&keeper.node));
         let listed = |keeper| (keeper, self.list(keeper).into_iter().map(|(name, _)| name).collect::<BTreeSet<_>>());
-        let held: Vec<_> = keepers.map(listed).collect();
+        let held: Vec<_> = keepers.map(listed).filter(|(_, names)| counts || names.contains(new)).collect();
         let all = held.iter().flat_map(|(_, names)| names).cloned().collect();
         for name in surplus(&all) {
             for (keeper, _) in held.iter().filter(|(_, names)| names.contains(name)) {

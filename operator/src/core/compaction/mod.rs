@@ -61,7 +61,11 @@ async fn compact(
                 // One of the volumes that were to use it may have been deleted.
                 state.reread(&shared.catalog, into);
                 anyhow::ensure!(!state.planner.is_unreadable(into), "no whole copy of the new block is left");
-                Ok(state.planner.readiness(into))
+                // Each copy is read back while the next is being made.
+                Ok(match (state.planner.is_proven(into), state.planner.readiness(into)) {
+                    (false, Readiness::Ready) => Readiness::Copying,
+                    (_, readiness) => readiness,
+                })
             };
             match shared.blocking(readiness).await? {
                 Readiness::Ready => return Ok(()),
@@ -163,7 +167,7 @@ pub async fn drive(shared: Arc<Shared>) {
 
 async fn give_up_trash(shared: &Shared, volumes: Vec<VolumeId>, bytes: u64) {
     tracing::info!(bytes, "giving up the oldest trash, as its pool is nearly full");
-    if let Err(error) = shared.catalog.put_settings(Vec::with_capacity(volumes.len())).await {
+    if let Err(error) = shared.catalog.give_up_trash(&volumes, bytes).await {
         tracing::warn!(%error, "cannot give up trash");
     }
     sleep(TRASH_REST).await;

@@ -35,7 +35,7 @@ impl Findings {
         let catalog = &shared.catalog;
         let short: Vec<_> = self.tasks.iter().filter(|task| task.need.is_some()).collect();
         self.dead_bytes.retain(|scope, _| short.iter().any(|task| task.scope == *scope));
-        let trash = BTreeMap::<VolumeId, u64>::new();
+        let trash = if short.is_empty() { BTreeMap::new() } else { catalog.trash_bytes() };
         let dying: Vec<_> = short.iter().map(|task| catalog.dying_bytes(&allowance(task))).collect();
         let mut state = shared.current();
         if self.is_pressed {
