@@ -86,3 +86,43 @@ tests:
       - expr: sum without (alertname, alertstate) (ALERTS{alertname="DroverCertificateNotRenewed",alertstate="firing"})
         eval_time: 150m
         exp_samples: [{labels: '{secret="s",severity="warning"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'drover_hazards{kind="PoolFull"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="BackupMissing"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="SharedDevice"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="ForeignDevice"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="MissingDevice"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="DuplicateNode"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="TooFewNodes"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="AgentAway"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="WritesSetAside"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="SnapshotOverdue"}', values: 0x4 1x20}
+      - {series: 'drover_hazards{kind="TooManyMounts"}', values: 0x4 1x20}
+    alert_rule_test:
+      - {alertname: DroverPoolFull, eval_time: 9m}
+      - {alertname: DroverBackupMissing, eval_time: 14m}
+      - {alertname: DroverSharedDevice, eval_time: 9m}
+      - {alertname: DroverForeignDevice, eval_time: 9m}
+      - {alertname: DroverMissingDevice, eval_time: 9m}
+      - {alertname: DroverDuplicateNode, eval_time: 9m}
+      - {alertname: DroverTooFewNodes, eval_time: 5m}
+      - {alertname: DroverAgentAway, eval_time: 6m}
+      - {alertname: DroverWritesSetAside, eval_time: 5m}
+      - {alertname: DroverSnapshotOverdue, eval_time: 14m}
+      - {alertname: DroverTooManyMounts, eval_time: 9m}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing",alertname!="DroverOperatorAbsent"})
+        eval_time: 16m
+        exp_samples:
+          - {labels: '{alertname="DroverPoolFull"}', value: 1}
+          - {labels: '{alertname="DroverBackupMissing"}', value: 1}
+          - {labels: '{alertname="DroverSharedDevice"}', value: 1}
+          - {labels: '{alertname="DroverForeignDevice"}', value: 1}
+          - {labels: '{alertname="DroverMissingDevice"}', value: 1}
+          - {labels: '{alertname="DroverDuplicateNode"}', value: 1}
+          - {labels: '{alertname="DroverTooFewNodes"}', value: 1}
+          - {labels: '{alertname="DroverAgentAway"}', value: 1}
+          - {labels: '{alertname="DroverWritesSetAside"}', value: 1}
+          - {labels: '{alertname="DroverSnapshotOverdue"}', value: 1}
+          - {labels: '{alertname="DroverTooManyMounts"}', value: 1}

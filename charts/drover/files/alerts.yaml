@@ -94,3 +94,100 @@ groups:
           description: >-
             Once it expires, new connections are refused. The operator should have renewed it long ago, and its log
             says why it could not write the Secret. With a `certificateLifetime` under 42 days, shorten this rule.
+      - alert: DroverPoolFull
+        expr: max(drover_hazards{kind="PoolFull"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A Drover pool is full, or nearly.
+          description: >-
+            Writers are slowed while dead bytes and the trash are freed, and then get ENOSPC. `kubectl drover status`
+            names the pool. Add a device or a node to it, or delete data and snapshots.
+      - alert: DroverBackupMissing
+        expr: max(drover_hazards{kind="BackupMissing"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: No recent backup of Drover's catalog is on the devices.
+          description: >-
+            If etcd were lost now, so would be files. The leading operator's log says why backups fail. Take one now
+            with `kubectl drover catalog backup`.
+      - alert: DroverSharedDevice
+        expr: max(drover_hazards{kind="SharedDevice"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Several nodes, or two paths of one node, see one device.
+          description: >-
+            Only one of them uses it, so the pool has fewer devices than it seems to. `kubectl drover status` names it.
+            Give each node a disk of its own, or take the path out of the pool.
+      - alert: DroverForeignDevice
+        expr: max(drover_hazards{kind="ForeignDevice"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A directory of a pool holds another cluster's data.
+          description: >-
+            It is left untouched, and takes no data. `kubectl drover status` names it. Take it out of the pool, restore
+            that cluster's catalog, or empty it to give its data up.
+      - alert: DroverMissingDevice
+        expr: max(drover_hazards{kind="MissingDevice"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A device of a pool is not there.
+          description: >-
+            `kubectl drover status` names it. Correct its path, mount its disk, or make its directory. `kubectl drover
+            fsck` names the files that wait for it.
+      - alert: DroverDuplicateNode
+        expr: max(drover_hazards{kind="DuplicateNode"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Two machines report under one node's name.
+          description: >-
+            The second is refused, and mounts nothing. `kubectl drover status` gives its address. Stop it, or rename it.
+      - alert: DroverTooFewNodes
+        expr: max(drover_hazards{kind="TooFewNodes"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A pool has lost nodes, and has fewer than a policy's `syncReplicas`.
+          description: >-
+            Writes wait, and then fail. Undo the edit to the selector, the labels, the tiers or the pool, add nodes, or
+            lower `syncReplicas`.
+      - alert: DroverAgentAway
+        expr: max(drover_hazards{kind="AgentAway"}) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A node's agent is away with unsent changes or locks.
+          description: >-
+            Other nodes wait for them, and give them up at the agent's deadline. `kubectl drover status` names the node.
+            Get its agent's pod running again: look for a slow image pull or a crash loop.
+      - alert: DroverWritesSetAside
+        expr: max(drover_hazards{kind="WritesSetAside"}) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A node came back with changes that conflict with later ones.
+          description: >-
+            `kubectl drover status` names the directory in `lost+found` that has them. Read its `report.txt`, take what
+            you need, and remove the directory.
+      - alert: DroverSnapshotOverdue
+        expr: max(drover_hazards{kind="SnapshotOverdue"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A scheduled snapshot cannot be taken.
+          description: >-
+            `kubectl drover status` names the volume and the cause. Bring back the node that holds unsent writes, or
+            keep fewer snapshots.
+      - alert: DroverTooManyMounts
+        expr: max(drover_hazards{kind="TooManyMounts"}) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Nodes have as many mounts as one Drover serves.
+          description: >-
+            New pods cannot mount their volumes. Stop pods that hold volumes which they do not need.

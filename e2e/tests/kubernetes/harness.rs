@@ -153,6 +153,9 @@ pub fn settle() {
 /// Waits until what earlier tests deleted is gone.
 pub fn wait_for_no_volumes() {
     until("earlier tests' volumes to go", || Ok(items(&try_json(drover(&["status"]))?["volumes"])), Vec::is_empty);
+    for volume in items(&json_of(drover(&["trash", "list"]))) {
+        drover(&["trash", "empty", &text(&volume["name"])]).succeeds();
+    }
 }
 
 /// Adds `more` to `value`: field by field in objects, at the end of lists, and item by item in a list of containers.

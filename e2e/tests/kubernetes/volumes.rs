@@ -13,7 +13,7 @@ fn disk_use(test: &Test) -> Result<u64, String> {
 }
 
 #[test]
-fn a_tree_reads_back_on_another_node_and_its_copies_follow_the_policy_until_the_claim_goes() {
+fn a_tree_reads_back_on_another_node_and_its_copies_follow_the_policy_and_outlive_the_claim_in_the_trash() {
     let test = Test::alone("tree");
     let (name, device) = (&test.namespace, format!("/var/lib/drover/{}", test.namespace));
     let host = |path: &str| json!({"hostPath": {"path": path, "type": "DirectoryOrCreate"}});
@@ -53,7 +53,19 @@ fn a_tree_reads_back_on_another_node_and_its_copies_follow_the_policy_until_the_
     }
     test.wait(&policy, "/status/observedGeneration", 3);
 
+    let claim = format!("{name}/data");
+    let is_trashed = |listed: &Value| items(listed).iter().any(|volume| volume["claim"]["namespace"] == **name);
+    let wait_trashed = || until("the volume to be in the trash", || try_json(drover(&["trash", "list"])), is_trashed);
     test.delete(&["pod/writer", "pod/reader", "pvc/data"]);
+    wait_trashed();
+    drover(&["volume", "undelete", &claim]).succeeds();
+    test.apply(&[pod("reader", &NODES[2], "data")]);
+    assert!(test.sh("reader", "cd /data/tree; md5sum $(find * -type f) | sort") == expected);
+    assert_eq!(test.get("pvc/data")["metadata"]["annotations"]["drover.dev/policy"], **name);
+
+    test.delete(&["pod/reader", "pvc/data"]);
+    wait_trashed();
+    drover(&["trash", "empty", &claim]).succeeds();
     until("the disks to be free", || disk_use(&test), |used| *used < 8 * MIB);
 }
 

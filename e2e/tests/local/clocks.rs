@@ -40,7 +40,7 @@ fn a_step_of_the_clock_neither_empties_the_trash_nor_upsets_a_schedule() {
     cluster.stop();
     cluster.detach_clocks([Member::Operator]);
     cluster.start_again();
-    cluster.policy("default", "{snapshots: {every: 1h, keep: 1}}");
+    cluster.policy("default", "snapshots: {every: 1h, keep: 1}");
     cluster.create_volume("work", "1Gi", "default");
     cluster.drover(&["volume", "delete", "work"]).succeeds();
     files::write_synced(&cluster.mount(1).join("file"), 1, KIB);

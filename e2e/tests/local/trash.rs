@@ -105,7 +105,7 @@ fn a_restore_takes_the_latest_of_each_name_and_replaces_nothing() {
 #[test]
 fn the_trash_counts_against_no_claim_and_lasts_as_long_as_the_policy_says() {
     let cluster = Cluster::start();
-    cluster.policy("own", "{trash: 1h}");
+    cluster.policy("own", "trash: 1h");
     cluster.create_volume("small", "8Mi", "own");
     let root = cluster.volume(1, "small");
     for (seed, name) in [(1, "first"), (2, "second")] {
@@ -116,9 +116,9 @@ fn the_trash_counts_against_no_claim_and_lasts_as_long_as_the_policy_says() {
     files::check(&cluster.volume(2, "small").join("first"), 1, 6 * MIB);
     assert!(sentence(&mut cluster.drover(&["trash", "restore", "small", "second"])).contains("grow the volume"));
 
-    cluster.policy("own", "{trash: 2s}");
+    cluster.policy("own", "trash: 2s");
     wait_until("its time is over", || trashed(&cluster, "small").is_empty());
-    cluster.policy("own", "{trash: 0}");
+    cluster.policy("own", "trash: 0");
     fs::remove_file(root.join("first")).unwrap();
     assert!(trashed(&cluster, "small").is_empty());
     cluster.drover(&["volume", "delete", "small"]).succeeds();
@@ -175,12 +175,12 @@ fn a_schedule_keeps_the_latest_snapshots_and_one_file_is_read_from_them() {
     drop(file);
     cluster.drover(&["volume", "snapshot", "default", "mine"]).succeeds();
 
-    cluster.policy("default", "{snapshots: {every: 1s, keep: 2}}");
+    cluster.policy("default", "snapshots: {every: 1s, keep: 2}");
     let first = wait_for("a scheduled snapshot", || {
         snapshots(&cluster).into_iter().find(|name| name != "mine").ok_or("none".into())
     });
     wait_until("it makes way for later ones", || !snapshots(&cluster).contains(&first));
-    cluster.policy("default", "{snapshots: {every: 1h, keep: 2}}");
+    cluster.policy("default", "snapshots: {every: 1h, keep: 2}");
     let kept =
         wait_for("two to stay", || Some(snapshots(&cluster)).filter(|names| names.len() == 3).ok_or("more".into()));
     assert!(kept[0].starts_with("default-20") && kept[2] == "mine" && cluster.json(&["trash", "list"]) == json!([]));

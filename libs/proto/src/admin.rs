@@ -123,7 +123,7 @@ pub struct ClusterStatus {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Hazard {
-    /// One of a few fixed words, such as `PoolFull`. It labels the metric `drover_hazards`.
+    /// One of [`Self::KINDS`]. It labels the metric `drover_hazards`.
     pub kind: String,
     /// The pool in whose conditions it shows. Absent for one that concerns them all.
     pub pool: Option<String>,
@@ -131,7 +131,23 @@ pub struct Hazard {
 }
 
 impl Hazard {
+    /// The chart has an alert for each.
+    pub const KINDS: &[&str] = &[
+        "AgentAway",
+        "BackupMissing",
+        "DuplicateNode",
+        "ForeignDevice",
+        "MissingDevice",
+        "PoolFull",
+        "SharedDevice",
+        "SnapshotOverdue",
+        "TooFewNodes",
+        "TooManyMounts",
+        "WritesSetAside",
+    ];
+
     pub fn new(kind: &'static str, pool: Option<&str>, message: String) -> Self {
+        debug_assert!(Self::KINDS.contains(&kind));
         Self { kind: kind.into(), pool: pool.map(Into::into), message }
     }
 }

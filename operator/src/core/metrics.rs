@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock, Weak};
 
-use drover_proto::admin::{ClusterStatus, Health};
+use drover_proto::admin::{ClusterStatus, Hazard, Health};
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
@@ -123,8 +123,9 @@ impl Page {
                 ("planner_damaged_copies_total", "Copies reported as damaged.", totals.damaged_copies),
             ],
         );
-        for hazard in &status.hazards {
-            self.put("hazards", "States that put data or writes at risk.", &[("kind", &hazard.kind)], 1.0);
+        for kind in Hazard::KINDS {
+            let count = status.hazards.iter().filter(|hazard| hazard.kind == *kind).count();
+            self.put("hazards", "States that put data or writes at risk.", &[("kind", kind)], count as f64);
         }
         for (kind, succeeded, count, bytes) in totals.ended {
             let labels = [("kind", kind), ("outcome", if succeeded { "done" } else { "failed" })];
@@ -208,6 +209,17 @@ impl Page {
                     ],
                 );
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_kind_of_hazard_has_an_alert() {
+        let rules = include_str!("../../../charts/drover/files/alerts.yaml");
+        for kind in super::Hazard::KINDS {
+            assert!(rules.contains(&format!("drover_hazards{{kind={kind:?}}}")), "{kind}");
         }
     }
 }

@@ -1,8 +1,10 @@
 //! The status of the cluster: the planner's account, with the catalog's figures for each volume.
 
+use std::collections::HashMap;
+
 use drover_catalog::VolumeInfo;
 use drover_model::VolumeId;
-use drover_planner::{Planner, VolumeHealth};
+use drover_planner::{Planner, Volume, VolumeHealth};
 use drover_proto::admin::{
     ClusterStatus, FindVolume, Hazard, Health, ListVolumes, ListedVolume, Traffic, VolumeStatus,
 };
@@ -12,6 +14,8 @@ use super::calls::no_volume;
 use super::{Shared, backups, lineage};
 
 const MAX_PROBLEMS: usize = 50;
+/// Of hazards, so that many of one kind hide none of another.
+const MAX_OF_KIND: usize = 20;
 const MAX_TRAFFIC: usize = 10_000;
 const MAX_LISTED: u32 = 10_000;
 const VOLUMES_PER_TURN: usize = 1024;
@@ -38,18 +42,12 @@ fn volume_status(info: VolumeInfo, trash_bytes: u64, health: VolumeHealth) -> Vo
 
 /// The planner learns of the volume as it is now, before anyone is told of it.
 pub fn volume(shared: &Shared, name: &str) -> Result<VolumeStatus, CallError> {
-    let info = shared.catalog.volume(name).ok_or_else(|| no_volume(name))?;
     let mut state = shared.current();
-    if state
-        .planner
-        .volumes()
-        .get(&info.id)
-        .is_none_or(|known| (&known.policy, &known.claim) != (&info.policy, &info.claim))
-    {
-        state.follow_volumes(&shared.catalog);
-    }
+    let info = shared.catalog.volume(name).ok_or_else(|| no_volume(name))?;
+    let known = Volume { name: info.name.clone(), policy: info.policy.clone(), claim: info.claim.clone() };
+    state.planner.put_volume(info.id, Some(known));
     state.planner.catch_up();
-    let health = state.planner.volume_health().remove(&info.id).unwrap_or_default();
+    let health = state.planner.health_of(info.id);
     let trash_bytes = shared.catalog.trash_bytes_of(info.id);
     Ok(volume_status(info, trash_bytes, health))
 }
@@ -118,7 +116,10 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
     };
     let degraded = !problems.is_empty() || pools.iter().any(|pool| !pool.problems.is_empty() && in_use(&pool.name));
     let degraded = degraded || !hazards.is_empty();
-    hazards.truncate(MAX_PROBLEMS);
+    let mut counts = HashMap::new();
+    hazards.retain(|hazard| {
+        *counts.entry(hazard.kind.clone()).and_modify(|count| *count += 1).or_insert(1) <= MAX_OF_KIND
+    });
     problems.extend(hazards.iter().map(|hazard| hazard.message.clone()));
     problems.extend(pools.iter().flat_map(|pool| named("pool", &pool.name, &pool.problems)));
     problems.extend(volumes.iter().flat_map(|volume| named("volume", &volume.name, &volume.problems)));
