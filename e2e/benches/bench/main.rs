@@ -27,6 +27,7 @@ mod planner;
 mod planning;
 mod scale;
 mod udr;
+mod undo;
 
 benchmarks! {
     aurora,
@@ -42,6 +43,7 @@ benchmarks! {
     planner,
     scale,
     udr,
+    undo,
 }
 
 /// Runs those of a benchmark's parts that `PARTS` lists, or all.
