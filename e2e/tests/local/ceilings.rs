@@ -46,4 +46,16 @@ fn a_cluster_works_with_100_000_volumes_and_snapshots_and_says_why_it_takes_no_m
     cluster.drover(&["volume", "delete", "s7"]).succeeds();
     cluster.drover(&["volume", "snapshot", "last", "more"]).succeeds();
     assert!(sentence(&mut cluster.drover(&["volume", "undelete", "s7"])).contains("at most 100000"));
+
+    cluster.policy("default", "snapshots: {every: 1s}");
+    let status = cluster.wait_status("the schedule to fail", |status| status["hazards"].to_string().contains("90000"));
+    assert_eq!((&status["hazards"][0]["kind"], &status["health"]), (&"SnapshotOverdue".into(), &"Degraded".into()));
+}
+
+#[test]
+fn a_local_cluster_has_up_to_64_nodes() {
+    let cluster = Cluster::builder().nodes(64).start();
+    files::write_synced(&cluster.mount(64).join("file"), 1, 100 * KIB);
+    files::check(&cluster.mount(1).join("file"), 1, 100 * KIB);
+    assert!(cluster.drover(&["up", "--nodes", "65"]).fails().contains("1..=64"));
 }

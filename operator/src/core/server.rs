@@ -109,3 +109,18 @@ async fn connection(
         timeout(IDLE_TIMEOUT, async { stream.write_all(&reply).await.and(stream.flush().await) }).await??;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_session_raises_a_hazard_until_one_ends() {
+        let sessions = Sessions::default();
+        let _others = sessions.0.try_acquire_many(249_999).unwrap();
+        let last = sessions.0.try_acquire().unwrap();
+        assert_eq!(sessions.hazards().unwrap().kind, "TooManyMounts");
+        drop(last);
+        assert_eq!(sessions.hazards(), None);
+    }
+}

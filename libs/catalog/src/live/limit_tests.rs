@@ -40,7 +40,7 @@ fn pass(live: &mut Live, seconds: u64) {
 /// Logs `changes` in a session of their own.
 fn write(live: &mut Live, volume: VolumeId, changes: impl FnOnce(&mut Live) -> Vec<Change>) {
     live.log(Record::Begin { client: CLIENT, volume, node: "node".into() }).unwrap();
-    for (sequence, changes) in (1..).zip(changes(live).chunks(24)) {
+    for (sequence, changes) in (1..).zip(changes(live).chunks(2)) {
         let mutation = Mutation { sequence, charged_bytes: 0, changes: changes.to_vec() };
         live.log(Record::Mutate { client: CLIENT, mutation }).unwrap();
     }

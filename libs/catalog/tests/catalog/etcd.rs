@@ -237,6 +237,27 @@ fn maintenance_keeps_etcd_within_its_quota_and_revives_a_full_one() {
     overwrite(&kept).unwrap();
 }
 
+/// The bundled etcd's 8 GiB and the manual's 2 GiB, each over 256.
+#[test]
+fn an_image_of_a_quarter_of_the_quota_can_be_replaced_again_and_again() {
+    const VALUES: usize = 64;
+    let cluster = Cluster::start(1, &["--quota-backend-bytes", "33554432"]);
+    let maintained = EtcdConfig { maintenance: Some(Duration::from_millis(250)), ..cluster.config("/drover/") };
+    let engine = || Arc::new(Etcd::new(maintained.clone()).unwrap());
+    Runtime::new().unwrap().block_on(async {
+        let catalog = Catalog::open(engine(), config()).await.unwrap();
+        for step in 0..4 * VALUES {
+            let value = vec![(step / VALUES) as u8; 128 << 10];
+            catalog.put_settings(vec![(format!("filler/{}", step % VALUES), Some(value))]).await.unwrap();
+            // Even so, the log grows far faster for its image than a real one can.
+            tokio::time::sleep(Duration::from_millis(60)).await;
+        }
+        catalog.close().await;
+        let stored = Catalog::open(engine(), config()).await.unwrap().settings("filler/");
+        assert!(stored.len() == VALUES && stored.iter().all(|(_, value)| *value == [3; 128 << 10]));
+    });
+}
+
 #[test]
 fn a_backup_moves_between_engines() {
     let (cluster, dir) = (Cluster::start(1, &[]), tempfile::tempdir().unwrap());
