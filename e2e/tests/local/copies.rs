@@ -127,7 +127,7 @@ fn a_drain_waits_for_a_disk_that_is_away_with_the_only_copy() {
     });
     assert!(files::names(&point).is_empty());
     mount();
-    cluster.drover(&["node", "drain", "node-1"]).succeeds();
+    wait_until("the drain to be done", || drain()["done"] == true);
     assert_eq!(cluster.holders("solo", "/file"), [[2]]);
 }
 
