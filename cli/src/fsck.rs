@@ -12,7 +12,7 @@ use crate::output::{Table, progress};
 pub struct Args {
     /// A volume's name, or `namespace/claim`. Every volume when absent.
     volume: Option<String>,
-    /// After a restore: deletes, for good, the data that was written since the backup.
+    /// After a restore: deletes, for good, the data that was written since the backup, and what was kept to undo it.
     #[arg(long, conflicts_with = "volume")]
     delete_unknown: bool,
 }

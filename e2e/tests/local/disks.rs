@@ -72,6 +72,7 @@ fn a_piece_that_no_copy_has_is_eio_and_the_rest_of_the_file_still_reads() {
 fn a_compaction_whose_only_copy_rots_is_given_up_and_the_files_stay_where_they_were() {
     const SMALL: u64 = MIB / 4;
     let cluster = Cluster::builder().hosts(Topology::default()).start();
+    cluster.policy("default", "trash: 0");
     let path = |node, number: u64| cluster.mount(node).join(number.to_string());
     (0..16).for_each(|number| files::write_synced(&path(1, number), number, SMALL));
     cluster.wait_copies("default", "/15", 3);

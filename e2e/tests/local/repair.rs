@@ -42,6 +42,7 @@ fn damage(cluster: &Cluster) -> Value {
 #[test]
 fn a_lost_nodes_copies_are_rebuilt_and_what_was_deleted_meanwhile_is_collected_when_it_returns() {
     let cluster = cluster(4, "5");
+    cluster.policy("default", "trash: 0");
     files::write_synced(&cluster.mount(1).join("kept"), 1, SIZE);
     files::write_synced(&cluster.mount(1).join("deleted"), 2, 10 * SIZE);
     cluster.wait_healthy();
@@ -165,13 +166,14 @@ fn a_device_that_is_taken_out_of_its_pool_is_emptied_first() {
 fn compaction_outlives_its_operator_and_leaves_a_clone_with_every_copy() {
     const SMALL: u64 = 64 * KIB;
     let cluster = cluster(3, "300");
+    cluster.policy("default", "trash: 0");
     let path = |root: std::path::PathBuf, number: u64| root.join(number.to_string());
     (0..240).for_each(|number| drop(files::try_write(&path(cluster.mount(1), number), number, SMALL).unwrap()));
     (0..240)
         .filter(|number| number % 4 != 0)
         .for_each(|number| fs::remove_file(path(cluster.mount(1), number)).unwrap());
     cluster.drover(&["volume", "clone", "default", "clone"]).succeeds();
-    cluster.policy("default", "budget: ''");
+    cluster.policy("default", "budget: '', trash: 0");
     drover_e2e::wait_within(Duration::from_secs(120), "a compaction", || {
         (orders(&cluster, "compact") > 0.0).then_some(()).ok_or(String::new())
     });

@@ -202,6 +202,11 @@ impl Planner {
         copies.fold((0, 0), |(count, bytes), copy| (count + 1, bytes + u64::from(copy.len)))
     }
 
+    /// In order.
+    pub fn unknown_blocks(&self) -> Vec<BlockId> {
+        self.blocks.strays.iter().copied().collect()
+    }
+
     /// The nodes that are nearest to these bytes of these blocks, the best first.
     pub fn node_scores(&self, blocks: impl Iterator<Item = (BlockId, u64)>) -> Vec<NodeScore> {
         let mut affinity = Affinity::default();

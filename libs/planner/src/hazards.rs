@@ -24,6 +24,12 @@ impl Planner {
         Some(format!("device {} of {node} is out of use: {failure}", device.report.path.display()))
     }
 
+    /// Whether files use a block that no node which is up has.
+    fn has_unreadable_data(&self) -> bool {
+        let mut unreadable = self.mending.troubles.iter().filter(|(_, trouble)| trouble.unreadable);
+        unreadable.any(|(&id, _)| self.case(id).is_some_and(|case| case.record.needed))
+    }
+
     fn slot_hazard(&self, id: &NodeId, slot: &Slot, unreadable: bool) -> Option<Hazard> {
         let device = self.device_in(self.fleet.named(id)?, slot)?;
         let (kind, message) = match device.fault() {

@@ -4,13 +4,13 @@
 
 use std::time::Duration;
 
-use drover_model::{NodeId, Policy};
+use drover_model::{BlockId, NodeId, Policy};
 use drover_proto::admin::DrainProgress;
 use drover_proto::rpc::{CallError, ErrorCode};
 
 use crate::Planner;
-use crate::blocks::Record;
 use crate::judge::Case;
+use crate::mend::Trouble;
 use crate::nodes::{Node, NodeIx};
 use crate::roster::Slot;
 
@@ -30,21 +30,14 @@ impl Planner {
         slot.missed || (slot.has_worked() && self.device_in(node, slot).is_none_or(|device| !device.works()))
     }
 
-    /// Whether files use a block that no node which is up has.
-    pub(crate) fn has_unreadable_data(&self) -> bool {
-        let mut unreadable = self.mending.troubles.iter().filter(|(_, trouble)| trouble.unreadable);
-        unreadable.any(|(&id, _)| self.case(id).is_some_and(|case| case.record.needed))
-    }
-
-    /// Whether a disk that `node` has lost may have the only durable copy of a block.
+    /// Whether a disk that `node` has lost may have the only durable copy of a block, be it one in the trash.
     fn may_need_disks_of(&self, node: &Node) -> bool {
-        let mut bare = self.mending.troubles.iter().filter(|(_, trouble)| trouble.rank == 0 && trouble.lacking > 0);
         let recent = self.now < node.disk_went + SEALING;
-        let needs = |record: &Record| record.needed && (!record.fresh || (recent && record.holders.contains(&node.id)));
-        !self.fleet.settled
-            || self.mending.is_scanning()
-            || self.has_unreadable_data()
-            || bare.any(|(&id, _)| self.case(id).is_some_and(|case| needs(case.record)))
+        let is_at_stake = |(&id, trouble): (&BlockId, &Trouble)| {
+            let may_be_there = |case: Case| !case.record.fresh || (recent && case.record.holders.contains(&node.id));
+            trouble.unreadable || (trouble.rank == 0 && trouble.lacking > 0 && self.case(id).is_some_and(may_be_there))
+        };
+        !self.fleet.settled || self.mending.is_scanning() || self.mending.troubles.iter().any(is_at_stake)
     }
 
     /// Closes removed devices that no data needs, and forgets nodes that are gone for good. Says whether it did.
@@ -166,7 +159,8 @@ impl Planner {
         let disk = || {
             let path = away.filter(|_| sourceless && node.is_reporting())?.spec.path.display();
             Some(format!(
-                "the disk that was at {path} is away, and may have the only copy: `drover fsck` names the files"
+                "the disk that was at {path} is away, and may have the only copy: put it back, or delete the files that \
+                 `drover fsck` names and empty the trash"
             ))
         };
         let others =

@@ -200,7 +200,7 @@ impl Planner {
             && node.is_reporting()
             && node.drops < MAX_DROPS
             && !self.mending.is_held_back(id, device, self.now)
-            && self.is_droppable(id, device, 0, |_| true)
+            && self.is_droppable(id, device, 0, |copy| self.can_check(copy.device))
         {
             self.open_ticket(id, device, Job::Drop, Some(Work::Drop));
             self.call_witnesses(id, device, self.ledger.issued);
@@ -258,9 +258,11 @@ impl Planner {
             Job::Drop if self.is_droppable(block, ticket.device, ticket.decided, sound) => {
                 Release::Now(Action::Drop { block, device })
             }
-            Job::Drop if self.is_droppable(block, ticket.device, 0, |_| true) => Release::Later,
+            Job::Drop if self.is_droppable(block, ticket.device, 0, |copy| self.can_check(copy.device)) => {
+                Release::Later
+            }
             Job::Drop => Release::Never,
-            Job::Check => match self.case(block).filter(|_| self.fleet.holder(ticket.device).revision > 0) {
+            Job::Check => match self.case(block).filter(|_| self.can_check(ticket.device)) {
                 Some(case) => Release::Now(Action::Check { block, device, len: case.record.len }),
                 None => Release::Never,
             },

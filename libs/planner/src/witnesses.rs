@@ -47,12 +47,14 @@ impl Planner {
         matches!(self.ledger.proofs.0.get(&(block, device)), Some(Proof::Sound { after, .. }) if *after >= serial)
     }
 
-    /// The copies on nodes that report and can check them.
+    /// An older agent cannot.
+    pub(crate) fn can_check(&self, device: DeviceIx) -> bool {
+        self.fleet.holder(device).revision > 0
+    }
+
     fn checkable<'a>(&'a self, case: Case<'a>) -> impl Iterator<Item = &'a Copy> {
-        case.block.copies.iter().filter(move |copy| {
-            let node = self.fleet.holder(copy.device);
-            case.is_usable(copy) && node.is_reporting() && node.revision > 0
-        })
+        let reports = |copy: &&Copy| self.fleet.holder(copy.device).is_reporting() && self.can_check(copy.device);
+        case.block.copies.iter().filter(move |copy| case.is_usable(copy)).filter(reports)
     }
 
     /// The fewest copies on whose word the one on `device` could go.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use drover_model::{BlockId, Kind};
+use drover_model::{BlockId, Kind, printable};
 use drover_proto::admin::{FileDamage, FilePlacement, Fsck, FsckReport, Where};
 use drover_proto::rpc::{CallError, ErrorCode};
 
@@ -37,27 +37,12 @@ pub fn placement(shared: &Shared, call: Where) -> Result<FilePlacement, CallErro
     Ok(FilePlacement { blocks: order.iter().map(|id| state.planner.placement(*id, bytes[id])).collect(), next })
 }
 
-/// Escapes what is not UTF-8, and what a terminal would act on.
-fn printable(path: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in path.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            if character.is_control() || character == '\\' {
-                text.extend(character.escape_default());
-            } else {
-                text.push(character);
-            }
-        }
-        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
-    }
-    text
-}
-
 pub async fn fsck(shared: &Arc<Shared>, call: Fsck) -> Result<FsckReport, CallError> {
     let only = call.volume.map(|name| shared.catalog.volume(&name).ok_or_else(|| no_volume(&name))).transpose()?;
     let only = only.map(|volume| volume.id);
     if call.delete_unknown {
-        shared.catalog.disown_unknown_blocks().await?;
+        let found = shared.blocking(|shared| shared.current().planner.unknown_blocks()).await;
+        shared.catalog.disown_blocks(&found).await?;
     }
     let check = move |shared: &Shared| {
         let mut state = shared.current();
@@ -100,12 +85,4 @@ pub async fn fsck(shared: &Arc<Shared>, call: Fsck) -> Result<FsckReport, CallEr
         Ok(report)
     };
     shared.blocking(check).await
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn any_name_prints_as_one_plain_line() {
-        assert_eq!(super::printable(b"/caf\xc3\xa9/\xff\n\x1b\\"), r"/café/\xff\n\u{1b}\\");
-    }
 }

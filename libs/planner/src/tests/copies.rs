@@ -52,7 +52,7 @@ fn no_drop_rests_on_an_agent_that_cannot_check_its_copies() {
     world.run(3);
     world.edit_policy(|policy| policy.replicas = 2);
     world.run(20);
-    assert_eq!(world.drops, 0);
+    assert_eq!((world.drops, world.planner.totals().open_orders), (0, 0));
     (0..3).for_each(|node| world.restart_agent(node));
     world.run(20);
     assert_eq!(world.holders(block).len(), 2);
