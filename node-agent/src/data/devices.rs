@@ -151,6 +151,12 @@ impl Devices {
         }
     }
 
+    /// As the pools name them, each with whether it is in use.
+    pub fn paths(&self) -> Vec<(PathBuf, bool)> {
+        let path = |slot: &Arc<Slot>| Some((slot.path.clone()?, slot.state.read().in_use().is_some()));
+        self.slots.read().iter().filter_map(path).collect()
+    }
+
     pub fn has_pool(&self, pool: &str) -> bool {
         !self.select(|_, state, _| state.orders.iter().any(|order| order.pool == pool && !order.draining)).is_empty()
     }

@@ -233,7 +233,7 @@ fn open(shared: &Shared, slot: &Slot, contest: &mut Contest) -> Result<Arc<Devic
     let (mount_point, order) = (host.mount_point()?, slot.state.read().orders.first().cloned());
     if !Device::is_marked(&host)? {
         if let Some(order) = &order
-            && let Some(objection) = site::objection(&shared.config, order, &mount_point)?
+            && let Some(objection) = site::objection(shared, order, &mount_point)?
         {
             return Err(Refusal::Missing(objection));
         }

@@ -9,10 +9,8 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use drover_proto::control::DeviceOrder;
-use drover_store::Device;
-use drover_store::disk::HostDisk;
 
-use crate::data::Config;
+use crate::data::{Config, Shared};
 
 const MAX_NEIGHBOURS: usize = 4096;
 /// Shorter names are one letter from too many others.
@@ -43,7 +41,9 @@ pub fn remember(record: &Path, mount_point: &Path) -> io::Result<()> {
 }
 
 /// Why the directory of `order`, which is no device and is or would be below `mount_point`, must not become one.
-pub fn objection(config: &Config, order: &DeviceOrder, mount_point: &Path) -> io::Result<Option<String>> {
+pub fn objection(shared: &Shared, order: &DeviceOrder, mount_point: &Path) -> io::Result<Option<String>> {
+    let config = &shared.config;
+    let devices: Vec<_> = shared.devices.paths().iter().map(|(path, open)| (root(config, path), *open)).collect();
     let root = root(config, &order.spec.path);
     let before = fs::read(mount_record(config, &order.spec.path)).ok().map(OsString::from_vec).map(PathBuf::from);
     // A directory that was once on a disk of its own is not made anew on the disk below.
@@ -57,7 +57,7 @@ pub fn objection(config: &Config, order: &DeviceOrder, mount_point: &Path) -> io
             order.awaited.then(|| "its directory has gone: put it back, or make an empty one to do without".into())
         }
         None => {
-            let surroundings = Surroundings::of(&root, &[&config.host_root, &config.state_dir])?;
+            let surroundings = Surroundings::of(&root, &devices, &[&config.host_root, &config.state_dir])?;
             let cure = "correct the path, mount the disk, or make the directory if it is meant";
             surroundings.doubt(order.added).map(|doubt| format!("there is no such directory, and {doubt}: {cure}"))
         }
@@ -68,26 +68,27 @@ pub fn objection(config: &Config, order: &DeviceOrder, mount_point: &Path) -> io
 #[derive(Default)]
 struct Surroundings {
     missing: String,
-    /// The directories there.
-    neighbours: Vec<String>,
-    /// One of them is a device on the same filesystem.
+    /// The directories there, each with whether the node's pools name it.
+    neighbours: Vec<(String, bool)>,
+    /// One of those is in use, and on the same filesystem.
     beside_a_device: bool,
     on_system_disk: bool,
 }
 
 impl Surroundings {
-    fn of(root: &Path, system: &[&Path]) -> io::Result<Self> {
+    fn of(root: &Path, devices: &[(PathBuf, bool)], system: &[&Path]) -> io::Result<Self> {
         let missing = root.ancestors().take_while(|path| !path.exists()).last().unwrap_or(root);
         let parent = missing.parent().ok_or(io::ErrorKind::NotFound)?;
         let filesystem = fs::metadata(parent)?.dev();
         let is_on_it = |path: &Path| fs::metadata(path).is_ok_and(|found| found.dev() == filesystem);
         let entries = fs::read_dir(parent)?.take(MAX_NEIGHBOURS).flatten();
-        let dirs: Vec<_> = entries.filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_file())).collect();
-        let is_device = |dir: PathBuf| is_on_it(&dir) && Device::is_marked(&HostDisk::new(dir)).unwrap_or(false);
+        let dirs = entries.filter(|entry| entry.file_type().is_ok_and(|kind| !kind.is_file()));
+        let is_named = |dir: PathBuf| devices.iter().any(|(named, _)| *named == dir);
+        let neighbour = |dir: fs::DirEntry| (dir.file_name().to_string_lossy().into_owned(), is_named(dir.path()));
         Ok(Self {
             missing: missing.file_name().unwrap_or_default().to_string_lossy().into_owned(),
-            neighbours: dirs.iter().map(|dir| dir.file_name().to_string_lossy().into_owned()).collect(),
-            beside_a_device: dirs.iter().any(|dir| is_device(dir.path())),
+            neighbours: dirs.map(neighbour).collect(),
+            beside_a_device: devices.iter().any(|(dir, open)| *open && dir.parent() == Some(parent) && is_on_it(dir)),
             on_system_disk: system.iter().any(|path| is_on_it(path)),
         })
     }
@@ -95,7 +96,8 @@ impl Surroundings {
     /// What speaks against making the directory. A pool's first devices on a node are trusted further than those that
     /// an edit `added`.
     fn doubt(&self, added: bool) -> Option<String> {
-        if let Some(meant) = self.neighbours.iter().find(|name| is_slip_for(&self.missing, name)) {
+        let mut others = self.neighbours.iter().filter(|(_, named)| added || !named);
+        if let Some((meant, _)) = others.find(|(name, _)| is_slip_for(&self.missing, name)) {
             return Some(format!("{:?} looks like a slip for {meant:?}", self.missing));
         }
         (added && self.on_system_disk && !self.beside_a_device).then(|| "it would be on the node's own disk".into())
