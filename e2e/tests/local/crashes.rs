@@ -6,10 +6,10 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::thread::{self, sleep};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use drover_e2e::sys::{Lock, apart, errno};
-use drover_e2e::{Builder, Cluster, CommandExt, MIB, Member, Topology, files, wait_for, wait_until};
+use drover_e2e::{Builder, Cluster, CommandExt, MIB, Member, PATIENCE, Topology, files, wait_for, wait_until};
 use rustix::io::Errno;
 
 use crate::chaos::SHORT_TIMEOUTS;
@@ -73,9 +73,9 @@ fn work(cluster: &Cluster, node: usize) -> PathBuf {
 
 /// Has node 1 make `changes` that it cannot send, as the nodes for their second copy are paused, and then `strike`.
 fn with_unsent(cluster: &Cluster, changes: impl FnOnce(&Path) + Send, strike: impl FnOnce()) {
-    let write = |name: &str| apart(|| files::write_synced(&cluster.mount(1).join(name), 0, 1));
-    write("ready");
-    write("work/first");
+    // It opens the block that the changes go to.
+    apart(|| files::write_synced(&cluster.mount(1).join("ready"), 0, 1));
+    apart(|| files::open(work(cluster, 1).join("first")).sync_all()).unwrap();
     (2..=3).for_each(|node| cluster.pause(node));
     apart(|| {
         // Changes are sent in order, so the rest wait behind this one.
@@ -210,10 +210,15 @@ fn give_up_with_all_kinds_of_change(fault: Fault) -> (Cluster, PathBuf) {
     apart(|| [&expected, &work(&cluster, 1)].map(|root| before_the_fault(root)));
     all_kinds_of_change(&expected);
     put(&expected, &["first"], "1");
+    apart(|| files::open(work(&cluster, 1).join("wrapped/file")).sync_all()).unwrap();
+    cluster.wait_copies("default", "/work/log", 3);
     with_unsent(&cluster, all_kinds_of_change, || fault.begin(&cluster));
+    // The catalog then knows of no use for the block that has their bytes.
+    apart(|| fs::write(cluster.mount(2).join("ready"), "")).unwrap();
     for root in [&expected, &work(&cluster, 2)] {
         apart(|| put(root, &["theirs", "tree/theirs"], "made meanwhile"));
     }
+    apart(|| files::open(work(&cluster, 2).join("tree/theirs")).sync_all()).unwrap();
     assert!(!work(&cluster, 2).join("tree/d").exists(), "the changes were sent");
     (cluster, expected)
 }
@@ -247,17 +252,26 @@ fn a_node_that_was_given_up_applies_what_does_not_conflict() {
 #[test]
 fn crashes_while_the_changes_are_made_anew_do_no_harm() {
     let (cluster, expected) = give_up_with_all_kinds_of_change(Fault::Pause);
+    // With nowhere to write, it cannot finish before the planner tells it to delete its blocks.
+    (2..=3).for_each(|node| cluster.take_down(node));
     cluster.kill(1);
+    cluster.wait_ready(1);
+    let drops = || cluster.metric(1, "drover_agent_orders_total", &["\"drop\""]);
+    wait_until("an order to delete a block", || has_saved_changes(&cluster) && drops() > 0.0);
+    cluster.take_down(1);
+    [2, 3, 1].into_iter().for_each(|node| cluster.bring_up(node));
     let mut interrupted = 0;
-    for round in 1..=12 {
-        let is_under_way =
-            || cluster.get(1, "/readyz").is_ok() && cluster.metric(1, "drover_fs_mutations_total", &[]) > 0.0;
-        wait_until("node 1 to be at it", || is_under_way() || (round > 1 && !has_saved_changes(&cluster)));
-        sleep(Duration::from_millis(round * round));
+    for round in 1..=8 {
+        // It takes some hundred mutations, and less time than `wait_until` pauses for.
+        let made = || cluster.get(1, "/readyz").map_or(0.0, |_| cluster.metric(1, "drover_fs_mutations_total", &[]));
+        let deadline = Instant::now() + PATIENCE;
+        while has_saved_changes(&cluster) && made() < f64::from(round * round) && Instant::now() < deadline {}
+        let victim = if round % 4 == 0 { Member::Operator } else { Member::Agent(1) };
+        cluster.kill(victim);
         interrupted += usize::from(has_saved_changes(&cluster));
-        cluster.kill(if round % 4 == 0 { Member::Operator } else { Member::Agent(1) });
     }
     println!("{interrupted} kills came before it was done");
+    assert!(interrupted > 0);
     wait_until("its changes to be made anew", || !has_saved_changes(&cluster));
     assert_all_applied(&cluster, &expected);
 }
@@ -265,7 +279,8 @@ fn crashes_while_the_changes_are_made_anew_do_no_harm() {
 #[test]
 fn what_conflicts_is_set_aside_by_its_path_and_overwrites_nothing() {
     let cluster = Fault::Crash.cluster();
-    let contested = ["deep/rewritten", "log", "removed", "replaced", "doomed", "full/file", "lost/file", "source"];
+    let contested =
+        ["deep/rewritten", "log", "removed", "replaced", "doomed", "full/file", "lost/file", "source", "next"];
     apart(|| put(&work(&cluster, 1), &contested, "old"));
     fs::set_permissions(work(&cluster, 1).join("deep"), fs::Permissions::from_mode(0o700)).unwrap();
     let changes = |root: &Path| {
@@ -275,6 +290,8 @@ fn what_conflicts_is_set_aside_by_its_path_and_overwrites_nothing() {
             .and_then(|()| fs::remove_dir_all(root.join("full")))
             .unwrap();
         fs::rename(root.join("source"), root.join("target")).unwrap();
+        fs::rename(root.join("next"), root.join("source")).unwrap();
+        put(root, &["next"], "ours");
     };
     with_unsent(&cluster, changes, || Fault::Crash.begin(&cluster));
     let (there, theirs) = (work(&cluster, 2), ["deep/rewritten", "new", "removed", "replaced", "full/more", "target"]);
@@ -287,11 +304,14 @@ fn what_conflicts_is_set_aside_by_its_path_and_overwrites_nothing() {
 
     for root in [&there, &work(&cluster, 1)] {
         theirs.iter().for_each(|path| assert_eq!(text(root.join(path)), "theirs", "{path}"));
-        assert_eq!(["log", "source", "free"].map(|path| text(root.join(path))), ["old theirs", "old", "ours"]);
+        assert_eq!(
+            ["log", "source", "next", "free"].map(|path| text(root.join(path))),
+            ["old theirs", "old", "old", "ours"]
+        );
         assert!(["doomed", "lost", "full/file"].iter().all(|path| !root.join(path).exists()));
     }
     let home = set_aside(&cluster);
-    for path in ["deep/rewritten", "new", "replaced", "doomed", "lost/tree/file"] {
+    for path in ["deep/rewritten", "new", "replaced", "doomed", "lost/tree/file", "next"] {
         assert_eq!(text(home.join("files/work").join(path)), "ours", "{path}");
     }
     assert_eq!(text(home.join("files/work/log")), "old ours");

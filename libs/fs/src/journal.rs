@@ -90,6 +90,17 @@ pub struct Recovered {
 impl Recovered {
     /// It changes nothing, so a process may read another's journal. With a `boot`, one of any other counts as empty.
     pub fn read(dir: &Path, boot: Option<&str>) -> io::Result<Self> {
+        let mut this = Self::read_head(dir, boot)?;
+        if let Some(session) = &this.session {
+            for (records, name) in this.segments.iter_mut().zip(SEGMENTS) {
+                *records = scan(&record::read(&dir.join(name), SEGMENT_BYTES)?, session.client);
+            }
+        }
+        Ok(this)
+    }
+
+    /// The same, without the records.
+    pub fn read_head(dir: &Path, boot: Option<&str>) -> io::Result<Self> {
         let bytes = record::read(&dir.join("session"), SESSION_BYTES)?;
         if let Some((format, _)) = record::decode::<u32>(&bytes).filter(|&(format, _)| format > FORMAT) {
             let dir = dir.display();
@@ -103,9 +114,7 @@ impl Recovered {
         };
         let mark = bytes.get(APPLIED_AT..).and_then(record::decode::<(ClientId, u64)>);
         let applied = mark.filter(|((client, _), _)| *client == session.client).map_or(0, |((_, applied), _)| applied);
-        let [a, b] = SEGMENTS.map(|name| record::read(&dir.join(name), SEGMENT_BYTES));
-        let segments = [a?, b?].map(|bytes| scan(&bytes, session.client));
-        Ok(Self { session: Some(session), applied, segments })
+        Ok(Self { session: Some(session), applied, ..Self::default() })
     }
 
     /// In no order.

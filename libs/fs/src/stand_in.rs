@@ -15,6 +15,7 @@ use drover_proto::session::{
     FromCatalog, FromClient, Key, Level, MAX_KEPT_BLOCKS, MAX_LEASES_PER_MESSAGE, Query, Welcome,
 };
 use drover_proto::tls::{Credentials, Role};
+use parking_lot::Mutex;
 
 use crate::journal::{Record, Recovered};
 use crate::link::WELCOME_TIMEOUT;
@@ -23,6 +24,9 @@ use crate::state::{KERNEL_SLACK, KERNEL_TTL};
 use crate::{handles, unsent};
 
 const RETRY: Duration = Duration::from_millis(500);
+
+/// One journal is in memory at a time, however many volumes there are.
+static READING: Mutex<()> = Mutex::new(());
 
 pub struct StandIn {
     /// The agent's directory with one for each volume.
@@ -66,7 +70,7 @@ impl StandIn {
 
     fn keep(&self, dir: &Path, wanted: impl Fn() -> bool, mount: impl Fn() -> Option<u64>) -> io::Result<()> {
         let boot = boot_id()?;
-        let Some(session) = Recovered::read(dir, Some(&boot))?.session else { return Ok(()) };
+        let Some(session) = Recovered::read_head(dir, Some(&boot))?.session else { return Ok(()) };
         let (sender, mut receiver) = duplex::connect(&self.catalog, &self.credentials, Role::Operator)?;
         sender.send(&Service::Session)?;
         sender.send(&FromClient::StandIn(session.client))?;
@@ -75,10 +79,13 @@ impl StandIn {
             Some(FromCatalog::Closed(error)) if error.code == ErrorCode::NotFound => return Ok(()),
             other => return Err(io::Error::other(format!("the catalog gave no welcome: {other:?}"))),
         };
-        // Read again, since from here on no agent can add to it without ending this connection.
-        let records = Recovered::read(dir, Some(&boot))?.into_records().map(|(record, _)| record);
-        let unsent: Vec<Record> = records.filter(|record| record.mutation.sequence > applied).collect();
-        let has_changes = reclaim(&sender, &unsent, &handles::open_files(dir, mount())?)?;
+        // From here on no agent can add to the journal without ending this connection.
+        let unsent: Vec<Record> = {
+            let _turn = READING.lock();
+            let records = Recovered::read(dir, Some(&boot))?.into_records().map(|(record, _)| record);
+            records.filter(|record| record.mutation.sequence > applied).collect()
+        };
+        let has_changes = reclaim(&sender, unsent, &handles::open_files(dir, mount())?)?;
 
         let (interval, mut heard) = (RETRY.min(lapse / 4), Instant::now());
         // The locks of a mount that has ended are held by nobody.
@@ -100,7 +107,7 @@ impl StandIn {
 }
 
 /// Returns whether any file has unsent changes.
-fn reclaim(sender: &Sender, unsent: &[Record], open: &BTreeSet<Ino>) -> io::Result<bool> {
+fn reclaim(sender: &Sender, unsent: Vec<Record>, open: &BTreeSet<Ino>) -> io::Result<bool> {
     let dirty: BTreeSet<Key> = unsent.iter().flat_map(|record| &record.mutation.changes).filter_map(key_of).collect();
     let held = open.iter().map(|&ino| (Key::Inode(ino), Level::Held));
     let leases: Vec<_> = held.chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();

@@ -63,12 +63,32 @@ impl Client {
         node: &str,
         resume: Option<ClientId>,
     ) -> Result<Self, CallError> {
+        let hello = Hello { volume, node: NodeId::from(node), resume };
+        Self::connect(catalog, FromClient::Hello(hello.clone()), hello).await
+    }
+
+    /// Hangs up, and connects as its keeper would.
+    pub async fn stand_in(self, catalog: &Catalog, leases: &[(Key, Level)]) -> Self {
+        let (first, hello) = (FromClient::StandIn(self.welcome.client), self.hello.clone());
+        assert!(Self::connect(catalog, first.clone(), hello.clone()).await.is_err(), "it displaced the client");
+        drop(self);
+        loop {
+            if let Ok(mut keeper) = Self::connect(catalog, first.clone(), hello.clone()).await {
+                keeper.send(FromClient::Reclaim(leases.to_vec()));
+                keeper.send(FromClient::Ready);
+                keeper.round_trip().await;
+                return keeper;
+            }
+            pause().await;
+        }
+    }
+
+    async fn connect(catalog: &Catalog, first: FromClient, hello: Hello) -> Result<Self, CallError> {
         let (ours, theirs) = tokio::io::duplex(64 << 10);
         let catalog = catalog.clone();
         tokio::spawn(async move { catalog.serve_session(theirs).await });
         let (mut reader, mut writer) = tokio::io::split(ours);
-        let hello = Hello { volume, node: NodeId::from(node), resume };
-        frame::write(&mut writer, &FromClient::Hello(hello.clone())).await.unwrap();
+        frame::write(&mut writer, &first).await.unwrap();
         let welcome = match timeout(DEADLINE, frame::read(&mut reader)).await.unwrap().unwrap() {
             FromCatalog::Welcome(welcome) => welcome,
             FromCatalog::Closed(error) => return Err(error),

@@ -3,10 +3,10 @@
 use drover_catalog::engine::EngineError;
 use drover_catalog::{Config, Error};
 use drover_model::{Ino, Kind};
-use drover_proto::session::{Answer, FromClient, Grant, Key, Level, Query};
+use drover_proto::session::{Answer, Ended, FromCatalog, FromClient, Grant, Key, Level, OpenFiles, Query, REVISION};
 
-use crate::client::{ROOT, inode, want};
-use crate::rig::{Rig, SIZE, eventually, impatient, paths, request};
+use crate::client::{Client, ROOT, inode, want};
+use crate::rig::{Rig, SIZE, eventually, impatient, paths, pause, request};
 
 #[tokio::test]
 async fn a_silent_reader_loses_its_lease_and_keeps_its_session() {
@@ -113,4 +113,56 @@ async fn a_leader_that_cannot_reach_its_engine_answers_nothing_and_blames_nobody
     holder.make(Ino::ROOT, "f", Kind::File).await;
     holder.release(&recalled);
     assert_eq!(inode(&rival.granted().await[0]).attr.version, 2);
+}
+
+#[tokio::test]
+async fn a_snapshot_waits_for_an_agent_that_is_away_and_holds_no_writer_back_meanwhile() {
+    let rig = Rig::new().await;
+    let (mut agent, mut other) = (rig.client("a").await, rig.client("b").await);
+    let file = Key::Inode(agent.make(Ino::ROOT, "f", Kind::File).await);
+    let mut keeper = agent.stand_in(&rig.catalog, &[(file, Level::Exclusive)]).await;
+    let catalog = rig.catalog.clone();
+    let snapshot = tokio::spawn(async move { catalog.create_volume(request("s", Some("v"), true)).await });
+    pause().await;
+    other.make(Ino::ROOT, "g", Kind::File).await;
+    assert!(!snapshot.is_finished());
+    assert!(keeper.resume(&rig.catalog, &[]).await);
+    other.complying(snapshot).await.unwrap().unwrap();
+    assert_eq!(paths(&rig.tree("s")), ["/", "/f", "/g"]);
+}
+
+#[tokio::test]
+async fn how_far_a_session_had_come_is_known_after_a_restart() {
+    let mut rig = Rig::with(Config { expiry: impatient().patience, ..impatient() }).await;
+    let mut node = rig.client("a").await;
+    let file = node.make(Ino::ROOT, "f", Kind::File).await;
+    node.apply(vec![node.locking(file)]).await;
+    let ended = Ended { client: node.welcome.client, applied: node.sequence, had_locks: true };
+    node.fall_silent();
+    eventually("it expires", async || rig.catalog.volume("v").unwrap().nodes.is_empty()).await;
+    rig.create("so that the end is durable", None, false).await;
+    rig.crash().await;
+    assert!(!node.resume(&rig.catalog, &[]).await);
+    assert_eq!(node.welcome.ended, Some(ended));
+}
+
+#[tokio::test]
+async fn a_node_uses_a_volume_while_it_opens_files_or_cannot_say_and_may_have_changes() {
+    let rig = Rig::new().await;
+    let (mut idle, mut writer, mut asked) =
+        (rig.client("idle").await, rig.client("old").await, rig.client("new").await);
+    writer.acquire(ROOT, Level::Exclusive).await;
+    asked.send(FromClient::Revision(REVISION));
+    asked.round_trip().await;
+    let answer = async |client: &mut Client, counts: [(u64, u64); 2]| {
+        for (count, opened) in counts {
+            client.expect(|message| matches!(message, FromCatalog::CountOpenFiles).then_some(())).await;
+            client.send(FromClient::OpenFiles(OpenFiles { count, opened }));
+        }
+    };
+    for (counts, uses) in [([(1, 1), (1, 1)], true), ([(1, 1), (0, 1)], false), ([(1, 1), (0, 9)], true)] {
+        let (nodes, ()) = tokio::join!(rig.catalog.nodes_with_open_files(rig.volume), answer(&mut asked, counts));
+        assert_eq!(nodes, [uses.then(|| "new".into()), Some("old".into())].into_iter().flatten().collect::<Vec<_>>());
+    }
+    idle.assert_quiet().await;
 }

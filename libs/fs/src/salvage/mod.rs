@@ -45,7 +45,7 @@ enum Standing {
     Unknown,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct GivenUp {
     /// Orders those of one volume.
     number: u64,
@@ -68,6 +68,14 @@ impl GivenUp {
         }
         all.sort_by_key(|saved| saved.number);
         Ok(all)
+    }
+
+    fn save(&self, dir: &Path) {
+        let draft = dir.join("draft");
+        let written = record::encode(self).and_then(|bytes| record::write(&draft, &bytes));
+        if let Err(error) = written.and_then(|()| std::fs::rename(draft, self.path(dir))) {
+            tracing::error!(%error, "the changes of the session that ended are kept in memory only");
+        }
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = BlockId> + '_ {
@@ -125,6 +133,12 @@ impl Volume {
             ended.filter(|it| it.client == client && it.applied >= applied && state.outbox.continues(it.applied));
         state.outbox.mark_applied(ended.map_or(applied, |ended| ended.applied));
 
+        // Nor may those of earlier sessions be applied to a catalog that was restored.
+        for earlier in state.salvage.waiting.iter_mut().filter(|it| ended.is_none() && it.standing == Standing::Sound) {
+            Arc::make_mut(earlier).standing = Standing::Unknown;
+            earlier.save(dir);
+        }
+
         let changes = || state.outbox.records().flat_map(|record| &record.mutation.changes);
         let standing = match ended {
             Some(ended) if ended.had_locks || changes().any(|it| matches!(it, Change::Lock { .. })) => {
@@ -146,10 +160,7 @@ impl Volume {
         };
         let is_new = state.salvage.waiting.iter().all(|known| known.client != client);
         if is_new && saved.inodes().next().is_some() {
-            // One that is cut short fails its checksum, and is written again from the journal.
-            if let Err(error) = record::encode(&saved).and_then(|bytes| record::write(&saved.path(dir), &bytes)) {
-                tracing::error!(%error, "the changes of the session that ended are kept in memory only");
-            }
+            saved.save(dir);
             state.salvage.waiting.push(Arc::new(saved));
             state.salvage.holds_calls_until = None;
             state.keep_blocks_of_waiting();

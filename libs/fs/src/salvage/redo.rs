@@ -45,6 +45,8 @@ pub struct Redo<'a> {
     pub outcome: Outcome,
     /// The session that does the work.
     client: ClientId,
+    /// The inodes that keep a name which they were to leave.
+    stuck: FxHashSet<Ino>,
     /// The directories that this run made.
     new_directories: Vec<(Ino, Ino)>,
     /// The inode that was last copied, and its copy, which has no name yet.
@@ -74,8 +76,8 @@ fn waiting_name(ino: Ino) -> Bytes {
 
 impl<'a> Redo<'a> {
     pub fn new(volume: &'a Volume, client: ClientId, saved: &'a GivenUp) -> Result<Self, FsError> {
-        let (net, outcome, new_directories, staged, aside) = Default::default();
-        let mut this = Self { volume, saved, net, outcome, client, new_directories, staged, aside };
+        let (net, outcome, stuck, new_directories, staged, aside) = Default::default();
+        let mut this = Self { volume, saved, net, outcome, client, stuck, new_directories, staged, aside };
         this.net = Net::of(&saved.places, &saved.mutations[this.count_applied()?..]);
         Ok(this)
     }
@@ -264,7 +266,9 @@ impl<'a> Redo<'a> {
         Ok(match txn.entry(dir, &slot.1, Level::Exclusive)? {
             None => Verdict::Done,
             Some(there) if self.net.replaced.get(slot) == Some(&there) => self.may_remove(txn, there)?,
-            there if self.net.slots[slot].before == there => Verdict::Blocked(TAKEN),
+            Some(there) if self.net.slots[slot].before == Some(there) && !self.stuck.contains(&there) => {
+                Verdict::Blocked(TAKEN)
+            }
             Some(_) => Verdict::Conflict(TAKEN),
         })
     }
@@ -385,6 +389,7 @@ impl<'a> Redo<'a> {
 
     fn refuse(&mut self, Move { ino, from, to }: &Move, why: &str) -> Result<(), FsError> {
         self.outcome.troubled.extend([from, to].into_iter().flatten().map(|slot| slot.0).chain([*ino]));
+        self.stuck.insert(*ino);
         let (old, new) = (from.as_ref().map(|it| self.net.path(it)), to.as_ref().map(|it| self.net.path(it)));
         let what = match (to, old, new) {
             (Some(slot), ..) if self.is_created(*ino) => return self.set_aside(*ino, slot, why),

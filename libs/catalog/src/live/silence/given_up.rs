@@ -87,3 +87,27 @@ impl Live {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use drover_model::Timestamp;
+    use drover_proto::session::Hello;
+
+    use super::*;
+    use crate::Config;
+    use crate::db::{Db, VolumeSpec};
+    use crate::live::Outbox;
+
+    #[test]
+    fn only_the_last_sessions_that_were_given_up_are_remembered() {
+        let (mut live, volume) = (Live::new(Db::default(), Config::default()).unwrap(), VolumeId(2));
+        let (name, policy, created) = ("v".into(), "p".into(), Timestamp::default());
+        let spec = VolumeSpec { name, size_bytes: 1, policy, claim: None, source: None, snapshot: false, created };
+        live.add_volume(volume, spec, None, NameSeed::default()).unwrap();
+        // Each takes the place of the one before it.
+        let hello = |_| live.handle_hello(Hello { volume, node: "a".into(), resume: None }, Outbox::new().0);
+        let clients: Vec<_> = (0..MAX_ENDED + 2).map(hello).map(|welcome| welcome.unwrap().client).collect();
+        assert_eq!([0, 1].map(|nth| live.ended(clients[nth]).is_some()), [false, true]);
+        assert_eq!(live.numbered(ENDED).count() as u64, MAX_ENDED);
+    }
+}
