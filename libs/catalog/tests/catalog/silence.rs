@@ -160,7 +160,7 @@ async fn a_node_uses_a_volume_while_it_opens_files_or_cannot_say_and_may_have_ch
             client.send(FromClient::OpenFiles(OpenFiles { count, opened }));
         }
     };
-    for (counts, uses) in [([(1, 1), (1, 1)], true), ([(1, 1), (0, 1)], false), ([(1, 1), (0, 9)], true)] {
+    for (counts, uses) in [([(1, 1), (1, 1)], true), ([(1, 1), (0, 1)], false), ([(0, 1), (0, 9)], true)] {
         let (nodes, ()) = tokio::join!(rig.catalog.nodes_with_open_files(rig.volume), answer(&mut asked, counts));
         assert_eq!(nodes, [uses.then(|| "new".into()), Some("old".into())].into_iter().flatten().collect::<Vec<_>>());
     }

@@ -12,25 +12,25 @@ use crate::Catalog;
 use crate::live::Live;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
-/// The kernel tells of a file's last `close` only after that call has returned, so a node with open files is asked
-/// again after this long.
-const CLOSE_IN_FLIGHT: Duration = Duration::from_millis(300);
+/// Nodes are asked twice, this far apart. A program may keep opening files and have none open at either moment, and
+/// the kernel tells of a file's last `close` only after that call has returned.
+const WATCH: Duration = Duration::from_secs(1);
 /// A client with this many questions unanswered is asked no more.
 const MAX_QUESTIONS: usize = 64;
 
 impl Catalog {
-    /// The nodes on which a program has a file or directory of the volume open, mapped or locked. One that cannot say
-    /// counts if it may have locks or unsent changes.
+    /// The nodes on which a program has a file or directory of the volume open, mapped or locked, or opens one
+    /// within a second. One that cannot say counts if it may have locks or unsent changes.
     pub async fn nodes_with_open_files(&self, volume: VolumeId) -> Vec<NodeId> {
         let first = self.count_open_files(volume).await;
-        let mut last = first.clone();
-        if first.values().any(|open| open.is_none_or(|open| open.count > 0)) {
-            sleep(CLOSE_IN_FLIGHT).await;
-            last = self.count_open_files(volume).await;
+        if first.is_empty() {
+            return Vec::new();
         }
+        sleep(WATCH).await;
+        let last = self.count_open_files(volume).await;
         self.shared.read(|live| {
             let is_user = |(client, open): &(ClientId, Option<OpenFiles>)| match (first.get(client), open) {
-                (Some(Some(before)), Some(now)) => now.count > 0 || (before.count > 0 && now.opened != before.opened),
+                (Some(Some(before)), Some(now)) => now.count > 0 || now.opened != before.opened,
                 (_, Some(now)) => now.count > 0,
                 (_, None) => live.may_be_using(volume, *client),
             };
