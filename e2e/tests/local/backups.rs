@@ -220,3 +220,18 @@ fn a_restore_can_be_undone_whether_the_cluster_ran_or_not() {
     wait_until("the second state to be back", || root.join("second").exists());
     files::check(&root.join("second"), 3, 4 * MIB);
 }
+
+#[test]
+fn the_latest_backup_is_the_last_one_made_after_the_clock_is_set_back() {
+    let cluster = Cluster::builder().operator_args(&["--backup-interval", "1"]).start();
+    let before = wait_for("a backup", || stored_backups(&cluster).pop().ok_or(String::new()));
+    files::write_synced(&cluster.mount(1).join("file"), 1, MIB);
+    cluster.stop();
+    cluster.start_again_at("-30d");
+    let date = |name: &str| name.rsplit('-').next().map(str::to_owned);
+    let latest = wait_for("a backup with an earlier date to be the last", || {
+        stored_backups(&cluster).pop().filter(|name| date(name) < date(&before)).ok_or(String::new())
+    });
+    cluster.drover(&["catalog", "restore", "--force", "--stored", &latest]).succeeds();
+    files::check(&cluster.mount(2).join("file"), 1, MIB);
+}
