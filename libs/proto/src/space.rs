@@ -5,6 +5,9 @@ use std::time::Duration;
 use drover_model::{BlockId, Policy, Tier};
 use serde::{Deserialize, Serialize};
 
+/// No block has this id. An agent reports usage of it, with no bytes, when a write has found no room.
+pub const NO_ROOM: BlockId = BlockId(0);
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Advice {

@@ -46,7 +46,6 @@ impl Throttle {
                 return Ok(written);
             }
         };
-        shared.news.notify_one();
         let (advice, mut refused) = (shared.space.read(), self.0.lock());
         if advice.unsure || advice.reclaiming_for(policy).is_some() || shared.operator_trouble.lock().is_some() {
             *refused = Refused::default();

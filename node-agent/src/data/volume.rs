@@ -6,6 +6,7 @@ use drover_fs::{Blocks, DataError, WriteHint};
 use drover_model::{BlockId, Consistency, Ino, Span, VolumeId};
 use drover_proto::control::Output;
 use drover_proto::session::BlockCommit;
+use drover_proto::space::NO_ROOM;
 
 use super::space::Throttle;
 use super::writer::Writer;
@@ -41,7 +42,12 @@ impl Blocks for Volume {
     ) -> Result<Vec<Span>, DataError> {
         let volume = self.shared.volume(self.id)?;
         let append = || self.writer.append(&volume, hint, data, new_id);
-        let spans = self.throttle.admit(&self.shared, volume.policy(), data.len(), append)?;
+        let spans = self.throttle.admit(&self.shared, volume.policy(), data.len(), append).inspect_err(|error| {
+            if matches!(error, DataError::Crowded(_) | DataError::Full(_)) {
+                self.shared.usage.wrote(self.id, hint.ino, Span { block: NO_ROOM, offset: 0, len: 0 }, None);
+                self.shared.news.notify_one();
+            }
+        })?;
         spans.iter().for_each(|&span| self.shared.usage.wrote(self.id, hint.ino, span, hint.readers));
         volume.metrics().written_bytes.inc_by(data.len() as u64);
         Ok(spans)

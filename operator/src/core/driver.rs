@@ -132,6 +132,7 @@ pub async fn heartbeat(shared: &Arc<Shared>, beat: Heartbeat) -> Result<Directiv
             let mut state = shared.current();
             let (node, usage, now) = (beat.node.clone(), beat.usage.clone(), state.now());
             let directive = state.planner.heartbeat(beat, now)?;
+            state.planner.note_writes(&usage);
             for used in usage {
                 if state.planner.volumes().contains_key(&used.volume) {
                     let totals = state.traffic.entry((used.volume, node.clone())).or_default();

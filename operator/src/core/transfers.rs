@@ -171,6 +171,7 @@ pub async fn restore(
 ) -> Result<(), CallError> {
     let mark = transfer.to_string().into_bytes();
     if shared.catalog.setting(RESTORED_BY).as_ref() == Some(&mark) {
+        backups::await_successor(shared).await;
         return Ok(());
     }
     let mut backup = match stored {

@@ -161,7 +161,7 @@ impl Planner {
     }
 
     /// Whether a node that is up could take a copy that the block lacks, on a device that `has_room`.
-    fn has_taker(&self, case: Case, has_room: impl Fn(DeviceIx) -> bool) -> bool {
+    pub(super) fn has_taker(&self, case: Case, has_room: impl Fn(DeviceIx) -> bool) -> bool {
         let cover = case.cover(|copy| case.is_up(copy) && case.is_placed(copy));
         let lacks_nodes = cover.nodes() < case.rule.wanted_copies();
         let mut devices = (0..).map(DeviceIx).zip(&self.fleet.devices);

@@ -6,14 +6,16 @@ use std::time::Duration;
 use drover_model::{Policy, Tier, format_bytes};
 use drover_policy::space::{Level, fitting_bytes, pace};
 use drover_proto::admin::Hazard;
-use drover_proto::space::{Advice, Reclaiming};
+use drover_proto::control::BlockUsage;
+use drover_proto::space::{Advice, NO_ROOM, Reclaiming};
 
 use crate::Planner;
-use crate::nodes::Device;
+use crate::nodes::{Device, DeviceIx};
 
 /// A shortage in which nothing has been freed for this long is not worth a writer's wait.
 const STALL: Duration = Duration::from_secs(90);
-/// Bytes pass from one count to another unseen for a moment, so trash goes only for a lack that has lasted.
+/// Bytes pass from one count to another unseen for a moment, so trash goes only for a lack that has lasted, and
+/// only if room is still being asked for then.
 const TRASH_DELAY: Duration = Duration::from_millis(1500);
 /// Writers are said to be held back for this long after they last were, so that the status does not flicker.
 const HELD_BACK_MEMORY: Duration = Duration::from_secs(10);
@@ -75,6 +77,8 @@ pub(super) struct Shortage {
     /// Since when writers have had no room, and none was freed.
     stuck: Option<Duration>,
     lacks_since: Option<Duration>,
+    /// When a write or a missing copy last asked for room.
+    asked: Duration,
     held_back: Option<Duration>,
 }
 
@@ -142,6 +146,28 @@ impl Planner {
         (going.map(|copy| u64::from(copy.len)).sum(), classes.map(|class| class.extra_bytes).sum())
     }
 
+    /// Takes note of the pools in which programs write, or try to.
+    pub fn note_writes(&mut self, usage: &[BlockUsage]) {
+        let writes = usage.iter().filter(|used| used.written_bytes > 0 || used.block == NO_ROOM);
+        for (scope, shortage) in &mut self.space.shortages {
+            let mut policies =
+                writes.clone().filter_map(|used| self.roster.policies.get(&self.volumes.get(&used.volume)?.policy));
+            if policies.any(|it| it.pool == scope.pool && it.tiers.iter().any(|tier| scope.tiers.contains(tier))) {
+                shortage.asked = self.now;
+            }
+        }
+    }
+
+    /// Whether a copy that a policy asks for, of the first few that are missing, waits for nothing but room.
+    fn is_repair_cramped(&self, survey: &Survey) -> bool {
+        let missing = self.mending.troubles.iter().filter(|(_, trouble)| trouble.unplaced > 0);
+        let cases = missing.filter_map(|(&id, _)| self.case(id)).filter(|case| case.record.needed);
+        cases.filter(|case| survey.policies.contains_key(&case.rule.policy)).take(64).any(|case| {
+            let has_room = |device: DeviceIx| self.fleet[device].repair_room_bytes() >= case.record.len.into();
+            case.block.work.is_empty() && self.has_taker(case, |_| true) && !self.has_taker(case, has_room)
+        })
+    }
+
     pub fn set_reclaimable(&mut self, scope: &Scope, reclaimable: Reclaimable) {
         self.space.shortages.get_mut(scope).into_iter().for_each(|shortage| shortage.reclaimable = Some(reclaimable));
     }
@@ -162,6 +188,9 @@ impl Planner {
                 let shortage = shortages.entry(scope.clone()).or_insert(before.remove(&scope).unwrap_or_default());
                 let (going, extra) = self.spare_copies(&scope, &survey);
                 let found = shortage.reclaimable.unwrap_or_default();
+                if found.trash_bytes > 0 && self.is_repair_cramped(&survey) {
+                    shortage.asked = self.now;
+                }
                 let freeing = found.dying_bytes + going / survey.copies as u64 + loans.replacing_bytes;
                 let coming = freeing.saturating_sub(loans.lent_bytes);
                 let without_trash = coming + found.dead_bytes + extra / survey.copies as u64;
@@ -232,7 +261,7 @@ impl Shortage {
         }
         let lacking = level.lacking_bytes(if self.is_stalled(now) { 0 } else { spare_bytes }).min(trash_bytes);
         self.lacks_since = (lacking > 0).then(|| self.lacks_since.unwrap_or(now));
-        let has_lasted = self.lacks_since.take_if(|since| now >= *since + TRASH_DELAY).is_some();
+        let has_lasted = self.lacks_since.take_if(|since| self.asked >= *since + TRASH_DELAY).is_some();
         Need {
             wanted_bytes: goal.saturating_sub(level.free_bytes + coming_bytes).min(dead_bytes),
             trash_bytes: if has_lasted { lacking } else { 0 },

@@ -1,6 +1,8 @@
 //! Pools that are short of space, compaction with nodes missing, and the devices that have the catalog's backups.
 
-use drover_model::{BlockId, Span};
+use drover_model::{BlockId, Ino, Span};
+use drover_proto::control::BlockUsage;
+use drover_proto::space::NO_ROOM;
 
 use super::world::{LEN, VOLUME, World, name};
 use crate::{BlockRecord, Need, Readiness, Reclaimable};
@@ -48,12 +50,18 @@ fn writers_wait_in_a_full_pool_only_while_something_can_be_freed() {
 }
 
 #[test]
-fn trash_goes_only_as_far_as_dead_bytes_leave_the_pool_nearly_full() {
+fn trash_goes_only_for_a_writer_and_as_far_as_dead_bytes_leave_the_pool_nearly_full() {
     let mut world = World::new(&["a", "b", "c"]);
     fill(&mut world, 60);
     let with_dead = |mib| Reclaimable { dead_bytes: mib * MIB, trash_bytes: 500 * MIB, ..Reclaimable::default() };
-    assert_eq!(need(&mut world, with_dead(50), 3).trash_bytes, 0);
-    assert_eq!(need(&mut world, with_dead(10), 3).trash_bytes, 30 * MIB);
+    let (block, ino) = (NO_ROOM, Ino::ROOT);
+    let refused =
+        BlockUsage { block, volume: VOLUME, ino, read_bytes: 0, remote_bytes: 0, written_bytes: 0, written_for: None };
+    for (dead_mib, trash_mib) in [(50, 0), (10, 30)] {
+        assert_eq!(need(&mut world, with_dead(dead_mib), 3).trash_bytes, 0);
+        world.planner.note_writes(&[refused]);
+        assert_eq!(world.planner.watch_space()[0].need.unwrap().trash_bytes, trash_mib * MIB);
+    }
     assert_eq!(hazard(&world), "");
 }
 

@@ -36,6 +36,7 @@ const REPORT_DELAY: Duration = Duration::from_secs(3);
 /// A backup is missing when attempts have failed for this long, or one has gone on for this long.
 const FAILING_FOR: Duration = Duration::from_secs(10);
 const RUNNING_FOR: Duration = Duration::from_secs(900);
+const SUCCESSOR_WAIT: Duration = Duration::from_secs(20);
 const NODES_ASKED_AT_ONCE: usize = 32;
 
 #[derive(Default)]
@@ -92,6 +93,25 @@ pub async fn save(shared: &Arc<Shared>) -> anyhow::Result<(String, Backup)> {
         store(shared, &nodes, &name).await.map(|backup| (name, backup))
     };
     saved.await.context("the catalog that it replaces cannot be saved")
+}
+
+/// Waits a while for a backup to follow the one that a restore saved, so that the latest is of the catalog that serves.
+pub async fn await_successor(shared: &Arc<Shared>) {
+    let is_due = |nodes: Arc<Nodes>| {
+        let follows_restore = is_saved(choice::latest(&nodes.keepers)) || is_saved(&shared.catalog.last_backup_name());
+        follows_restore && nodes.keepers.iter().any(|keeper| keeper.takes_more)
+    };
+    let made = async {
+        let mut has_waited = false;
+        while survey(shared).await.is_none_or(is_due) {
+            has_waited = true;
+            sleep(POLL / 4).await;
+        }
+        if has_waited {
+            drop(shared.transfers.backups.turn.lock().await);
+        }
+    };
+    let _ = timeout(SUCCESSOR_WAIT, made).await;
 }
 
 async fn back_up(shared: &Arc<Shared>, nodes: Arc<Nodes>) -> anyhow::Result<()> {
@@ -181,6 +201,7 @@ pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
 
 /// Oldest first. A node that does not answer is left out.
 pub async fn list(shared: &Arc<Shared>) -> Result<Vec<StoredBackup>, CallError> {
+    await_successor(shared).await;
     let nodes = await_survey(shared).await?;
     let size = |path: PathBuf| path.metadata().map_or(0, |found| found.len());
     let waiting = shared.blocking(move |shared| {

@@ -139,6 +139,7 @@ pub async fn drive(shared: Arc<Shared>) {
             () = sleep_until(next_poll.into()) => {}
         }
         let began = Instant::now();
+        findings.awaits_trash = !giving_up.is_empty();
         let refresh = |shared: &Shared| (findings.refresh(shared), shared.state.lock().planner.take_compacted());
         let compacted;
         (findings, compacted) = shared.blocking(refresh).await;

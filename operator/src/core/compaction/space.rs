@@ -25,6 +25,8 @@ pub struct Findings {
     pub dead_bytes: BTreeMap<Scope, u64>,
     /// The volumes whose trash is to go, and how much of it.
     pub trash: Vec<(Vec<VolumeId>, u64)>,
+    /// Trash has just been given up, and may not show as dead bytes yet.
+    pub awaits_trash: bool,
     /// Writers may be waiting for space that is being freed.
     pub is_pressed: bool,
 }
@@ -50,7 +52,8 @@ impl Findings {
         };
         for (task, &dying_bytes) in short.iter().zip(&dying) {
             let Some(&dead_bytes) = self.dead_bytes.get(&task.scope) else { continue };
-            let trash_bytes = trash_of(planner, task).iter().map(|id| trash[id]).sum();
+            let trash_bytes =
+                trash_of(planner, task).iter().map(|id| trash[id]).sum::<u64>().max(self.awaits_trash.into());
             let keeps_replaced = catalog.keeps_blocks_for().is_some();
             planner.set_reclaimable(&task.scope, Reclaimable { dead_bytes, dying_bytes, trash_bytes, keeps_replaced });
         }
