@@ -180,6 +180,12 @@ impl Cluster {
         let nodes = (1..=self.plan.nodes.len()).map(|node| self.start_node(node)).collect::<Result<_, _>>()?;
         let mounts = self.mounts.insert(Mounts::new(client.clone(), nodes)).clone();
         self.await_nodes(&client).await;
+        let status = client.call(admin::Status).await?;
+        let is_in_use = status.nodes.iter().flat_map(|node| &node.devices).any(|device| device.failure.is_none());
+        // The catalog was lost. A new volume would stand in the way of restoring it.
+        if let Some(hazard) = status.hazards.iter().find(|hazard| !is_in_use && hazard.kind == "ForeignDevice") {
+            bail!("{}", hazard.message);
+        }
         let mut names: Vec<String> = volumes.into_iter().filter(|v| !v.snapshot).map(|volume| volume.name).collect();
         if names.is_empty() {
             let (name, policy, size_bytes) = (DEFAULT_NAME.to_owned(), DEFAULT_NAME.to_owned(), DEFAULT_VOLUME_BYTES);
