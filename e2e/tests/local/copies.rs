@@ -177,6 +177,22 @@ fn a_mistyped_path_and_a_foreign_disk_take_no_data_and_stop_nothing() {
 }
 
 #[test]
+fn a_cluster_whose_catalog_was_lost_says_so_and_leaves_its_devices_untouched() {
+    let cluster = Cluster::builder().nodes(1).start();
+    let backup = cluster.scratch().path().join("backup").display().to_string();
+    replicated(&cluster, "file", 1);
+    cluster.drover(&["catalog", "backup", &backup]).succeeds();
+    cluster.stop();
+    let before = files::describe(&cluster.disks(1));
+    fs::remove_dir_all(cluster.home(Member::Operator).join("catalog")).unwrap();
+    assert!(crate::up::sentence(&mut cluster.up()).contains("restore that catalog"));
+    assert_eq!(files::describe(&cluster.disks(1)), before);
+    cluster.drover(&["catalog", "restore", &backup]).succeeds();
+    cluster.start_again();
+    files::check(&cluster.mount(1).join("file"), 1, MIB);
+}
+
+#[test]
 fn a_second_machine_with_a_nodes_name_waits_until_the_first_is_gone_and_yields_when_it_returns() {
     let cluster = Cluster::builder().operator_args(&["--node-timeout=5"]).start();
     let copies = replicated(&cluster, "file", 1);
