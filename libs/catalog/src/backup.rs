@@ -235,8 +235,8 @@ impl Catalog {
         self.shared.change(Live::release_kept).await
     }
 
-    /// Has nodes send what they hold of every volume, and holds new changes back until the guard is dropped. It does not
-    /// wait long for a node that is silent.
+    /// Has nodes send what they hold of every volume, and holds new changes back until the guard is dropped. It does
+    /// not wait long for a node that is silent.
     pub async fn hold_still(&self) -> Result<impl Send + use<'_>, Error> {
         let freeze = |live: &mut Live| {
             let mut mounted: Vec<VolumeId> = live.db.sessions.values().map(|session| session.volume).collect();

@@ -14,7 +14,7 @@ pub struct Advice {
     /// The operator has just started, and cannot say yet whether a full pool will have room again.
     pub unsure: bool,
     pub reclaiming: Vec<Reclaiming>,
-    /// The blocks that compactions have made, until those that they replace are gone. They lie in the devices' reserves.
+    /// The blocks that compactions have made, until those that they replace are gone. They lie in the reserves.
     pub compacted: Vec<BlockId>,
     /// Orders come only in answer to heartbeats, so while writers wait for them, agents are to report this often.
     pub heartbeat: Option<Duration>,

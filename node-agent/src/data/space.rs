@@ -1,4 +1,4 @@
-//! Follows the operator's advice on pools that are short of space: writers are slowed, and wait for room that is coming.
+//! Follows the operator's advice on pools that are short of space: writers are slowed, and wait for room.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -75,7 +75,7 @@ impl Catalog {
         })
     }
 
-    /// As [`Self::plan_compactions`], within the pools' room. A search for a shortage always reads every extent of its volumes.
+    /// As [`Self::plan_compactions`], within the pools' room. For a shortage it always reads the extents.
     pub async fn search_compactions(&self, mut search: Search) -> Result<Found, Error> {
         let (began, is_short) = (Instant::now(), search.allowances.iter().any(|it| it.shortage.is_some()));
         let seen = self.shared.read(|live| {
