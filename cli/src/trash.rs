@@ -32,13 +32,13 @@ enum Action {
         volume: String,
         /// From the root of the volume.
         path: OsString,
-        /// Also brings back what was deleted there more than a minute before the rest.
+        /// Also brings back what was deleted there before the last slip.
         #[arg(long)]
         all: bool,
     },
-    /// Gives up a volume's deleted files for good, and any deleted volumes of that name.
+    /// Gives up a volume's deleted files for good, or a deleted volume.
     Empty {
-        /// A volume's name, or `namespace/claim`.
+        /// A volume's name, or `namespace/claim`. For a deleted one, its id too.
         volume: String,
     },
 }
@@ -59,14 +59,15 @@ pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
                 text += &format!("\n{} left in the trash, as other files have their names", done.in_the_way);
             }
             if done.older > 0 {
-                text += &format!("\n{} left in the trash, as they were deleted earlier: see --all", done.older);
+                text += &format!("\n{} left in the trash, as they were deleted earlier", done.older);
+                text += if all { " than others of their names" } else { ": see --all" };
             }
             cx.print(&done, || text)
         }
         Action::Empty { volume } => {
             let volume = match cx.volume_name(&volume).await {
                 Ok(name) => name,
-                Err(unbound) => find_deleted(&volume, cx).await?.ok_or(unbound)?.name,
+                Err(unbound) => find_deleted(&volume, cx).await?.ok_or(unbound)?.id.to_string(),
             };
             let bytes = cx.call(EmptyTrash { volume: volume.clone() }).await?;
             cx.print(&json!({"bytes": bytes}), || format!("the trash of {volume} gave up {}B", format_bytes(bytes)))

@@ -4,6 +4,7 @@ mod undelete;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 
 use anyhow::{Context as _, bail, ensure};
 use drover_model::{format_bytes, parse_quantity};
@@ -115,6 +116,9 @@ pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
             let volume = find(&name).await?;
             let refusal = format!("{name:?} was made for the claim {}: delete that, or give --force", claim(&volume));
             ensure!(force || volume.claim.is_none(), refusal);
+            if let Some(pid) = cx.local().filter(|_| !force).and_then(|layout| working_in(&layout.dir, &volume.name)) {
+                bail!("{name:?} is in use as the working directory of process {pid}: leave it, or give --force");
+            }
             cx.call(DeleteVolume { name: volume.name.clone(), force }).await?;
             if let Some(layout) = cx.local() {
                 layout.settle_mounts().await.context("the volume is deleted, but is not unmounted everywhere")?;
@@ -134,6 +138,16 @@ async fn create(request: CreateVolume, cx: &Context) -> anyhow::Result<()> {
     let text = announce(&volume, "created", cx).await?;
     drop(spinner);
     cx.print(&volume, || text)
+}
+
+/// A process whose working directory is in a mount of a local cluster's volume. FUSE does not tell the agent of those.
+fn working_in(cluster: &Path, volume: &str) -> Option<u32> {
+    let (cluster, mount) = (cluster.canonicalize().ok()?, Path::new("mnt").join(volume));
+    std::fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let (pid, dir) = (process.file_name().to_str()?.parse().ok()?, process.path().join("cwd").read_link().ok()?);
+        let mut below = dir.strip_prefix(&cluster).ok()?.components();
+        below.next().filter(|_| below.as_path().starts_with(&mount)).map(|_| pid)
+    })
 }
 
 /// Says what was `done` to a volume, once a local cluster has it mounted.

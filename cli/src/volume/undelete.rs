@@ -1,6 +1,6 @@
 //! `drover volume undelete`.
 
-use anyhow::{Context as _, bail};
+use anyhow::{Context as _, ensure};
 use drover_crds::{CSI_DRIVER, POLICY_ANNOTATION};
 use drover_model::ClaimRef;
 use drover_proto::admin::FindVolume;
@@ -52,12 +52,18 @@ pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
 async fn make_claim(volume: &DeletedVolume, ClaimRef { namespace, name }: &ClaimRef) -> anyhow::Result<()> {
     let (client, bound) = (Client::try_default().await?, format!("drover-{}", volume.id));
     let claims = Api::<PersistentVolumeClaim>::namespaced(client.clone(), namespace);
-    let existing = claims.get_opt(name).await?;
-    if existing.iter().any(|claim| claim.spec.as_ref().and_then(|spec| spec.volume_name.as_ref()) != Some(&bound)) {
-        bail!("it exists already: delete it, or name another with --claim");
+    let (existing, volumes) = (claims.get_opt(name).await?, Api::<PersistentVolume>::all(client.clone()));
+    if let Some(claim) = &existing {
+        let named = claim.spec.as_ref().and_then(|spec| spec.volume_name.as_deref()).filter(|name| !name.is_empty());
+        let found = if let Some(named) = named { volumes.get_opt(named).await? } else { None };
+        // The volume was deleted from under its claim.
+        if found.and_then(|found| found.spec?.csi).is_some_and(|csi| csi.volume_handle == volume.id.to_string()) {
+            return Ok(());
+        }
+        ensure!(named == Some(&bound), "it exists already: delete it, or name another with --claim");
     }
     let policy_of = |class: &StorageClass| class.parameters.as_ref().and_then(|given| given.get("policy").cloned());
-    let classes = Api::<StorageClass>::all(client.clone()).list(&Default::default()).await?;
+    let classes = Api::<StorageClass>::all(client).list(&Default::default()).await?;
     let ours = classes.into_iter().filter(|class| class.provisioner == CSI_DRIVER);
     let class = ours.min_by_key(|class| policy_of(class).as_ref() != Some(&volume.policy));
     let (class_name, size) =
@@ -87,8 +93,6 @@ async fn make_claim(volume: &DeletedVolume, ClaimRef { namespace, name }: &Claim
             "storageClassName": class_name,
         },
     });
-    match Api::<PersistentVolume>::all(client).create(&Default::default(), &serde_json::from_value(persistent)?).await {
-        Err(kube::Error::Api(status)) if status.is_already_exists() && existing.is_some() => Ok(()),
-        created => Ok(created.map(drop)?),
-    }
+    volumes.create(&Default::default(), &serde_json::from_value(persistent)?).await?;
+    Ok(())
 }

@@ -103,6 +103,22 @@ fn a_restore_takes_the_latest_of_each_name_and_replaces_nothing() {
 }
 
 #[test]
+fn a_restore_leaves_what_a_job_removed_as_it_went_unless_all_is_asked_for() {
+    let cluster = Cluster::start();
+    let [first, second, _] = cluster.mounts();
+    shell(
+        &first,
+        "mkdir run; : >run/early; rm -r run; mkdir run run/0; for n in $(seq 8); do mkdir run/$n; : >run/$n/weights; rm -r run/$((n - 1)); done",
+    );
+    shell(&first, ": >run/done; rm -r run");
+    assert_eq!(restore(&cluster, "run")["restored"], 4);
+    assert_eq!(files::names(second.join("run")), ["8", "done"]);
+    shell(&first, "rm -r run");
+    assert_eq!(cluster.json(&["trash", "restore", "default", "run", "--all"])["older"], 0);
+    assert!(files::names(second.join("run")).len() == 11 && trashed(&cluster, "default").is_empty());
+}
+
+#[test]
 fn the_trash_counts_against_no_claim_and_lasts_as_long_as_the_policy_says() {
     let cluster = Cluster::start();
     cluster.policy("own", "trash: 1h");
@@ -132,6 +148,9 @@ fn a_volume_in_use_is_deleted_only_by_force_and_comes_back_with_its_copies_kept_
     cluster.create_volume("work", "1Gi", "default");
     files::write_synced(&cluster.volume(1, "work").join("file"), 1, 3 * MIB);
     cluster.wait_copies("work", "/file", 3);
+    let mut dweller = Command::new("sleep").arg("600").current_dir(cluster.volume(3, "work")).spawn().unwrap();
+    assert!(sentence(&mut cluster.drover(&["volume", "delete", "work"])).contains("working directory"));
+    dweller.kill().and_then(|()| dweller.wait()).unwrap();
     let log = files::open(cluster.volume(2, "work").join("log"));
     log.write_all_at(b"running", 0).unwrap();
     assert!(sentence(&mut cluster.drover(&["volume", "delete", "work"])).contains("in use by programs on node-2"));
@@ -147,6 +166,7 @@ fn a_volume_in_use_is_deleted_only_by_force_and_comes_back_with_its_copies_kept_
     cluster.wait_status("the deleted volume to be repaired", |status| copies(status) > 0);
 
     cluster.create_volume("work", "1Gi", "default");
+    cluster.drover(&["trash", "empty", "work"]).succeeds();
     assert!(sentence(&mut cluster.drover(&["volume", "undelete", "work"])).contains("--as"));
     cluster.drover(&["volume", "undelete", "work", "--as", "old"]).succeeds();
     files::check(&cluster.volume(3, "old").join("file"), 1, 3 * MIB);

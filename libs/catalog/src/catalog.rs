@@ -135,13 +135,19 @@ impl Catalog {
 
     /// Volumes and snapshots, by name.
     pub fn volumes(&self) -> Vec<VolumeInfo> {
-        let mut all: Vec<VolumeInfo> = Vec::new();
+        self.in_turns(|live, last| {
+            let after = last.map_or(Bound::Unbounded, |last| Bound::Excluded(last.name.as_str()));
+            live.db.names.range::<str, _>((after, Bound::Unbounded)).map(|(_, &id)| id).take(VOLUMES_PER_TURN).collect()
+        })
+    }
+
+    /// Describes volumes a few at a time, so that sessions get their turns. `next` names those that follow the last.
+    fn in_turns(&self, next: impl Fn(&Live, Option<&VolumeInfo>) -> Vec<VolumeId>) -> Vec<VolumeInfo> {
+        let mut all = Vec::new();
         loop {
-            let after = all.last().map_or(Bound::Unbounded, |last| Bound::Excluded(last.name.as_str()));
-            let page: Vec<_> = self.shared.read(|live| {
-                let names = live.db.names.range::<str, _>((after, Bound::Unbounded));
-                names.take(VOLUMES_PER_TURN).filter_map(|(_, &id)| live.volume_info(id)).collect()
-            });
+            let describe =
+                |live: &Live| next(live, all.last()).into_iter().filter_map(|id| live.volume_info(id)).collect();
+            let page: Vec<_> = self.shared.read(describe);
             let is_last = page.len() < VOLUMES_PER_TURN;
             all.extend(page);
             if is_last {
@@ -162,11 +168,12 @@ impl Catalog {
     /// The volumes and snapshots whose blocks are to be kept, so those in the trash too. `None` if they are as they
     /// were at `version`, which it brings up to date.
     pub fn kept_volumes(&self, version: &mut Option<u64>) -> Option<Vec<VolumeInfo>> {
-        self.shared.read(|live| {
-            let kept = live.db.volumes.iter().filter(|(_, volume)| volume.standing.fate != Fate::Bin);
-            (version.replace(live.volumes_version) != *version)
-                .then(|| kept.filter_map(|(&id, _)| live.volume_info(id)).collect())
-        })
+        let next = |live: &Live, last: Option<&VolumeInfo>| {
+            let later =
+                live.db.volumes.range((last.map_or(Bound::Unbounded, |it| Bound::Excluded(it.id)), Bound::Unbounded));
+            later.filter(|(_, it)| it.standing.fate != Fate::Bin).map(|(&id, _)| id).take(VOLUMES_PER_TURN).collect()
+        };
+        (version.replace(self.shared.read(|live| live.volumes_version)) != *version).then(|| self.in_turns(next))
     }
 
     /// A volume's files as they are now, to be read at leisure with no lock held. It shares memory with the catalog.

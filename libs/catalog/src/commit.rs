@@ -5,7 +5,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use drover_model::VolumeId;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{oneshot, watch};
 
 use crate::db::Db;
@@ -225,6 +225,8 @@ impl Shared {
                 shared.run(&mut guarded, Live::handle_tick);
             }
             shared.wake_ticker.wait_for(&mut guarded, shared.tick_period());
+            let discarded = std::mem::take(&mut guarded.live.discarded);
+            MutexGuard::unlocked(&mut guarded, || drop(discarded));
         }
     }
 }

@@ -49,7 +49,7 @@ pub struct Restored {
     pub older: u64,
 }
 
-/// Gives up a volume's deleted files, and the deleted volumes of that name. It is answered with their bytes.
+/// Gives up a volume's deleted files, or else the deleted volumes with that name or id. The reply is their bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct EmptyTrash {
     pub volume: String,

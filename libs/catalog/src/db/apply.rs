@@ -3,7 +3,7 @@
 use drover_model::{BlockId, Change, ClientId, Ino, Mutation, NameSeed, VolumeId};
 
 use super::blocks::Ledger;
-use super::trash::bin_of;
+use super::trash::{Removal, bin_of};
 use super::{COMPACTOR, Db, Fate, Files, Record, Session, Standing, Volume, VolumeSpec, secret};
 use crate::Error;
 
@@ -186,7 +186,11 @@ impl Db {
                 Change::SetEntry { dir, name, ino } => {
                     let removed = files.set_entry(*dir, name, *ino).filter(|old| !is_moved(old.ino));
                     if let Some(old) = removed.filter(|_| self.counters.retention.contains_key(&spec.policy)) {
-                        trash.note(self.counters.removals, *dir, old, self.counters.clock);
+                        let (at, entries) = (self.counters.clock, files.inodes.get(*dir).map_or(0, |attr| attr.size));
+                        trash.note(
+                            self.counters.removals,
+                            Removal { dir: *dir, name: old.name, ino: old.ino, at, entries },
+                        );
                         self.counters.removals = self.counters.removals.saturating_add(1);
                     }
                 }

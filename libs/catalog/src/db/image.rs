@@ -184,6 +184,7 @@ impl Reader {
         let mut db = self.db.filter(|_| whole).ok_or_else(|| Error::Damaged("its image is cut short".into()))?;
         self.migration.finish(&mut db);
         std::mem::take(&mut db.volumes).into_iter().for_each(|(id, volume)| db.add_volume(id, volume));
+        db.weigh_bins();
         Ok(db)
     }
 

@@ -8,7 +8,7 @@ use drover_model::{Attr, BlockId, Extent, Ino, Timestamp, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::apply::missing;
-use super::files::{Entry, Files};
+use super::files::{Files, xattr_bytes};
 use super::{Db, Fate, Standing, Volume, VolumeSpec};
 use crate::Error;
 use crate::paged::PagedMap;
@@ -26,6 +26,8 @@ pub struct Removal {
     pub ino: Ino,
     /// By the catalog's clock.
     pub at: u64,
+    /// How many entries the directory had before. It falls from one removal to the next unless names were added between.
+    pub entries: u64,
 }
 
 impl Removal {
@@ -40,6 +42,17 @@ pub struct Trash {
     pub removals: PagedMap<u64, Removal>,
     /// For each inode, how many removals of its names can be undone.
     pub holds: PagedMap<Ino, u64>,
+    /// The [`bulk`] of the inodes in the bin.
+    bulk: usize,
+}
+
+/// Memory is weighed in what an extent takes. This is what a name and its inode take.
+pub const NAME_WEIGHT: usize = 10;
+
+/// The weight of an inode's extended attributes and link target, if they are large.
+fn bulk(files: &Files, ino: Ino) -> usize {
+    let bytes = xattr_bytes(files.xattrs_of(ino)) as usize + files.targets.get(ino).map_or(0, |target| target.len());
+    bytes / 256 * 8
 }
 
 /// Brings the name of a removal back, in `dir`. `ino` is the inode itself if that still has a name, a directory that
@@ -75,9 +88,9 @@ impl Trash {
         self.removals.iter().next()
     }
 
-    pub(super) fn note(&mut self, number: u64, dir: Ino, Entry { name, ino }: Entry, at: u64) {
-        self.removals.insert(number, Removal { dir, name, ino, at });
-        self.holds.insert(ino, self.holds.get(ino).map_or(1, |holds| holds.saturating_add(1)));
+    pub(super) fn note(&mut self, number: u64, removal: Removal) {
+        self.holds.insert(removal.ino, self.holds.get(removal.ino).map_or(1, |holds| holds.saturating_add(1)));
+        self.removals.insert(number, removal);
     }
 }
 
@@ -98,6 +111,29 @@ impl Db {
     /// For how many seconds what is deleted of a volume is kept.
     pub fn retention(&self, volume: &Volume) -> u64 {
         self.counters.retention.get(&volume.spec.policy).copied().unwrap_or(0)
+    }
+
+    /// Works out what an image does not hold.
+    pub(super) fn weigh_bins(&mut self) {
+        let bins = self.volumes.iter().filter(|(_, volume)| volume.standing.fate == Fate::Bin);
+        let weigh = |files: &Files| files.inodes.iter().map(|&(ino, _)| bulk(files, ino)).sum();
+        for (id, bulk) in bins.map(|(&id, bin)| (bin_of(id), weigh(&bin.files))).collect::<Vec<_>>() {
+            self.volumes.get_mut(&id).into_iter().for_each(|volume| volume.trash.bulk = bulk);
+        }
+    }
+
+    /// The memory that a volume's trash takes.
+    pub fn trash_weight(&self, id: VolumeId, trash: &Trash) -> usize {
+        match trash.removals.len() {
+            0 => 0,
+            names => names * NAME_WEIGHT + trash.bulk + self.bin(id).map_or(0, |bin| bin.files.extents.len()),
+        }
+    }
+
+    /// A removal's part of that.
+    pub fn removed_weight(&self, volume: VolumeId, removal: &Removal) -> usize {
+        let weigh = |files| bulk(files, removal.ino) + files.overlapping(removal.ino, 0..u64::MAX).count();
+        NAME_WEIGHT + self.bin(volume).map_or(0, |bin| weigh(&bin.files))
     }
 
     /// What giving up a removal takes out of the trash.
@@ -124,6 +160,7 @@ impl Db {
     pub(super) fn keep_in_bin(&mut self, id: VolumeId, ino: Ino, touched: &mut Vec<BlockId>) {
         let Some(volume) = self.volumes.get(&id).filter(|volume| volume.trash.holds.contains(ino)) else { return };
         let Some(content) = Content::of(&volume.files, ino) else { return };
+        let added = bulk(&volume.files, ino);
         if !self.volumes.contains_key(&bin_of(id)) {
             let spec = VolumeSpec { snapshot: true, claim: None, source: None, ..volume.spec.clone() };
             let files = Files { seed: volume.files.seed, ..Files::default() };
@@ -131,6 +168,7 @@ impl Db {
             self.add_volume(bin_of(id), Volume { standing, ..Volume::new(spec, files, 0) });
         }
         self.put_content(bin_of(id), ino, content, touched);
+        self.volumes.get_mut(&id).into_iter().for_each(|volume| volume.trash.bulk += added);
     }
 
     /// Lets go of the inode of a removal that is given up or undone.
@@ -142,7 +180,9 @@ impl Db {
             && let Some(bin) = self.volumes.get_mut(&bin_of(id))
         {
             let (files, mut ledger) = bin.ledger(bin_of(id), &mut self.blocks, touched);
+            let freed = bulk(files, ino);
             files.free(ino, |span| ledger.release(span));
+            self.volumes.get_mut(&id).into_iter().for_each(|it| it.trash.bulk = it.trash.bulk.saturating_sub(freed));
         }
     }
 

@@ -5,6 +5,7 @@ use drover_proto::session::{BlockCommit, Hello};
 
 use super::*;
 use crate::db::image;
+use crate::db::trash::NAME_WEIGHT;
 
 const VOLUME: VolumeId = VolumeId(1);
 const CLIENT: ClientId = ClientId(1);
@@ -92,9 +93,11 @@ fn a_snapshot_of_many_blocks_changes_no_record_and_its_deletion_frees_them_in_st
     (1..4).for_each(|id| live.delete_volume(VolumeId(id), true).unwrap());
     pass(&mut live, 10);
     assert_eq!(live.db.blocks.len(), BLOCKS as usize);
-    live.delete_volume(VolumeId(4), true).unwrap();
+    live.log(Record::Retention { policy: "default".into(), seconds: 1000 }).unwrap();
+    live.delete_volume(VolumeId(4), false).unwrap();
+    assert!(live.give_up_oldest(&[VolumeId(4)], 1).bytes >= BLOCKS && live.is_freeing_space());
     pass(&mut live, 10);
-    assert!(table.iter().all(|&(id, _)| live.is_garbage(id)));
+    assert!(!live.is_freeing_space() && table.iter().all(|&(id, _)| live.is_garbage(id)));
 }
 
 #[test]
@@ -102,7 +105,7 @@ fn scratch_files_do_not_grow_the_catalog_for_ever_and_push_out_only_their_own() 
     let (mut live, scratch) = (started(), VolumeId(2));
     add(&mut live, scratch.0, None);
     live.log(Record::Retention { policy: "default".into(), seconds: 1000 }).unwrap();
-    live.trash.spare_removals = 100;
+    live.trash.spare_weight = 100 * NAME_WEIGHT;
     write(&mut live, VOLUME, |_| (1..=500).flat_map(|serial| create(serial).1).collect());
     pass(&mut live, 2);
     write(&mut live, VOLUME, |_| (1..=50).flat_map(remove).collect());
@@ -118,6 +121,25 @@ fn scratch_files_do_not_grow_the_catalog_for_ever_and_push_out_only_their_own() 
     assert_eq!(kept(&live), [500, 100]);
     pass(&mut live, 20);
     assert_eq!((kept(&live), live.trash_bytes(VOLUME)), ([0, 0], 0));
+}
+
+#[test]
+fn large_attributes_weigh_in_the_trash_also_after_a_restart() {
+    let mut live = started();
+    live.log(Record::Retention { policy: "default".into(), seconds: 1000 }).unwrap();
+    let labelled = |serial| {
+        let (ino, made) = create(serial);
+        let set = |name: &[u8]| Change::SetXattr { ino, name: name.into(), value: Some(vec![0; 16_000].into()) };
+        [made, [set(b"user.a"), set(b"user.b")], remove(serial)]
+    };
+    write(&mut live, VOLUME, |_| (1..=50).flat_map(labelled).flatten().collect());
+    pass(&mut live, 5);
+    let mut reader = image::Reader::default();
+    image::write(&live.db, 1 << 16, |chunk| reader.feed(chunk)).unwrap();
+    let mut live = Live::new(reader.finish().unwrap(), Config::default()).unwrap();
+    live.trash.spare_weight = 1050 * NAME_WEIGHT;
+    pass(&mut live, 2);
+    assert_eq!(live.db.volumes[&VOLUME].trash.removals.len(), 10);
 }
 
 #[test]

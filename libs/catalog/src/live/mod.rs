@@ -33,7 +33,7 @@ pub use self::session::Link;
 pub use self::trash::GivenUp;
 use crate::compact::Planning;
 use crate::db::trash::bin_of;
-use crate::db::{COMPACTOR, Db, IdSet, Record, VolumeSpec, secret};
+use crate::db::{COMPACTOR, Db, IdSet, Record, Volume, VolumeSpec, secret};
 use crate::lease::{Leases, Ticket};
 use crate::metrics::METRICS;
 use crate::store::MAX_RECORD_BYTES;
@@ -131,6 +131,8 @@ pub struct Live {
     next_block_id: u64,
     trash: trash::Keeping,
     sweep: users::Sweep,
+    /// Deleted volumes, whose memory is to be freed with no lock held.
+    pub discarded: Vec<Volume>,
     /// Grows whenever a volume is made, changed or deleted.
     pub volumes_version: u64,
 }
@@ -155,6 +157,7 @@ impl Live {
             next_block_id: 0,
             trash: trash::Keeping::of(&db),
             sweep: users::Sweep::default(),
+            discarded: Vec::new(),
             volumes_version: 0,
             db,
         };
@@ -346,10 +349,11 @@ impl Live {
             clients.into_iter().filter_map(|client| self.remove_session(client, "deleted")).collect();
         if for_good {
             let parts = [volume, bin_of(volume)].into_iter().filter_map(|id| self.db.volumes.get(&id));
-            let uses: Vec<_> = parts.map(|part| (part.files.family(), part.uses.clone())).collect();
+            let parts: Vec<_> = parts.cloned().collect();
             self.log(Record::DeleteVolume { volume })?;
             self.volumes.remove(&bin_of(volume));
-            uses.into_iter().for_each(|(family, uses)| self.review_users(family, uses));
+            parts.iter().for_each(|part| self.review_users(part.files.family(), part.uses.clone()));
+            self.discarded.extend(parts);
         } else {
             self.log(Record::TrashVolume { volume })?;
             self.volumes.insert(volume, VolumeState::default());

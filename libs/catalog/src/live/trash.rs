@@ -6,14 +6,14 @@ use std::collections::BinaryHeap;
 use drover_model::VolumeId;
 
 use super::Live;
-use crate::db::trash::Removal;
+use crate::db::trash::{NAME_WEIGHT, Removal};
 use crate::db::{Db, Fate, Record, Volume};
 
 /// The most removals, and volumes, that are given up with the lock held once.
 const REMOVALS_PER_STEP: usize = 16_384;
 const REMOVALS_PER_VOLUME: usize = 256;
-/// The trash may make the catalog hold this many more names than it has held before.
-const SPARE_REMOVALS: usize = 1_000_000;
+/// The trash may make the catalog take this much more memory than volumes have taken before.
+const SPARE_WEIGHT: usize = 1_000_000 * NAME_WEIGHT;
 const MAX_DELETED_VOLUMES: usize = 10_000;
 /// The clock is stored at least this often. A crash loses the rest, which only keeps the trash longer.
 const CLOCK_SECONDS: u64 = 60;
@@ -23,16 +23,16 @@ pub struct Keeping {
     opened: u64,
     /// When to look next.
     due: u64,
-    /// The most names that volumes have had at once.
+    /// The most that volumes have weighed at once.
     peak: usize,
-    pub spare_removals: usize,
+    pub spare_weight: usize,
 }
 
-/// The names in volumes, and in their trash. Snapshots add next to no memory.
-fn count_names(db: &Db) -> (usize, usize) {
-    let volumes = db.volumes.values().filter(|volume| !volume.spec.snapshot);
-    volumes.fold((0, 0), |(live, removed), volume| {
-        (live + volume.files.entries.len(), removed + volume.trash.removals.len())
+/// The weight of the volumes, and of their trash. Snapshots add next to no memory.
+fn weigh(db: &Db) -> (usize, usize) {
+    let volumes = db.volumes.iter().filter(|(_, volume)| !volume.spec.snapshot);
+    volumes.fold((0, 0), |(live, removed), (&id, Volume { files, trash, .. })| {
+        (live + files.entries.len() * NAME_WEIGHT + files.extents.len(), removed + db.trash_weight(id, trash))
     })
 }
 
@@ -44,9 +44,9 @@ fn oldest(volume: &Volume) -> Option<u64> {
 
 impl Keeping {
     pub fn of(db: &Db) -> Self {
-        let (live, removed) = count_names(db);
-        let peak = live + removed.saturating_sub(SPARE_REMOVALS);
-        Self { opened: db.counters.clock, due: 0, peak, spare_removals: SPARE_REMOVALS }
+        let (live, removed) = weigh(db);
+        let peak = live + removed.saturating_sub(SPARE_WEIGHT);
+        Self { opened: db.counters.clock, due: 0, peak, spare_weight: SPARE_WEIGHT }
     }
 }
 
@@ -54,6 +54,7 @@ impl Keeping {
 #[derive(Default)]
 pub struct GivenUp {
     removals: usize,
+    weight: usize,
     pub bytes: u64,
 }
 
@@ -98,6 +99,7 @@ impl Live {
             }
             (step.removals, end) = (step.removals + 1, Some(number + 1));
             step.bytes = step.bytes.saturating_add(self.db.removed_bytes(id, removal));
+            step.weight += self.db.removed_weight(id, removal);
         }
         end.into_iter().for_each(|end| self.log_own(Record::Purge { volume: id, end }));
     }
@@ -113,15 +115,21 @@ impl Live {
         }
     }
 
+    /// Whether space is on its way that nothing counts yet. More trash need not go for it.
+    pub fn is_freeing_space(&self) -> bool {
+        self.sweep.frees_space
+    }
+
     /// Gives up about `bytes` of the trash of `volumes`, the oldest first, or as much as one step may.
     pub fn give_up_oldest(&mut self, volumes: &[VolumeId], bytes: u64) -> GivenUp {
         let turn = |live: &Self, id| Some(Reverse((oldest(live.db.volumes.get(&id)?)?, id)));
         let mut queue: BinaryHeap<_> = volumes.iter().filter_map(|&id| turn(self, id)).collect();
-        let mut step = GivenUp::default();
+        let (mut step, asked) = (GivenUp::default(), self.sweep.asked);
         while let Some(Reverse((at, id))) = queue.pop().filter(|_| step.bytes < bytes && !step.is_full()) {
             self.give_up(id, queue.peek().map_or(u64::MAX, |Reverse((next, _))| at.max(*next)), bytes, &mut step);
             queue.extend(turn(self, id));
         }
+        self.sweep.frees_space |= self.sweep.asked != asked;
         step
     }
 
@@ -153,14 +161,14 @@ impl Live {
                 }
             }
         }
-        let (live, removed) = count_names(&self.db);
+        let (live, removed) = weigh(&self.db);
         self.trash.peak = self.trash.peak.max(live);
-        let excess = (live + removed).saturating_sub(self.trash.peak + self.trash.spare_removals);
+        let excess = (live + removed).saturating_sub(self.trash.peak + self.trash.spare_weight);
         // From the volume that has the most, so that one job's scratch files push out nobody else's slip.
-        let fullest = || self.db.volumes.iter().max_by_key(|(_, volume)| volume.trash.removals.len());
+        let fullest = || self.db.volumes.iter().max_by_key(|&(&id, volume)| self.db.trash_weight(id, &volume.trash));
         if let Some((&id, _)) = (excess > 0).then(fullest).flatten() {
-            let end = step.removals + excess;
-            self.purge(id, &mut step, |_, _, step| step.removals < end);
+            let end = step.weight + excess;
+            self.purge(id, &mut step, |_, _, step| step.weight < end);
         }
         self.trash.due = now + u64::from(!step.is_full());
     }

@@ -19,7 +19,12 @@ pub struct Sweep {
     families: FxHashSet<Family>,
     next: BlockId,
     waiting: FxHashSet<Family>,
-    asked: Position,
+    /// The record that last asked for a pass.
+    pub asked: Position,
+    /// A volume was given up for its space, and not all of its blocks are known to be dead yet.
+    pub frees_space: bool,
+    /// That was so when the pass under way began.
+    began_freeing: bool,
 }
 
 impl Live {
@@ -40,6 +45,7 @@ impl Live {
                 return;
             }
             (self.sweep.families, self.sweep.next) = (std::mem::take(&mut self.sweep.waiting), BlockId(0));
+            self.sweep.began_freeing = self.sweep.frees_space;
         }
         let (mut dead, mut lookups, mut next) = (Vec::new(), 0, None);
         for (passed, (id, block)) in self.db.blocks.starting_at(self.sweep.next).enumerate() {
@@ -54,7 +60,10 @@ impl Live {
         }
         match next {
             Some(next) => self.sweep.next = next,
-            None => self.sweep.families.clear(),
+            None => {
+                self.sweep.families.clear();
+                self.sweep.frees_space &= !std::mem::replace(&mut self.sweep.began_freeing, false);
+            }
         }
         self.note_blocks(dead);
         self.settle_blocks();

@@ -50,8 +50,13 @@ impl Catalog {
         self.shared.read(|live| live.trash_bytes(volume))
     }
 
-    /// Gives up the oldest of the trash of `volumes` until that makes `bytes`, and says how many it made.
+    /// Gives up the oldest of the trash of `volumes` until that makes `bytes`, and says how many it made. That is none
+    /// while the space of a large volume that it gave up is still on its way.
     pub async fn give_up_trash(&self, volumes: &[VolumeId], bytes: u64) -> Result<u64, Error> {
+        if self.shared.read(Live::is_freeing_space) { Ok(0) } else { self.give_up(volumes, bytes).await }
+    }
+
+    async fn give_up(&self, volumes: &[VolumeId], bytes: u64) -> Result<u64, Error> {
         let mut given_up = 0;
         loop {
             let step = self.shared.change(|live| Ok(live.give_up_oldest(volumes, bytes - given_up))).await?;
@@ -136,15 +141,19 @@ impl Catalog {
         self.shared.change(apply).await
     }
 
-    /// Gives up a volume's deleted files, and the deleted volumes of that name. It says how many bytes they had.
+    /// Gives up a volume's deleted files. If no volume has that name, it gives up the deleted ones with that name or id.
+    /// It says how many bytes they had.
     pub async fn empty_trash(&self, name: &str) -> Result<u64, Error> {
-        let deleted = self.deleted_volumes().into_iter().filter(|deleted| deleted.info.name == name);
-        let deleted: Vec<_> = deleted.map(|deleted| deleted.info.id).collect();
-        let mut bytes = self.give_up_trash(&deleted, u64::MAX).await?;
         let id = match self.flushed(name).await {
-            Err(Error::NotFound(_)) if !deleted.is_empty() => return Ok(bytes),
+            Err(missing @ Error::NotFound(_)) => {
+                let deleted = self.deleted_volumes().into_iter().map(|deleted| deleted.info);
+                let meant: Vec<_> =
+                    deleted.filter(|it| it.name == name || it.id.to_string() == name).map(|it| it.id).collect();
+                return if meant.is_empty() { Err(missing) } else { self.give_up(&meant, u64::MAX).await };
+            }
             found => found?,
         };
+        let mut bytes = 0u64;
         // It ends though programs go on deleting.
         let end = self.shared.read(|live| live.db.counters.removals);
         loop {

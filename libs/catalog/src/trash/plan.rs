@@ -13,7 +13,7 @@ use crate::db::Files;
 use crate::db::trash::{Removal, Trash, Undo};
 use crate::live::Live;
 
-/// Removals that follow one another within this many seconds are one slip.
+/// Removals are one slip if they follow one another within this many seconds, and their directory gains no name between.
 const SLIP_SECONDS: u64 = 60;
 
 pub struct Still {
@@ -112,14 +112,20 @@ struct Draft<'a> {
     serials: Range<u64>,
     /// What stands for each removed inode that comes back.
     heirs: FxHashMap<Ino, Ino>,
-    taken: FxHashSet<(Ino, &'a [u8])>,
+    taken: FxHashMap<(Ino, &'a [u8]), Ino>,
+    /// Takes more than the last slip.
+    all: bool,
+    /// When the earliest removal so far was made.
+    since: Option<u64>,
+    /// For each directory, how many entries it had before its earliest removal so far.
+    entries: FxHashMap<Ino, u64>,
 }
 
 enum Outcome {
     Planned,
     /// Something else has the name now.
     InTheWay,
-    /// A later removal had the name, or that of a directory above.
+    /// It is no part of the slip, or a later removal had its name, or that of a directory above.
     Older,
 }
 
@@ -146,10 +152,11 @@ impl<'a> Draft<'a> {
         if self.is_in_the_way(dir, removal) {
             return Outcome::InTheWay;
         }
-        if !self.taken.insert((dir, &removal.name)) {
+        let planned = self.taken.get(&(dir, &*removal.name)).copied();
+        if planned.is_some_and(|planned| !(self.all && planned.is_dir() && removal.ino.is_dir())) {
             return Outcome::Older;
         }
-        let present = still.files.lookup(dir, &removal.name);
+        let present = planned.or_else(|| still.files.lookup(dir, &removal.name));
         let linked = || still.named(removal.ino).map(|_| removal.ino).or(self.heirs.get(&removal.ino).copied());
         let ino = present.or_else(linked).unwrap_or_else(|| {
             self.plan.bytes += still.files.charge(removal.ino) + still.bin.charge(removal.ino);
@@ -157,9 +164,25 @@ impl<'a> Draft<'a> {
             Ino::new(self.serials.start - 1, removal.ino.kind())
         });
         self.heirs.insert(removal.ino, ino);
+        self.taken.insert((dir, &removal.name), ino);
         self.plan.bytes += present.map_or(ENTRY_CHARGE_BYTES, |_| 0);
         self.plan.undos.push(Undo { removal: *number, dir, ino });
         Outcome::Planned
+    }
+
+    /// Like [`Self::undo`], for removals that come the latest first.
+    fn undo_slip(&mut self, entry @ (_, removal): &'a (u64, Removal)) -> Outcome {
+        let refilled = self.entries.get(&removal.dir).is_some_and(|&later| removal.entries <= later);
+        if !self.all && (refilled || self.since.is_some_and(|since| removal.at.saturating_add(SLIP_SECONDS) < since)) {
+            self.entries.insert(removal.dir, u64::MAX);
+            return Outcome::Older;
+        }
+        let outcome = self.undo(entry);
+        if let Outcome::Planned = outcome {
+            self.since = Some(removal.at);
+            self.entries.insert(removal.dir, removal.entries);
+        }
+        outcome
     }
 
     /// Brings back the directories that led to `removal`, with nothing else in them.
@@ -221,16 +244,15 @@ impl Still {
         let shown = String::from_utf8_lossy(if top.is_empty() { b"/" } else { top });
         let mut places = Places::of(self);
         let found = places.within(top);
-        let (plan, heirs, taken) = Default::default();
-        let mut draft = Draft { places, plan, serials: self.serials(), heirs, taken };
+        let (plan, heirs, taken, entries) = Default::default();
+        let mut draft = Draft { places, plan, serials: self.serials(), heirs, taken, all, since: None, entries };
         let (_, latest) =
             found.first().ok_or_else(|| Error::NotFound(format!("the trash has nothing at {shown:?}")))?;
         draft.undo_above(latest);
-        let (above, mut since) = (draft.plan.undos.len(), None);
-        for entry @ (_, removal) in found {
-            let is_earlier = !all && since.is_some_and(|since| removal.at.saturating_add(SLIP_SECONDS) < since);
-            match if is_earlier { Outcome::Older } else { draft.undo(entry) } {
-                Outcome::Planned => since = Some(removal.at),
+        let above = draft.plan.undos.len();
+        for entry in found {
+            match draft.undo_slip(entry) {
+                Outcome::Planned => {}
                 Outcome::InTheWay => draft.plan.in_the_way += 1,
                 Outcome::Older => draft.plan.older += 1,
             }
