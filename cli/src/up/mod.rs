@@ -183,8 +183,10 @@ impl Cluster {
         let status = client.call(admin::Status).await?;
         let is_in_use = status.nodes.iter().flat_map(|node| &node.devices).any(|device| device.failure.is_none());
         // The catalog was lost. A new volume would stand in the way of restoring it.
-        if let Some(hazard) = status.hazards.iter().find(|hazard| !is_in_use && hazard.kind == "ForeignDevice") {
-            bail!("{}", hazard.message);
+        if let Some(hazard) = status.hazards.iter().find(|hazard| !is_in_use && hazard.kind == "ForeignDevice")
+            && let Some(node) = status.nodes.iter().find(|node| !node.devices.is_empty())
+        {
+            bail!("{} failed: {}", node.name, hazard.message);
         }
         let mut names: Vec<String> = volumes.into_iter().filter(|v| !v.snapshot).map(|volume| volume.name).collect();
         if names.is_empty() {
