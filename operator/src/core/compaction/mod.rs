@@ -127,7 +127,8 @@ pub async fn drive(shared: Arc<Shared>) {
             Some((tasks, found, took)) = searching.next() => {
                 let (tasks, Found { compactions, dead_bytes }): (Vec<Task>, _) = (tasks, found);
                 findings.dead_bytes.extend(tasks.into_iter().map(|task| task.scope).zip(dead_bytes));
-                next_search = Instant::now() + PRESSED_POLL.max(took * if findings.is_pressed { 2 } else { REST_FACTOR });
+                let rest = took * if findings.is_pressed { 2 } else { REST_FACTOR };
+                next_search = Instant::now() + PRESSED_POLL.max(rest);
                 for compaction in compactions {
                     let (sender, written) = oneshot::channel();
                     waiting.insert(compaction.into, sender);
