@@ -24,7 +24,7 @@ pub fn volume(cluster: &Cluster, name: &str, spec: &str) {
 
 /// Returns when every agent has had a heartbeat in which to learn of it.
 pub fn set_policy(cluster: &Cluster, name: &str, spec: &str) {
-    cluster.policy(name, &format!("budget: '', {spec}"));
+    cluster.policy(name, &format!("budget: '', trash: 0, {spec}"));
     std::thread::sleep(std::time::Duration::from_millis(1500));
 }
 

@@ -16,8 +16,9 @@ fn manifest(kind: &str, name: &str, spec: &str) -> String {
 }
 
 #[test]
-fn a_volume_is_mounted_when_created_and_gone_from_the_disks_when_deleted() {
+fn a_volume_is_mounted_when_created_and_gone_from_the_disks_when_deleted_with_no_trash() {
     let cluster = Cluster::start();
+    cluster.policy("default", "trash: 0");
     cluster.create_volume("data", "1Gi", "default");
     assert_eq!(mounts_below(cluster.dir()).len(), 6);
     files::write_synced(&cluster.volume(3, "data").join("file"), 1, 20 * MIB);

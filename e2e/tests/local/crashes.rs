@@ -232,6 +232,8 @@ fn assert_all_applied(cluster: &Cluster, expected: &Path) {
         assert_eq!(files::names(cluster.mount(2)), ["ready", "work"]);
         files::open(work(cluster, 1).join("log")).sync_all().unwrap();
     });
+    // An operator that was just killed knows of no copies yet.
+    cluster.wait_healthy();
     cluster.drover(&["fsck"]).succeeds();
 }
 

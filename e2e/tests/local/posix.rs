@@ -230,6 +230,7 @@ fn a_program_runs_from_a_volume_and_goes_on_when_it_is_replaced() {
 #[test]
 fn a_file_that_is_removed_while_open_lives_until_it_is_closed() {
     let cluster = two_nodes();
+    cluster.policy("default", "trash: 0");
     let [a, b] = cluster.mounts();
     files::write_synced(&a.join("witness"), 9, 32 * MIB);
     let open = [("here", &a), ("there", &b)].map(|(name, mount)| {
@@ -254,6 +255,7 @@ fn a_file_that_is_removed_while_open_lives_until_it_is_closed() {
 #[test]
 fn a_directory_that_is_removed_while_in_use_still_answers_stat() {
     let cluster = two_nodes();
+    cluster.policy("default", "trash: 0");
     let [a, b] = cluster.mounts();
     // A bare path handle, like a working directory or a bind mount, tells the filesystem nothing.
     let handles = [(&a, OFlags::PATH), (&b, OFlags::PATH), (&b, OFlags::DIRECTORY)].map(|(mount, flags)| {
