@@ -69,6 +69,9 @@ fn a_block_that_was_read_from_afar_is_kept_with_no_second_transfer() {
     let cluster = Cluster::builder().manifest(&manifest).operator_args(&["--planner-off=balance"]).start();
     files::write_synced(&cluster.mount(1).join("file"), 1, SIZE);
     wait_placed(&cluster, "file", "node", "node-1");
+    // New devices set off a plan. One that came after the first read would order the copy as a popular one.
+    cluster.wait_healthy();
+    std::thread::sleep(std::time::Duration::from_secs(4));
     // A block is worth keeping only once the operator has drawn up the budget's first period.
     wait_until("a read that is kept", || {
         let path = cluster.mount(3).join("file");
