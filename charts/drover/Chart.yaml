@@ -2,8 +2,8 @@ apiVersion: v2
 name: drover
 description: A replicated ReadWriteMany filesystem on the nodes' own disks
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.2.0
+appVersion: 0.2.0
 kubeVersion: ">=1.34.0-0"
 keywords: [storage, csi, filesystem, rwx]
 annotations:

@@ -78,13 +78,13 @@ struct NodeArgs {
     #[arg(long, value_name = "SECONDS", default_value_t = 300)]
     agent_deadline: u64,
     /// The agent's --state. Without it, other nodes take an absent agent for a dead node.
-    #[arg(long, value_name = "DIR", requires_all = ["operator", "tls"])]
+    #[arg(long, value_name = "DIR", env = "DROVER_AGENT_STATE", requires_all = ["operator", "tls"])]
     agent_state: Option<PathBuf>,
     /// The leading operator, which is told when the agent is away.
-    #[arg(long, value_name = "HOST:PORT", requires = "agent_state")]
+    #[arg(long, value_name = "HOST:PORT", env = "DROVER_KEEPER_OPERATOR", requires = "agent_state")]
     operator: Option<String>,
     /// Holds ca.crt, and an agent's tls.crt and tls.key.
-    #[arg(long, value_name = "DIR", requires = "agent_state")]
+    #[arg(long, value_name = "DIR", env = "DROVER_KEEPER_TLS", requires = "agent_state")]
     tls: Option<PathBuf>,
     /// Where metrics and probes are served.
     #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7421")]

@@ -27,13 +27,14 @@ spec:
             - {{ print "--kubelet-dir=" $kubeletDir | quote }}
             - --keeper=/keeper/keeper.sock
             - --agent-deadline={{ .Values.agent.deadline }}
-            # While the agent is away, this pod reads its journals and keeps its sessions alive.
-            - --agent-state=/state
-            - --operator={{ include "drover.operatorAddress" . }}
-            - --tls=/tls
           env:
             - {name: RUST_LOG, value: {{ quote .Values.logLevel }}}
             - {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+            # While the agent is away, this pod reads its journals and keeps its sessions alive. These are no flags,
+            # so that an older image still starts.
+            - {name: DROVER_AGENT_STATE, value: /state}
+            - {name: DROVER_KEEPER_OPERATOR, value: {{ include "drover.operatorAddress" . | quote }}}
+            - {name: DROVER_KEEPER_TLS, value: /tls}
           ports:
             - {name: metrics, containerPort: 7421}
           {{- include "drover.probes" . | nindent 10 }}
