@@ -20,7 +20,7 @@ RUFF := 0.17.8
 
 -include e2e/cluster/cluster.mk
 
-.PHONY: build check test test-local lint lint-tools tools binaries bench chaos fixture
+.PHONY: build check test test-local test-upgrade lint lint-tools tools binaries bench chaos fixture
 
 build:
 	cargo build --locked --release --all-features
@@ -59,6 +59,20 @@ test-local: tools cluster-tools binaries
 	cargo test $(ALL) --no-fail-fast -- $(T)
 
 test: tools lint lint-chart test-local test-kubernetes
+
+# Upgrades a local cluster and a Kubernetes one, under load, from the release at the commit FROM.
+FROM ?= 5c0f487
+RELEASED := $(abspath $(TARGET))/releases/$(FROM)
+test-upgrade: tools
+	mkdir -p "$(dir $(RELEASED))"
+	[[ -d "$(RELEASED)" ]] || git archive --prefix="$(FROM)/" "$(FROM)" | tar -xmC "$(dir $(RELEASED))"
+	cd "$(RELEASED)" && cargo build $(ALL) --target-dir target
+	cargo build $(ALL)
+	DROVER_RELEASED="$(RELEASED)/target/debug/drover" cargo test $(ALL) --test local -- --ignored --nocapture upgrade::
+	trap '$(KUBE) down "$(CLUSTER)"' EXIT; \
+	$(MAKE) --no-print-directory cluster DROVER="$(RELEASED)/target/debug/drover" CHART="$(RELEASED)/charts/drover"; \
+	e2e/cluster/images "$(CLUSTER)" "$(DROVER)"; \
+	DROVER_CLUSTER="$(CLUSTER)" KUBECONFIG="$(CLUSTER)/kubeconfig" $(KUBERNETES_TESTS) --ignored --nocapture upgrade::
 
 # SMOKE=1 runs it small and once, to show that it works.
 bench: tools

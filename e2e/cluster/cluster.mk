@@ -3,6 +3,7 @@ CLUSTER := $(CURDIR)/target/cluster
 KUBE := e2e/cluster/kube
 export KUBE_BIN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/kube-programs
 DROVER ?= $(or $(CARGO_TARGET_DIR),target)/debug/drover
+CHART ?= charts/drover
 CLUSTER_PACKAGES := buildah busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps \
 	postgresql prometheus runc socat
 GRAFANA_SDK := 0.0.21
@@ -18,9 +19,9 @@ cluster-tools: lint-tools
 cluster: cluster-tools cluster-down
 	cargo build $(ALL)
 	$(KUBE) up "$(CLUSTER)"
-	e2e/cluster/images "$(CLUSTER)" "$(DROVER)"
+	e2e/cluster/images "$(CLUSTER)" "$(DROVER)" "$(CHART)"
 	ln -s "$$(realpath "$(DROVER)")" "$(CLUSTER)/bin/kubectl-drover"
-	"$(CLUSTER)/bin/helm" --kubeconfig "$(CLUSTER)/kubeconfig" install drover charts/drover --wait --timeout 5m --hide-notes
+	"$(CLUSTER)/bin/helm" --kubeconfig "$(CLUSTER)/kubeconfig" install drover "$(CHART)" --wait --timeout 5m --hide-notes
 	@echo 'ready: export KUBECONFIG="$(CLUSTER)/kubeconfig" PATH="$(CLUSTER)/bin:$$PATH"'
 
 cluster-import:

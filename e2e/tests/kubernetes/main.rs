@@ -10,5 +10,6 @@ mod monitoring;
 mod power;
 mod resources;
 mod restarts;
+mod upgrade;
 mod volumes;
 mod witness;

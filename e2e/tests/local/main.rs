@@ -30,3 +30,4 @@ mod suites;
 mod tls;
 mod trash;
 mod up;
+mod upgrade;

@@ -85,7 +85,7 @@ fn open_files_locks_and_a_mapping_outlive_the_operator() {
 }
 
 /// Calls that would fail, or leave a trace, if one of them were carried out twice.
-fn unrepeatable_calls(root: &Path, log: &mut File, step: u64) {
+pub fn unrepeatable_calls(root: &Path, log: &mut File, step: u64) {
     let (dir, file) = (root.join(format!("dir-{step}")), root.join(format!("dir-{step}/file")));
     fs::create_dir(&dir).unwrap();
     File::create_new(&file).unwrap().write_all(b"text").unwrap();
