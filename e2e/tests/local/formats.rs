@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::process::Command;
 
-use drover_e2e::{Cluster, CommandExt, files};
+use drover_e2e::{Cluster, CommandExt, files, wait_until};
 
 use crate::up::sentence;
 
@@ -58,6 +58,9 @@ fn write_fixture(archive: &Path) {
     shell(&cluster.mount(1), TREE);
     cluster.drover(&["volume", "snapshot", "default", "monday"]).succeeds();
     cluster.drover(&["volume", "clone", "default", "twin", "--policy", "pair", "--size", "1Gi"]).succeeds();
+    cluster.drover(&["volume", "clone", "default", "deleted"]).succeeds();
+    cluster.drover(&["volume", "delete", "deleted"]).succeeds();
+    wait_until("the trash", || cluster.drover(&["trash", "list", "default"]).succeeds().contains("removed"));
     cluster.stop();
     cluster.start_again();
     cluster.wait_healthy();
@@ -116,6 +119,13 @@ fn check(archive: &Path, boot: &str, late: &str) {
         assert!(shell(&root, details) == shell(&expected, details), "times or attributes differ in {volume}");
         assert_eq!(fs::metadata(root.join("hard")).unwrap().ino(), fs::metadata(root.join("sparse")).unwrap().ino());
         files::write_synced(&root.join("new"), 1, 100_000);
+    }
+    // That version had no trash.
+    if !archive.ends_with("cluster-0.1.0.tar.gz") {
+        cluster.drover(&["volume", "undelete", "deleted"]).succeeds();
+        files::assert_same_tree(&cluster.volume(1, "deleted"), &expected);
+        cluster.drover(&["trash", "restore", "default", "/removed"]).succeeds();
+        assert_eq!(fs::read_to_string(cluster.mount(2).join("removed")).unwrap(), "gone\n");
     }
     cluster.wait_healthy();
     cluster.drover(&["fsck"]).succeeds();
