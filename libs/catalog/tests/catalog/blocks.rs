@@ -32,12 +32,15 @@ async fn an_id_is_garbage_only_once_nobody_can_commit_it() {
 
 #[tokio::test]
 async fn an_empty_catalog_calls_nothing_garbage() {
-    let (_, block) = Rig::new().await.client("a").await.write_file("f", 10).await;
-    let empty = Rig::new().await;
-    let mut client = empty.client("a").await;
-    assert!(client.new_block_id().await > block);
-    client.query(Query::Goodbye).await;
-    assert!(!empty.catalog.is_garbage(block));
+    let (rigs, mut ids) = ([Rig::new().await, Rig::new().await], Vec::new());
+    for rig in &rigs {
+        let mut client = rig.client("a").await;
+        ids.push(client.new_block_id().await);
+        client.query(Query::Goodbye).await;
+    }
+    // One of the two has given out greater ids than the other.
+    assert!(!rigs[0].catalog.is_garbage(ids[1]) && !rigs[1].catalog.is_garbage(ids[0]));
+    assert!(rigs[0].catalog.is_garbage(ids[0]) && rigs[1].catalog.is_garbage(ids[1]));
 }
 
 #[tokio::test]
