@@ -4,11 +4,13 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::mpsc;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use drover_e2e::sys::{Lock, apart, errno};
+use drover_e2e::table::pool_of;
 use drover_e2e::{Builder, Cluster, CommandExt, MIB, Member, PATIENCE, Topology, files, wait_for, wait_until};
 use rustix::io::Errno;
 
@@ -254,6 +256,7 @@ fn a_node_that_was_given_up_applies_what_does_not_conflict() {
 #[test]
 fn crashes_while_the_changes_are_made_anew_do_no_harm() {
     let (cluster, expected) = give_up_with_all_kinds_of_change(Fault::Pause);
+    sleep(LONG_ABSENCE);
     // With nowhere to write, it cannot finish before the planner tells it to delete its blocks.
     (2..=3).for_each(|node| cluster.take_down(node));
     cluster.kill(1);
@@ -276,6 +279,53 @@ fn crashes_while_the_changes_are_made_anew_do_no_harm() {
     assert!(interrupted > 0);
     wait_until("its changes to be made anew", || !has_saved_changes(&cluster));
     assert_all_applied(&cluster, &expected);
+}
+
+#[test]
+fn changes_wait_for_the_disk_that_has_their_bytes() {
+    let builder = Cluster::builder().up_args(&["--agent-deadline=4s"]).agent_args(&["--io-timeout=6"]);
+    let cluster = builder.operator_args(SHORT_TIMEOUTS).prepare();
+    let (disk, point) = (cluster.scratch().directory("disk"), cluster.disks(1).join("data"));
+    let mount = || Command::new("mount").arg("--bind").arg(&disk).arg(&point).succeeds();
+    fs::create_dir_all(&point).unwrap();
+    mount();
+    cluster.start_again();
+    fs::create_dir(work(&cluster, 1)).unwrap();
+    with_unsent(&cluster, |work| put(work, &["file"], "closed"), || Fault::Crash.begin(&cluster));
+    apart(|| fs::remove_file(cluster.mount(2).join("ready")).and_then(|()| fs::read(work(&cluster, 2).join("first"))))
+        .unwrap();
+    Command::new("umount").arg("--lazy").arg(&point).succeeds();
+    sleep(LONG_ABSENCE);
+    cluster.bring_up(1);
+    wait_for("node 1 to serve", || apart(|| fs::metadata(work(&cluster, 1))).map_err(|error| error.to_string()));
+    sleep(LONG_ABSENCE);
+    assert!(has_saved_changes(&cluster));
+    mount();
+    wait_until("its changes to be made anew", || !has_saved_changes(&cluster));
+    assert_eq!(text(work(&cluster, 2).join("file")), "closed");
+}
+
+#[test]
+fn a_copy_that_has_no_room_takes_none_and_outlasts_the_truncation_of_its_source() {
+    const LEN: u64 = 40 * MIB;
+    let builder = Cluster::builder().up_args(&["--agent-deadline=4s"]).agent_args(&["--io-timeout=6"]);
+    let cluster = start(builder.manifest(&pool_of(64 * MIB)));
+    apart(|| files::write_synced(&work(&cluster, 1).join("log"), 1, LEN));
+    cluster.wait_copies("default", "/work/log", 3);
+    let rotate = |work: &Path| {
+        fs::copy(work.join("log"), work.join("log.1")).and_then(|_| File::create(work.join("log"))).unwrap();
+    };
+    with_unsent(&cluster, rotate, || Fault::Crash.begin(&cluster));
+    assert!(apart(|| !work(&cluster, 2).join("log.1").exists()), "the changes were sent");
+    cluster.bring_up(1);
+    wait_until("a try to fail", || cluster.log(1).contains("cannot be made anew yet"));
+    let used = || cluster.json(&["volume", "list"])[0]["usedBytes"].as_u64().unwrap();
+    wait_until("what it took to be freed", || used() < MIB);
+    // Only the catalog's word keeps these copies.
+    assert!(cluster.disk_use() > 3 * LEN);
+    cluster.apply(&pool_of(256 * MIB));
+    wait_until("its changes to be made anew", || !has_saved_changes(&cluster));
+    apart(|| files::check(&work(&cluster, 2).join("log.1"), 1, LEN));
 }
 
 #[test]

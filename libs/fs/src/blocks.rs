@@ -64,6 +64,9 @@ pub trait Blocks: Send + Sync {
     /// Fills `out`, which is as long as `span`, with bytes that passed their checksum.
     fn read(&self, ino: Ino, span: Span, out: &mut [u8]) -> Result<(), DataError>;
 
+    /// Whether a device that this node is to have is out of use.
+    fn lacks_device(&self) -> bool;
+
     /// Says that a sequential reader of `ino` will soon want `spans`, in this order. It does not block.
     fn prefetch(&self, ino: Ino, spans: &[Span]);
 

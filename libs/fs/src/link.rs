@@ -180,7 +180,9 @@ impl Volume {
         let replayed = dirty.iter().map(|key| key.ino()).collect::<FxHashSet<_>>();
         let replayed = replayed.into_iter().flat_map(crate::cache::keys);
         let to_release = replayed.chain(leases.iter().map(|&(key, _)| key)).collect::<FxHashSet<_>>();
+        let keep = state.keep_message().filter(|_| !state.salvage.waiting.is_empty());
         MutexGuard::unlocked(state, || {
+            keep.iter().try_for_each(|(_, message)| sender.send(message))?;
             leases
                 .chunks(MAX_LEASES_PER_MESSAGE)
                 .try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;

@@ -11,15 +11,14 @@ use std::time::{Duration, Instant};
 use drover_model::{Ino, VolumeId};
 use drover_proto::duplex::{self, Sender};
 use drover_proto::rpc::{ErrorCode, Service};
-use drover_proto::session::{
-    FromCatalog, FromClient, Key, Level, MAX_KEPT_BLOCKS, MAX_LEASES_PER_MESSAGE, Query, Welcome,
-};
+use drover_proto::session::{FromCatalog, FromClient, Key, Level, MAX_LEASES_PER_MESSAGE, Query, Welcome};
 use drover_proto::tls::{Credentials, Role};
 use parking_lot::Mutex;
 
 use crate::journal::{Record, Recovered};
 use crate::link::WELCOME_TIMEOUT;
 use crate::outbox::key_of;
+use crate::salvage::{self, GivenUp};
 use crate::state::{KERNEL_SLACK, KERNEL_TTL};
 use crate::{handles, unsent};
 
@@ -80,11 +79,16 @@ impl StandIn {
             other => return Err(io::Error::other(format!("the catalog gave no welcome: {other:?}"))),
         };
         // From here on no agent can add to the journal without ending this connection.
-        let unsent: Vec<Record> = {
+        let (unsent, given_up) = {
             let _turn = READING.lock();
             let records = Recovered::read(dir, Some(&boot))?.into_records().map(|(record, _)| record);
-            records.filter(|record| record.mutation.sequence > applied).collect()
+            let unsent: Vec<Record> = records.filter(|record| record.mutation.sequence > applied).collect();
+            (unsent, GivenUp::read_all(dir, Some(&boot))?)
         };
+        let copied =
+            unsent.iter().filter(|record| !record.wrote).flat_map(|record| unsent::blocks_of(&record.mutation));
+        sender.send(&salvage::keep(copied.chain(given_up.iter().flat_map(|saved| saved.blocks()))))?;
+        drop(given_up);
         let has_changes = reclaim(&sender, unsent, &handles::open_files(dir, mount())?)?;
 
         let (interval, mut heard) = (RETRY.min(lapse / 4), Instant::now());
@@ -112,8 +116,6 @@ fn reclaim(sender: &Sender, unsent: Vec<Record>, open: &BTreeSet<Ino>) -> io::Re
     let held = open.iter().map(|&ino| (Key::Inode(ino), Level::Held));
     let leases: Vec<_> = held.chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();
     leases.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;
-    let copied = unsent.iter().filter(|record| !record.wrote).flat_map(|record| unsent::blocks_of(&record.mutation));
-    sender.send(&FromClient::Keep(BTreeSet::from_iter(copied).into_iter().take(MAX_KEPT_BLOCKS).collect()))?;
     sender.send(&FromClient::Ready)?;
     if dirty.is_empty() {
         // Its blocks get their remaining copies only once they are sealed.

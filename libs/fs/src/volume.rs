@@ -157,9 +157,13 @@ impl Volume {
         Ok(volume)
     }
 
-    /// Waits until calls can run.
+    /// Waits until calls can be taken. They may yet wait for the changes of an earlier session to be made anew.
     pub fn await_ready(&self, timeout: Duration) -> Result<(), FsError> {
-        self.await_serving(&mut self.state.lock(), Instant::now() + timeout)
+        let (mut state, deadline) = (self.state.lock(), Instant::now() + timeout);
+        while !state.is_serving(Instant::now()) {
+            self.wait(&mut state, deadline, "the catalog")?;
+        }
+        Ok(())
     }
 
     /// Whether it has stopped, by `stop` or because the volume was deleted.

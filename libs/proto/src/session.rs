@@ -306,7 +306,8 @@ pub enum FromClient {
     /// In place of `Hello`. It begins no session, and takes no connection from a client. A catalog of revision 0
     /// hangs up.
     StandIn(ClientId),
-    /// Blocks that unsent mutations point into. They are not freed while this connection lasts.
+    /// Blocks that unsent mutations point into. They are not freed while this connection lasts, or until the next
+    /// such message.
     Keep(Vec<BlockId>),
 }
 

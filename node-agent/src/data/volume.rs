@@ -93,6 +93,10 @@ impl Blocks for Volume {
         Ok(())
     }
 
+    fn lacks_device(&self) -> bool {
+        self.shared.devices.paths().iter().any(|(_, in_use)| !in_use)
+    }
+
     fn prefetch(&self, ino: Ino, spans: &[Span]) {
         if let Some(volume) = self.shared.cluster().volume(self.id).filter(|_| self.shared.ready().is_ok()) {
             self.shared.reader.prefetch(&self.shared, volume, ino, spans);

@@ -24,6 +24,8 @@ pub struct BlockState {
     unsettled: FxHashMap<BlockId, Position>,
     /// Dead blocks, with the time since.
     dying: BTreeMap<BlockId, Duration>,
+    /// Those of them that a client has had kept, with the last time that it did. Their wait starts over from then.
+    wanted: FxHashMap<BlockId, Duration>,
     /// Blocks that changed too lately to be compacted, with the times of the first and the last change.
     recent: FxHashMap<BlockId, (Duration, Duration)>,
     kept: Kept,
@@ -122,7 +124,10 @@ impl Live {
         self.blocks.recent.retain(|_, (_, last)| self.now - *last < self.config.compaction_quiet);
         self.blocks.recent.shrink_to(256);
         METRICS.retained_bytes.set(self.retained_bytes() as i64);
-        if self.blocks.dying.is_empty() {
+        let (kept, BlockState { dying, wanted, .. }) = (self.kept_blocks(), &mut self.blocks);
+        wanted.retain(|id, _| dying.contains_key(id));
+        wanted.extend(kept.iter().filter(|id| dying.contains_key(id)).map(|&id| (id, self.now)));
+        if dying.is_empty() {
             return;
         }
         // A client that is cut off, or just back, may have a copied extent to send that points into a dead block.
@@ -137,9 +142,9 @@ impl Live {
         let due = self.dying().filter(|&(id, died)| {
             // With an end, or a node that keeps coming and going would keep the space for good.
             let wait = if is_awaited(id) { grace + 2 * patience } else { least_wait };
-            self.now - died >= wait && !self.is_unsettled(id) && !self.is_retained(id, died)
+            let since = self.blocks.wanted.get(&id).map_or(died, |&wanted| wanted.max(died));
+            self.now - since >= wait && !self.is_unsettled(id) && !self.is_retained(id, died)
         });
-        let kept = self.kept_blocks();
         let blocks: Vec<BlockId> = due.map(|(id, _)| id).filter(|id| !kept.contains(id)).take(FREED_PER_TICK).collect();
         if !blocks.is_empty() {
             for id in &blocks {

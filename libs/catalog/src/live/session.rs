@@ -46,6 +46,7 @@ pub struct Connection {
     /// Those who wait for a count of its open files, in order.
     pub counting: VecDeque<oneshot::Sender<OpenFiles>>,
     pub stand_in: Option<StandIn>,
+    kept: Vec<BlockId>,
 }
 
 /// A keeper, connected for an agent that is away. It answers no recall.
@@ -53,7 +54,6 @@ pub struct Connection {
 pub struct StandIn {
     pub has_unsent: bool,
     pub has_open_files: bool,
-    kept: BTreeSet<BlockId>,
 }
 
 pub struct SessionState {
@@ -200,6 +200,7 @@ impl Live {
             revision: 0,
             counting: VecDeque::new(),
             stand_in,
+            kept: Vec::new(),
         });
         (session.heard, session.lapsed) = (self.now, false);
         let volume = self.db.volumes.get(&id).ok_or_else(gone)?;
@@ -214,9 +215,9 @@ impl Live {
         })
     }
 
-    /// The blocks that the unsent mutations of absent agents point into.
+    /// The blocks that the unsent mutations of absent agents, and of sessions that were given up, point into.
     pub fn kept_blocks(&self) -> BTreeSet<BlockId> {
-        self.sessions.values().filter_map(SessionState::stand_in).flat_map(|it| &it.kept).copied().collect()
+        self.sessions.values().flat_map(|session| &session.connection).flat_map(|it| &it.kept).copied().collect()
     }
 
     /// The session of `link`, unless that connection was closed or replaced.
@@ -354,10 +355,8 @@ impl Live {
             FromClient::Revision(revision) => connection.revision = revision,
             // Whoever asked may have given up.
             FromClient::OpenFiles(open) => connection.counting.pop_front().into_iter().for_each(|to| _ = to.send(open)),
-            FromClient::Keep(blocks) => match &mut connection.stand_in {
-                Some(StandIn { kept, .. }) if kept.len() + blocks.len() <= MAX_KEPT_BLOCKS => kept.extend(blocks),
-                _ => return Err(invalid(format!("only a stand-in keeps blocks, and at most {MAX_KEPT_BLOCKS}"))),
-            },
+            FromClient::Keep(blocks) if blocks.len() <= MAX_KEPT_BLOCKS => connection.kept = blocks,
+            FromClient::Keep(_) => return Err(invalid(format!("a client keeps at most {MAX_KEPT_BLOCKS} blocks"))),
             FromClient::Acquire(acquire) => {
                 check_count(acquire.wants.len())?;
                 connection.waiting += 1;

@@ -2,7 +2,7 @@
 
 use drover_catalog::engine::EngineError;
 use drover_catalog::{Config, Error};
-use drover_model::{Ino, Kind};
+use drover_model::{Change, Ino, Kind};
 use drover_proto::session::{Answer, Ended, FromCatalog, FromClient, Grant, Key, Level, OpenFiles, Query, REVISION};
 
 use crate::client::{Client, ROOT, inode, want};
@@ -165,4 +165,23 @@ async fn a_node_uses_a_volume_while_it_opens_files_or_cannot_say_and_may_have_ch
         assert_eq!(nodes, [uses.then(|| "new".into()), Some("old".into())].into_iter().flatten().collect::<Vec<_>>());
     }
     idle.assert_quiet().await;
+}
+
+#[tokio::test]
+async fn a_block_that_was_kept_for_long_still_waits_for_its_agent_to_connect() {
+    let rig = Rig::with(impatient()).await;
+    let (mut agent, mut other) = (rig.client("a").await, rig.client("b").await);
+    let (file, block) = other.write_file("f", 10).await;
+    agent.round_trip().await;
+    let mut keeper = agent.stand_in(&rig.catalog, &[]).await;
+    keeper.send(FromClient::Keep(vec![block]));
+    keeper.round_trip().await;
+    let emptied = vec![Change::Unmap { ino: file, start: 0, end: 10 }, other.touch(file, |_| ())];
+    other.apply(emptied).await;
+    tokio::time::sleep(impatient().patience * 2 + impatient().lapse).await;
+    keeper.round_trip().await;
+    drop(keeper);
+    pause().await;
+    assert!(rig.catalog.block(block).is_some());
+    eventually("it is freed", async || rig.catalog.block(block).is_none()).await;
 }

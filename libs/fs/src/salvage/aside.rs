@@ -160,9 +160,6 @@ impl Redo<'_> {
 
     /// The last step of a run.
     pub fn write_report(&mut self) -> Result<(), FsError> {
-        if let Some((_, unused)) = self.staged.take() {
-            self.volume.state.lock().note_if_orphan(unused.ino);
-        }
         // A restore was meant to undo renames and removals.
         if self.aside.report.is_empty() || (self.saved.standing == Standing::Unknown && self.aside.home.is_none()) {
             return Ok(());
@@ -170,7 +167,8 @@ impl Redo<'_> {
         // It names files that not everybody may know of.
         let (home, like) = (self.home()?, Attr { mode: 0o600, size: 0, link: 0, ..self.attr_of(Ino::ROOT)? });
         let report = self.make_nameless(Kind::File, like, None)?;
-        self.write(report, 0, [PREFACE, &self.aside.report].concat().as_bytes())?;
+        let text = [PREFACE, &self.aside.report].concat();
+        self.write(report, 0, text.as_bytes()).inspect_err(|_| self.volume.state.lock().note_if_orphan(report))?;
         self.call(|txn| {
             let earlier = txn.entry(home, REPORT, Level::Exclusive)?;
             earlier.map_or(Ok(()), |earlier| txn.drop_link(earlier, earlier.is_dir()))?;

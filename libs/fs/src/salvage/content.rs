@@ -16,6 +16,7 @@ use crate::{Caller, DataError, FsError, Position, Write, WriteAt};
 pub const DAMAGED: &str = "some of its bytes are lost";
 const CHUNK_BYTES: u64 = 1 << 20;
 const RETRY: Duration = Duration::from_millis(100);
+const DISK_WAIT: Duration = Duration::from_secs(3600);
 
 /// A file with no name, and the bytes that the session wrote to another.
 #[derive(Clone, Copy)]
@@ -46,16 +47,28 @@ impl Redo<'_> {
 
     /// The last one is used again, unless it has been given a name.
     pub fn stage(&mut self, ino: Ino) -> Result<Staged, FsError> {
-        match self.staged.take() {
-            Some((of, staged)) if of == ino => return Ok(self.staged.insert((ino, staged)).1),
-            Some((_, unused)) => self.volume.state.lock().note_if_orphan(unused.ino),
-            None => {}
+        match self.staged {
+            Some((of, staged)) if of == ino => return Ok(staged),
+            _ => self.unstage(),
         }
         let edit = &self.net.inodes[&ino];
         // The target of a link that was there before is not in the journal, and only its attributes can have changed.
         let kind = if edit.created { ino.kind() } else { Kind::File };
-        let mut staged = Staged { ino: self.make_nameless(kind, edit.attr, edit.target.as_ref())?, lost_bytes: 0 };
-        let mut buffer = Vec::new();
+        let copy = self.make_nameless(kind, edit.attr, edit.target.as_ref())?;
+        let lost_bytes = self.fill(ino, copy).inspect_err(|_| self.volume.state.lock().note_if_orphan(copy))?;
+        Ok(self.staged.insert((ino, Staged { ino: copy, lost_bytes })).1)
+    }
+
+    /// Frees the last copy, unless it has been given a name.
+    pub fn unstage(&mut self) {
+        if let Some((_, unused)) = self.staged.take() {
+            self.volume.state.lock().note_if_orphan(unused.ino);
+        }
+    }
+
+    /// Gives `copy` what the session wrote to `ino`, and returns how many bytes of that are lost.
+    fn fill(&self, ino: Ino, copy: Ino) -> Result<u64, FsError> {
+        let (edit, mut buffer, mut lost_bytes) = (&self.net.inodes[&ino], Vec::new(), 0);
         for extent in edit.extents.within(0..edit.attr.size) {
             let parts = extent.range().step_by(CHUNK_BYTES as usize).map(|start| start..start + CHUNK_BYTES);
             for Extent { start, span } in parts.filter_map(|part| extent.clip(&part)) {
@@ -63,16 +76,21 @@ impl Redo<'_> {
                 let deadline = self.volume.deadline();
                 loop {
                     match self.volume.blocks.read(ino, span, &mut buffer) {
-                        Ok(()) => break self.write(staged.ino, start, &buffer)?,
-                        Err(DataError::Lost(_)) => break staged.lost_bytes += u64::from(span.len),
+                        Ok(()) => break self.write(copy, start, &buffer)?,
+                        Err(DataError::Lost(_)) if !self.awaits_disk() => break lost_bytes += u64::from(span.len),
                         Err(_) if Instant::now() < deadline && !self.volume.is_stopped() => std::thread::sleep(RETRY),
                         Err(error) => return Err(error.into()),
                     }
                 }
             }
         }
-        self.set_attributes(ino, staged.ino, |_| Ok(true))?;
-        Ok(self.staged.insert((ino, staged)).1)
+        self.set_attributes(ino, copy, |_| Ok(true)).map(|()| lost_bytes)
+    }
+
+    /// Whether bytes that seem lost may be on a disk of this node that is yet to come back.
+    fn awaits_disk(&self) -> bool {
+        let began = self.volume.state.lock().salvage.began;
+        began.is_some_and(|began| began.elapsed() < DISK_WAIT) && self.volume.blocks.lacks_device()
     }
 
     /// Commits `change` with the mark of `ino`, if `allowed`.

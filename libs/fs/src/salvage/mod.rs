@@ -17,7 +17,8 @@ use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use drover_model::{BlockId, Change, ClientId, Ino, Mutation};
-use drover_proto::session::Ended;
+use drover_proto::duplex::Sender;
+use drover_proto::session::{Ended, FromClient, MAX_KEPT_BLOCKS};
 use parking_lot::MutexGuard;
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +44,8 @@ enum Standing {
     LostLock,
     /// The catalog never saw the session end, so it may have been restored since.
     Unknown,
+    /// They build on changes that were being made anew, whose versions will now be counted again.
+    Interrupted,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -97,6 +100,8 @@ pub struct Salvage {
     pub thread: Option<ThreadId>,
     /// Other calls wait until then for the volume to be as their programs left it.
     holds_calls_until: Option<Instant>,
+    /// When this process first tried the last of those that wait.
+    began: Option<Instant>,
 }
 
 impl Salvage {
@@ -116,7 +121,18 @@ impl Salvage {
     }
 }
 
+/// Has the catalog keep these blocks and no others. A copied file may be all that is left of one that was overwritten.
+pub fn keep(blocks: impl Iterator<Item = BlockId>) -> FromClient {
+    FromClient::Keep(BTreeSet::from_iter(blocks).into_iter().take(MAX_KEPT_BLOCKS).collect())
+}
+
 impl State {
+    /// For a catalog that understands it.
+    pub(crate) fn keep_message(&self) -> Option<(Sender, FromClient)> {
+        let link = self.link.as_ref().filter(|link| link.revision > 0)?;
+        Some((link.sender.clone(), keep(self.salvage.waiting.iter().flat_map(|saved| saved.blocks()))))
+    }
+
     fn keep_blocks_of_waiting(&self) {
         self.named.keep_only(self.salvage.waiting.iter().flat_map(|saved| saved.blocks()));
     }
@@ -144,8 +160,7 @@ impl Volume {
             Some(ended) if ended.had_locks || changes().any(|it| matches!(it, Change::Lock { .. })) => {
                 Standing::LostLock
             }
-            // The other changes build on versions that will now be counted anew.
-            Some(_) if state.outbox.records().any(|record| record.redone) => Standing::Unknown,
+            Some(_) if state.outbox.records().any(|record| record.redone) => Standing::Interrupted,
             Some(_) => Standing::Sound,
             None => Standing::Unknown,
         };
@@ -162,7 +177,7 @@ impl Volume {
         if is_new && saved.inodes().next().is_some() {
             saved.save(dir);
             state.salvage.waiting.push(Arc::new(saved));
-            state.salvage.holds_calls_until = None;
+            (state.salvage.holds_calls_until, state.salvage.began) = (None, None);
             state.keep_blocks_of_waiting();
         }
         ended.is_some()
@@ -171,7 +186,8 @@ impl Volume {
     /// To be called just before calls may run.
     pub(crate) fn start_salvage(&self, state: &mut State) -> io::Result<()> {
         let Some(this) = self.this.upgrade().filter(|_| !state.salvage.waiting.is_empty()) else { return Ok(()) };
-        state.salvage.holds_calls_until.get_or_insert(Instant::now() + self.options.patience / 2);
+        let began = *state.salvage.began.get_or_insert_with(Instant::now);
+        state.salvage.holds_calls_until = Some(began + self.options.patience / 2);
         if state.salvage.thread.is_none() {
             let span = tracing::Span::current();
             let work = move || span.in_scope(|| this.salvage_all());
@@ -222,8 +238,10 @@ impl Volume {
         state.salvage.waiting.remove(0);
         state.keep_blocks_of_waiting();
         self.progress.notify_all();
-        let unneeded: BTreeSet<BlockId> = saved.blocks().collect();
+        let (unneeded, keep): (BTreeSet<BlockId>, _) = (saved.blocks().collect(), state.keep_message());
         MutexGuard::unlocked(state, || {
+            // A failure ends the connection, and what it kept.
+            let _ = keep.map(|(sender, message)| sender.send(&message));
             let unneeded = unneeded.into_iter().filter(|&block| !self.options.unsent.contains(block));
             self.blocks.sealed(&unneeded.collect::<Vec<_>>());
         });

@@ -121,6 +121,12 @@ impl<'a> Redo<'a> {
     }
 
     pub fn run(mut self) -> Result<Outcome, FsError> {
+        let ran = self.apply_all();
+        self.unstage();
+        ran.map(|()| self.outcome)
+    }
+
+    fn apply_all(&mut self) -> Result<(), FsError> {
         let old: Vec<Ino> = self.net.inodes.iter().filter(|(_, edit)| !edit.created).map(|(&ino, _)| ino).collect();
         for ino in old {
             self.look_past_compaction(ino)?;
@@ -141,8 +147,7 @@ impl<'a> Redo<'a> {
                 txn.commit(0).map(|()| Verdict::Done)
             }))?;
         }
-        self.write_report()?;
-        Ok(self.outcome)
+        self.write_report()
     }
 
     fn refusal(&self) -> Option<Verdict> {
@@ -150,6 +155,7 @@ impl<'a> Redo<'a> {
             Standing::Sound => None,
             Standing::LostLock => Some(Verdict::Conflict("the node held a lock, and lost it")),
             Standing::Unknown => Some(Verdict::Conflict("the catalog may have been restored since")),
+            Standing::Interrupted => Some(Verdict::Conflict("it built on earlier changes that were not durable")),
         }
     }
 
