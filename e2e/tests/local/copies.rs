@@ -4,8 +4,10 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::thread::sleep;
+use std::time::Duration;
 
-use drover_e2e::{Cluster, CommandExt, MIB, Member, drover_binary, files, wait_until};
+use drover_e2e::{Cluster, CommandExt, MIB, Member, Signal, drover_binary, files, wait_until};
 use serde_json::{Value, json};
 
 const MARKER: &str = "drover-device.json";
@@ -202,15 +204,22 @@ fn a_second_machine_with_a_nodes_name_waits_until_the_first_is_gone_and_yields_w
     command.arg(format!("--operator={}", cluster.address(Member::Operator, "listen")));
     command.arg("--tls").arg(cluster.home(Member::Operator).join("tls/agent"));
     command.arg("--state").arg(home.join("state")).arg("--keeper").arg(home.join("keeper.sock"));
-    let mut second = cluster.scratch().spawn(command.stderr(File::create(home.join("log")).unwrap()));
+    let mut start = || cluster.scratch().spawn(command.stderr(File::create(home.join("log")).unwrap()));
+    let mut second = start();
 
     wait_hazards(&cluster, "DuplicateNode", 1);
     cluster.kill(Member::Operator);
     wait_hazards(&cluster, "DuplicateNode", 1);
     replicated(&cluster, "later", 2);
+    cluster.take_down(1);
+    sleep(Duration::from_secs(8));
     assert!(!home.join("disks").exists());
 
-    cluster.take_down(1);
+    // One that starts while the first is away may be its replacement.
+    second.signal(Signal::KILL);
+    second.wait();
+    sleep(Duration::from_secs(6));
+    let mut second = start();
     let replacement = home.join("disks/data/blocks").join(copies[0].file_name().unwrap());
     wait_until("the second machine to get the node's copies", || replacement.exists());
     cluster.bring_up(1);

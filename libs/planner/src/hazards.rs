@@ -36,7 +36,7 @@ impl Planner {
             Some(Fault::Shared) => ("SharedDevice", self.out_of_use(id, device)?),
             Some(Fault::Foreign) => ("ForeignDevice", self.out_of_use(id, device)?),
             Some(Fault::Missing) => ("MissingDevice", self.out_of_use(id, device)?),
-            None if slot.missed && unreadable => {
+            None if !slot.departed.is_empty() && unreadable => {
                 let path = slot.spec.path.display();
                 let cure = "put it back, or delete the files that `drover fsck` names";
                 ("MissingDevice", format!("the disk that was at {path} of {id} may have the only copy of data: {cure}"))

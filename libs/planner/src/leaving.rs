@@ -27,7 +27,8 @@ impl Planner {
 
     /// Whether a disk that held data is not in use at `slot`.
     fn is_away(&self, node: &Node, slot: &Slot) -> bool {
-        slot.missed || (slot.has_worked() && self.device_in(node, slot).is_none_or(|device| !device.works()))
+        !slot.departed.is_empty()
+            || (slot.has_worked() && self.device_in(node, slot).is_none_or(|device| !device.works()))
     }
 
     /// Whether a disk that `node` has lost may have the only durable copy of a block, be it one in the trash.
@@ -55,7 +56,7 @@ impl Planner {
             self.mending.rescan();
             return true;
         }
-        let in_question = || member.slots.iter().filter(|slot| slot.removed || slot.missed);
+        let in_question = || member.slots.iter().filter(|slot| slot.removed || !slot.departed.is_empty());
         if !node.is_reporting() || in_question().next().is_none() {
             return false;
         }
@@ -69,9 +70,13 @@ impl Planner {
             Some(_) => false,
             None => lingers,
         };
-        let slots =
-            member.slots.iter().filter(stays).map(|slot| Slot { missed: slot.missed && needed, ..slot.clone() });
-        let slots = slots.collect();
+        // The copies that seem to be left may yet turn out bad, or go too.
+        let is_repairing = || self.mending.troubles.values().any(|trouble| trouble.lacking > 0 && !trouble.on_its_way);
+        let keep = |slot: &Slot| {
+            let departed = slot.departed.iter().copied().filter(|_| needed || is_repairing()).collect();
+            Slot { missed: slot.missed && needed, departed, ..slot.clone() }
+        };
+        let slots = member.slots.iter().filter(stays).map(keep).collect();
         self.edit_member(&id, |member| member.slots = slots)
     }
 

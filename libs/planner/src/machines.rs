@@ -2,6 +2,7 @@
 //!
 //! The one that has the name keeps it while it reports. Another gets it after `node_timeout` of silence, as a
 //! replacement or the same machine after a reboot must, and gives it back if the first returns within `repair_grace`.
+//! One that has been running beside the first is neither, and waits until the node is lost.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,8 +13,11 @@ use drover_proto::rpc::{CallError, ErrorCode};
 use crate::Planner;
 use crate::nodes::{Node, NodeIx};
 
+const MAX_RIVALS: usize = 8;
+
 /// A machine that is being refused.
 pub struct Rival {
+    machine: Option<Machine>,
     since: Duration,
     heard: Duration,
     pub address: Option<SocketAddr>,
@@ -31,10 +35,16 @@ impl Planner {
         let is_back = |(former, new): (Machine, Machine)| former == new || (former.id == new.id && new.id != holder.id);
         let is_back = member.and_then(|member| member.predecessor).zip(beat.machine).is_some_and(is_back);
         let node = &mut self.fleet[index];
-        let rival = node.rival.take().filter(|rival| now < rival.heard + timeout);
-        if !is_back && now < node.heard + timeout {
-            let since = rival.map_or(now, |rival| rival.since);
-            node.rival = Some(Rival { since, heard: now, address: beat.addresses.first().copied() });
+        node.rivals.retain(|rival| now < rival.heard + timeout);
+        let since = node.rivals.extract_if(.., |rival| rival.machine == beat.machine).next().map_or(now, |it| it.since);
+        if !is_back && (now < node.heard + timeout || (node.heard > since && !node.lost)) {
+            node.rivals.truncate(MAX_RIVALS - 1);
+            node.rivals.push(Rival {
+                machine: beat.machine,
+                since,
+                heard: now,
+                address: beat.addresses.first().copied(),
+            });
             let message = format!("another machine reports as node {}: this one waits until that has stopped", node.id);
             return Err(CallError::new(ErrorCode::Denied, message));
         }
@@ -55,8 +65,6 @@ impl Planner {
 
     /// One that runs beside the node's own machine. After a reboot, that is not heard from again.
     pub(crate) fn rival_of<'a>(&self, node: &'a Node) -> Option<&'a Rival> {
-        node.rival
-            .as_ref()
-            .filter(|rival| self.now < rival.heard + self.settings.node_timeout && node.heard > rival.since)
+        node.rivals.iter().find(|rival| self.now < rival.heard + self.settings.node_timeout && node.heard > rival.since)
     }
 }

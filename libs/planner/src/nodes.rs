@@ -37,7 +37,7 @@ pub struct Node {
     pub incarnation: Option<u64>,
     pub sequence: u64,
     pub revision: u16,
-    pub rival: Option<Rival>,
+    pub rivals: Vec<Rival>,
     /// When its machine took the name over from another.
     pub succeeded: Duration,
     /// The version of the view when it was last sent a first page.
@@ -78,7 +78,7 @@ impl Node {
             incarnation: None,
             sequence: 0,
             revision: 0,
-            rival: None,
+            rivals: Vec::new(),
             succeeded: now,
             paged_from: 0,
             report: Report::Wanted,

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::Planner;
 
 const HOSTNAME_LABEL: &str = "kubernetes.io/hostname";
+const MAX_DEPARTED: usize = 8;
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -63,6 +64,9 @@ pub struct Slot {
     /// A device that was there has failed, gone or been replaced, and data may need it.
     #[serde(default, skip_serializing_if = "Not::not")]
     pub missed: bool,
+    /// The devices that were there, until they are back or every block has its copies again.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub departed: Vec<DeviceId>,
 }
 
 impl Member {
@@ -84,7 +88,9 @@ impl Slot {
         let before = std::mem::replace(&mut self.device, open.filter(|it| it.tier.is_durable()).map(|it| it.id));
         let gone = before.is_some() && before != open.map(|report| report.id);
         self.tier = open.map(|report| report.tier).or(self.tier);
-        (self.added, self.missed) = (self.added && open.is_none(), self.missed || gone);
+        self.departed.extend(before.filter(|_| gone && self.departed.len() < MAX_DEPARTED));
+        self.departed.retain(|&id| Some(id) != self.device);
+        (self.added, self.missed) = (self.added && open.is_none(), (self.missed || gone) && !self.departed.is_empty());
         gone
     }
 
@@ -115,6 +121,7 @@ fn slots(node: &NodeId, labels: Option<&Labels>, pools: &BTreeMap<String, Pool>,
             added,
             device: None,
             missed: false,
+            departed: Vec::new(),
         };
         pool.devices.iter().map(slot)
     });
@@ -125,7 +132,7 @@ fn slots(node: &NodeId, labels: Option<&Labels>, pools: &BTreeMap<String, Pool>,
         let has_room = slots.len() < MAX_DEVICES;
         match slots.iter_mut().find(|had| had.spec.path == slot.spec.path) {
             Some(had) if had.removed => {
-                *had = Slot { tier: had.tier, added: had.added, device: had.device, missed: had.missed, ..slot }
+                (had.pool, had.domain, had.spec, had.removed) = (slot.pool, slot.domain, slot.spec, false);
             }
             None if has_room => slots.push(slot),
             _ => {}
@@ -133,10 +140,10 @@ fn slots(node: &NodeId, labels: Option<&Labels>, pools: &BTreeMap<String, Pool>,
     }
     // A device goes on taking copies until one that is to replace it has opened, as that path may be a slip.
     let named = || slots.iter().filter(|slot| !slot.removed);
-    let proven: BTreeSet<_> = named().filter(|slot| slot.tier.is_some()).map(|slot| &slot.pool).collect();
+    let proven: BTreeSet<_> = named().filter(|slot| slot.has_worked()).map(|slot| &slot.pool).collect();
     let unproven: BTreeSet<_> = named().map(|slot| slot.pool.clone()).filter(|pool| !proven.contains(pool)).collect();
     for (slot, had) in slots.iter_mut().zip(old) {
-        slot.removed &= had.removed || had.tier.is_none() || !unproven.contains(&had.pool);
+        slot.removed &= had.removed || !had.has_worked() || !unproven.contains(&had.pool);
     }
     slots
 }

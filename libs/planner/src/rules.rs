@@ -179,7 +179,13 @@ impl Planner {
             true => member.slots.iter().any(|slot| slot.pool == policy.pool && slot.has_worked()),
             false => member.open_slots().any(|slot| slot.serves(policy) && slot.has_worked()),
         };
-        known.unwrap_or(0).max(self.roster.members.values().filter(counts).take(u8::MAX.into()).count() as u8)
+        // The pool may be in the middle of a slip, which the others' users have not agreed to.
+        let others = self.roster.policies.iter().filter(|(_, other)| is_new && other.pool == policy.pool);
+        let needed = others.filter_map(|(name, other)| Some(other.sync_replicas.min(*self.roster.sizes.get(name)?)));
+        known
+            .or(needed.max())
+            .unwrap_or(0)
+            .max(self.roster.members.values().filter(counts).take(u8::MAX.into()).count() as u8)
     }
 
     pub(crate) fn update_reaches(&mut self) {

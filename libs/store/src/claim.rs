@@ -96,6 +96,10 @@ impl Claim {
         };
         let before = names(disk)?;
         let (staked, earlier) = (before.contains(&own), rivals(before));
+        if staked && !earlier.is_empty() {
+            // A clone was copied over the directory. With a claim of our own we would answer our own knock.
+            remove(disk, &own)?;
+        }
         if staked || !earlier.is_empty() {
             return Ok(earlier);
         }

@@ -223,3 +223,69 @@ fn a_name_stays_with_the_machine_that_reports_and_goes_back_to_one_that_was_brie
         assert_eq!(is_refused(&mut world, second), returns);
     }
 }
+
+#[test]
+fn a_machine_that_ran_beside_a_node_does_not_get_its_name_when_it_is_slow_to_restart() {
+    let mut world = World::new(&["a"]);
+    let [first, rebooted, clone] = [1, 2, 3].map(|boot| Some(Machine { id: 1, boot }));
+    let is_admitted = |world: &mut World, machine| {
+        let beat = Heartbeat { machine, incarnation: 9, view: None, devices: Vec::new(), ..world.heartbeat(0) };
+        world.try_deliver(beat).is_ok()
+    };
+    world.agents[0].machine = first;
+    for second in 0..GRACE - 2 {
+        world.agents[0].down = second > 2;
+        world.run(1);
+        assert!(!is_admitted(&mut world, clone), "after {second} s");
+    }
+    assert!(hazards(&world) == ["DuplicateNode"] && is_admitted(&mut world, rebooted));
+}
+
+#[test]
+fn a_drain_waits_for_a_replaced_disk_whose_blocks_lose_their_other_copy_during_repair() {
+    let (mut world, block) = with_a_block(&["a", "b", "c"], 2, &[0, 1]);
+    world.wipe(0);
+    world.agents.iter_mut().for_each(|agent| agent.stalled = true);
+    world.run(10);
+    world.agents[1].down = true;
+    world.planner.set_draining(&name(0), true).unwrap();
+    world.run(GRACE * 2);
+    assert!(world.holders(block) == [1] && !world.planner.drain_progress(&name(0)).unwrap().done);
+}
+
+#[test]
+fn a_disk_that_is_back_is_not_blamed_for_what_another_node_has_lost() {
+    let (mut world, _) = with_a_block(&["a", "b", "c"], 1, &[1]);
+    world.agents[1].down = true;
+    world.run(10);
+    for failed in [true, false] {
+        world.disk(0, "ssd").failed = failed;
+        world.run(10);
+        assert_eq!(hazards(&world).is_empty(), !failed);
+    }
+}
+
+#[test]
+fn a_policy_that_is_made_during_a_slip_in_its_pool_keeps_its_sync_replicas() {
+    let mut world = World::new(&["a", "b", "c"]);
+    let selector = [("zone".into(), "a".into())].into();
+    world.edit(|config| config.pools.get_mut("default").unwrap().node_selector = selector);
+    world.run(GRACE * 2);
+    for (agreed, name, size) in [(2, "during", 2), (1, "meant", 1)] {
+        world.edit_policy(|policy| policy.sync_replicas = agreed);
+        world.edit(|config| drop(config.policies.remove("during")));
+        world.edit(|config| drop(config.policies.insert(name.into(), Policy::default())));
+        assert_eq!(world.planner.roster.sizes[name], size);
+    }
+}
+
+#[test]
+fn memory_is_no_replacement_for_a_disk() {
+    let mut world = World::new(&["a"]);
+    world.agents[0].disks.entry("sdd".into()).or_default().failed = true;
+    for paths in [["mem", "ssd"], ["mem", "sdd"]] {
+        world.set_devices(&paths);
+        world.run(5);
+    }
+    assert!(world.agents[0].view.as_ref().unwrap().devices.iter().all(|order| !order.draining));
+}

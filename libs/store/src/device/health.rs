@@ -175,9 +175,9 @@ impl Device {
             let mut index = self.index.lock();
             index.filesystem = filesystem;
             index.idle.retain(|_, (_, used)| used.elapsed() < FILE_IDLE);
-            let sample = index.sealed.keys().next().copied();
+            let samples = [index.sealed.keys().next().copied(), index.newest];
             drop(index);
-            sample.map(|block| self.forget_if_gone(block)).transpose()?;
+            samples.into_iter().flatten().try_for_each(|block| self.forget_if_gone(block))?;
             if self.audit_due.swap(false, Ordering::Relaxed) {
                 let present: FxHashSet<BlockId> = self.list(SEALED)?.map(|(block, _)| block).collect();
                 let mut absent = self.sealed_blocks().into_iter().filter(|block| !present.contains(block));

@@ -57,6 +57,8 @@ pub struct Held {
 struct Index {
     /// A copy that was reopened stays here too, with the length that it had.
     sealed: FxHashMap<BlockId, u32>,
+    /// The last that was sealed, which an older clone of the disk lacks.
+    newest: Option<BlockId>,
     open: FxHashMap<BlockId, Arc<BlockFile>>,
     /// Sealed files that were read lately, and when.
     idle: FxHashMap<BlockId, (Arc<BlockFile>, Instant)>,
@@ -76,6 +78,7 @@ impl Index {
             Some(len) => self.sealed.insert(block, len),
             None => self.sealed.remove(&block),
         };
+        self.newest = len.map(|_| block).or(self.newest);
         self.used_bytes = self.used_bytes + len.map_or(0, footprint) - old.map_or(0, footprint);
         self.idle.remove(&block);
         self.changed.insert(block);

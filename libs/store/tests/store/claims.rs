@@ -63,3 +63,26 @@ fn a_check_finds_a_copy_that_was_deleted_cut_or_spoiled_while_its_file_was_open(
         assert!(matches!(device.take_changes(1).0[..], [(BLOCK, held)] if held.is_none_or(|held| held.damaged)));
     }
 }
+
+#[test]
+fn a_clone_that_was_copied_over_a_nodes_own_directory_becomes_its_own() {
+    let (disk, other, [own, cloned]) = (new_disk(), new_disk(), ["a", "b"].map(claim));
+    Contest::default().turn(&own, &disk, |_| false).unwrap();
+    Contest::default().turn(&cloned, &other, |_| false).unwrap();
+    other.list("").unwrap().iter().for_each(|(name, _)| drop(disk.create(name).unwrap()));
+    let mut contest = Contest::default();
+    let mut turn = || own.answer(&disk).and_then(|()| contest.turn(&own, &disk, |_| false)).unwrap();
+    assert!((0..10).any(|_| turn() == Standing::TakenOver));
+}
+
+#[test]
+fn an_older_clone_that_takes_a_disks_place_does_not_count_for_the_newer_copies() {
+    for old in 1..20 {
+        let disk = new_disk();
+        let device = open(&disk);
+        (1..=old + 2).for_each(|id| store(&device, BlockId(id), b"data"));
+        (old + 1..=old + 2).for_each(|id| disk.remove(&sealed_name(BlockId(id))).unwrap());
+        device.probe();
+        assert_eq!(device.sealed_blocks().len() as u64, old);
+    }
+}

@@ -35,7 +35,9 @@ pub fn spawn(shared: &Arc<Shared>, slot: &Arc<Slot>) {
 enum Refusal {
     #[error("it is not known yet whether another uses it")]
     Undecided,
-    #[error("it is the same directory as {path} of {node}: give each a disk of its own, or take one out of the pool")]
+    #[error(
+        "it is the same directory as {path} of {node}: give each a disk of its own, or name only that one in the pool"
+    )]
     Shared { node: NodeId, path: String },
     #[error("{0}: take it out of the pool, restore that catalog, or empty the directory to give up its data")]
     Foreign(StoreError),

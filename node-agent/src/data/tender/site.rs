@@ -104,8 +104,13 @@ impl Surroundings {
     }
 }
 
-/// Whether one letter is missing, extra, wrong or swapped. Names that count, as `disk2` and `sdb` do, are no slips.
+/// Whether one letter is missing, extra, wrong or swapped, or only signs and spaces differ. Names that count, as `disk2`
+/// and `sdb` do, are no slips.
 fn is_slip_for(typed: &str, meant: &str) -> bool {
+    let [plain, other] = [typed, meant].map(|name| name.replace(|c: char| !c.is_alphanumeric(), ""));
+    if plain == other {
+        return true;
+    }
     let [typed, meant] = [typed, meant].map(|name| name.chars().filter(|c| c.is_alphabetic()).collect::<Vec<_>>());
     let same = typed.iter().zip(&meant).take_while(|(a, b)| a == b).count();
     typed.len().min(meant.len()) >= LEAST_LETTERS
@@ -127,6 +132,7 @@ mod tests {
         {
             assert!(is_slip_for(typed, meant), "{typed}");
         }
+        assert!(is_slip_for("data ", "data") && is_slip_for("disk_1", "disk-1"));
         for (typed, meant) in [("disk2", "disk1"), ("data2", "data"), ("sdb", "sda"), ("hdd", "ssd"), ("b", "a")] {
             assert!(!is_slip_for(typed, meant), "{typed}");
         }
