@@ -38,7 +38,7 @@ enum Command {
         /// A file that `backup` wrote, or one from the directory `backups` of a device.
         #[arg(required_unless_present = "stored")]
         file: Option<PathBuf>,
-        /// One of the backups that `backups` lists.
+        /// One of the backups that `backups` lists, or `latest`.
         #[arg(long, value_name = "NAME", conflicts_with = "file")]
         stored: Option<String>,
         /// Replaces a catalog that has files. All changes since the backup are taken back.

@@ -1,6 +1,7 @@
 //! The catalog can be backed up and restored, and neither an empty nor an older one deletes anything.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -172,16 +173,27 @@ fn a_backup_stays_on_the_pools_devices_as_they_are_wiped_and_replaced() {
 }
 
 #[test]
-fn a_filesystem_that_another_program_has_filled_still_takes_a_backup() {
+fn a_filesystem_that_another_program_has_filled_still_takes_backups() {
     let builder = Cluster::builder().nodes(1).disks("data", Disk::of(32 * MIB));
     let cluster = builder.operator_args(&["--backup-interval", "1"]).start();
     let device = cluster.disks(1).join("data");
-    wait_until("room to be set aside", || device.join("backup-room").exists());
+    for name in ["a", "b", "c", "d", "e", "f"].map(|name| cluster.mount(1).join(name)) {
+        let file = files::open(name);
+        rustix::fs::fsetxattr(&file, "user.a", &[7; 60_000], rustix::fs::XattrFlags::empty()).unwrap();
+        file.sync_all().unwrap();
+    }
+    let latest = || backups_in(device.clone()).pop();
+    let size = |name: String| fs::metadata(device.join("backups").join(name)).map_or(0, |found| found.len());
+    // The one before it is of an empty catalog, and frees next to nothing.
+    wait_until("a large backup", || latest().map_or(0, size) > 300 * KIB);
     cluster.pause(Member::Operator);
-    let first = backups_in(device.clone()).pop();
+    wait_until("room to be set aside", || fs::metadata(device.join("backup-room")).is_ok_and(|it| it.blocks() > 600));
     assert!(files::try_write(&device.join("ballast"), 0, 32 * MIB).is_err());
     cluster.resume(Member::Operator);
-    wait_until("a later backup", || backups_in(device.clone()).pop() > first);
+    for _ in 0..2 {
+        let before = latest();
+        wait_until("a later backup", || latest() > before);
+    }
 }
 
 #[test]
@@ -229,9 +241,9 @@ fn the_latest_backup_is_the_last_one_made_after_the_clock_is_set_back() {
     cluster.stop();
     cluster.start_again_at("-30d");
     let date = |name: &str| name.rsplit('-').next().map(str::to_owned);
-    let latest = wait_for("a backup with an earlier date to be the last", || {
+    wait_for("a backup with an earlier date to be the last", || {
         stored_backups(&cluster).pop().filter(|name| date(name) < date(&before)).ok_or(String::new())
     });
-    cluster.drover(&["catalog", "restore", "--force", "--stored", &latest]).succeeds();
+    cluster.drover(&["catalog", "restore", "--force", "--stored", "latest"]).succeeds();
     files::check(&cluster.mount(2).join("file"), 1, MIB);
 }

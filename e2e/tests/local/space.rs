@@ -7,8 +7,9 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use drover_e2e::sys::apart;
 use drover_e2e::table::{Table, pool_of};
-use drover_e2e::{Cluster, CommandExt, Disk, KIB, MIB, Member, files, wait_for};
+use drover_e2e::{Cluster, CommandExt, Disk, KIB, MIB, Member, files, wait_for, wait_until};
 
 /// What `df` shows: size, used and available.
 fn df(path: &Path) -> [u64; 3] {
@@ -157,6 +158,44 @@ fn overwrites_go_on_in_a_pool_of_three_with_one_node_down_and_a_snapshot_stays_w
     cluster.drover(&["volume", "clone", "then", "clone"]).succeeds();
     table.check(&cluster.mount(3).join("table"));
     assert_eq!(files::first_difference(&fs::read(cluster.volume(2, "clone").join("table")).unwrap(), &then), None);
+}
+
+#[test]
+fn overwrites_go_on_when_another_writer_dies_and_then_the_operator() {
+    const EACH: u64 = 16 * MIB;
+    let cluster = small_pool(96 * MIB);
+    let path = |node: usize| cluster.mount(node).join(node.to_string());
+    // Compaction packs all three into the same blocks.
+    cluster.on_each_node(|node| Table::create(&path(node), 1, EACH).overwrite(EACH).unwrap());
+    apart(|| files::open(path(3)).write_all_at(b"last words", 0)).unwrap();
+    cluster.pause(3);
+    apart(|| {
+        let mut table = Table::create(&path(1), 2, EACH);
+        table.overwrite(3 * EACH).unwrap();
+        cluster.kill(Member::Operator);
+        table.overwrite(3 * EACH).unwrap();
+        table.check(&cluster.mount(2).join("1"));
+    });
+    cluster.resume(3);
+    // It is set aside if the first operator compacted the file.
+    wait_until("the last write", || {
+        let aside = fs::read_dir(cluster.mount(2).join("lost+found")).into_iter().flatten().flatten();
+        let mut places = aside.map(|dir| dir.path().join("files/3")).chain([cluster.mount(2).join("3")]);
+        places.any(|path| fs::read(path).is_ok_and(|bytes| bytes.starts_with(b"last words")))
+    });
+}
+
+#[test]
+fn overwrites_go_on_after_a_restore_of_a_pool_that_is_full_of_dead_bytes() {
+    let cluster = small_pool(64 * MIB);
+    let path = cluster.mount(1).join("table");
+    Table::create(&path, 1, 24 * MIB).overwrite(36 * MIB).unwrap();
+    let backup = cluster.scratch().path().join("backup").display().to_string();
+    cluster.drover(&["catalog", "backup", &backup]).succeeds();
+    cluster.drover(&["catalog", "restore", "--force", &backup]).succeeds();
+    let mut table = Table::create(&path, 2, 24 * MIB);
+    table.overwrite(36 * MIB).unwrap();
+    table.check(&cluster.mount(2).join("table"));
 }
 
 #[test]

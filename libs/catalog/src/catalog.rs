@@ -231,7 +231,7 @@ impl Catalog {
         self.shared.change(|live| live.disown_unknown_blocks(found)).await
     }
 
-    /// While space is short, blocks that compaction replaced are freed without waiting for the next backup.
+    /// While space is short, dead blocks have less grace, and compaction waits neither for its turn nor for a silent node.
     pub fn set_space_short(&self, short: bool) {
         self.shared.write(|live| live.space_short = short);
     }

@@ -167,6 +167,8 @@ pub struct Fleet {
     pub domains: FxHashMap<String, u32>,
     /// Every member has reported since this run began, or has had its grace period.
     pub settled: bool,
+    /// Likewise, or space is short and every member that is up has reported. Freeing it rests on the catalog's word.
+    pub surveyed: bool,
     pub founding: bool,
     pub calm_from: Duration,
     retire_at: Duration,
@@ -324,7 +326,7 @@ impl Planner {
     pub(crate) fn watch_nodes(&mut self) {
         let (now, timeout) = (self.now, self.settings.node_timeout);
         let grace = self.settings.repair_grace.max(timeout);
-        let (mut awaited, mut came_or_went) = (false, false);
+        let (mut awaited, mut awaited_up, mut changed) = (false, false, Vec::new());
         for &index in self.fleet.by_name.values() {
             let node = &mut self.fleet.nodes[index.0 as usize];
             let (up, lost) = (now < node.heard + timeout, now >= node.accounted + grace);
@@ -334,13 +336,21 @@ impl Planner {
                 }
                 (node.up, node.lost) = (up, lost);
                 self.mending.rescan();
-                (self.views.due, came_or_went) = (true, true);
+                self.views.due = true;
+                changed.push(index);
             }
             let holds = || self.roster.members.get(&node.id).is_some_and(|member| !member.slots.is_empty());
-            awaited |= !self.fleet.settled && !lost && node.report != Report::Done && holds();
+            let is_awaited = !self.fleet.settled && !lost && node.report != Report::Done && holds();
+            (awaited, awaited_up) = (awaited || is_awaited, awaited_up || (is_awaited && up));
         }
-        if came_or_went {
+        if !changed.is_empty() {
             self.find_twins();
+        }
+        changed.into_iter().for_each(|index| self.withdraw_compactions_if_down(index));
+        let holds_up_freeing = if self.space.is_short() { awaited_up } else { awaited };
+        if !self.fleet.surveyed && !holds_up_freeing && self.config.is_some() {
+            self.fleet.surveyed = true;
+            self.mending.rescan();
         }
         if !self.fleet.settled && !awaited && self.config.is_some() {
             self.fleet.settled = true;

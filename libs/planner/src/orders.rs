@@ -187,7 +187,7 @@ impl Planner {
         let Some(block) = self.blocks.map.get(&id) else { return false };
         let Some(copy) = block.copies.iter().find(|copy| copy.device == device) else { return false };
         match &block.record {
-            None => block.garbage && self.fleet.settled,
+            None => block.garbage && self.fleet.surveyed,
             Some(_) => self.case(id).is_some_and(|case| case.may_drop_for(copy, since, sound)),
         }
     }
@@ -243,6 +243,15 @@ impl Planner {
     /// Any that the agent still has show up as foreign, and it vouches for nothing until they end.
     pub(crate) fn forget_orders(&mut self, index: NodeIx) {
         for id in self.fleet[index].orders.keys().copied().collect::<Vec<_>>() {
+            self.close_ticket(index, id, None);
+        }
+    }
+
+    /// The room that they have borrowed is needed for others.
+    pub(crate) fn withdraw_compactions_if_down(&mut self, index: NodeIx) {
+        let node = &self.fleet[index];
+        let orders = node.orders.iter().filter(|(_, ticket)| !node.up && matches!(ticket.job, Job::Compact { .. }));
+        for id in orders.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.close_ticket(index, id, None);
         }
     }

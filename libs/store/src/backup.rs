@@ -52,11 +52,19 @@ impl Device {
         let changed = std::mem::replace(&mut *self.aside.backups.lock(), names.clone()) != names;
         // On a full filesystem it gets what there is, and more as soon as that is freed.
         let _ = match largest {
-            Some(len) => (self.disk.open(ROOM).or_else(|_| self.disk.create(ROOM)))
-                .and_then(|room| room.reserve(len + len / 2 + LEAST_ROOM_BYTES)),
+            Some(len) => self.set_room_aside(len),
             None if changed => self.disk.remove(ROOM),
             None => Ok(()),
         };
+    }
+
+    fn set_room_aside(&self, last_len: u64) -> io::Result<()> {
+        self.disk.open(ROOM).or_else(|_| self.disk.create(ROOM))?.reserve(last_len + last_len / 2 + LEAST_ROOM_BYTES)
+    }
+
+    /// Whether its filesystem is too full to set room aside for the backup after one of this length.
+    pub fn lacks_backup_room(&self, last_len: u64) -> bool {
+        self.set_room_aside(last_len).is_err_and(|error| error.kind() == io::ErrorKind::StorageFull)
     }
 
     pub(crate) fn remove_backup_drafts(&self) -> io::Result<()> {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::Arc;
 
+use drover_proto::backup::{is_saved, is_scheduled};
 use drover_proto::peer::{Cause, Link, Refusal, Reply, Request};
 use drover_store::{Device, StoreError};
 
@@ -12,6 +13,14 @@ use super::server::{Buffer, Failure, invalid, refusal};
 
 /// The most that one reply lists: those with the greatest names.
 const MAX_LISTED: usize = 512;
+
+/// On a full filesystem, older backups make way for the one after `latest`. Those that a restore saved stay.
+fn make_room(device: &Device, latest: &str) -> Result<(), StoreError> {
+    let backups = BTreeMap::from_iter(device.backups()?);
+    let Some(&len) = backups.get(latest).filter(|_| !is_saved(latest)) else { return Ok(()) };
+    let older = backups.keys().filter(|name| name.as_str() < latest && is_scheduled(name) && !is_saved(name));
+    older.take_while(|_| device.lacks_backup_room(len)).try_for_each(|name| device.remove_backup(name))
+}
 
 pub fn serve(shared: &Shared, link: &mut Link, request: Request) -> Result<(), Failure> {
     let mut devices = shared.devices.in_use();
@@ -36,6 +45,7 @@ pub fn serve(shared: &Shared, link: &mut Link, request: Request) -> Result<(), F
                 backup.append(part).map_err(|error| Failure::Fatal(refusal(&error)))?;
             }
             backup.finish()?;
+            make_room(device, &name)?;
             devices
                 .iter()
                 .filter(|other| other.id() != device.id())

@@ -174,6 +174,8 @@ pub async fn restore(
         backups::await_successor(shared).await;
         return Ok(());
     }
+    // Each further backup frees blocks that the one before it needs.
+    let _alone = shared.transfers.backups.turn.lock().await;
     let mut backup = match stored {
         Some(name) => backups::fetch(shared, name).await?,
         None => shared.blocking(move |shared| received(shared, transfer)).await?,
@@ -181,7 +183,7 @@ pub async fn restore(
     if !force {
         shared.catalog.require_no_files()?;
     }
-    let (_alone, _still) = (shared.transfers.backups.turn.lock().await, shared.catalog.hold_still().await?);
+    let _still = shared.catalog.hold_still().await?;
     match backups::save(shared).await {
         Ok((name, saved)) => backup.keep_blocks_of(&name, &saved)?,
         Err(error) if unsaved || shared.catalog.require_no_files().is_ok() => tracing::warn!("{error:#}"),

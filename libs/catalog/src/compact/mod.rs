@@ -59,6 +59,8 @@ pub struct Found {
     pub compactions: Vec<Compaction>,
     /// For each allowance that is short, what further compactions can free.
     pub dead_bytes: Vec<u64>,
+    /// Likewise, what they could free of the blocks that are kept for undoing a restore.
+    pub saved_bytes: Vec<u64>,
 }
 
 impl Catalog {
@@ -83,19 +85,20 @@ impl Catalog {
             let rests = planning.idle_at == Some(live.logged) || planning.not_before.is_some_and(|at| began < at);
             search.routine &= search.max > 0 && !rests;
             (search.routine || is_short).then(|| {
-                let taken = planning.sources.keys().copied().chain(live.saved_blocks()).collect();
-                (
-                    live.db.clone(),
-                    Unrest { taken, restless: live.restless_blocks() },
-                    live.logged,
-                    planning.sources.is_empty(),
-                )
+                let (taken, saved) = (planning.sources.keys().copied().collect(), live.saved_blocks().collect());
+                let unrest = Unrest { taken, saved, restless: live.restless_blocks() };
+                let held = if is_short { live.files_of_absent_writers() } else { Vec::new() };
+                (live.db.clone(), unrest, held, live.logged, planning.sources.is_empty())
             })
         });
-        let Some((db, unrest, position, none_runs)) = seen else { return Ok(Found::default()) };
+        let Some((db, unrest, held, position, none_runs)) = seen else { return Ok(Found::default()) };
         let routine = search.routine;
         let quiet_seconds = self.shared.config.compaction_quiet.as_secs();
         let look = move || {
+            // Moving the other bytes of these blocks would take room, and free none.
+            let held =
+                held.iter().filter_map(|(id, ino)| Some(db.volumes.get(id)?.files.overlapping(*ino, 0..u64::MAX)));
+            search.avoid.extend(held.flatten().map(|extent| extent.span.block));
             let has_room =
                 search.allowances.iter().all(|it| it.shortage.is_none() && it.room_bytes >= BLOCK_BYTES.into());
             let complete = Cell::new(none_runs && has_room && search.avoid.is_empty() && unrest.restless.is_empty());
@@ -105,9 +108,9 @@ impl Catalog {
                 complete.set(complete.get() && !busy);
                 busy
             };
-            (plan::plan(&db, &search, &unrest, is_busy), complete.get())
+            (plan::plan(&db, &search, &unrest, is_busy), plan::saved_waste(&db, &search, &unrest), complete.get())
         };
-        let ((plans, dead_bytes), complete) = blocking(look).await?;
+        let ((plans, dead_bytes), saved_bytes, complete) = blocking(look).await?;
         let mut compactions = Vec::new();
         self.shared
             .change(|live| {
@@ -125,7 +128,7 @@ impl Catalog {
                 Ok(())
             })
             .await?;
-        Ok(Found { compactions, dead_bytes })
+        Ok(Found { compactions, dead_bytes, saved_bytes })
     }
 }
 

@@ -71,8 +71,10 @@ impl Allowance {
 /// What the running catalog knows of its blocks.
 #[derive(Default)]
 pub struct Unrest {
-    /// Those that a compaction reads, or that would not be freed.
+    /// Those that a compaction reads.
     pub taken: FxHashSet<BlockId>,
+    /// Those that stay so that a restore can be undone.
+    pub saved: FxHashSet<BlockId>,
     /// Those that changed lately, each with whether that has been going on for long.
     pub restless: FxHashMap<BlockId, bool>,
 }
@@ -219,7 +221,8 @@ struct Look<'a, F> {
 /// `is_busy` says whether a file is still being written.
 pub fn plan(db: &Db, search: &Search, unrest: &Unrest, is_busy: impl Fn(&Attr) -> bool) -> (Vec<Plan>, Vec<u64>) {
     let mut found: BTreeMap<(Vec<VolumeId>, bool), FxHashMap<BlockId, Candidate>> = BTreeMap::new();
-    for &(id, ref block) in db.blocks.iter().filter(|(id, block)| block.sealed && !unrest.taken.contains(id)) {
+    let is_free = |id| !unrest.taken.contains(id) && !unrest.saved.contains(id);
+    for &(id, ref block) in db.blocks.iter().filter(|(id, block)| block.sealed && is_free(id)) {
         let live = db.referenced_bytes(id).min(block.len.into()) as u32;
         if live > 0 && !db.leased.contains(id) {
             let key = (db.users(id).map(|(user, _)| user).collect(), search.thin.contains(&id));
@@ -256,6 +259,21 @@ pub fn plan(db: &Db, search: &Search, unrest: &Unrest, is_busy: impl Fn(&Attr) -
         }
     }
     (look.plans, dead_bytes)
+}
+
+/// For each allowance that is short, the dead bytes that would be freed if no block were saved.
+pub fn saved_waste(db: &Db, search: &Search, unrest: &Unrest) -> Vec<u64> {
+    let waste = |allowance: &Allowance| {
+        let least_dead_share = allowance.shortage?.least_dead_share;
+        let dead = unrest.saved.iter().filter_map(|&id| {
+            let block = db.blocks.get(id)?;
+            let dead = u64::from(block.len).saturating_sub(db.referenced_bytes(id));
+            let is_covered = !db.volumes.contains_key(&block.writer) || allowance.covers(db, block.writer);
+            (is_covered && dead as f64 > f64::from(block.len) * least_dead_share).then_some(dead)
+        });
+        Some(dead.sum())
+    };
+    search.allowances.iter().map(|allowance| waste(allowance).unwrap_or(0)).collect()
 }
 
 impl<F: Fn(&Attr) -> bool> Look<'_, F> {

@@ -318,6 +318,13 @@ impl Leases {
         self.writers.contains_key(&client)
     }
 
+    /// The inodes that the client holds exclusively.
+    pub fn written_by(&self, client: ClientId) -> Vec<Ino> {
+        let held = self.held.iter().take(if self.is_writer(client) { usize::MAX } else { 0 });
+        let written = held.filter(|((_, holder), it)| *holder == client && it.level[INODE] == Level::Exclusive);
+        written.map(|&((ino, _), _)| ino).collect()
+    }
+
     /// Whether no client can have a change to a file that the catalog lacks.
     pub fn is_still(&self) -> bool {
         self.writers.is_empty()

@@ -229,3 +229,21 @@ async fn a_shortage_takes_blocks_that_have_just_changed_as_far_as_there_is_room(
         assert_eq!((found.compactions.len() as u64, found.dead_bytes), (taken, vec![(3 - taken) * 300 * unit]));
     }
 }
+
+#[tokio::test]
+async fn a_shortage_leaves_the_blocks_of_a_silent_writer_alone_and_then_gives_it_up() {
+    let rig = Rig::with(impatient()).await;
+    let mut writer = rig.client("a").await;
+    sparse_file(&mut writer, "a").await;
+    writer.fall_silent();
+    tokio::time::sleep(impatient().patience + impatient().lapse).await;
+    let search = async || {
+        let shortage = Some(Shortage { wanted_bytes: u64::MAX, ..Shortage::default() });
+        let allowances = vec![Allowance { policies: ["default".into()].into(), room_bytes: u64::MAX, shortage }];
+        rig.catalog.search_compactions(Search { max: 8, allowances, ..Search::default() }).await.unwrap()
+    };
+    let found = search().await;
+    assert_eq!((found.compactions.len(), found.dead_bytes), (0, vec![300 * u64::from(UNIT)]));
+    rig.catalog.set_space_short(true);
+    eventually("its block is compacted", async || search().await.compactions.len() == 1).await;
+}

@@ -235,7 +235,7 @@ impl Planner {
                     || (is_repaired && self.has_taker(case, has_room))
             })
         };
-        (self.fleet.settled && !self.mending.is_scanning()).then(|| self.thin_blocks().filter(is_unfit).collect())
+        (self.fleet.surveyed && !self.mending.is_scanning()).then(|| self.thin_blocks().filter(is_unfit).collect())
     }
 
     /// The blocks of which nodes that are up lack a copy.

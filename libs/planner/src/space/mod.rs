@@ -25,6 +25,12 @@ pub struct Space {
     advice: Option<Advice>,
 }
 
+impl Space {
+    pub fn is_short(&self) -> bool {
+        !self.shortages.is_empty()
+    }
+}
+
 impl Device {
     /// With its reserve.
     fn whole_bytes(&self) -> u64 {

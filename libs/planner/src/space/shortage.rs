@@ -36,9 +36,8 @@ pub struct Reclaimable {
     pub dead_bytes: u64,
     /// Of blocks that nothing points into.
     pub dying_bytes: u64,
+    /// With the dead bytes that are kept for undoing a restore.
     pub trash_bytes: u64,
-    /// Blocks are being kept so that a restore can be undone.
-    pub keeps_replaced: bool,
 }
 
 /// What compaction is to do in a scope. Its bytes are of data, each standing for all its copies.
@@ -222,6 +221,7 @@ impl Planner {
     }
 
     pub fn space_hazards(&self) -> Vec<Hazard> {
+        let unknown_bytes = if self.space.is_short() { self.unknown_copies().1 } else { 0 };
         let hazard = |(scope, Survey { level, .. }): (Scope, Survey)| {
             let (shortage, pool) = (self.space.shortages.get(&scope), &scope.pool);
             let expected = shortage.filter(|it| !it.is_stalled(self.now)).map_or(0, |it| it.expected_bytes);
@@ -236,8 +236,8 @@ impl Planner {
                 return None;
             };
             message += ": add devices, or delete files and snapshots";
-            if shortage.and_then(|it| it.reclaimable).is_some_and(|it| it.keeps_replaced) {
-                message += "; `drover fsck --delete-unknown` frees what is kept for undoing a restore";
+            if unknown_bytes > level.size_bytes / 8 {
+                message += "; after a restore, `drover fsck --delete-unknown` frees what was written since the backup";
             }
             Some(Hazard::new("PoolFull", Some(pool), message))
         };
@@ -254,7 +254,9 @@ impl Shortage {
     fn assess(&mut self, level: Level, coming_bytes: u64, spare_bytes: u64, now: Duration) -> Need {
         let Reclaimable { dead_bytes, trash_bytes, .. } = self.reclaimable.unwrap_or_default();
         self.expected_bytes = spare_bytes + trash_bytes;
-        self.stuck = (level.writable_bytes == 0 && self.expected_bytes > 0).then(|| self.stuck.unwrap_or(now));
+        // Trash that nobody asks for is not failing to go.
+        let is_owed = spare_bytes > 0 || (trash_bytes > 0 && now < self.asked + HELD_BACK_MEMORY);
+        self.stuck = (level.writable_bytes == 0 && is_owed).then(|| self.stuck.unwrap_or(now));
         let goal = level.goal_bytes(dead_bytes + coming_bytes);
         if level.writable_bytes < goal / 2 {
             self.held_back = Some(now);

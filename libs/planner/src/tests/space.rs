@@ -101,3 +101,42 @@ fn a_device_is_needed_while_no_other_that_stays_has_its_latest_or_saved_backup()
     assert!(is_needed(&[&old], &[]) && is_needed(&[&old, &new], &[&old]) && is_needed(&[&saved], &[&new]));
     assert!(!is_needed(&[], &[]) && !is_needed(&[&old], &[&new]) && !is_needed(&[&saved, &new], &[&saved, &new]));
 }
+
+#[test]
+fn a_compaction_ends_when_the_node_that_was_to_write_it_goes_down() {
+    let mut world = World::new(&["a", "b", "c"]);
+    let block = world.write(&[0, 1, 2]);
+    world.run(3);
+    world.agents.iter_mut().for_each(|agent| agent.down = true);
+    assert!(world.planner.order_compaction(BlockId(9), VOLUME, &[Span { block, offset: 0, len: LEN }]));
+    world.run(10);
+    assert!(matches!(&world.planner.take_compacted()[..], [ended] if ended.outcome.is_err()));
+}
+
+#[test]
+fn a_new_operator_waits_for_a_node_that_is_down_only_until_space_is_short() {
+    let mut world = World::new(&["a", "b", "c"]);
+    let [kept, deleted] = [(); 2].map(|()| world.write(&[0, 1, 2]));
+    world.run(3);
+    world.agents[2].down = true;
+    world.restart_operator();
+    world.delete(deleted);
+    world.run(12);
+    assert_eq!((world.planner.unfit_for_compaction(), world.drops), (None, 0));
+    (0..2).for_each(|node| world.disk(node, "ssd").copies.extend((2..1000).map(|id| (BlockId(1 << 32 | id), false))));
+    world.run(2);
+    world.planner.watch_space();
+    world.run(5);
+    assert!(!world.planner.fleet.settled && !world.planner.unfit_for_compaction().unwrap().contains(&kept));
+    assert_eq!(world.holders(deleted), [2]);
+}
+
+#[test]
+fn a_writer_waits_for_trash_however_long_the_pool_has_been_full() {
+    let mut world = World::new(&["a", "b", "c"]);
+    fill(&mut world, 0);
+    for _ in 0..2 {
+        need(&mut world, Reclaimable { trash_bytes: 500 * MIB, ..Reclaimable::default() }, 100);
+        assert_eq!(world.planner.advice().reclaiming.len(), 1);
+    }
+}

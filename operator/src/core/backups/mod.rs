@@ -14,7 +14,7 @@ use anyhow::Context;
 use drover_catalog::Backup;
 use drover_planner::{Keeper, Planner};
 use drover_proto::admin::Hazard;
-use drover_proto::backup::{StoredBackup, is_saved};
+use drover_proto::backup::{StoredBackup, is_saved, is_scheduled};
 use drover_proto::peer::backup as agent;
 use drover_proto::rpc::{CallError, ErrorCode};
 use futures::{StreamExt, stream};
@@ -223,11 +223,15 @@ pub async fn list(shared: &Arc<Shared>) -> Result<Vec<StoredBackup>, CallError> 
     Ok(found.into_values().collect())
 }
 
-/// Reads a stored backup from the first node that has a sound copy.
-pub async fn fetch(shared: &Arc<Shared>, name: String) -> Result<Backup, CallError> {
+/// Reads a stored backup from the first node that has a sound copy. `latest` is the last scheduled one.
+pub async fn fetch(shared: &Arc<Shared>, mut name: String) -> Result<Backup, CallError> {
     let missing = CallError::new(ErrorCode::NotFound, format!("no node that is up has the backup {name:?}"));
     let nodes = await_survey(shared).await?;
     let get = move |shared: &Shared| {
+        if name == "latest" {
+            let stored = nodes.keepers.iter().flat_map(|keeper| nodes.list(keeper)).map(|(name, _)| name);
+            name = stored.filter(|name| is_scheduled(name) && !is_saved(name)).max().unwrap_or(name);
+        }
         let waiting = shared.transfers.backups.waiting().into_iter().find(|(other, _)| *other == name);
         if let Some(file) = waiting.and_then(|(_, path)| File::open(path).ok()) {
             return Ok(Backup::read(&mut BufReader::new(file))?);

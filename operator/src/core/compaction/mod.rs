@@ -125,8 +125,9 @@ pub async fn drive(shared: Arc<Shared>) {
                 continue;
             }
             Some((tasks, found, took)) = searching.next() => {
-                let (tasks, Found { compactions, dead_bytes }): (Vec<Task>, _) = (tasks, found);
-                findings.dead_bytes.extend(tasks.into_iter().map(|task| task.scope).zip(dead_bytes));
+                let (tasks, Found { compactions, dead_bytes, saved_bytes }): (Vec<Task>, _) = (tasks, found);
+                let waste = dead_bytes.into_iter().zip(saved_bytes);
+                findings.waste.extend(tasks.into_iter().map(|task| task.scope).zip(waste));
                 let rest = took * if findings.is_pressed { 2 } else { REST_FACTOR };
                 next_search = Instant::now() + PRESSED_POLL.max(rest);
                 for compaction in compactions {
@@ -167,9 +168,16 @@ pub async fn drive(shared: Arc<Shared>) {
     }
 }
 
+/// Once no volume has any trash, what is kept for undoing a restore goes.
 async fn give_up_trash(shared: &Shared, volumes: Vec<VolumeId>, bytes: u64) {
-    tracing::info!(bytes, "giving up the oldest trash, as its pool is nearly full");
-    if let Err(error) = shared.catalog.give_up_trash(&volumes, bytes).await {
+    let outcome = if volumes.is_empty() {
+        tracing::warn!("giving up the blocks that were kept for undoing a restore, as their pool is nearly full");
+        shared.catalog.release_kept_blocks().await
+    } else {
+        tracing::info!(bytes, "giving up the oldest trash, as its pool is nearly full");
+        shared.catalog.give_up_trash(&volumes, bytes).await.map(drop)
+    };
+    if let Err(error) = outcome {
         tracing::warn!(%error, "cannot give up trash");
     }
     sleep(TRASH_REST).await;

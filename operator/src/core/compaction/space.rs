@@ -22,7 +22,8 @@ pub fn allowance(task: &Task) -> Allowance {
 #[derive(Clone, Default)]
 pub struct Findings {
     pub tasks: Vec<Task>,
-    pub dead_bytes: BTreeMap<Scope, u64>,
+    /// The dead bytes that can be freed, and those that are kept for undoing a restore.
+    pub waste: BTreeMap<Scope, (u64, u64)>,
     /// The volumes whose trash is to go, and how much of it.
     pub trash: Vec<(Vec<VolumeId>, u64)>,
     /// Trash has just been given up, and may not show as dead bytes yet.
@@ -36,7 +37,7 @@ impl Findings {
     pub fn refresh(mut self, shared: &Shared) -> Self {
         let catalog = &shared.catalog;
         let short: Vec<_> = self.tasks.iter().filter(|task| task.need.is_some()).collect();
-        self.dead_bytes.retain(|scope, _| short.iter().any(|task| task.scope == *scope));
+        self.waste.retain(|scope, _| short.iter().any(|task| task.scope == *scope));
         let trash = if short.is_empty() { BTreeMap::new() } else { catalog.trash_bytes() };
         let dying: Vec<_> = short.iter().map(|task| catalog.dying_bytes(&allowance(task))).collect();
         let mut state = shared.current();
@@ -51,11 +52,10 @@ impl Findings {
             trash.keys().copied().filter(is_within).collect()
         };
         for (task, &dying_bytes) in short.iter().zip(&dying) {
-            let Some(&dead_bytes) = self.dead_bytes.get(&task.scope) else { continue };
-            let trash_bytes =
-                trash_of(planner, task).iter().map(|id| trash[id]).sum::<u64>().max(self.awaits_trash.into());
-            let keeps_replaced = catalog.keeps_blocks_for().is_some();
-            planner.set_reclaimable(&task.scope, Reclaimable { dead_bytes, dying_bytes, trash_bytes, keeps_replaced });
+            let Some(&(dead_bytes, saved_bytes)) = self.waste.get(&task.scope) else { continue };
+            let trash_bytes = trash_of(planner, task).iter().map(|id| trash[id]).sum::<u64>() + saved_bytes;
+            let trash_bytes = trash_bytes.max(self.awaits_trash.into());
+            planner.set_reclaimable(&task.scope, Reclaimable { dead_bytes, dying_bytes, trash_bytes });
         }
         self.tasks = planner.watch_space();
         let needs = self.tasks.iter().filter_map(|task| Some((task, task.need?)));

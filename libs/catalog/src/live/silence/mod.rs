@@ -3,7 +3,7 @@
 mod given_up;
 mod in_use;
 
-use drover_model::{ClientId, VolumeId};
+use drover_model::{ClientId, Ino, VolumeId};
 use drover_proto::admin::Hazard;
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{Key, Level};
@@ -39,6 +39,16 @@ impl Live {
         clients.filter_map(|client| self.sessions.get(client)?.stand_in()).any(|stand_in| stand_in.has_unsent)
     }
 
+    /// The files that compaction cannot repoint, as a client that is away may have changes to them.
+    pub fn files_of_absent_writers(&self) -> Vec<(VolumeId, Ino)> {
+        let absent = self.sessions.iter().filter(|(_, session)| !session.is_present());
+        let files = absent.filter_map(|(&client, session)| {
+            let inos = self.volumes.get(&session.volume)?.leases.written_by(client);
+            Some(inos.into_iter().map(|ino| (session.volume, ino)))
+        });
+        files.flatten().collect()
+    }
+
     pub(super) fn check_silence(&mut self) {
         self.forget_set_aside();
         let silent = self.sessions.iter().filter(|(_, session)| self.now - session.heard >= self.config.lapse);
@@ -60,15 +70,15 @@ impl Live {
         }
     }
 
-    /// Whether anybody waits for something that a silent session has. Compaction does not count: it can wait, and the
-    /// session may yet come back with writes that it acknowledged.
+    /// Whether anybody waits for something that a silent session has. Compaction counts only while space is short, as
+    /// the session may yet come back with writes that it acknowledged.
     fn is_needed_gone(&self, id: VolumeId, client: ClientId) -> bool {
         let (Some(state), Some(volume)) = (self.volumes.get(&id), self.db.volumes.get(&id)) else { return false };
         let is_live = |other| self.sessions.get(&other).is_some_and(|session| !session.lapsed);
         if state.recovering.contains(&client) {
             // It may hold anything, so nothing is granted while it stands.
             let asked = state.requests.values().any(|request| matches!(request, Request::Client { .. }));
-            if asked || !state.reserving.is_empty() || state.leases.is_frozen() {
+            if asked || self.space_short || !state.reserving.is_empty() || state.leases.is_frozen() {
                 return true;
             }
         }
@@ -78,6 +88,7 @@ impl Live {
             holders.map(|(holder, _)| holder).chain(state.leases.waiting_for(key)).any(is_live)
         };
         state.leases.is_in_the_way(client, is_live)
+            || (self.space_short && state.leases.is_writer(client))
             || (has_space && !state.reserving.is_empty())
             || volume.locked_by(client).map(Key::Locks).any(is_watched)
     }
