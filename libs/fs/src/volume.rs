@@ -238,7 +238,7 @@ impl Volume {
     pub(crate) fn await_serving(&self, state: &mut Locked<'_>, deadline: Instant) -> Result<(), FsError> {
         loop {
             let now = Instant::now();
-            match state.salvage.holds_caller(now) {
+            match state.salvage.holds_caller(now, self.options.patience) {
                 _ if !state.is_serving(now) => self.wait(state, deadline, "the catalog")?,
                 Some(until) if until < deadline => drop(self.progress.wait_until(state, until)),
                 Some(_) => self.wait(state, deadline, "the changes of an earlier session to be made anew")?,

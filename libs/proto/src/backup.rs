@@ -28,6 +28,11 @@ pub fn is_saved(name: &str) -> bool {
     name.ends_with(SAVED) && is_scheduled(name)
 }
 
+/// Whether an operator made the backup, and not for a restore.
+pub fn is_routine(name: &str) -> bool {
+    is_scheduled(name) && !is_saved(name)
+}
+
 /// For about how long the cluster had run when the backup was made. Earlier releases did not say.
 pub fn age_of_cluster(name: &str) -> Option<Duration> {
     let digits = name.strip_prefix(NUMBERED)?.get(..NUMBER_DIGITS)?;

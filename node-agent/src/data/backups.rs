@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::Arc;
 
-use drover_proto::backup::{is_saved, is_scheduled};
+use drover_proto::backup::{is_routine, is_saved};
 use drover_proto::peer::{Cause, Link, Refusal, Reply, Request};
 use drover_store::{Device, StoreError};
 
@@ -18,7 +18,7 @@ const MAX_LISTED: usize = 512;
 fn make_room(device: &Device, latest: &str) -> Result<(), StoreError> {
     let backups = BTreeMap::from_iter(device.backups()?);
     let Some(&len) = backups.get(latest).filter(|_| !is_saved(latest)) else { return Ok(()) };
-    let older = backups.keys().filter(|name| name.as_str() < latest && is_scheduled(name) && !is_saved(name));
+    let older = backups.keys().filter(|name| name.as_str() < latest && is_routine(name));
     older.take_while(|_| device.lacks_backup_room(len)).try_for_each(|name| device.remove_backup(name))
 }
 

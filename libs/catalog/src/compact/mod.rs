@@ -72,9 +72,7 @@ impl Catalog {
 
     /// The bytes of the blocks that nothing points into any more, and that are about to go, in an allowance's volumes.
     pub fn dying_bytes(&self, allowance: &Allowance) -> u64 {
-        self.shared.read(|live| {
-            live.dying_bytes(|db, writer| !db.volumes.contains_key(&writer) || allowance.covers(db, writer))
-        })
+        self.shared.read(|live| live.dying_bytes(|db, writer| allowance.covers_writer(db, writer)))
     }
 
     /// As [`Self::plan_compactions`], within the pools' room. For a shortage it always reads the extents.

@@ -66,6 +66,11 @@ impl Allowance {
     pub(crate) fn covers(&self, db: &Db, user: VolumeId) -> bool {
         db.volumes.get(&db.owner(user)).is_some_and(|volume| self.policies.contains(&volume.spec.policy))
     }
+
+    /// The blocks of a volume that has gone count for every allowance.
+    pub(crate) fn covers_writer(&self, db: &Db, writer: VolumeId) -> bool {
+        !db.volumes.contains_key(&writer) || self.covers(db, writer)
+    }
 }
 
 /// What the running catalog knows of its blocks.
@@ -268,7 +273,7 @@ pub fn saved_waste(db: &Db, search: &Search, unrest: &Unrest) -> Vec<u64> {
         let dead = unrest.saved.iter().filter_map(|&id| {
             let block = db.blocks.get(id)?;
             let dead = u64::from(block.len).saturating_sub(db.referenced_bytes(id));
-            let is_covered = !db.volumes.contains_key(&block.writer) || allowance.covers(db, block.writer);
+            let is_covered = allowance.covers_writer(db, block.writer);
             (is_covered && dead as f64 > f64::from(block.len) * least_dead_share).then_some(dead)
         });
         Some(dead.sum())

@@ -320,8 +320,11 @@ impl Leases {
 
     /// The inodes that the client holds exclusively.
     pub fn written_by(&self, client: ClientId) -> Vec<Ino> {
-        let held = self.held.iter().take(if self.is_writer(client) { usize::MAX } else { 0 });
-        let written = held.filter(|((_, holder), it)| *holder == client && it.level[INODE] == Level::Exclusive);
+        if !self.is_writer(client) {
+            return Vec::new();
+        }
+        let written =
+            self.held.iter().filter(|((_, holder), it)| *holder == client && it.level[INODE] == Level::Exclusive);
         written.map(|&((ino, _), _)| ino).collect()
     }
 

@@ -124,12 +124,12 @@ impl Live {
         self.blocks.recent.retain(|_, (_, last)| self.now - *last < self.config.compaction_quiet);
         self.blocks.recent.shrink_to(256);
         METRICS.retained_bytes.set(self.retained_bytes() as i64);
-        let (kept, BlockState { dying, wanted, .. }) = (self.kept_blocks(), &mut self.blocks);
-        wanted.retain(|id, _| dying.contains_key(id));
-        wanted.extend(kept.iter().filter(|id| dying.contains_key(id)).map(|&id| (id, self.now)));
-        if dying.is_empty() {
+        self.blocks.wanted.retain(|id, _| self.blocks.dying.contains_key(id));
+        if self.blocks.dying.is_empty() {
             return;
         }
+        let (kept, BlockState { dying, wanted, .. }) = (self.kept_blocks(), &mut self.blocks);
+        wanted.extend(kept.iter().filter(|id| dying.contains_key(id)).map(|&id| (id, self.now)));
         // A client that is cut off, or just back, may have a copied extent to send that points into a dead block.
         let (grace, patience) = (self.config.block_grace, self.config.patience);
         let away = self.sessions.values().filter(|session| match session.is_ready() {

@@ -98,8 +98,6 @@ impl GivenUp {
 pub struct Salvage {
     pub waiting: Vec<Arc<GivenUp>>,
     pub thread: Option<ThreadId>,
-    /// Other calls wait until then for the volume to be as their programs left it.
-    holds_calls_until: Option<Instant>,
     /// When this process first tried the last of those that wait.
     began: Option<Instant>,
 }
@@ -114,9 +112,10 @@ impl Salvage {
         self.thread.is_some_and(|thread| thread == std::thread::current().id())
     }
 
-    /// Until when the caller must wait.
-    pub fn holds_caller(&self, now: Instant) -> Option<Instant> {
-        let until = if self.waiting.len() >= MAX_WAITING { Some(now + LAST_RETRY) } else { self.holds_calls_until };
+    /// Until when the caller must wait for the volume to be as its program left it.
+    pub fn holds_caller(&self, now: Instant, patience: Duration) -> Option<Instant> {
+        let halfway = self.began.map(|began| began + patience / 2);
+        let until = if self.waiting.len() >= MAX_WAITING { Some(now + LAST_RETRY) } else { halfway };
         until.filter(|&until| now < until && !self.waiting.is_empty() && !self.is_caller())
     }
 }
@@ -177,7 +176,7 @@ impl Volume {
         if is_new && saved.inodes().next().is_some() {
             saved.save(dir);
             state.salvage.waiting.push(Arc::new(saved));
-            (state.salvage.holds_calls_until, state.salvage.began) = (None, None);
+            state.salvage.began = None;
             state.keep_blocks_of_waiting();
         }
         ended.is_some()
@@ -186,8 +185,7 @@ impl Volume {
     /// To be called just before calls may run.
     pub(crate) fn start_salvage(&self, state: &mut State) -> io::Result<()> {
         let Some(this) = self.this.upgrade().filter(|_| !state.salvage.waiting.is_empty()) else { return Ok(()) };
-        let began = *state.salvage.began.get_or_insert_with(Instant::now);
-        state.salvage.holds_calls_until = Some(began + self.options.patience / 2);
+        state.salvage.began.get_or_insert_with(Instant::now);
         if state.salvage.thread.is_none() {
             let span = tracing::Span::current();
             let work = move || span.in_scope(|| this.salvage_all());

@@ -14,7 +14,7 @@ use anyhow::Context;
 use drover_catalog::Backup;
 use drover_planner::{Keeper, Planner};
 use drover_proto::admin::Hazard;
-use drover_proto::backup::{StoredBackup, is_saved, is_scheduled};
+use drover_proto::backup::{StoredBackup, is_routine, is_saved};
 use drover_proto::peer::backup as agent;
 use drover_proto::rpc::{CallError, ErrorCode};
 use futures::{StreamExt, stream};
@@ -230,7 +230,7 @@ pub async fn fetch(shared: &Arc<Shared>, mut name: String) -> Result<Backup, Cal
     let get = move |shared: &Shared| {
         if name == "latest" {
             let stored = nodes.keepers.iter().flat_map(|keeper| nodes.list(keeper)).map(|(name, _)| name);
-            name = stored.filter(|name| is_scheduled(name) && !is_saved(name)).max().unwrap_or(name);
+            name = stored.filter(|name| is_routine(name)).max().unwrap_or(name);
         }
         let waiting = shared.transfers.backups.waiting().into_iter().find(|(other, _)| *other == name);
         if let Some(file) = waiting.and_then(|(_, path)| File::open(path).ok()) {
