@@ -1,6 +1,9 @@
 //! The data path's algorithms act on mounted volumes, and their switches reach them. Benchmarks say how well.
 
+use std::io::Read;
+
 use drover_e2e::{Cluster, MIB, Topology, files, wait_until};
+use rustix::fs::{Advice, fadvise};
 
 fn pool(spec: &str) -> String {
     format!(
@@ -34,13 +37,20 @@ fn a_lone_stream_reads_from_both_of_a_nodes_copies() {
     cluster.create_volume("data", "1Gi", "twin");
     files::write_synced(&cluster.volume(1, "data").join("file"), 1, 16 * MIB);
     cluster.wait_copies("data", "/file", 2);
-    // A copy that was just written would serve everything from the page cache.
-    cluster.kill(1);
-    cluster.wait_ready(1);
-    files::check(&cluster.volume(1, "data").join("file"), 1, 16 * MIB);
-    for device in ["disks/a", "disks/b"] {
-        let read = cluster.metric(1, "drover_device_read_bytes_total", &[device]);
-        assert!(read >= (6 * MIB) as f64, "{device} served {read} bytes");
+    // The kernel's read-ahead ends in any order, and a device whose stripes are late is rightly passed over. So the
+    // shares are even only for a reader that turns it off, and asks for one stripe after another.
+    for (advice, least) in [(Advice::Random, 6 * MIB), (Advice::Normal, MIB)] {
+        // A copy that was just written or read would serve everything from the page cache.
+        cluster.kill(1);
+        cluster.wait_ready(1);
+        let (mut file, mut seen) = (files::open(cluster.volume(1, "data").join("file")), vec![0; 16 * MIB as usize]);
+        [Advice::DontNeed, advice].into_iter().for_each(|advice| fadvise(&file, 0, None, advice).unwrap());
+        seen.chunks_mut(MIB as usize).for_each(|stripe| file.read_exact(stripe).unwrap());
+        assert_eq!(files::first_difference(&seen, &files::content(1, seen.len())), None);
+        for device in ["disks/a", "disks/b"] {
+            let read = cluster.metric(1, "drover_device_read_bytes_total", &[device]);
+            assert!(read >= least as f64, "{device} served {read} bytes with the advice {advice:?}");
+        }
     }
 }
 
@@ -82,7 +92,7 @@ fn a_large_read_from_two_slow_holders_is_split_between_them_unless_that_is_off()
     let read = || {
         let served = |holder| cluster.metric(holder, "drover_device_read_bytes_total", &[]);
         let (before, path) = ([1, 2].map(served), cluster.volume(3, "data").join("file"));
-        rustix::fs::fadvise(files::open(&path), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        fadvise(files::open(&path), 0, None, Advice::DontNeed).unwrap();
         files::check(&path, 1, LEN);
         (served(1) - before[0]).min(served(2) - before[1])
     };
@@ -101,7 +111,7 @@ fn a_second_copy_is_asked_when_the_first_is_slow() {
     let (path, mut offsets) = (cluster.volume(3, "data").join("file"), (0..64).map(|mib| mib * MIB).cycle());
     let mut read = || {
         let (file, offset, mut seen, mut expected) = (files::open(&path), offsets.next().unwrap(), [0; 512], [0; 512]);
-        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        fadvise(&file, 0, None, Advice::DontNeed).unwrap();
         std::os::unix::fs::FileExt::read_exact_at(&file, &mut seen, offset).unwrap();
         files::fill(1, offset, &mut expected);
         assert_eq!(seen, expected);
