@@ -143,7 +143,14 @@ fn a_slip_in_a_selector_stops_writes_rather_than_weaken_them() {
     wait_hazards(&cluster, "TooFewNodes", 1);
     wait_until("writes to fail", || {
         let failed = write("file").is_err();
-        assert!(failed || cluster.holders("default", "/file").iter().all(|nodes| nodes.len() >= 2));
+        // An operator that has just started may not have heard of the copies yet, so the disks are asked.
+        let copies = |block: &Value| {
+            let id = block["id"].as_str().unwrap();
+            let has = |node, dir: &str| cluster.disks(node).join("data").join(dir).join(id).exists();
+            cluster.nodes().filter(|&node| has(node, "open") || has(node, "blocks")).count()
+        };
+        let blocks = || cluster.json(&["where", "default", "/file"])["blocks"].take();
+        assert!(failed || blocks().as_array().unwrap().iter().map(copies).min() >= Some(2));
         failed
     });
     cluster.policy("default", "syncReplicas: 1");
