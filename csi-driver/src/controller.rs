@@ -278,9 +278,9 @@ impl controller_server::Controller for Controller {
         answer("GetCapacity", async {
             let name = Parameters::parse(&request.get_ref().parameters)?.policy;
             let policy = self.call(admin::ListPolicies).await?.into_iter().find(|policy| policy.name == name);
-            Ok(csi::GetCapacityResponse {
-                available_capacity: policy.map_or(0, |p| volumes::signed(p.available_bytes)),
-            })
+            // The trash goes only for a writer, and the scheduler starts none where it sees no room.
+            let bytes = policy.map_or(0, |policy| policy.available_bytes.saturating_add(policy.trash_bytes));
+            Ok(csi::GetCapacityResponse { available_capacity: volumes::signed(bytes) })
         })
         .await
     }

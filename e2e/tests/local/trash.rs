@@ -128,6 +128,10 @@ fn the_trash_counts_against_no_claim_and_lasts_as_long_as_the_policy_says() {
         files::write_synced(&root.join(name), seed, 6 * MIB);
         fs::remove_file(root.join(name)).unwrap();
     }
+    cluster.wait_status("the trash's room to be on offer", |status| {
+        let own = status["policies"].as_array().unwrap().iter().find(|policy| policy["name"] == "own");
+        own.unwrap()["trashBytes"].as_u64().map(|bytes| bytes / MIB) == Some(12)
+    });
     cluster.drover(&["trash", "restore", "small", "first"]).succeeds();
     files::check(&cluster.volume(2, "small").join("first"), 1, 6 * MIB);
     assert!(sentence(&mut cluster.drover(&["trash", "restore", "small", "second"])).contains("grow the volume"));

@@ -5,6 +5,7 @@ use std::ops::RangeBounds;
 use std::time::Duration;
 
 use drover_model::{DeviceSpec, NodeId, Policy, VolumeId, format_bytes};
+use drover_policy::space::fitting_bytes;
 use drover_proto::admin::{DeviceStatus, Health, NodeStatus, PolicyStatus, PoolStatus};
 use drover_proto::control::MAX_DEVICES;
 
@@ -100,19 +101,20 @@ impl Planner {
                 *free.entry(device.node).or_default() += device.report.free_bytes;
             }
         }
-        let mut free: Vec<_> = free.into_values().collect();
-        free.sort_unstable_by(|a, b| b.cmp(a));
-        let members = self.rules.reaches.get(name).map_or(0, |reach| reach.nodes);
-        let copies = usize::from(policy.replicas).min(members).max(1);
-        // The largest nodes can hold one copy each, and no more.
-        (0..copies).map(|large| free.iter().skip(large).sum::<u64>() / (copies - large) as u64).min().unwrap_or(0)
+        fitting_bytes(free.into_values(), self.copies_made(name, policy))
     }
 
+    pub(crate) fn copies_made(&self, name: &str, policy: &Policy) -> usize {
+        usize::from(policy.replicas).min(self.rules.reaches.get(name).map_or(0, |reach| reach.nodes)).max(1)
+    }
+
+    /// Their `trash_bytes` are left for [`Self::trash_room`] to give.
     pub fn policy_statuses(&self) -> Vec<PolicyStatus> {
         let status = |(name, policy): (&String, &Policy)| PolicyStatus {
             name: name.clone(),
             pool: policy.pool.clone(),
             available_bytes: self.available_bytes(name, policy),
+            trash_bytes: 0,
             problems: self.policy_problems(name),
         };
         self.config.iter().flat_map(|config| &config.policies).map(status).collect()

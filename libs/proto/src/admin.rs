@@ -159,6 +159,9 @@ pub struct PolicyStatus {
     pub pool: String,
     /// How much more data the pool can hold with this policy's copies.
     pub available_bytes: u64,
+    /// How much more again it could hold without its trash, which yields to writers. Shared bytes count for each user.
+    #[serde(default)]
+    pub trash_bytes: u64,
     /// What keeps it from being met, each as `field: cause`.
     pub problems: Vec<String>,
 }

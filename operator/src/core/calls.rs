@@ -52,7 +52,11 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
             reply(*call, |call| shared.blocking(|shared| Ok(status::list(shared, call)))).await
         }
         Request::ListPolicies(call) => {
-            reply(*call, |_| shared.blocking(|shared| Ok(shared.state.lock().planner.policy_statuses()))).await
+            let list = |shared: &Shared| {
+                let trash = shared.catalog.trash_bytes();
+                Ok(status::policies(&shared.state.lock().planner, &trash))
+            };
+            reply(*call, |_| shared.blocking(list)).await
         }
         Request::ListTrash(call) => reply(*call, |call| trash::list(shared, call)).await,
         Request::RestoreTrash(call) => reply(*call, |call| trash::restore(shared, call)).await,

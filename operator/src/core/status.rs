@@ -1,12 +1,12 @@
 //! The status of the cluster: the planner's account, with the catalog's figures for each volume.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use drover_catalog::VolumeInfo;
 use drover_model::VolumeId;
 use drover_planner::{Planner, Volume, VolumeHealth};
 use drover_proto::admin::{
-    ClusterStatus, FindVolume, Hazard, Health, ListVolumes, ListedVolume, Traffic, VolumeStatus,
+    ClusterStatus, FindVolume, Hazard, Health, ListVolumes, ListedVolume, PolicyStatus, Traffic, VolumeStatus,
 };
 use drover_proto::rpc::CallError;
 
@@ -89,6 +89,12 @@ fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
         .collect()
 }
 
+pub fn policies(planner: &Planner, trash: &BTreeMap<VolumeId, u64>) -> Vec<PolicyStatus> {
+    let (mut policies, room) = (planner.policy_statuses(), planner.trash_room(trash));
+    policies.iter_mut().for_each(|policy| policy.trash_bytes = room.get(&policy.name).copied().unwrap_or(0));
+    policies
+}
+
 pub fn cluster(shared: &Shared) -> ClusterStatus {
     let (infos, trash) = (shared.catalog.volumes(), shared.catalog.trash_bytes());
     let mut state = shared.current();
@@ -101,7 +107,7 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
         volume_status(info, trash_bytes, health)
     };
     let volumes: Vec<_> = infos.into_iter().map(status).collect();
-    let (mut pools, policies) = (planner.pool_statuses(), planner.policy_statuses());
+    let (mut pools, policies) = (planner.pool_statuses(), policies(planner, &trash));
     let mut hazards = hazards(shared, planner);
 
     let named = |kind: &str, name: &str, problems: &[String]| -> Vec<_> {

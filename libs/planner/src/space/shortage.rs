@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use drover_model::{Policy, Tier, format_bytes};
+use drover_model::{Policy, Tier, VolumeId, format_bytes};
 use drover_policy::space::{Level, fitting_bytes, pace};
 use drover_proto::admin::Hazard;
 use drover_proto::control::BlockUsage;
@@ -145,6 +145,28 @@ impl Planner {
         (going.map(|copy| u64::from(copy.len)).sum(), classes.map(|class| class.extra_bytes).sum())
     }
 
+    /// How much more data each policy could hold without the trash, of which `trash` has each volume's bytes.
+    pub fn trash_room(&self, trash: &BTreeMap<VolumeId, u64>) -> BTreeMap<&String, u64> {
+        let mut taken = BTreeMap::<Scope, u64>::new();
+        let mut by_policy = BTreeMap::<_, u64>::new();
+        for (volume, &bytes) in trash.iter().filter_map(|(id, bytes)| Some((self.volumes.get(id)?, bytes))) {
+            let sum = by_policy.entry(&volume.policy).or_default();
+            *sum = sum.saturating_add(bytes);
+        }
+        for (name, policy) in &self.roster.policies {
+            let (bytes, sum) = (by_policy.get(name).unwrap_or(&0), taken.entry(self.scope_of(policy)).or_default());
+            *sum = sum.saturating_add(bytes.saturating_mul(self.copies_made(name, policy) as u64));
+        }
+        let room = |(name, policy)| {
+            let scope = self.scope_of(policy);
+            let devices = self.open_devices(&policy.pool).filter(|device| scope.tiers.contains(&device.tier()));
+            // Bytes that are shared count for each volume, so the sum can pass what the devices hold.
+            let held: u64 = devices.map(|device| device.report.used_bytes).sum();
+            (name, taken[&scope].min(held) / self.copies_made(String::as_str(name), policy) as u64)
+        };
+        self.roster.policies.iter().map(room).collect()
+    }
+
     /// Takes note of the pools in which programs write, or try to.
     pub fn note_writes(&mut self, usage: &[BlockUsage]) {
         let writes = usage.iter().filter(|used| used.written_bytes > 0 || used.block == NO_ROOM);
@@ -230,7 +252,7 @@ impl Planner {
                     0 => format!("pool {pool} is full"),
                     free => format!("pool {pool} is nearly full, with room for {}B", format_bytes(free)),
                 }
-            } else if level.free_bytes == 0 || self.now < shortage?.held_back? + HELD_BACK_MEMORY {
+            } else if self.now < shortage?.held_back? + HELD_BACK_MEMORY {
                 format!("pool {pool} is short of space, and its writers are slowed while dead bytes are freed")
             } else {
                 return None;
@@ -258,8 +280,9 @@ impl Shortage {
         let is_owed = spare_bytes > 0 || (trash_bytes > 0 && now < self.asked + HELD_BACK_MEMORY);
         self.stuck = (level.writable_bytes == 0 && is_owed).then(|| self.stuck.unwrap_or(now));
         let goal = level.goal_bytes(dead_bytes + coming_bytes);
-        if level.writable_bytes < goal / 2 {
-            self.held_back = Some(now);
+        if level.free_bytes == 0 || level.writable_bytes < goal / 2 {
+            // Trash stays for as long as nobody asks for its room, and until then it holds nobody back.
+            self.held_back = self.held_back.max(Some(if dead_bytes + coming_bytes > 0 { now } else { self.asked }));
         }
         let lacking = level.lacking_bytes(if self.is_stalled(now) { 0 } else { spare_bytes }).min(trash_bytes);
         self.lacks_since = (lacking > 0).then(|| self.lacks_since.unwrap_or(now));

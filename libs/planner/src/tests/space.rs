@@ -1,6 +1,6 @@
 //! Pools that are short of space, compaction with nodes missing, and the devices that have the catalog's backups.
 
-use drover_model::{BlockId, Ino, Span};
+use drover_model::{BlockId, Ino, Policy, Span};
 use drover_proto::control::BlockUsage;
 use drover_proto::space::NO_ROOM;
 
@@ -24,6 +24,13 @@ fn need(world: &mut World, reclaimable: Reclaimable, seconds: u64) -> Need {
     world.planner.watch_space();
     world.run(seconds);
     world.planner.watch_space()[0].need.unwrap()
+}
+
+fn refuse_a_write(world: &mut World) {
+    let (block, ino) = (NO_ROOM, Ino::ROOT);
+    let refused =
+        BlockUsage { block, volume: VOLUME, ino, read_bytes: 0, remote_bytes: 0, written_bytes: 0, written_for: None };
+    world.planner.note_writes(&[refused]);
 }
 
 fn hazard(world: &World) -> String {
@@ -54,12 +61,9 @@ fn trash_goes_only_for_a_writer_and_as_far_as_dead_bytes_leave_the_pool_nearly_f
     let mut world = World::new(&["a", "b", "c"]);
     fill(&mut world, 60);
     let with_dead = |mib| Reclaimable { dead_bytes: mib * MIB, trash_bytes: 500 * MIB, ..Reclaimable::default() };
-    let (block, ino) = (NO_ROOM, Ino::ROOT);
-    let refused =
-        BlockUsage { block, volume: VOLUME, ino, read_bytes: 0, remote_bytes: 0, written_bytes: 0, written_for: None };
     for (dead_mib, trash_mib) in [(50, 0), (10, 30)] {
         assert_eq!(need(&mut world, with_dead(dead_mib), 3).trash_bytes, 0);
-        world.planner.note_writes(&[refused]);
+        refuse_a_write(&mut world);
         assert_eq!(world.planner.watch_space()[0].need.unwrap().trash_bytes, trash_mib * MIB);
     }
     assert_eq!(hazard(&world), "");
@@ -139,4 +143,36 @@ fn a_writer_waits_for_trash_however_long_the_pool_has_been_full() {
         need(&mut world, Reclaimable { trash_bytes: 500 * MIB, ..Reclaimable::default() }, 100);
         assert_eq!(world.planner.advice().reclaiming.len(), 1);
     }
+}
+
+#[test]
+fn a_pool_that_trash_fills_is_a_hazard_only_while_a_writer_waits() {
+    let trash = Reclaimable { trash_bytes: 500 * MIB, ..Reclaimable::default() };
+    for free_mib in [0, 1] {
+        let mut world = World::new(&["a", "b", "c"]);
+        fill(&mut world, free_mib);
+        need(&mut world, trash, 20);
+        assert_eq!(hazard(&world), "");
+        refuse_a_write(&mut world);
+        need(&mut world, trash, 1);
+        assert!(hazard(&world).contains("slowed"));
+        need(&mut world, trash, 20);
+        assert_eq!(hazard(&world), "");
+    }
+}
+
+#[test]
+fn the_room_that_trash_takes_counts_for_each_policy_of_its_pool_by_its_copies() {
+    let mut world = World::new(&["a", "b", "c"]);
+    world.edit(|config| {
+        let single = Policy { replicas: 1, sync_replicas: 1, ..config.policies["default"].clone() };
+        config.policies.insert("elsewhere".into(), Policy { pool: "other".into(), ..single.clone() });
+        config.policies.insert("single".into(), single);
+    });
+    fill(&mut world, 400);
+    let room = |mib: u64| {
+        let room = world.planner.trash_room(&[(VOLUME, mib * MIB)].into());
+        ["default", "single", "elsewhere"].map(|name| room.get(&name.to_owned()).map_or(0, |bytes| bytes / MIB))
+    };
+    assert_eq!([0, 100, 5000].map(room), [[0, 0, 0], [100, 300, 0], [600, 1800, 0]]);
 }
