@@ -13,7 +13,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 ALL := --locked --workspace --all-features
 
 LINT_PACKAGES := build-essential libprotobuf-dev protobuf-compiler python3-venv shellcheck
-PACKAGES := acl attr e2fsprogs faketime fuse3 fio git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 util-linux
+PACKAGES := acl attr e2fsprogs faketime fuse3 fio git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 strace util-linux
 FSX := 0.3.2
 PJDFSTEST := 0.2.2
 RUFF := 0.17.8

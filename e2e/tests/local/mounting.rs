@@ -79,3 +79,23 @@ fn without_resend_a_crash_fails_only_the_call_in_flight() {
     let cluster = Cluster::builder().agent_args(&["--no-fuse-resend"]).start();
     assert!(append_through(&cluster, || cluster.kill(1)).len() <= 4);
 }
+
+#[test]
+fn without_resend_a_kill_just_as_a_request_is_read_fails_that_call() {
+    let builder = Cluster::builder().nodes(1).lifetime(std::time::Duration::from_secs(180));
+    let cluster = builder.agent_args(&["--no-fuse-resend"]).start();
+    let (missing, trace) = (cluster.mount(1).join("missing"), cluster.scratch().path().join("trace"));
+    // It holds the agent's thread on its way out of the read.
+    let mut strace = Command::new("strace");
+    strace.args(["-qq", "-f", "-P", "/dev/fuse", "-e", "trace=read,readv", "-e", "inject=read,readv:delay_exit=3s"]);
+    let _strace = cluster.scratch().spawn(strace.arg("-o").arg(&trace).arg(format!("--attach={}", cluster.pid(1))));
+    let error = thread::scope(|scope| {
+        let mut errors = (0..100_000_000).map(|_| fs::metadata(&missing).unwrap_err());
+        let caller = scope.spawn(|| apart(move || errors.find(|error| error.raw_os_error() != Some(libc::ENOENT))));
+        wait_until("a read to be held", || fs::read_to_string(&trace).is_ok_and(|calls| calls.contains("DELAYED")));
+        cluster.kill(1);
+        wait_until("the call to end", || caller.is_finished());
+        caller.join().unwrap()
+    });
+    assert_eq!(error.unwrap().raw_os_error(), Some(libc::EIO));
+}
