@@ -13,14 +13,14 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 ALL := --locked --workspace --all-features
 
 LINT_PACKAGES := build-essential libprotobuf-dev protobuf-compiler python3-venv shellcheck
-PACKAGES := acl attr e2fsprogs faketime fuse3 fio git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 strace util-linux
+PACKAGES := acl attr btrfs-progs e2fsprogs faketime fuse3 fio git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 strace util-linux
 FSX := 0.3.2
 PJDFSTEST := 0.2.2
 RUFF := 0.17.8
 
 -include e2e/cluster/cluster.mk
 
-.PHONY: build check test test-local test-upgrade lint lint-tools tools binaries bench chaos fixture
+.PHONY: build check test test-local test-upgrade lint lint-tools tools binaries bench chaos fixture release
 
 build:
 	cargo build --locked --release --all-features
@@ -58,7 +58,7 @@ binaries:
 test-local: tools cluster-tools binaries
 	cargo test $(ALL) --no-fail-fast -- $(T)
 
-test: tools lint lint-chart test-local test-kubernetes
+test: tools lint lint-chart test-local test-kubernetes test-oldest
 
 # Upgrades a local cluster and a Kubernetes one, under load, from the release at the commit FROM.
 FROM ?= 5c0f487
@@ -87,3 +87,10 @@ chaos: tools binaries
 fixture: tools
 	cargo build $(ALL)
 	WRITE_FIXTURE=1 cargo test $(ALL) --test local -- formats::every
+
+# The image for amd64 and arm64, and the chart. It uses the `helm` on the path, or else the test cluster's.
+REPOSITORY ?= drover
+PROFILE ?= release
+release:
+	@command -v helm >/dev/null || $(MAKE) --no-print-directory cluster-tools
+	PATH="$$PATH:$(KUBE_BIN)" release/build "$(TARGET)/dist" "$(REPOSITORY)" "$(PROFILE)"

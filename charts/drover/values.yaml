@@ -46,14 +46,16 @@ snapshots: auto
 certificateLifetime: 8760h
 # -- Gives pods that declare their input a preference for the nodes that hold it.
 placementWebhook: true
-# -- Makes `kubectl drain` wait while a node holds the only copy of something.
+# -- Makes drains, by `kubectl` or by an autoscaler, wait until the node's data and etcd can do without it.
 drainGuard: true
+# -- Lets the operator label the namespace for privileged pods, if it has no Pod Security level and the cluster's default refuses them.
+labelNamespace: true
 
 # The agent and the CSI node, which always run together.
 nodes:
-  # -- The nodes that can mount volumes or hold data.
+  # -- The nodes that can mount volumes or hold data. A volume's pods keep to the nodes that this chose when it was made.
   nodeSelector: {kubernetes.io/os: linux}
-  # -- Add the taints of nodes whose pods need volumes.
+  # -- Nodes mount volumes whatever their taints. Add those of the nodes that are to hold data too; GPU taints need no entry.
   tolerations: []
   # -- Of the agent and the CSI node.
   priorityClassName: system-node-critical
@@ -70,6 +72,8 @@ controlPlane:
 operator:
   # -- One leads, and the rest stand by on other nodes.
   replicas: 2
+  # -- For the webhooks. A private GKE cluster lets the API server reach only this one and 443.
+  webhookPort: 10250
   # -- More flags for `drover operator`.
   extraArgs: []
   # -- Of the operator. It keeps the catalog in memory.
@@ -81,8 +85,8 @@ agent:
   port: 7410
   # -- For metrics and probes, on each node's own address.
   metricsPort: 7411
-  # -- The host's directories that the agent may reach. Every device must be under one of them.
-  hostPaths: [/]
+  # -- The host's directories that the agent may write, with every device under one of them. With `auto`, see "Rights".
+  hostPaths: auto
   # -- Seconds for which calls on a mount, and other nodes, wait for an absent agent. Allow for a pull of its image.
   deadline: 300
   # -- More flags for `drover agent`.

@@ -17,16 +17,28 @@ pub async fn run(_: Args, cx: &Context) -> anyhow::Result<()> {
 fn render(status: &ClusterStatus) -> String {
     let mut headline = format!("Cluster {} is {:?}.\n", status.cluster, status.health);
     headline.extend(status.problems.iter().map(|problem| format!("  - {problem}\n")));
+    for pool in &status.pools {
+        headline.extend(pool.warnings.iter().map(|warning| format!("  - warning: pool {}: {warning}\n", pool.name)));
+    }
+    let holds = status.nodes.iter().filter_map(|node| node.departure.as_ref()?.held.as_ref());
+    headline.extend(holds.map(|held| format!("  - a drain would wait: {held}\n")));
 
     let mut devices =
         Table::new(["NODE", "STATE", "DOMAIN", "DEVICE", "POOL", "TIER", "USED", "FREE", "COPIES", "NOTE"]);
     for node in &status.nodes {
-        let state = format!("{}{}", if node.up { "Up" } else { "Down" }, if node.draining { ",Draining" } else { "" });
+        let course = match &node.departure {
+            _ if node.draining => ",Draining",
+            Some(departure) if departure.moving => ",Leaving",
+            Some(_) => ",Cordoned",
+            None => "",
+        };
+        let state = format!("{}{course}", if node.up { "Up" } else { "Down" });
         if node.devices.is_empty() {
             devices.row([&node.name, &state, &node.domain, &"", &"", &"", &"", &"", &"", &"no devices"]);
         }
         for device in &node.devices {
-            let note = device.failure.as_deref().unwrap_or(if device.draining { "draining" } else { "" });
+            let role = device.draining.then_some("draining").or(device.cache_only.then_some("cache only"));
+            let note = device.failure.as_deref().or(role).unwrap_or_default();
             let (path, used, free) =
                 (device.path.display(), format_bytes(device.used_bytes), format_bytes(device.free_bytes));
             let (pool, tier, copies) = (&device.pool, &device.tier, &device.copies);

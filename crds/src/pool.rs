@@ -53,6 +53,9 @@ pub struct StoragePoolSpec {
     /// The order of requests on devices of tier HDD. `Bulk` serves one stream's at a time, which saves seeks.
     #[serde(default)]
     pub dispatch: DispatchName,
+    /// Lets copies on spot and other short-lived nodes count. Otherwise such nodes only cache what is read.
+    #[serde(default)]
+    pub trust_short_lived_nodes: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -74,9 +77,16 @@ fn zone_label() -> String {
     field_rule("path", "!self.path.matches('(^|/)[.][.](/|$)|^[/.]*$')", "must name a directory below the root, without '..'"),
 ]))]
 pub struct PoolDevice {
-    /// A directory on the node, on the filesystem of the disk to use.
+    /// A directory on the disk to use. A pattern such as `/mnt/disks/*` stands for each disk mounted where it matches.
     #[schemars(length(min = 1, max = 1024))]
     pub path: String,
+    /// The labels that a member must have to offer it. Every member does when absent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node_selector: Option<BTreeMap<String, String>>,
+    /// Says that the directory is meant to be on the node's root disk. Otherwise one there may be taken for a disk
+    /// that is not mounted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub root_disk: Option<bool>,
     /// Detected from the disk when absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tier: Option<TierName>,
@@ -88,6 +98,10 @@ pub struct PoolDevice {
     pub capacity: Option<Quantity>,
 }
 
+/// Kubernetes has `isCIDR` only from 1.31 on. The conversion checks the address itself.
+const CIDR: &str = "self.matches('^([0-9]{1,3}([.][0-9]{1,3}){3}/([12]?[0-9]|3[0-2])\
+    |[0-9a-fA-F]*:[0-9a-fA-F:.]+/([0-9]{1,2}|1[01][0-9]|12[0-8]))$')";
+
 pub(crate) const POSITIVE_QUANTITY: &str = "type(self) == int ? self > 0 : isQuantity(self)";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -96,7 +110,7 @@ pub(crate) const POSITIVE_QUANTITY: &str = "type(self) == int ? self > 0 : isQua
 pub struct PoolNetwork {
     /// The network's addresses, such as `10.1.0.0/16`.
     #[schemars(length(max = 64), extend("x-kubernetes-validations" = [
-        rule("isCIDR(self)", "must be a network such as 10.1.0.0/16"),
+        rule(CIDR, "must be a network such as 10.1.0.0/16"),
     ]))]
     pub cidr: String,
     /// Of each node's link to it, in bits a second, such as `10G`.
@@ -132,6 +146,8 @@ pub struct StoragePoolStatus {
     pub used: String,
     /// What new copies may still take.
     pub free: String,
+    /// What puts no data at risk, and may yet not be what was meant, such as a tier that could not be detected.
+    pub warnings: Vec<String>,
 }
 
 impl StoragePool {
@@ -142,13 +158,25 @@ impl StoragePool {
         for (index, device) in spec.devices.iter().enumerate() {
             let path: PathBuf =
                 Path::new(&device.path).components().filter(|part| *part != Component::CurDir).collect();
-            if let Some(other) = devices.iter().find(|d| d.path.starts_with(&path) || path.starts_with(&d.path)) {
-                let cause = format!("{:?} overlaps the device {:?}", device.path, other.path);
-                return Err(Invalid::new(format!("spec.devices[{index}].path"), cause));
+            let field = |name: &str| format!("spec.devices[{index}].{name}");
+            let capacity = device.capacity.as_ref().map(|size| size.parse_positive(&field("capacity")));
+            let new = DeviceSpec {
+                path,
+                tier: device.tier.map(Into::into),
+                capacity_bytes: capacity.transpose()?,
+                node_selector: device.node_selector.clone().unwrap_or_default(),
+                root_disk: device.root_disk.unwrap_or_default(),
+            };
+            if let Some(flaw) = new.flaw() {
+                return Err(Invalid::new(field("path"), format!("{:?} is no valid pattern: {flaw}", device.path)));
             }
-            let field = format!("spec.devices[{index}].capacity");
-            let capacity_bytes = device.capacity.as_ref().map(|size| size.parse_positive(&field)).transpose()?;
-            devices.push(DeviceSpec { path, tier: device.tier.map(Into::into), capacity_bytes });
+            if let Some(other) = devices.iter().find(|other| overlap(other, &new)) {
+                return Err(Invalid::new(
+                    field("path"),
+                    format!("{:?} overlaps the device {:?}", device.path, other.path),
+                ));
+            }
+            devices.push(new);
         }
         let networks = spec.networks.iter().enumerate().map(|(index, network)| network.to_model(index));
         Ok(Pool {
@@ -160,8 +188,21 @@ impl StoragePool {
                 DispatchName::Bulk => Dispatch::Bulk,
                 DispatchName::Fifo => Dispatch::Fifo,
             },
+            trust_short_lived_nodes: spec.trust_short_lived_nodes,
         })
     }
+}
+
+/// Whether one node could have both, with one inside the other. A path that a pattern matches only refines it.
+fn overlap(a: &DeviceSpec, b: &DeviceSpec) -> bool {
+    let apart = a.node_selector.iter().any(|(key, value)| b.node_selector.get(key).is_some_and(|other| other != value));
+    let holds = |outer: &DeviceSpec, inner: &DeviceSpec| {
+        let depth = outer.path.components().count();
+        let head: PathBuf = inner.path.components().take(depth).collect();
+        let meets = outer.covers(&head) || DeviceSpec { path: head, ..DeviceSpec::default() }.covers(&outer.path);
+        meets && depth < inner.path.components().count()
+    };
+    !apart && (a.path == b.path || holds(a, b) || holds(b, a))
 }
 
 impl PoolNetwork {

@@ -1,5 +1,6 @@
 //! Reads how a caller wants to use a volume, and refuses what Drover cannot give.
 
+use drover_proto::access::AccessMode;
 use rustix::mount::MountFlags;
 use tonic::Status;
 
@@ -10,6 +11,7 @@ use crate::server::missing;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Access {
+    pub mode: AccessMode,
     /// Of the bind mount.
     pub flags: MountFlags,
     /// The pod's `fsGroup`.
@@ -30,16 +32,14 @@ impl Access {
             }
             None => return Err(missing("volume_capability.access_type")),
         };
-        let mode = capability.access_mode.map_or(Mode::Unknown, |access| access.mode());
-        let mut flags = match mode {
+        let given = capability.access_mode.map_or(Mode::Unknown, |access| access.mode());
+        let mode = match given {
             Mode::Unknown => return Err(missing("volume_capability.access_mode")),
-            Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly => MountFlags::RDONLY,
-            Mode::SingleNodeWriter
-            | Mode::MultiNodeSingleWriter
-            | Mode::MultiNodeMultiWriter
-            | Mode::SingleNodeSingleWriter
-            | Mode::SingleNodeMultiWriter => MountFlags::empty(),
+            Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly => AccessMode::ReadOnly,
+            Mode::SingleNodeWriter | Mode::SingleNodeSingleWriter | Mode::SingleNodeMultiWriter => AccessMode::OneNode,
+            Mode::MultiNodeSingleWriter | Mode::MultiNodeMultiWriter => AccessMode::Shared,
         };
+        let mut flags = MountFlags::empty();
         for option in mount.mount_flags.iter().flat_map(|options| options.split(',')) {
             flags |= match option {
                 "" | "rw" | "defaults" | "relatime" => MountFlags::empty(),
@@ -59,6 +59,6 @@ impl Access {
             "" => None,
             text => Some(text.parse().map_err(|_| Status::invalid_argument(format!("{text:?} is not a group id")))?),
         };
-        Ok(Self { flags, group, exclusive: mode == Mode::SingleNodeSingleWriter })
+        Ok(Self { mode, flags, group, exclusive: given == Mode::SingleNodeSingleWriter })
     }
 }

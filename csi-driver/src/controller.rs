@@ -1,41 +1,34 @@
 //! The CSI Controller service. It takes no locks: the operator orders the calls, and each can be repeated.
 
+use std::collections::BTreeMap;
+
 use drover_model::ClaimRef;
 use drover_proto::admin::{self, FindVolume, ListVolumes, ListedVolume, VolumeStatus};
-use drover_proto::rpc::{self, Call, ErrorCode};
+use drover_proto::rpc::{self, Call};
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::{Api, ResourceExt};
-use tonic::{Code, Request, Response, Status};
+use tonic::{Request, Response, Status};
 
 use crate::capability::Access;
 use crate::csi::controller_service_capability::{self as capability, rpc::Type};
 use crate::csi::{self, controller_server, volume_content_source};
-use crate::server::{answer, missing, required};
+use crate::server::{answer, missing, required, status_of};
 use crate::volumes::{self, Parameters, Sizes};
 
 pub struct Controller {
     operator: rpc::Client,
     kubernetes: kube::Client,
+    /// The labels of the nodes that run the driver. They are an administrator's, so an autoscaler knows of them.
+    nodes: BTreeMap<String, String>,
 }
 
 impl Controller {
-    pub fn new(operator: rpc::Client, kubernetes: kube::Client) -> Self {
-        Self { operator, kubernetes }
+    pub fn new(operator: rpc::Client, kubernetes: kube::Client, nodes: BTreeMap<String, String>) -> Self {
+        Self { operator, kubernetes, nodes }
     }
 
     async fn call<C: Call>(&self, call: C) -> Result<C::Reply, Status> {
-        self.operator.call(call).await.map_err(|error| {
-            let code = match error.code {
-                ErrorCode::Invalid => Code::InvalidArgument,
-                ErrorCode::NotFound => Code::NotFound,
-                ErrorCode::AlreadyExists => Code::AlreadyExists,
-                ErrorCode::Precondition => Code::FailedPrecondition,
-                ErrorCode::Denied => Code::PermissionDenied,
-                ErrorCode::Unavailable => Code::Unavailable,
-                ErrorCode::Internal => Code::Internal,
-            };
-            Status::new(code, error.message)
-        })
+        self.operator.call(call).await.map_err(status_of)
     }
 
     /// The outer error is the operator's, and the inner one says that there is no such volume.
@@ -121,7 +114,7 @@ impl Controller {
             // What the claim goes back to when its annotation is removed.
             volume_context: [("policy".to_owned(), parameters.policy)].into(),
             content_source: request.volume_content_source,
-            ..volumes::volume(&created)
+            ..volumes::volume(&created, &self.nodes)
         })
     }
 
@@ -247,8 +240,9 @@ impl controller_server::Controller for Controller {
         answer("ListVolumes", async {
             let (page, next_token) =
                 self.page(ListVolumes::default(), &request.starting_token, request.max_entries).await?;
-            let entry =
-                |it: &ListedVolume| csi::list_volumes_response::Entry { volume: Some(volumes::volume(&it.status)) };
+            let entry = |it: &ListedVolume| csi::list_volumes_response::Entry {
+                volume: Some(volumes::volume(&it.status, &self.nodes)),
+            };
             Ok(csi::ListVolumesResponse { entries: page.iter().map(entry).collect(), next_token })
         })
         .await
@@ -277,9 +271,7 @@ impl controller_server::Controller for Controller {
     ) -> Result<Response<csi::GetCapacityResponse>, Status> {
         answer("GetCapacity", async {
             let name = Parameters::parse(&request.get_ref().parameters)?.policy;
-            let policy = self.call(admin::ListPolicies).await?.into_iter().find(|policy| policy.name == name);
-            // The trash goes only for a writer, and the scheduler starts none where it sees no room.
-            let bytes = policy.map_or(0, |policy| policy.available_bytes.saturating_add(policy.trash_bytes));
+            let bytes = crate::capacity::room_bytes(&self.call(admin::ListPolicies).await?, &name);
             Ok(csi::GetCapacityResponse { available_capacity: volumes::signed(bytes) })
         })
         .await

@@ -5,7 +5,7 @@ use tonic::{Request, Response, Status};
 use crate::csi::plugin_capability::{Service, Type, VolumeExpansion, service, volume_expansion};
 use crate::csi::{self, identity_server};
 
-/// Any node that runs the driver reaches every volume. Saying so keeps pods off the nodes that do not.
+/// The kubelet makes it a label of the node. Only the PersistentVolumes of 0.1.0 ask for it, and they cannot be changed.
 pub fn topology() -> csi::Topology {
     csi::Topology { segments: [(format!("{}/client", drover_crds::CSI_DRIVER), "true".to_owned())].into() }
 }

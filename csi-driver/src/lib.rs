@@ -4,9 +4,11 @@
 
 mod authority;
 mod capability;
+mod capacity;
 mod controller;
 mod identity;
 pub mod keeper;
+mod kubelet;
 mod mount_table;
 mod node;
 mod publish;
@@ -18,6 +20,7 @@ mod csi {
     tonic::include_proto!("csi.v1");
 }
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -58,9 +61,21 @@ struct ControllerArgs {
     /// Holds ca.crt, and an administrator's tls.crt and tls.key.
     #[arg(long, value_name = "DIR")]
     tls: PathBuf,
+    /// The labels of the nodes that run the driver, as a JSON object. New volumes keep their pods to those.
+    #[arg(long, value_name = "JSON", env = "DROVER_NODE_SELECTOR", default_value = "{}", value_parser = parse_labels)]
+    node_selector: Labels,
+    /// Publishes each class's capacity, in place of the provisioner sidecar.
+    #[arg(long, env = "DROVER_PUBLISH_CAPACITY")]
+    publish_capacity: bool,
     /// Where metrics and probes are served.
-    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7421")]
+    #[arg(long, value_name = "ADDR", default_value = "[::]:7421")]
     metrics: SocketAddr,
+}
+
+type Labels = BTreeMap<String, String>;
+
+fn parse_labels(text: &str) -> serde_json::Result<Labels> {
+    serde_json::from_str(text)
 }
 
 #[derive(Clone, Debug, clap::Args)]
@@ -80,14 +95,17 @@ struct NodeArgs {
     /// The agent's --state. Without it, other nodes take an absent agent for a dead node.
     #[arg(long, value_name = "DIR", env = "DROVER_AGENT_STATE", requires_all = ["operator", "tls"])]
     agent_state: Option<PathBuf>,
-    /// The leading operator, which is told when the agent is away.
+    /// The leading operator, which admits each mount and is told when the agent is away.
     #[arg(long, value_name = "HOST:PORT", env = "DROVER_KEEPER_OPERATOR", requires = "agent_state")]
     operator: Option<String>,
     /// Holds ca.crt, and an agent's tls.crt and tls.key.
     #[arg(long, value_name = "DIR", env = "DROVER_KEEPER_TLS", requires = "agent_state")]
     tls: Option<PathBuf>,
+    /// The file in which to tell the agent where the kubelet starts to evict pods.
+    #[arg(long, value_name = "FILE", env = "DROVER_EVICTION_LINES")]
+    eviction_lines: Option<PathBuf>,
     /// Where metrics and probes are served.
-    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7421")]
+    #[arg(long, value_name = "ADDR", default_value = "[::]:7421")]
     metrics: SocketAddr,
 }
 
@@ -109,7 +127,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 async fn run_controller(args: ControllerArgs, stop: impl Future<Output = ()>) -> anyhow::Result<()> {
     let operator = rpc::Client::new(&args.operator, Credentials::watch(&args.tls)?);
     let kubernetes = kube::Client::try_default().await.context("cannot find the Kubernetes API server")?;
-    let controller = ControllerServer::new(controller::Controller::new(operator, kubernetes));
+    if args.publish_capacity {
+        tokio::spawn(capacity::publish(operator.clone(), kubernetes.clone(), args.node_selector.clone()));
+    }
+    let controller = ControllerServer::new(controller::Controller::new(operator, kubernetes, args.node_selector));
     let server =
         server::serve(&args.socket, Routes::new(IdentityServer::new(identity::Identity)).add_service(controller))?;
     observe::serve(args.metrics, || Ok(())).await?;
@@ -128,11 +149,18 @@ async fn run_node(args: NodeArgs, stop: impl Future<Output = ()>) -> anyhow::Res
         args.kubelet_dir.display()
     );
     let keeper = Keeper::start(&args.keeper, Duration::from_secs(args.agent_deadline))?;
+    let mut operator = None;
     if let (Some(state), Some(catalog), Some(tls)) = (args.agent_state, args.operator, args.tls) {
-        keeper.stand_in(StandIn { mounts: state.join("mounts"), catalog, credentials: Credentials::watch(&tls)? })?;
+        let credentials = Credentials::watch(&tls)?;
+        operator = Some(rpc::Client::new(&catalog, credentials.clone()));
+        keeper.stand_in(StandIn { mounts: state.join("mounts"), catalog, credentials })?;
+    }
+    if let Some(file) = args.eviction_lines {
+        let dir = args.kubelet_dir.clone();
+        std::thread::Builder::new().name("eviction-lines".into()).spawn(move || kubelet::follow(&dir, &file))?;
     }
     let socket = args.kubelet_dir.join("plugins").join(drover_crds::CSI_DRIVER).join("csi.sock");
-    let node = NodeServer::new(node::Node::new(args.node, keeper.clone()));
+    let node = NodeServer::new(node::Node::new(args.node, keeper.clone(), operator));
     let server = server::serve(&socket, Routes::new(IdentityServer::new(identity::Identity)).add_service(node))?;
 
     let registration = registration::Registrar::new(&socket);

@@ -1,11 +1,9 @@
 //! What the kernel says is mounted where. Reading it never touches a mount, so a hung one cannot hang us.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use drover_model::VolumeId;
+use drover_model::{MountEntry, VolumeId};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
@@ -27,7 +25,7 @@ impl MountTable {
     }
 
     fn parse(text: &[u8]) -> Self {
-        Self(text.split(|&byte| byte == b'\n').filter_map(parse_line).collect())
+        Self(MountEntry::parse_table(text).into_iter().map(Mount::from).collect())
     }
 
     /// The uppermost mount at exactly `point`.
@@ -51,33 +49,11 @@ pub fn resolve(path: &Path) -> PathBuf {
     resolved().unwrap_or_else(|| path.into())
 }
 
-fn parse_line(line: &[u8]) -> Option<Mount> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [_, _, device, root, point, options, rest @ ..] = &fields[..] else { return None };
-    let [_, kind, source, ..] = &rest[rest.iter().position(|field| *field == b"-")?..] else { return None };
-    let id = source.strip_prefix(b"drover:").filter(|_| *kind == b"fuse.drover");
-    Some(Mount {
-        point: unescape(point),
-        device: String::from_utf8_lossy(device).into(),
-        volume: id.and_then(|id| str::from_utf8(id).ok()?.parse().ok()),
-        whole: *root == b"/",
-        read_only: options.starts_with(b"ro"),
-    })
-}
-
-fn unescape(mut text: &[u8]) -> PathBuf {
-    let mut path = Vec::new();
-    while let Some(&byte) = text.split_off_first() {
-        let octal = || u8::from_str_radix(str::from_utf8(text.get(..3)?).ok()?, 8).ok();
-        match (byte == b'\\').then(octal).flatten() {
-            Some(escaped) => {
-                path.push(escaped);
-                text = &text[3..];
-            }
-            None => path.push(byte),
-        }
+impl From<MountEntry> for Mount {
+    fn from(MountEntry { device, root, point, read_only, kind, source, .. }: MountEntry) -> Self {
+        let id = source.to_str().and_then(|source| source.strip_prefix("drover:")).filter(|_| kind == "fuse.drover");
+        Self { point, device, volume: id.and_then(|id| id.parse().ok()), whole: root == Path::new("/"), read_only }
     }
-    OsString::from_vec(path).into()
 }
 
 #[cfg(test)]

@@ -6,6 +6,8 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use drover_model::VolumeId;
+use drover_proto::access::{AccessMode, AdmitMount, MountUser};
+use drover_proto::rpc::Client;
 use parking_lot::Mutex;
 use rustix::fs::StatVfs;
 use rustix::io::Errno;
@@ -16,9 +18,9 @@ use crate::capability::Access;
 use crate::csi::node_service_capability::{self, rpc};
 use crate::csi::volume_usage::Unit;
 use crate::csi::{self, VolumeHealthErrorType, node_server};
-use crate::keeper::Keeper;
+use crate::keeper::{Keeper, MountError};
 use crate::publish::{self, PublishError, mount_table};
-use crate::server::{answer, required};
+use crate::server::{answer, required, status_of};
 use crate::{identity, mount_table, volumes};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -35,6 +37,7 @@ type Turns = HashMap<(Option<VolumeId>, Lane), Weak<tokio::sync::Mutex<()>>>;
 pub struct Node {
     name: String,
     keeper: Keeper,
+    operator: Option<Client>,
     turns: Mutex<Turns>,
 }
 
@@ -52,8 +55,20 @@ impl From<PublishError> for Status {
 }
 
 impl Node {
-    pub fn new(name: String, keeper: Keeper) -> Self {
-        Self { name, keeper, turns: Mutex::default() }
+    pub fn new(name: String, keeper: Keeper, operator: Option<Client>) -> Self {
+        Self { name, keeper, operator, turns: Mutex::default() }
+    }
+
+    /// Has the operator check the mount, and returns what is left to be done here. With no operator to ask, the
+    /// kubelet's word stands.
+    async fn admit(&self, volume: VolumeId, mut access: Access, user: Option<MountUser>) -> Result<Access, Status> {
+        let mut read_only = access.mode == AccessMode::ReadOnly;
+        if let Some(operator) = &self.operator {
+            let call = AdmitMount { volume, node: self.name.as_str().into(), mode: access.mode, user };
+            (read_only, access.group) = (operator.call(call).await.map_err(status_of)?.read_only, None);
+        }
+        access.flags.set(MountFlags::RDONLY, read_only || access.flags.contains(MountFlags::RDONLY));
+        Ok(access)
     }
 
     /// Runs blocking work, one piece at a time for each volume and lane. The work keeps its turn even if the caller
@@ -98,9 +113,14 @@ fn absolute(field: &str, path: &str) -> Result<PathBuf, Status> {
 }
 
 fn mount(keeper: &Keeper, volume: VolumeId, staging: &Path) -> Result<(), Status> {
-    keeper
-        .mount(volume, staging)
-        .map_err(|error| Status::unavailable(format!("cannot mount volume {volume}: {error:#}")))
+    publish::refuse_foreign(&mount_table()?, volume, staging)?;
+    keeper.mount(volume, staging).map_err(|error| match error {
+        MountError::Elsewhere(other) => {
+            let unstaged = PublishError::NotMounted(volume, staging.into());
+            Status::failed_precondition(format!("{unstaged}: delete the pod that has it at {}", other.display()))
+        }
+        error => Status::unavailable(format!("cannot mount volume {volume}: {error:#}")),
+    })
 }
 
 #[tonic::async_trait]
@@ -132,10 +152,10 @@ impl node_server::Node for Node {
         let request = request.into_inner();
         answer("NodeStageVolume", async {
             let staging = absolute("staging_target_path", &request.staging_target_path)?;
-            Access::parse(request.volume_capability.as_ref())?;
+            let access = Access::parse(request.volume_capability.as_ref())?;
             let volume = volumes::parse_handle(&request.volume_id)?;
+            self.admit(volume, access, None).await?;
             self.in_turn(Some(volume), Lane::Change, move |keeper| {
-                publish::refuse_foreign(&mount_table()?, volume, &staging)?;
                 mount(&keeper, volume, &staging)?;
                 tracing::info!(%volume, path = %staging.display(), "staged");
                 Ok(csi::NodeStageVolumeResponse {})
@@ -183,9 +203,13 @@ impl node_server::Node for Node {
                 return Err(Status::failed_precondition("staging_target_path is required: stage the volume first"));
             }
             let staging = absolute("staging_target_path", &request.staging_target_path)?;
+            let about_pod = |key: &str| request.volume_context.get(&format!("csi.storage.k8s.io/pod.{key}")).cloned();
+            let (pod, read_only) =
+                (about_pod("namespace").zip(about_pod("name")), access.flags.contains(MountFlags::RDONLY));
+            let access = self.admit(volume, access, Some(MountUser { pod, read_only, group: access.group })).await?;
             self.in_turn(Some(volume), Lane::Change, move |keeper| {
-                // The kubelet stages once. A mount that has died since is replaced here, so that a new pod works.
-                publish::prove(&mount_table()?, volume, &staging)?;
+                // The kubelet stages once. A mount that has died since, or that an earlier attempt failed to replace,
+                // is made anew here, so that a new pod works.
                 mount(&keeper, volume, &staging)?;
                 publish::publish(volume, &staging, &target, access)?;
                 Ok(csi::NodePublishVolumeResponse {})

@@ -8,6 +8,7 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 use anyhow::Context;
+use drover_proto::rpc::{CallError, ErrorCode};
 use prometheus::{HistogramVec, register_histogram_vec};
 use tokio::net::UnixListener;
 use tokio_stream::StreamExt;
@@ -77,4 +78,17 @@ pub fn required<'a>(field: &str, value: &'a str) -> Result<&'a str, Status> {
 
 pub fn missing(field: &str) -> Status {
     Status::invalid_argument(format!("{field} is required"))
+}
+
+pub fn status_of(error: CallError) -> Status {
+    let code = match error.code {
+        ErrorCode::Invalid => Code::InvalidArgument,
+        ErrorCode::NotFound => Code::NotFound,
+        ErrorCode::AlreadyExists => Code::AlreadyExists,
+        ErrorCode::Precondition => Code::FailedPrecondition,
+        ErrorCode::Denied => Code::PermissionDenied,
+        ErrorCode::Unavailable => Code::Unavailable,
+        ErrorCode::Internal => Code::Internal,
+    };
+    Status::new(code, error.message)
 }

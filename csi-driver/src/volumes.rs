@@ -1,15 +1,15 @@
 //! Translates between the operator's volumes and CSI's. A volume's handle is its id, which is never reused.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use drover_model::{ClaimRef, VolumeId};
 use drover_proto::admin::{Health, VolumeStatus};
 use tonic::Status;
 
 use crate::csi::{self, VolumeHealthErrorType};
-use crate::identity;
 use crate::server::required;
 
+pub const DEFAULT_POLICY: &str = "default";
 const DEFAULT_BYTES: u64 = 1 << 30;
 /// Keeps a reply within gRPC's usual limit.
 const MAX_PAGE: usize = 5000;
@@ -40,7 +40,7 @@ impl Parameters {
         let get = |key: &str| parameters.get(key).cloned();
         let claim = get("csi.storage.k8s.io/pvc/namespace").zip(get("csi.storage.k8s.io/pvc/name"));
         Ok(Self {
-            policy: get("policy").unwrap_or_else(|| "default".into()),
+            policy: get("policy").unwrap_or_else(|| DEFAULT_POLICY.into()),
             claim: claim.map(|(namespace, name)| ClaimRef { namespace, name }),
         })
     }
@@ -80,11 +80,12 @@ impl Sizes {
     }
 }
 
-pub fn volume(status: &VolumeStatus) -> csi::Volume {
+pub fn volume(status: &VolumeStatus, nodes: &BTreeMap<String, String>) -> csi::Volume {
+    let topology = (!nodes.is_empty()).then(|| csi::Topology { segments: nodes.clone().into_iter().collect() });
     csi::Volume {
         capacity_bytes: signed(status.size_bytes),
         volume_id: status.id.to_string(),
-        accessible_topology: vec![identity::topology()],
+        accessible_topology: topology.into_iter().collect(),
         ..Default::default()
     }
 }

@@ -12,6 +12,15 @@ tests:
         exp_samples: [{labels: '{claim="lost",namespace="a",severity="critical",volume="v"}', value: 1}]
   - interval: 1m
     input_series:
+      - {series: 'drover_etcd_member_up{member="a"}', values: 1x20}
+      - {series: 'drover_etcd_member_up{member="b"}', values: 1x4 0x15}
+    alert_rule_test: [{alertname: DroverEtcdMemberDown, eval_time: 14m}]
+    promql_expr_test:
+      - expr: sum without (alertname, alertstate) (ALERTS{alertname="DroverEtcdMemberDown",alertstate="firing"})
+        eval_time: 16m
+        exp_samples: [{labels: '{member="b",severity="warning"}', value: 1}]
+  - interval: 1m
+    input_series:
       - {series: 'drover_operator_serving{pod="a"}', values: 1x5 0x10}
       - {series: 'drover_operator_serving{pod="b"}', values: 0x15}
     alert_rule_test: [{alertname: DroverOperatorAbsent, eval_time: 5m}]

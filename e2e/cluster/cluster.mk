@@ -4,12 +4,13 @@ KUBE := e2e/cluster/kube
 export KUBE_BIN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/kube-programs
 DROVER ?= $(or $(CARGO_TARGET_DIR),target)/debug/drover
 CHART ?= charts/drover
-CLUSTER_PACKAGES := buildah busybox-static conntrack containernetworking-plugins iproute2 nftables openssl procps \
-	postgresql prometheus runc socat
+CLUSTER_PACKAGES := buildah busybox-static conntrack containernetworking-plugins iproute2 libseccomp-dev nftables \
+	openssl pkgconf procps postgresql prometheus socat
 GRAFANA_SDK := 0.0.21
+OLDEST := 1.29.4
 KUBERNETES_TESTS = PATH="$(KUBE_BIN):$$PATH" cargo test $(ALL) --test kubernetes -- --test-threads 3 $(T)
 
-.PHONY: cluster cluster-import cluster-down cluster-tools lint-chart test-kubernetes test-kubeconfig
+.PHONY: cluster cluster-import cluster-down cluster-tools lint-chart test-kubernetes test-oldest test-kubeconfig
 
 cluster-tools: lint-tools
 	@e2e/install-packages $(CLUSTER_PACKAGES)
@@ -37,12 +38,24 @@ lint-chart: cluster-tools
 	@"$(TOOLS)/python/bin/pip" install --quiet grafana-foundation-sdk==$(GRAFANA_SDK)
 	"$(TOOLS)/python/bin/python" e2e/cluster/dashboard.py --check charts/drover/files/dashboard.json
 
+# The test that replaces every node comes last.
 test-kubernetes:
-	trap '$(KUBE) down "$(CLUSTER)"' EXIT; $(MAKE) --no-print-directory cluster; \
+	trap '$(KUBE) down "$(CLUSTER)"' EXIT; KUBE_FAMILIES="4 6" $(MAKE) --no-print-directory cluster; \
+	export DROVER_CLUSTER="$(CLUSTER)" KUBECONFIG="$(CLUSTER)/kubeconfig"; \
+	$(KUBERNETES_TESTS) $(if $(T),--include-ignored --skip upgrade::,; $(KUBERNETES_TESTS) --ignored replacement::)
+
+# The oldest release that the chart accepts, with IPv6 alone, where a namespace admits no privileged pod unless it says so.
+test-oldest: T = access::read_write_once platform::the_agent volumes::snapshots volumes::df restarts::kubectl_drain
+test-oldest: cluster-tools
+	@command -v micromamba >/dev/null || { echo "this needs micromamba, to get Kubernetes $(OLDEST)" >&2; exit 1; }
+	[[ -x "$(KUBE_BIN)/$(OLDEST)/bin/kubelet" ]] || \
+		micromamba create --yes --quiet --prefix "$(KUBE_BIN)/$(OLDEST)" -c conda-forge kubernetes-server=$(OLDEST)
+	trap '$(KUBE) down "$(CLUSTER)"' EXIT; \
+	KUBE_RELEASE="$(KUBE_BIN)/$(OLDEST)" KUBE_FAMILIES=6 KUBE_SECURITY=baseline $(MAKE) --no-print-directory cluster; \
 	DROVER_CLUSTER="$(CLUSTER)" KUBECONFIG="$(CLUSTER)/kubeconfig" $(KUBERNETES_TESTS)
 
 # On the cluster of $KUBECONFIG, which must have three nodes, the snapshot controller, and Drover as the release `drover`.
-# It leaves out the tests that power nodes off.
+# It leaves out the tests that reach into nodes, add them or power them off.
 test-kubeconfig: cluster-tools
 	cargo build $(ALL)
-	$(KUBERNETES_TESTS) --skip power::
+	$(KUBERNETES_TESTS) --skip power:: --skip disks:: --skip platform::

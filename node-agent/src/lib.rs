@@ -31,16 +31,16 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     state: PathBuf,
     /// Where to listen for other agents.
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:7410")]
+    #[arg(long, value_name = "ADDRESS", default_value = "[::]:7410")]
     listen: SocketAddr,
     /// Where other agents reach this one, if not at --listen.
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
     advertise: Option<SocketAddr>,
     /// The socket of the process that makes this node's mounts.
     #[arg(long, value_name = "SOCKET")]
     keeper: PathBuf,
     /// Where to serve metrics and probes.
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:7411")]
+    #[arg(long, value_name = "ADDRESS", default_value = "[::]:7411")]
     metrics: SocketAddr,
     /// The directory under which the pools' absolute device paths lie.
     #[arg(long, value_name = "DIR", default_value = "/")]
@@ -59,6 +59,12 @@ pub struct Args {
     busy_poll: u16,
     #[command(flatten)]
     tuning: data::Tuning,
+}
+
+/// A pod's arguments cannot put brackets around its node's address only if that is IPv6, so they may be left out.
+fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let bare = |(ip, port): (&str, &str)| Some(SocketAddr::new(ip.parse().ok()?, port.parse().ok()?));
+    text.parse().ok().or_else(|| text.rsplit_once(':').and_then(bare)).ok_or("write it as IP:PORT")
 }
 
 /// Runs until SIGTERM or SIGINT. Mounts stay, for the next agent to take over.

@@ -20,10 +20,10 @@ pub const SAVED_DIR: &str = "saved";
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
     /// Where agents, the CSI controller and the command line reach the operator.
-    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7400")]
+    #[arg(long, value_name = "ADDR", default_value = "[::]:7400")]
     pub listen: SocketAddr,
     /// Where metrics and probes are served.
-    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7401")]
+    #[arg(long, value_name = "ADDR", default_value = "[::]:7401")]
     pub metrics: SocketAddr,
     /// Runs a local cluster that is kept in this directory, without Kubernetes.
     #[arg(long, value_name = "DIR")]

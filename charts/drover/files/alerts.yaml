@@ -21,6 +21,15 @@ groups:
           description: >-
             Calls on every volume wait, and fail after two minutes. Read the logs of the operator's pods, which say
             what they wait for. The usual cause is that two etcd members are down: bring back the node of either.
+      - alert: DroverEtcdMemberDown
+        expr: max by (member) (drover_etcd_member_up) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The etcd member {{ $labels.member }} does not serve."
+          description: >-
+            If one more fails, calls on every volume stop. Bring back or uncordon its node, or add a node: the operator
+            moves a bundled member that stays down to one that has none.
       - alert: DroverVolumeDegraded
         expr: max by (namespace, claim, volume) (drover_volume_health) == 1
         for: 30m

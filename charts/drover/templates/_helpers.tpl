@@ -53,8 +53,39 @@ pod that is deleted as it starts would run on for its whole grace period. With t
 shareProcessNamespace: true
 {{- end }}
 
-{{/* One pod of the component on a node at most, and in different zones where there is a choice. */}}
+{{/* For the agent and the CSI node, which run wherever a pod can. */}}
+{{- define "drover.everywhere" -}}
+tolerations: [{operator: Exists}]
+affinity:
+  nodeAffinity:
+    requiredDuringSchedulingIgnoredDuringExecution:
+      nodeSelectorTerms:
+        # Virtual nodes run no DaemonSet.
+        - matchExpressions:
+            - {key: eks.amazonaws.com/compute-type, operator: NotIn, values: [fargate]}
+            - {key: type, operator: NotIn, values: [virtual-kubelet]}
+{{- end }}
+
+{{/* Cluster Autoscaler would otherwise evict them as it drains, while data and mounts still need them. */}}
+{{- define "drover.lastToGo" -}}
+cluster-autoscaler.kubernetes.io/enable-ds-eviction: "false"
+{{- end }}
+
+{{/* Takes the name of an emptyDir, for which Cluster Autoscaler would otherwise keep the pod's node for ever. */}}
+{{- define "drover.scratch" -}}
+cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes: {{ . }}
+{{- end }}
+
+{{/* One pod of the component on a node at most. Where there is a choice, on no spot node and in different zones. */}}
 {{- define "drover.apart" -}}
+nodeAffinity:
+  preferredDuringSchedulingIgnoredDuringExecution:
+    - weight: 100
+      preference:
+        matchExpressions:
+          {{- range $key, $value := dict "drover.dev/short-lived" "true" "karpenter.sh/capacity-type" "spot" "eks.amazonaws.com/capacityType" "SPOT" "cloud.google.com/gke-spot" "true" "cloud.google.com/gke-preemptible" "true" "kubernetes.azure.com/scalesetpriority" "spot" }}
+          - {key: {{ $key }}, operator: NotIn, values: [{{ quote $value }}]}
+          {{- end }}
 podAntiAffinity:
   requiredDuringSchedulingIgnoredDuringExecution:
     - topologyKey: kubernetes.io/hostname

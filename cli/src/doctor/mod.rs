@@ -73,7 +73,9 @@ async fn health(cx: &Context) -> Vec<Check> {
     };
     let finding = [format!("the cluster is {:?}", status.health)].into_iter().chain(status.problems);
     let finding = finding.collect::<Vec<_>>().join("; ");
-    vec![match status.health {
+    let warnings = status.pools.iter().flat_map(|pool| pool.warnings.iter().map(|it| format!("{}: {it}", pool.name)));
+    let warnings = warnings.map(|warning| Check::warn("pools", warning, "see to the pool's spec"));
+    let health = match status.health {
         Health::Healthy => Check::ok("health", finding),
         Health::Degraded => {
             Check::warn("health", finding, "bring back or add nodes and devices; `drover status` shows them")
@@ -81,7 +83,8 @@ async fn health(cx: &Context) -> Vec<Check> {
         Health::Unavailable => {
             Check::fail("health", finding, "bring back the nodes that are down; `drover fsck` names the files")
         }
-    }]
+    };
+    [health].into_iter().chain(warnings).collect()
 }
 
 /// `whose` is a node's name, or "this host".

@@ -285,7 +285,7 @@ impl Cluster {
 
 /// The pool, policy and budget named `default`, for a cluster that lacks them. The user's own stand in for them.
 fn defaults(manifests: &[Manifest]) -> Apply {
-    let device = DeviceSpec { path: "disks/data".into(), tier: None, capacity_bytes: None };
+    let device = DeviceSpec { path: "disks/data".into(), ..DeviceSpec::default() };
     let failure_domain_key = "topology.kubernetes.io/zone".to_owned();
     let pool = Pool { devices: vec![device], failure_domain_key, ..Pool::default() };
     let ours = [Resource::Pool(pool), Resource::Budget(Budget::default()), Resource::Policy(Policy::default())];

@@ -62,6 +62,12 @@ fn a_wrong_spec_is_refused_with_the_field_and_the_cause() {
         (devices(json!([{"path": "/a", "capacity": "0"}])), "spec.devices[0].capacity", "more than 0"),
         (devices(json!([{"path": "/a"}, {"path": "/a"}])), "spec.devices[1].path", "twice"),
         (devices(json!([{"path": "/a"}, {"path": "/a/b"}])), "spec.devices[1].path", "overlaps"),
+        (devices(json!([{"path": "/a/*"}, {"path": "/a/b/c"}])), "spec.devices[1].path", "overlaps"),
+        (devices(json!([{"path": "/a/*/c"}, {"path": "/a/b"}])), "spec.devices[1].path", "overlaps"),
+        (devices(json!([{"path": "/a/**"}])), "spec.devices[0].path", "no valid pattern"),
+        (devices(json!([{"path": "/a/[*"}])), "spec.devices[0].path", "no valid pattern"),
+        (network(json!({"cidr": "fd00::/129"})), "spec.networks[0].cidr", "network"),
+        (network(json!({"cidr": "10.0.0.256/8"})), "spec.networks[0].cidr", "network"),
         (devices(json!([{"path": "../a"}])), "spec.devices[0].path", "'..'"),
         (devices(json!([{"path": "/"}])), "spec.devices[0].path", "below the root"),
         (network(json!({"cidr": "10.0.0.0/33"})), "spec.networks[0].cidr", "network"),
@@ -95,4 +101,12 @@ fn a_stored_resource_with_a_newer_versions_fields_is_still_read() {
     assert!(from_value::<StoragePool>(stored.clone()).is_err());
     let pool = drover_crds::stored_reader::<StoragePool>()(stored).unwrap().to_model().unwrap();
     assert_eq!((pool.devices.len(), pool.node_selector["disk"].as_str()), (1, "ssd"));
+}
+
+#[test]
+fn devices_of_different_nodes_may_nest_and_a_path_may_refine_a_pattern() {
+    let on = |path: &str, kind: &str| json!({"path": path, "nodeSelector": {"kind": kind}});
+    let devices = json!([on("/a", "cpu"), on("/a/b", "gpu"), {"path": "/d/*"}, {"path": "/d/1", "tier": "HDD"}]);
+    let pool = pool(json!({"devices": devices, "networks": [{"cidr": "fd00:1::/64"}]})).unwrap();
+    assert_eq!((pool.devices[1].node_selector["kind"].as_str(), pool.networks[0].prefix_len), ("gpu", 64));
 }

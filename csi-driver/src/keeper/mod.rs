@@ -111,7 +111,9 @@ impl Keeper {
         // Only the agent knows which mounts from before this process are alive.
         let mut state = self.0.await_state(deadline, |state| state.agent.as_ref().is_some_and(|agent| agent.synced));
         let channel = state.agent.as_ref().filter(|agent| agent.synced).ok_or(MountError::NoAgent)?.channel.clone();
-        let alive = state.mounts.get(&volume).filter(|held| is_connected(&held.device)).map(|held| held.id);
+        // One that the agent has given up on is as good as dead.
+        let is_alive = |held: &&Held| is_connected(&held.device) && !matches!(held.served, Some(Err(_)));
+        let alive = state.mounts.get(&volume).filter(is_alive).map(|held| held.id);
         let table = kernel::mount_table()?;
         let served_at = || alive.into_iter().flat_map(|id| kernel::entries(&table, id));
         let mounted = match table.at(&path) {

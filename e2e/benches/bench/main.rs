@@ -16,6 +16,7 @@ mod aurora;
 mod bid;
 mod churn;
 mod data_path;
+mod fs_group;
 mod growth;
 mod laas;
 mod ldm;
@@ -33,6 +34,7 @@ benchmarks! {
     aurora,
     bid,
     churn,
+    fs_group,
     growth,
     laas,
     ldm,

@@ -21,12 +21,13 @@ fn name(node: usize) -> NodeId {
 }
 
 fn config() -> Config {
-    let devices = DEVICES.map(|(path, ..)| DeviceSpec { path: path.into(), tier: None, capacity_bytes: None }).into();
+    let devices = DEVICES.map(|(path, ..)| DeviceSpec { path: path.into(), ..DeviceSpec::default() }).into();
     Config {
         pools: [("default".into(), Pool { devices, failure_domain_key: "rack".into(), ..Pool::default() })].into(),
         policies: [("default".into(), Policy::default())].into(),
         budgets: [("default".into(), Budget::default())].into(),
         lineage: BTreeMap::new(),
+        standings: BTreeMap::new(),
         nodes: (0..NODES).map(|node| (name(node), [("rack".into(), (node % RACKS).to_string())].into())).collect(),
     }
 }
@@ -89,6 +90,8 @@ fn cluster(blocks: u64) -> Planner {
                 fault: None,
                 claimed: true,
                 former: None,
+                site: None,
+                warning: None,
             }
         };
         let mut beat = Heartbeat {
@@ -107,6 +110,7 @@ fn cluster(blocks: u64) -> Planner {
             finished: Vec::new(),
             usage: Vec::new(),
             offers: Vec::new(),
+            found: None,
         };
         beat.view = planner.heartbeat(beat.clone(), Duration::ZERO).unwrap().view.map(|view| view.generation);
         let inventory = Inventory { reset: true, complete: true, added, ..Inventory::default() };

@@ -1,6 +1,5 @@
 //! Nodes lose power and disks, and Drover is installed again. These need the cluster that `e2e/cluster/kube` runs.
 
-use std::process::Command;
 use std::time::Duration;
 use std::{env, fs, thread};
 
@@ -8,16 +7,8 @@ use drover_e2e::CommandExt;
 use serde_json::json;
 
 use crate::harness::*;
+use crate::machines::{cluster_dir, kube};
 use crate::witness::Witness;
-
-fn cluster_dir() -> String {
-    env::var("DROVER_CLUSTER").expect("DROVER_CLUSTER names no cluster of ours: run `make test-kubernetes`")
-}
-
-fn kube(action: &str, node: &str, args: &[&str]) -> String {
-    let mut command = Command::new(repository().join("e2e/cluster/kube"));
-    command.args([action, &cluster_dir(), node.trim_start_matches("node-")]).args(args).succeeds()
-}
 
 fn others(node: &str) -> [&'static str; 2] {
     NODES.iter().map(String::as_str).filter(|other| *other != node).collect::<Vec<_>>().try_into().unwrap()
@@ -182,4 +173,41 @@ fn a_single_node_install_needs_no_snapshot_crds_and_an_etcd_that_is_not_the_char
     kubectl(&["taint", "nodes"]).args(rest).arg("test.drover.dev/absent-").succeeds();
     remove();
     install(&[]);
+}
+
+#[test]
+fn a_read_write_once_claim_leaves_a_node_that_is_cut_off_and_what_that_writes_later_never_arrives() {
+    let test = Test::alone("fence");
+    let cut = others(&node_of(&leader()))[0];
+    let mut old = pod("old", cut, "data");
+    let script = "for _ in $(seq 600); do echo old > /data/owner; sync /data/owner; sleep 0.5; done";
+    old["spec"]["containers"][0]["command"] = json!(["sh", "-c", script]);
+    test.apply(&[claim("data", "ReadWriteOnce"), old]);
+    until("the first pod to write", || attempt(test.exec("old", "cat /data/owner")), |owner| owner == "old\n");
+
+    kube("cut", cut, &[]);
+    test.delete(&["pod/old", "--force"]);
+    test.apply(&[pod("new", others(cut)[0], "data")]);
+    test.sh("new", "echo new > /data/owner; sync /data/owner");
+    kube("mend", cut, &[]);
+    let is_mounted = || Ok(kube("on", cut, &["cat", "/proc/mounts"]).contains("/globalmount fuse.drover"));
+    until("its node to let go", is_mounted, |is_mounted| !is_mounted);
+    assert_eq!(test.sh("new", "ls /data; cat /data/owner"), "owner\nnew");
+}
+
+#[test]
+fn a_new_pod_gets_a_volume_whose_mount_died_and_was_not_made_again() {
+    let test = Test::beside_others("remount");
+    test.apply(&[shared_claim("data"), pod("first", &NODES[1], "data")]);
+    test.sh("first", "echo kept > /data/file; sync /data/file");
+    let name = text(&test.get("pvc/data")["spec"]["volumeName"]);
+    // As an attempt to replace a dead mount leaves it, if that fails after it has taken the old one away.
+    let script = r#"cd /var/lib/kubelet/plugins/kubernetes.io/csi/csi.drover.dev
+        staged=$(dirname "$(grep -l "$0" */vol_data.json)")/globalmount
+        umount --force --no-canonicalize "$PWD/$staged" || umount --lazy --no-canonicalize "$PWD/$staged""#;
+    let handle = text(&test.get(&format!("pv/{name}"))["spec"]["csi"]["volumeHandle"]);
+    kube("on", &NODES[1], &["sh", "-ec", script, &format!("\"{handle}\"")]);
+    test.exec("first", "ls /data").fails();
+    test.apply(&[pod("second", &NODES[1], "data")]);
+    assert_eq!(test.sh("second", "cat /data/file"), "kept");
 }

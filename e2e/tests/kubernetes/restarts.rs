@@ -60,7 +60,8 @@ fn a_pod_that_is_deleted_as_it_starts_ends_well_within_its_grace_period() {
     // Few of those signals come before their handler, so what makes them count is checked too.
     settle();
     for pod in ["agent", "csi-node"].into_iter().flat_map(our_pods) {
-        assert_eq!(pod["spec"]["shareProcessNamespace"], true, "{}", name_of(&pod));
+        let is_not_first = pod["spec"]["shareProcessNamespace"] == true || pod["spec"]["hostPID"] == true;
+        assert!(is_not_first, "{}", name_of(&pod));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::harness::*;
 
@@ -15,7 +15,11 @@ pub struct Witness<'a> {
 impl<'a> Witness<'a> {
     /// The writer is the pod's main process, so any error ends the pod.
     pub fn start(test: &'a Test, node: &str) -> Self {
-        let mut writer = mounting(bare_pod("witness", node), "data", from_claim("data"), json!({"subPath": "part"}));
+        Self::start_as(test, bare_pod("witness", node))
+    }
+
+    pub fn start_as(test: &'a Test, pod: Value) -> Self {
+        let mut writer = mounting(pod, "data", from_claim("data"), json!({"subPath": "part"}));
         let script = "for _ in $(seq 120); do [ -x /tmp/witness ] && exec /tmp/witness write /data; sleep 1; done";
         writer["spec"]["containers"][0]["command"] = json!(["sh", "-c", script]);
         test.apply(&[shared_claim("data"), writer]);

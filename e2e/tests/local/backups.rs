@@ -247,3 +247,27 @@ fn the_latest_backup_is_the_last_one_made_after_the_clock_is_set_back() {
     cluster.drover(&["catalog", "restore", "--force", "--stored", "latest"]).succeeds();
     files::check(&cluster.mount(2).join("file"), 1, MIB);
 }
+
+#[test]
+fn a_disk_that_joined_while_the_catalog_was_lost_serves_the_restored_one() {
+    let cluster = Cluster::start();
+    let file = cluster.scratch().directory("backups").join("one").to_str().unwrap().to_owned();
+    files::write_synced(&cluster.mount(1).join("file"), 1, MIB);
+    cluster.wait_copies("default", "file", 3);
+    cluster.drover(&["catalog", "backup", &file]).succeeds();
+    cluster.take_down(3);
+    cluster.wipe_devices(3);
+    fs::remove_dir_all(cluster.home(3).join("state")).unwrap();
+    cluster.take_down(Member::Operator);
+    fs::remove_dir_all(cluster.home(Member::Operator).join("catalog")).unwrap();
+    cluster.bring_up(Member::Operator);
+    cluster.bring_up(3);
+    wait_until("the empty catalog to take the disk", || cluster.disks(3).join("data/drover-device.json").exists());
+
+    cluster.crash();
+    cluster.drover(&["catalog", "restore", &file]).succeeds();
+    cluster.start_again();
+    cluster.wait_healthy();
+    wait_until("a copy on that disk", || !files::names(cluster.disks(3).join("data/blocks")).is_empty());
+    files::check(&cluster.mount(3).join("file"), 1, MIB);
+}

@@ -256,3 +256,28 @@ fn an_agent_serves_every_volume_of_a_view_that_takes_several_pages() {
     }
     volumes.iter().for_each(|name| files::write_synced(&cluster.volume(1, name).join("file"), 1, 100));
 }
+
+#[test]
+fn a_pattern_gives_each_node_the_disks_that_it_has_and_a_selector_gives_one_node_more() {
+    let cluster = Cluster::start();
+    let add = |node: usize, name: &str| fs::create_dir(cluster.disks(node).join(name)).unwrap();
+    [(1, "ssd-a"), (1, "ssd-b"), (2, "other"), (3, "other")].into_iter().for_each(|(node, name)| add(node, name));
+    let only = "nodeSelector: {kubernetes.io/hostname: node-3}";
+    set_pool(
+        &cluster,
+        &format!("devices: [{{path: disks/data}}, {{path: disks/ssd-*}}, {{path: disks/other, {only}}}]"),
+    );
+    add(2, "ssd-late");
+    let expected = json!([
+        ["disks/data", "disks/ssd-a", "disks/ssd-b"],
+        ["disks/data", "disks/ssd-late"],
+        ["disks/data", "disks/other"]
+    ]);
+    cluster.wait_status("each node's own devices", |status| {
+        let paths = |node: usize| -> Vec<_> {
+            let devices = status["nodes"][node].get("devices").and_then(|it| it.as_array()).into_iter().flatten();
+            devices.filter(|it| it["failure"].is_null()).map(|it| it["path"].clone()).collect()
+        };
+        json!([0, 1, 2].map(paths)) == expected
+    });
+}

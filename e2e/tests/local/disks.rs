@@ -193,3 +193,25 @@ fn what_was_acknowledged_is_synced_even_if_another_program_fills_the_disks() {
     let refused = files::try_write(&cluster.mount(2).join("more"), 2, SIZE).unwrap_err();
     assert_eq!(refused.kind(), ErrorKind::StorageFull);
 }
+
+#[test]
+fn a_device_on_btrfs_has_the_tier_of_its_drive_or_a_warning() {
+    let cluster = Cluster::builder().nodes(1).prepare();
+    let (image, device) = (cluster.scratch().path().join("image"), cluster.disks(1).join("data"));
+    File::create(&image).unwrap().set_len(256 * MIB).unwrap();
+    Command::new("mkfs.btrfs").arg("-q").arg(&image).succeeds();
+    Command::new("mount").args(["--mkdir", "-o", "loop"]).args([&image, &device]).succeeds();
+    let drive = Command::new("findmnt").args(["--noheadings", "--output=SOURCE"]).arg(&device).succeeds();
+    let flag = format!("/sys/block/{}/queue/rotational", drive.trim().trim_start_matches("/dev/"));
+    let before = fs::read(&flag).unwrap();
+    // A loop device that says that it rotates may be on any drive.
+    for (rotates, warning) in [("0", None), ("1", Some(true))] {
+        fs::write(&flag, rotates).unwrap();
+        cluster.start_again();
+        let status = cluster.wait_status("the device", |status| status["nodes"][0]["devices"][0]["freeBytes"] != 0);
+        let said = status["pools"][0]["warnings"][0].as_str().map(|text| text.contains("virtual drives"));
+        assert_eq!((status["nodes"][0]["devices"][0]["tier"].as_str(), said), (Some("SSD"), warning), "{status}");
+        cluster.stop();
+    }
+    fs::write(&flag, before).unwrap();
+}

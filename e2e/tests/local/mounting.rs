@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 
 use drover_e2e::sys::apart;
-use drover_e2e::{Cluster, CommandExt, Scratch, Signal, drover_binary, wait_until};
+use drover_e2e::{Cluster, CommandExt, Member, Scratch, Signal, drover_binary, wait_until};
 
 const NOBODY: u32 = 65534;
 
@@ -98,4 +98,23 @@ fn without_resend_a_kill_just_as_a_request_is_read_fails_that_call() {
         caller.join().unwrap()
     });
     assert_eq!(error.unwrap().raw_os_error(), Some(libc::EIO));
+}
+
+#[test]
+fn a_lookup_that_times_out_leaves_the_mounts_below_its_name() {
+    let cluster = Cluster::builder().agent_args(&["--io-timeout=2"]).start();
+    let [a, b] = cluster.mounts();
+    let (inner, file) = (a.join("dir/inner"), a.join("dir/inner/file"));
+    fs::create_dir_all(&inner).unwrap();
+    Command::new("mount").args(["-t", "tmpfs", "none"]).arg(&inner).succeeds();
+    fs::write(&file, "below").unwrap();
+    // The node must ask again for what another has changed.
+    fs::write(b.join("other"), "").unwrap();
+
+    cluster.take_down(Member::Operator);
+    wait_until("a lookup to fail", || fs::metadata(&file).is_err());
+    cluster.bring_up(Member::Operator);
+    wait_until("the volume to answer", || fs::metadata(&inner).is_ok());
+    assert_eq!(fs::read_to_string(&file).unwrap(), "below");
+    Command::new("umount").arg(&inner).succeeds();
 }

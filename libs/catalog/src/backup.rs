@@ -16,6 +16,8 @@ use crate::live::Live;
 use crate::store::FORMAT;
 use crate::{Catalog, Error};
 
+/// The setting behind [`Catalog::superseded`].
+pub(crate) const SUPERSEDED: &str = "superseded";
 const MAGIC: [u8; 8] = *b"DROVERCB";
 const CHUNK_BYTES: usize = 1 << 20;
 /// The setting with the last name that was given to a backup.
@@ -255,6 +257,11 @@ impl Catalog {
 
     pub fn backup_state(&self) -> BackupState {
         self.shared.read(|live| BackupState { last: live.db.backed_up, retained_bytes: live.retained_bytes() })
+    }
+
+    /// The cluster with no files that this one was restored over, such as the one that follows a lost catalog.
+    pub fn superseded(&self) -> Option<ClusterId> {
+        String::from_utf8(self.setting(SUPERSEDED)?).ok()?.parse().ok()
     }
 
     /// Fails if a restore would take any file's place.

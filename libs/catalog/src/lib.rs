@@ -13,6 +13,7 @@
 //! | `store` | The log and the images, as keys of an engine. |
 //! | `catalog`, `serve`, `commit` | The tasks and threads that drive them. |
 
+mod access;
 mod backup;
 mod catalog;
 mod commit;
@@ -29,6 +30,7 @@ mod trash;
 mod tree;
 mod types;
 
+pub use crate::access::FsGroup;
 pub use backup::*;
 pub use catalog::Catalog;
 pub use compact::*;

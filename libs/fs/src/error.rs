@@ -59,3 +59,9 @@ pub enum FsError {
     #[error("cannot keep the mount's state on this node: {0}")]
     Local(#[from] std::io::Error),
 }
+
+impl From<drover_model::acl::Malformed> for FsError {
+    fn from(_: drover_model::acl::Malformed) -> Self {
+        Self::Invalid
+    }
+}

@@ -6,7 +6,6 @@
 //! needs to carry on where a killed one stopped. Until it has started, a `stand_in` keeps the session alive. The
 //! changes of a session that is given up all the same are made anew in the next (`salvage`).
 
-mod acl;
 mod blocks;
 mod cache;
 mod error;

@@ -59,6 +59,11 @@ pub struct Caller {
     pub gid: u32,
 }
 
+impl Caller {
+    /// The ids of one that makes no inode, on a mount that can be given to a user namespace.
+    pub const UNKNOWN: u32 = u32::MAX;
+}
+
 pub(crate) type Locked<'a> = MutexGuard<'a, State>;
 
 /// One node's view of one volume. Its calls block, and may come from many threads.

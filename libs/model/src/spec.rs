@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::ops::Not;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -39,13 +40,41 @@ impl fmt::Display for Tier {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct DeviceSpec {
+    /// With `*` or `?` it is a pattern, which stands for the disks that are mounted where it matches.
     pub path: PathBuf,
     /// Detected when absent.
     pub tier: Option<Tier>,
     /// All of the filesystem when absent.
     pub capacity_bytes: Option<u64>,
+    /// Only the members with these labels have it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub node_selector: BTreeMap<String, String>,
+    /// It is meant to be on the node's own disk.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub root_disk: bool,
+}
+
+impl DeviceSpec {
+    pub fn is_pattern(&self) -> bool {
+        self.path.to_string_lossy().contains(['*', '?'])
+    }
+
+    /// Why its pattern is malformed, if it is.
+    pub fn flaw(&self) -> Option<&'static str> {
+        let text = Some(self.path.to_string_lossy()).filter(|_| self.is_pattern())?;
+        text.contains("**")
+            .then_some("`**` is not supported")
+            .or(glob::Pattern::new(&text).err().map(|error| error.msg))
+    }
+
+    /// Whether `path` is its directory, or one that its pattern could stand for.
+    pub fn covers(&self, path: &Path) -> bool {
+        let options = glob::MatchOptions { require_literal_separator: true, ..glob::MatchOptions::new() };
+        let matches = |pattern: glob::Pattern| pattern.matches_path_with(path, options);
+        self.path == path || (self.is_pattern() && glob::Pattern::new(&self.path.to_string_lossy()).is_ok_and(matches))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -87,6 +116,9 @@ pub struct Pool {
     pub failure_domain_key: String,
     pub networks: Vec<Network>,
     pub dispatch: Dispatch,
+    /// Copies on spot nodes and their like count, as any others do.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub trust_short_lived_nodes: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use drover_model::{BlockId, Budget, BudgetCapacity, VolumeId};
+use drover_model::{BlockId, Budget, BudgetCapacity, Outlook, VolumeId};
 use drover_policy::aurora;
 use drover_policy::ldm::Need;
 use drover_proto::admin::{BudgetShare, BudgetStatus};
@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::blocks::{Why, Work};
 use crate::judge::Case;
-use crate::nodes::DeviceIx;
+use crate::nodes::{DeviceIx, Node};
 use crate::optimise::{self, Allowance, Held, Outcome, Step, TIGHT};
 use crate::orders::Job;
 use crate::rules::Rule;
@@ -280,10 +280,12 @@ impl Planner {
             }
         });
         let budgets: Vec<_> = budgets.collect();
+        let takes_copies = |node: &Node| node.is_reporting() && node.course.outlook == Outlook::Staying;
         let devices = self.fleet.devices.iter().map(|device| optimise::Device {
             node: device.node.0,
             domain: device.seat.domain,
-            pool: device.seat.pool.filter(|_| device.works() && self.fleet[device.node].is_reporting()),
+            pool: device.seat.pool.filter(|_| device.works() && takes_copies(&self.fleet[device.node])),
+            caches: device.seat.caches,
             tier: device.tier(),
             size_bytes: device.size_bytes(),
             other_bytes: device.report.used_bytes.saturating_sub(device.copy_bytes),

@@ -6,7 +6,7 @@ use drover_proto::control::Fault;
 
 use crate::Planner;
 use crate::nodes::Device;
-use crate::roster::Slot;
+use crate::slots::Slot;
 use crate::status::count;
 
 impl Planner {
@@ -31,7 +31,7 @@ impl Planner {
     }
 
     fn slot_hazard(&self, id: &NodeId, slot: &Slot, unreadable: bool) -> Option<Hazard> {
-        let device = self.device_in(self.fleet.named(id)?, slot)?;
+        let device = self.device_in(self.fleet.named(id)?, slot).filter(|_| !slot.caches)?;
         let (kind, message) = match device.fault() {
             Some(Fault::Shared) => ("SharedDevice", self.out_of_use(id, device)?),
             Some(Fault::Foreign) => ("ForeignDevice", self.out_of_use(id, device)?),

@@ -73,7 +73,7 @@ impl<'a> Case<'a> {
     /// It protects the block, though its node may be down for a while.
     pub fn is_usable(&self, copy: &Copy) -> bool {
         self.is_whole(copy)
-            && self.fleet[copy.device].tier().is_durable()
+            && self.fleet[copy.device].protects()
             && !self.fleet.holder(copy.device).lost
             && !self.block.is_dropping(copy)
     }
@@ -84,6 +84,11 @@ impl<'a> Case<'a> {
 
     pub fn is_up(&self, copy: &Copy) -> bool {
         self.fleet.holder(copy.device).up
+    }
+
+    /// Whether its node is neither cordoned nor leaving.
+    pub fn stays(&self, copy: &Copy) -> bool {
+        self.fleet.holder(copy.device).course.stays()
     }
 
     /// Of the usable copies that `accept` takes.
@@ -114,7 +119,8 @@ impl<'a> Case<'a> {
             let flaws = |copy: &Copy| {
                 let device = &self.fleet[copy.device];
                 let fill = (device.fill() * f64::from(u32::MAX)) as u32;
-                (!self.is_placed(copy), copy.unwanted, copy.why.is_extra(), !self.is_up(copy), device.tier(), fill)
+                let node = (!self.stays(copy), !self.is_up(copy));
+                (!self.is_placed(copy), copy.unwanted, copy.why.is_extra(), node, device.tier(), fill)
             };
             ranked.sort_by_key(|copy| flaws(copy));
         }
@@ -149,15 +155,16 @@ impl<'a> Case<'a> {
         if self.rule.frozen || !self.record.sealed || !self.fleet.settled {
             return false;
         }
-        let witnesses = self.cover(|other| {
+        let vouches = |other: &Copy| {
             let node = self.fleet.holder(other.device);
-            other.device != copy.device && node.is_reporting() && node.vouched > since && believed(other)
-        });
-        let device = &self.fleet[copy.device];
+            let is_there = node.is_reporting() && !node.course.deleted;
+            other.device != copy.device && is_there && node.vouched > since && believed(other)
+        };
+        let (witnesses, device) = (self.cover(vouches), &self.fleet[copy.device]);
         if witnesses.has(device.node) {
             return true;
         }
-        if !device.tier().is_durable() {
+        if !device.tier().is_durable() || (device.seat.caches && copy.why.is_extra()) {
             return witnesses.nodes() > 0;
         }
         if !self.is_whole(copy) {
@@ -165,6 +172,10 @@ impl<'a> Case<'a> {
         }
         let mut before = self.cover(|_| true);
         before.add(self.fleet, copy.device);
-        witnesses.nodes() >= self.rule.replicas && witnesses.spread() >= self.rule.spread.min(before.spread())
+        // A node that was told that it may go has been promised these.
+        let staying = || self.cover(|other| vouches(other) && self.stays(other)).nodes();
+        witnesses.nodes() >= self.rule.replicas
+            && witnesses.spread() >= self.rule.spread.min(before.spread())
+            && (!self.stays(copy) || staying() >= self.rule.sync_replicas)
     }
 }

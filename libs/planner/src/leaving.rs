@@ -12,7 +12,7 @@ use crate::Planner;
 use crate::judge::Case;
 use crate::mend::Trouble;
 use crate::nodes::{Node, NodeIx};
-use crate::roster::Slot;
+use crate::slots::Slot;
 
 /// How long a device stays open after it stops taking copies, for writers that have not yet heard.
 const LINGER: Duration = Duration::from_secs(15);
@@ -26,13 +26,13 @@ impl Planner {
     }
 
     /// Whether a disk that held data is not in use at `slot`.
-    fn is_away(&self, node: &Node, slot: &Slot) -> bool {
+    pub(crate) fn is_away(&self, node: &Node, slot: &Slot) -> bool {
         !slot.departed.is_empty()
             || (slot.has_worked() && self.device_in(node, slot).is_none_or(|device| !device.works()))
     }
 
     /// Whether a disk that `node` has lost may have the only durable copy of a block, be it one in the trash.
-    fn may_need_disks_of(&self, node: &Node) -> bool {
+    pub(crate) fn may_need_disks_of(&self, node: &Node) -> bool {
         let recent = self.now < node.disk_went + SEALING;
         let is_at_stake = |(&id, trouble): (&BlockId, &Trouble)| {
             let may_be_there = |case: Case| !case.record.fresh || (recent && case.record.holders.contains(&node.id));

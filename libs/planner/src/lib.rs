@@ -7,9 +7,10 @@
 //!
 //! | Module | Owns |
 //! |---|---|
-//! | `roster`, `rules` | Who is in which pool, and what the policies ask of each block |
+//! | `roster`, `slots`, `rules` | Who is in which pool with which devices, and what the policies ask of each block |
 //! | `nodes`, `blocks`, `usage`, `report` | What is known, and how heartbeats change it |
-//! | `machines`, `leaving` | Which machine is a node, and when a device or a node may go |
+//! | `machines`, `leaving` | Which machine is a node, and when a device or a node has been emptied |
+//! | `departures` | Nodes that are cordoned or leaving, and when they may go |
 //! | `judge`, `witnesses`, `mend` | Which copies count, which may go, and where missing ones are made |
 //! | `optimise`, `agenda` | Tiers, extra copies and balance, and carrying them out |
 //! | `space` | Getting the pools' space back |
@@ -19,6 +20,7 @@
 mod agenda;
 mod blocks;
 mod changes;
+mod departures;
 mod explain;
 mod hazards;
 mod judge;
@@ -31,6 +33,7 @@ mod orders;
 mod report;
 mod roster;
 mod rules;
+mod slots;
 mod space;
 mod status;
 #[cfg(test)]
@@ -42,7 +45,7 @@ mod witnesses;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use drover_model::{Budget, ClaimRef, ClusterId, Lineage, NodeId, Policy, Pool, VolumeId};
+use drover_model::{Budget, ClaimRef, ClusterId, Lineage, NodeId, Policy, Pool, Standing, VolumeId};
 
 pub use crate::agenda::Coming;
 pub use crate::blocks::{BlockRecord, Why};
@@ -62,6 +65,8 @@ pub struct Config {
     pub lineage: BTreeMap<String, Lineage>,
     /// Every node that exists, up or down. One that is missing has left its pools for good.
     pub nodes: BTreeMap<NodeId, Labels>,
+    /// Of the nodes that are cordoned or tainted.
+    pub standings: BTreeMap<NodeId, Standing>,
 }
 
 #[derive(Clone, Debug)]
@@ -102,6 +107,7 @@ pub struct Planner {
     agenda: agenda::Agenda,
     views: view::Views,
     space: space::Space,
+    exposures: departures::Exposures,
 }
 
 impl Planner {
@@ -130,6 +136,7 @@ impl Planner {
             agenda: Default::default(),
             views: Default::default(),
             space: Default::default(),
+            exposures: Default::default(),
         };
         planner.derive();
         planner.set_volumes(volumes);
@@ -143,6 +150,14 @@ impl Planner {
     pub fn configure(&mut self, config: Config) {
         if self.config.as_ref() != Some(&config) {
             self.agenda.reconfigure(self.config.as_ref(), &config, self.now);
+            // A node's labels say which patterns it has.
+            if self
+                .config
+                .as_ref()
+                .is_some_and(|old| (&old.nodes, &old.standings) != (&config.nodes, &config.standings))
+            {
+                self.views.renew();
+            }
             self.config = Some(config);
             self.derive();
         }

@@ -76,6 +76,11 @@ impl Mending {
         self.rescan_wanted || !self.scan.is_empty()
     }
 
+    /// The same, or a block has changed since it was reviewed.
+    pub fn is_behind(&self) -> bool {
+        self.is_scanning() || !self.touched.is_empty()
+    }
+
     pub fn failed(&mut self, id: BlockId, device: DeviceIx, now: Duration) {
         let failures = self.setbacks.get(&id).map_or(0, |setback| setback.failures.saturating_add(1));
         let until = now + (RETRY_INTERVAL * (1 << failures.min(6))).min(MAX_BACKOFF);
@@ -155,7 +160,7 @@ impl Planner {
             self.mending.retried = self.now;
             self.retry();
         }
-        self.mending.is_scanning() || !self.mending.touched.is_empty()
+        self.mending.is_behind()
     }
 
     /// Serves the head of the queue, and a stretch of the rest, so that blocks which cannot be helped starve none.
@@ -177,6 +182,7 @@ impl Planner {
         if let Some(node) = block.sole.take() {
             self.fleet[node].sole_copies -= 1;
         }
+        self.review_exposure(id);
         let Some(case) = self.case(id) else { return self.review_unruled(id) };
         let counted = case.counted();
         let surplus: SmallVec<[_; 2]> = self.surplus(case, &counted).map(|copy| copy.device).collect();
@@ -315,6 +321,7 @@ impl Planner {
             // A node with a bad or misplaced copy mends its own. One that has just failed comes last.
             let mut load = fleet[device].fill() + fleet[node].orders.len() as f64 / 256.0;
             load -= 8.0 * f64::from(block.copies.iter().any(|copy| fleet[copy.device].node == node));
+            load += 4.0 * f64::from(!fleet[node].course.stays());
             load += 2.0 * f64::from(tier.is_some_and(|tier| tier != fleet[device].tier()));
             candidates.push(Candidate { id: device, domain, load });
         }
@@ -337,7 +344,7 @@ impl Planner {
         let fits = |index: &DeviceIx| {
             let device = &self.fleet[*index];
             device.works()
-                && device.tier().is_durable()
+                && device.protects()
                 && case.rule.allows(device)
                 && has_room(*index)
                 && case.block.work_on(*index).is_none()

@@ -8,9 +8,10 @@ use drover_model::{BlockId, NodeId, Tier, VolumeId};
 use drover_proto::control::{DeviceReport, Fault};
 use rustc_hash::FxHashMap;
 
+use crate::departures::Course;
 use crate::machines::Rival;
 use crate::orders::Ticket;
-use crate::{Planner, Roster};
+use crate::{Member, Planner, Roster};
 
 /// After a node returns, repair holds still for this long: if the fault was ours, the others are about to as well.
 const RETURN_CALM: Duration = Duration::from_secs(3);
@@ -67,6 +68,7 @@ pub struct Node {
     /// Orders in its hand that this run did not give.
     pub foreign_orders: usize,
     pub sole_copies: u64,
+    pub course: Course,
     /// Blocks that it has read from other nodes, and could keep with no transfer.
     pub offers: Vec<(BlockId, DeviceIx)>,
 }
@@ -99,6 +101,7 @@ impl Node {
             checks: 0,
             foreign_orders: 0,
             sole_copies: 0,
+            course: Course::default(),
             offers: Vec::new(),
         }
     }
@@ -114,6 +117,10 @@ pub struct Seat {
     /// Its pool's place among the roster's, if it takes new copies.
     pub pool: Option<u32>,
     pub domain: u32,
+    /// It takes only copies that do not count.
+    pub caches: bool,
+    /// Its node's [`Course::turn`].
+    pub turn: u32,
 }
 
 pub struct Device {
@@ -142,6 +149,11 @@ impl Device {
 
     pub fn tier(&self) -> Tier {
         self.report.tier
+    }
+
+    /// Whether a copy on it can count toward a policy.
+    pub fn protects(&self) -> bool {
+        self.tier().is_durable() && !self.seat.caches
     }
 
     /// What Drover can have of it, as others may use the same filesystem.
@@ -272,10 +284,11 @@ impl Fleet {
         for device in self.devices.iter_mut().filter(|device| device.present) {
             let node = &mut self.nodes[device.node.0 as usize];
             let Some(member) = roster.members.get(&node.id) else { continue };
-            let mut seat = Seat { pool: None, ..device.seat };
+            let mut seat = Seat { pool: None, turn: node.course.turn, ..device.seat };
             if let Some(slot) = member.slots.iter().find(|slot| slot.spec.path == device.report.path) {
                 let next = self.domains.len() as u32;
                 seat.domain = *self.domains.entry(slot.domain.clone()).or_insert(next);
+                seat.caches = slot.caches;
                 seat.pool = roster.pool_index(&slot.pool).filter(|_| !member.draining && !slot.removed);
             }
             if seat.pool.is_none() && device.seat.pool.is_some() {
@@ -329,17 +342,22 @@ impl Planner {
         let (mut awaited, mut awaited_up, mut changed) = (false, false, Vec::new());
         for &index in self.fleet.by_name.values() {
             let node = &mut self.fleet.nodes[index.0 as usize];
-            let (up, lost) = (now < node.heard + timeout, now >= node.accounted + grace);
+            let up = now < node.heard + timeout;
+            // One that was deleted is not waited for.
+            let lost = now >= node.accounted + grace || (!up && node.course.deleted);
             if (up, lost) != (node.up, node.lost) {
                 if node.lost && up && !node.up {
                     self.fleet.calm_from = now + RETURN_CALM;
+                }
+                if up != node.up {
+                    node.course.since = now;
                 }
                 (node.up, node.lost) = (up, lost);
                 self.mending.rescan();
                 self.views.due = true;
                 changed.push(index);
             }
-            let holds = || self.roster.members.get(&node.id).is_some_and(|member| !member.slots.is_empty());
+            let holds = || self.roster.members.get(&node.id).is_some_and(Member::holds_data);
             let is_awaited = !self.fleet.settled && !lost && node.report != Report::Done && holds();
             (awaited, awaited_up) = (awaited || is_awaited, awaited_up || (is_awaited && up));
         }
@@ -361,6 +379,7 @@ impl Planner {
             self.fleet.retire_at = now + RETIRE_INTERVAL;
             let mut changed = self.fleet.founding && now >= FOUNDING;
             self.fleet.founding &= !changed;
+            changed |= self.watch_cordons();
             self.ledger.proofs.expire(now);
             for index in self.fleet.by_name.values().copied().collect::<Vec<_>>() {
                 self.forget_predecessor(index);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use drover_model::{BlockId, Budget, DeviceId};
 use drover_proto::control::{
     BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, MAX_ADDRESSES, MAX_DEVICES, MAX_OFFERS,
-    MAX_OPEN_ORDERS, MAX_USAGE_PER_REPORT,
+    MAX_OPEN_ORDERS, MAX_PATH_BYTES, MAX_USAGE_PER_REPORT,
 };
 use drover_proto::rpc::{CallError, ErrorCode};
 
@@ -24,7 +24,14 @@ fn check(beat: &Heartbeat) -> Result<(), String> {
     if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
         return Err(format!("a node's name has 1 to {MAX_NAME_BYTES} bytes, and no control character"));
     }
-    if beat.devices.len() > MAX_DEVICES || beat.addresses.len() > MAX_ADDRESSES || beat.labels.len() > MAX_LABELS {
+    let found = beat.found.as_deref().unwrap_or_default();
+    if found.iter().any(|path| path.as_os_str().len() > MAX_PATH_BYTES) {
+        return Err(format!("a device's path has at most {MAX_PATH_BYTES} bytes"));
+    }
+    if beat.devices.len().max(found.len()) > MAX_DEVICES
+        || beat.addresses.len() > MAX_ADDRESSES
+        || beat.labels.len() > MAX_LABELS
+    {
         return Err(format!(
             "a node has at most {MAX_DEVICES} devices, {MAX_ADDRESSES} addresses and {MAX_LABELS} labels"
         ));
@@ -59,6 +66,7 @@ impl Planner {
         let labels = if self.settings.open_membership { std::mem::take(&mut beat.labels) } else { Default::default() };
         let mut changed = self.edit_member(&beat.node, |member| {
             (member.addresses, member.labels, member.machine) = (beat.addresses.clone(), labels, beat.machine);
+            beat.found.take().into_iter().for_each(|found| member.found = found);
         });
         if ours {
             changed |= self.update_devices(index, beat.devices);
@@ -89,6 +97,7 @@ impl Planner {
             orders,
             lag: self.views.lag.clone(),
             space: self.advice(),
+            superseded: None,
         })
     }
 

@@ -5,16 +5,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::ops::Not;
+use std::path::PathBuf;
 
-use drover_model::{DeviceId, DeviceSpec, NodeId, Policy, Pool, Tier, VolumeId};
-use drover_proto::control::{DeviceReport, MAX_DEVICES, Machine};
+use drover_model::{NodeId, Policy, Pool, VolumeId};
+use drover_proto::control::Machine;
 use serde::{Deserialize, Serialize};
 
 use crate::Planner;
+use crate::slots::Slot;
 
 const HOSTNAME_LABEL: &str = "kubernetes.io/hostname";
-const MAX_DEPARTED: usize = 8;
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -40,112 +40,24 @@ pub struct Member {
     pub labels: Labels,
     pub draining: bool,
     pub slots: Vec<Slot>,
+    /// The directories that the pools' patterns stand for, as last reported.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub found: Vec<PathBuf>,
     pub machine: Option<Machine>,
     /// The machine that had the name until a short while ago.
     pub predecessor: Option<Machine>,
 }
 
-/// A directory that a pool has, or had, on a node.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Slot {
-    pub pool: String,
-    pub domain: String,
-    pub spec: DeviceSpec,
-    /// As last reported.
-    pub tier: Option<Tier>,
-    /// No pool names it any more. It stays open until it is empty.
-    pub removed: bool,
-    /// An edit added it to a pool that had devices on the node, and it has never been open.
-    #[serde(default, skip_serializing_if = "Not::not")]
-    pub added: bool,
-    /// The durable device that is there, as last reported.
-    #[serde(default)]
-    pub device: Option<DeviceId>,
-    /// A device that was there has failed, gone or been replaced, and data may need it.
-    #[serde(default, skip_serializing_if = "Not::not")]
-    pub missed: bool,
-    /// The devices that were there, until they are back or every block has its copies again.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub departed: Vec<DeviceId>,
-}
-
 impl Member {
-    /// The slots that take new copies.
+    /// The slots that take counted copies.
     pub(crate) fn open_slots(&self) -> impl Iterator<Item = &Slot> {
-        self.slots.iter().filter(|slot| !self.draining && !slot.removed)
-    }
-}
-
-impl Slot {
-    /// Whether it has ever been open as a durable device.
-    pub(crate) fn has_worked(&self) -> bool {
-        self.tier.is_some_and(Tier::is_durable)
+        self.slots.iter().filter(|slot| !self.draining && !slot.removed && !slot.caches)
     }
 
-    /// Takes in what is there now, and says whether a device has gone.
-    pub(crate) fn note(&mut self, report: &DeviceReport) -> bool {
-        let open = report.failure.is_none().then_some(report);
-        let before = std::mem::replace(&mut self.device, open.filter(|it| it.tier.is_durable()).map(|it| it.id));
-        let gone = before.is_some() && before != open.map(|report| report.id);
-        self.tier = open.map(|report| report.tier).or(self.tier);
-        self.departed.extend(before.filter(|_| gone && self.departed.len() < MAX_DEPARTED));
-        self.departed.retain(|&id| Some(id) != self.device);
-        (self.added, self.missed) = (self.added && open.is_none(), (self.missed || gone) && !self.departed.is_empty());
-        gone
+    /// Whether data may depend on it.
+    pub(crate) fn holds_data(&self) -> bool {
+        self.slots.iter().any(|slot| !slot.caches)
     }
-
-    /// Whether it can hold counted copies for `policy`. A tier that is not known yet is hoped to.
-    pub(crate) fn serves(&self, policy: &Policy) -> bool {
-        let suits = |tier: Tier| tier.is_durable() && policy.tiers.contains(&tier);
-        self.pool == policy.pool && self.spec.tier.or(self.tier).is_none_or(suits)
-    }
-}
-
-pub(crate) fn selects(pool: &Pool, labels: &Labels) -> bool {
-    pool.node_selector.iter().all(|(key, value)| labels.get(key) == Some(value))
-}
-
-/// The slots that `pools` give a node that has `old` ones. `labels` is absent for a node that no longer exists.
-fn slots(node: &NodeId, labels: Option<&Labels>, pools: &BTreeMap<String, Pool>, old: &[Slot]) -> Vec<Slot> {
-    let mut slots: Vec<_> = old.iter().map(|slot| Slot { removed: true, ..slot.clone() }).collect();
-    let Some(labels) = labels else { return slots };
-    let wanted = pools.iter().filter(|(_, pool)| selects(pool, labels)).flat_map(|(name, pool)| {
-        let domain = labels.get(&pool.failure_domain_key).cloned().unwrap_or_else(|| node.to_string());
-        let added = old.iter().any(|had| had.pool == *name && had.tier.is_some());
-        let slot = move |spec: &DeviceSpec| Slot {
-            pool: name.clone(),
-            domain: domain.clone(),
-            spec: spec.clone(),
-            tier: None,
-            removed: false,
-            added,
-            device: None,
-            missed: false,
-            departed: Vec::new(),
-        };
-        pool.devices.iter().map(slot)
-    });
-    // Where two pools name one directory, the one that has it keeps it.
-    let (kept, new): (Vec<_>, Vec<_>) =
-        wanted.partition(|slot| old.iter().any(|had| had.pool == slot.pool && had.spec.path == slot.spec.path));
-    for slot in kept.into_iter().chain(new) {
-        let has_room = slots.len() < MAX_DEVICES;
-        match slots.iter_mut().find(|had| had.spec.path == slot.spec.path) {
-            Some(had) if had.removed => {
-                (had.pool, had.domain, had.spec, had.removed) = (slot.pool, slot.domain, slot.spec, false);
-            }
-            None if has_room => slots.push(slot),
-            _ => {}
-        }
-    }
-    // A device goes on taking copies until one that is to replace it has opened, as that path may be a slip.
-    let named = || slots.iter().filter(|slot| !slot.removed);
-    let proven: BTreeSet<_> = named().filter(|slot| slot.has_worked()).map(|slot| &slot.pool).collect();
-    let unproven: BTreeSet<_> = named().map(|slot| slot.pool.clone()).filter(|pool| !proven.contains(pool)).collect();
-    for (slot, had) in slots.iter_mut().zip(old) {
-        slot.removed &= had.removed || !had.has_worked() || !unproven.contains(&had.pool);
-    }
-    slots
 }
 
 /// What is declared, and of what was remembered whatever is still in use.
@@ -179,11 +91,16 @@ impl Planner {
     pub(crate) fn derive_node(&mut self, node: &NodeId) {
         if self.config.is_some() {
             self.update_slots(node);
+            // With it, a pool may no longer rely on these.
+            let counted =
+                self.roster.members.iter().filter(|(id, member)| member.holds_data() && self.is_short_lived(id));
+            counted.map(|(id, _)| id.clone()).collect::<Vec<_>>().iter().for_each(|id| self.update_slots(id));
         }
         self.follow_roster();
     }
 
     fn follow_roster(&mut self) {
+        self.follow_outlooks();
         if self.fleet.seat(&self.roster, self.now) {
             self.mending.rescan();
         }
@@ -204,14 +121,6 @@ impl Planner {
         }
         for node in self.roster.members.keys().cloned().collect::<Vec<_>>() {
             self.update_slots(&node);
-        }
-    }
-
-    fn update_slots(&mut self, node: &NodeId) {
-        let Some(member) = self.roster.members.get(node) else { return };
-        let slots = slots(node, self.labels(node).as_ref(), &self.roster.pools, &member.slots);
-        if slots != member.slots {
-            self.edit_member(node, |member| member.slots = slots);
         }
     }
 

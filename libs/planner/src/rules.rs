@@ -9,7 +9,8 @@ use smallvec::SmallVec;
 
 use crate::Planner;
 use crate::nodes::Device;
-use crate::roster::{Member, selects};
+use crate::roster::Member;
+use crate::slots::offered;
 
 /// Sorted.
 pub type Users = SmallVec<[VolumeId; 2]>;
@@ -22,6 +23,8 @@ pub struct ClassId(u32);
 pub struct Reach {
     pub nodes: usize,
     pub domains: usize,
+    /// Leaving nodes up to this [`turn`](crate::departures::Course::turn) are among them, as too few others are left.
+    pub last_turn: u32,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -33,6 +36,8 @@ pub struct Rule {
     /// No drop goes below these two, however small the pool has become.
     pub replicas: usize,
     pub spread: usize,
+    /// The copies that must be on nodes which stay, before another may go.
+    pub sync_replicas: usize,
     pub reach: Reach,
     pub tiers: Vec<Tier>,
     pub superlocal: bool,
@@ -53,7 +58,10 @@ impl Rule {
 
     /// Whether a copy belongs on `device`.
     pub fn allows(&self, device: &Device) -> bool {
-        self.pool.is_some() && device.seat.pool == self.pool && self.tiers.contains(&device.tier())
+        self.pool.is_some()
+            && device.seat.pool == self.pool
+            && device.seat.turn <= self.reach.last_turn
+            && self.tiers.contains(&device.tier())
     }
 }
 
@@ -107,20 +115,23 @@ impl Rules {
 impl Planner {
     pub(crate) fn reach(&self, policy: &Policy, without: Option<&NodeId>) -> Reach {
         let members = self.roster.members.iter().filter(|(id, _)| Some(*id) != without);
-        let slots = members.filter_map(|(_, member)| member.open_slots().find(|slot| slot.serves(policy)));
-        let domains: Vec<_> = slots.map(|slot| &slot.domain).collect();
-        Reach { nodes: domains.len(), domains: domains.into_iter().collect::<BTreeSet<_>>().len() }
+        let turn = |id| self.fleet.named(id).map_or(0, |node| node.course.turn);
+        let able =
+            members.filter_map(|(id, it)| Some((turn(id), &it.open_slots().find(|it| it.serves(policy))?.domain)));
+        let mut able: Vec<_> = able.collect();
+        able.sort_unstable_by_key(|&(turn, _)| turn);
+        able.truncate(able.partition_point(|&(turn, _)| turn == 0).max(policy.replicas.into()));
+        let domains: BTreeSet<_> = able.iter().map(|&(_, domain)| domain).collect();
+        Reach { nodes: able.len(), domains: domains.len(), last_turn: able.last().map_or(0, |&(turn, _)| turn) }
     }
 
     /// Nodes of a new cluster whose agents are still starting. The first to report must not write alone.
     pub(crate) fn founders(&self, policy: &Policy) -> usize {
         let Some(config) = self.config.as_ref().filter(|_| self.fleet.founding) else { return 0 };
         let Some(pool) = config.pools.get(&policy.pool) else { return 0 };
-        config
-            .nodes
-            .iter()
-            .filter(|(id, labels)| !self.roster.members.contains_key(id) && selects(pool, labels))
-            .count()
+        let counts = |id| !self.standing(id).reserved && (pool.trust_short_lived_nodes || !self.is_short_lived(id));
+        let absent = config.nodes.iter().filter(|(id, _)| !self.roster.members.contains_key(id) && counts(id));
+        absent.filter(|(_, labels)| offered(pool, labels).next().is_some()).count()
     }
 
     pub(crate) fn budget(&self, name: Option<&str>) -> Option<&Budget> {
@@ -138,6 +149,7 @@ impl Planner {
             pool: self.roster.pool_index(&policy.pool),
             replicas: policy.replicas.max(1).into(),
             spread: policy.min_failure_domains.min(policy.replicas).into(),
+            sync_replicas: policy.sync_replicas.max(1).into(),
             reach: self.rules.reaches.get(name).copied().unwrap_or_default(),
             tiers: policy.tiers.clone(),
             superlocal: policy.superlocal,
@@ -152,6 +164,7 @@ impl Planner {
         let strongest = rules.iter().rev().max_by_key(|rule| (rule.replicas, rule.spread))?;
         Some(Rule {
             spread: rules.iter().map(|rule| rule.spread).max()?,
+            sync_replicas: rules.iter().map(|rule| rule.sync_replicas).max()?,
             superlocal: rules.iter().any(|rule| rule.superlocal),
             frozen: rules.len() < users.len() || rules.iter().any(|rule| rule.frozen),
             ..strongest.clone()
@@ -176,7 +189,7 @@ impl Planner {
         // A roster that was stored with no sizes has only its members to go by.
         let is_new = known.is_none() && self.config.is_some();
         let counts = |member: &&Member| match is_new {
-            true => member.slots.iter().any(|slot| slot.pool == policy.pool && slot.has_worked()),
+            true => member.slots.iter().any(|slot| slot.pool == policy.pool && slot.has_worked() && !slot.caches),
             false => member.open_slots().any(|slot| slot.serves(policy) && slot.has_worked()),
         };
         // The pool may be in the middle of a slip, which the others' users have not agreed to.

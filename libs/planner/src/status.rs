@@ -12,7 +12,7 @@ use drover_proto::control::MAX_DEVICES;
 use crate::Planner;
 use crate::nodes::{Device, Report};
 use crate::orders::KINDS;
-use crate::roster::{Slot, selects};
+use crate::slots::{Slot, offered};
 
 /// A list of problems names this many, and counts the rest.
 const MAX_PROBLEMS: usize = 10;
@@ -84,13 +84,14 @@ impl Planner {
 
     fn slots_of<'a>(&'a self, pool: &'a str) -> impl Iterator<Item = (&'a NodeId, &'a Slot)> {
         let slots = self.roster.members.iter().flat_map(|(id, member)| member.slots.iter().map(move |slot| (id, slot)));
-        slots.filter(move |(_, slot)| slot.pool == pool)
+        slots.filter(move |(_, slot)| slot.pool == pool && !slot.caches)
     }
 
-    /// The devices of a pool that take new copies.
+    /// The devices of a pool that take counted copies.
     pub(crate) fn open_devices(&self, pool: &str) -> impl Iterator<Item = &Device> {
         let pool = self.roster.pool_index(pool);
-        self.fleet.devices.iter().filter(move |device| pool.is_some() && device.seat.pool == pool && device.works())
+        let seated = self.fleet.devices.iter().filter(move |device| pool.is_some() && device.seat.pool == pool);
+        seated.filter(|device| device.works() && !device.seat.caches)
     }
 
     /// How much more data the policy can hold, with each copy on another node.
@@ -128,7 +129,7 @@ impl Planner {
         }
         for (id, member) in &self.roster.members {
             let Some(node) = self.fleet.named(id) else { continue };
-            let slots = || member.slots.iter().filter(|slot| slot.pool == name);
+            let slots = || member.slots.iter().filter(|slot| slot.pool == name && !slot.caches);
             if !node.up && member.open_slots().any(|slot| slot.pool == name) {
                 problems.push(format!("node {id} is down"));
             }
@@ -146,26 +147,60 @@ impl Planner {
                     None => {}
                 }
             }
-            let Some(pool) = declared else { continue };
-            let lacks = |spec: &DeviceSpec| member.slots.iter().all(|slot| slot.spec.path != spec.path);
-            if member.slots.len() == MAX_DEVICES
-                && pool.devices.iter().any(lacks)
-                && self.labels(id).is_some_and(|labels| selects(pool, &labels))
-            {
+            let Some((pool, labels)) = declared.zip(self.labels(id)) else { continue };
+            let lacks = |spec: &DeviceSpec| member.slots.iter().all(|slot| !spec.covers(&slot.spec.path));
+            if member.slots.len() == MAX_DEVICES && offered(pool, &labels).any(lacks) {
                 problems.push(format!("spec.devices: {id} has {MAX_DEVICES} devices, and takes no more"));
             }
-            let taken = |slot: &&Slot| slot.pool != name && pool.devices.iter().any(|spec| spec.path == slot.spec.path);
-            if let Some(slot) = member.slots.iter().find(taken)
-                && self.labels(id).is_some_and(|labels| selects(pool, &labels))
-            {
+            let taken = |slot: &&Slot| slot.pool != name && offered(pool, &labels).any(|it| it.path == slot.spec.path);
+            if let Some(slot) = member.slots.iter().find(taken) {
                 let path = slot.spec.path.display();
                 problems.push(format!("spec.devices: {path} of {id} belongs to pool {:?}", slot.pool));
             }
         }
         if problems.is_empty() && self.slots_of(name).next().is_none() {
-            problems.push("spec.nodeSelector: it selects no node that runs an agent".into());
+            problems.push(self.why_empty(name).into());
         }
         shorten(problems)
+    }
+
+    fn why_empty(&self, name: &str) -> &'static str {
+        let offers = |id: &&NodeId| {
+            self.roster
+                .pools
+                .get(name)
+                .zip(self.labels(id))
+                .is_some_and(|(pool, it)| offered(pool, &it).next().is_some())
+        };
+        let selected: Vec<_> = self.roster.members.keys().filter(offers).collect();
+        if selected.is_empty() {
+            "spec.nodeSelector: it selects no node that runs an agent"
+        } else if self.roster.members.values().flat_map(|member| &member.slots).any(|slot| slot.pool == name) {
+            "all of its nodes are short-lived, and only cache: add others, or set spec.trustShortLivedNodes"
+        } else if selected.iter().all(|id| self.standing(id).reserved) {
+            "all of its nodes are tainted: add their taints to the chart's nodes.tolerations"
+        } else {
+            "spec.devices: no node has a disk mounted where its patterns match"
+        }
+    }
+
+    fn pool_warnings(&self, name: &str) -> Vec<String> {
+        let devices = self.open_devices(name).filter_map(|device| {
+            let (path, node) = (device.report.path.display(), &self.fleet[device.node].id);
+            Some(format!("device {path} of {node}: {}", device.report.warning.as_ref()?))
+        });
+        let pool = self.roster.pools.get(name);
+        let is_idle =
+            |spec: &&DeviceSpec| spec.is_pattern() && self.slots_of(name).all(|(_, it)| !spec.covers(&it.spec.path));
+        let idle = pool.iter().flat_map(|pool| &pool.devices).filter(is_idle);
+        let idle = idle.map(|spec| format!("no node has a disk mounted at {}", spec.path.display()));
+        let relied_on =
+            |id: &&NodeId| pool.is_some_and(|pool| !pool.trust_short_lived_nodes) && self.is_short_lived(id);
+        let short_lived = self.slots_of(name).filter(|(_, slot)| !slot.removed).map(|(id, _)| id).find(relied_on);
+        let short_lived = short_lived.map(|id| {
+            format!("copies count on short-lived nodes such as {id}, as writes would stop without them: add others")
+        });
+        shorten(short_lived.into_iter().chain(idle).chain(devices).collect())
     }
 
     pub fn pool_statuses(&self) -> Vec<PoolStatus> {
@@ -183,6 +218,7 @@ impl Planner {
                 used_bytes: sum(|device| device.report.used_bytes),
                 free_bytes: sum(|device| device.report.free_bytes),
                 problems: self.pool_problems(name),
+                warnings: self.pool_warnings(name),
             }
         };
         self.roster.pools.keys().map(status).collect()
@@ -202,6 +238,7 @@ impl Planner {
                     free_bytes: device.report.free_bytes,
                     copies: device.copies,
                     draining: slot.removed || member.draining,
+                    cache_only: slot.caches,
                     failure: self.failure(device),
                 })
             });
@@ -211,6 +248,7 @@ impl Planner {
                 domain: member.slots.first().map(|slot| slot.domain.clone()).unwrap_or_default(),
                 draining: member.draining,
                 sole_copies: node.sole_copies,
+                departure: self.departure(node, member),
                 devices: devices.collect(),
             })
         });
@@ -220,7 +258,7 @@ impl Planner {
     /// Nodes with devices whose copies are not known, or cannot be read.
     pub fn silent_nodes(&self) -> Vec<NodeId> {
         let silent = |id: &NodeId| self.fleet.named(id).is_some_and(|node| !node.is_reporting());
-        let holders = self.roster.members.iter().filter(|(_, member)| !member.slots.is_empty());
+        let holders = self.roster.members.iter().filter(|(_, member)| member.holds_data());
         holders.map(|(id, _)| id).filter(|id| silent(id)).cloned().collect()
     }
 

@@ -5,14 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use drover_model::limits::BLOCK_BYTES;
-use drover_model::{BlockId, NodeId, Policy, Tier, VolumeId};
+use drover_model::{BlockId, NodeId, Outlook, Policy, Tier, VolumeId};
 use drover_proto::control::{DeviceOrder, Location, MAX_OUTPUTS, Membership, NodeView, Update, View, VolumeView};
 use drover_proto::frame;
 use serde::Serialize;
 
 use crate::changes::Versioned;
 use crate::nodes::{Device, Node, NodeIx, Report};
-use crate::roster::Slot;
+use crate::slots::Slot;
 use crate::{Member, Planner};
 
 /// How often a view follows the use of space. Anything else shows at once.
@@ -51,6 +51,8 @@ pub struct Views {
     roster_version: u64,
     /// As writers are to follow them.
     policies: BTreeMap<String, Policy>,
+    /// By pool: the worst outlook of a node that writers use.
+    writable: BTreeMap<String, Outlook>,
     items: Versioned<Key, Item>,
 }
 
@@ -147,12 +149,38 @@ impl Planner {
         backlogs
     }
 
+    /// Writers pass over nodes that may go for as long as the others can take every policy's `syncReplicas`.
+    fn writable_outlook(&self, pool: &str) -> Outlook {
+        let members = self.roster.members.iter().filter_map(|(id, it)| Some((self.fleet.named(id)?, it)));
+        let places = members.filter(|(node, _)| node.up).flat_map(|(node, member)| {
+            let places = self.memberships(node, member).into_iter().filter(|place| place.pool == pool);
+            places.map(|place| (node.course.outlook, place.tiers))
+        });
+        let mut places: Vec<_> = places.collect();
+        places.sort_unstable();
+        let used = self.rules.used.keys().filter_map(|name| self.roster.policies.get(name));
+        let needed = used.filter(|policy| policy.pool == pool).map(|policy| {
+            let suits = |tier: &Tier| tier.is_durable() && policy.tiers.contains(tier);
+            let mut able = places.iter().filter(|(_, tiers)| tiers.iter().any(suits));
+            able.nth(usize::from(policy.sync_replicas).saturating_sub(1)).map_or(Outlook::Leaving, |place| place.0)
+        });
+        needed.max().unwrap_or_default()
+    }
+
+    fn takes_writes(&self, node: &Node, pool: &str) -> bool {
+        self.views.writable.get(pool).is_none_or(|&worst| node.course.outlook <= worst)
+    }
+
     fn refresh_nodes(&mut self) {
+        let any_marked = self.fleet.nodes.iter().any(|node| node.course.outlook != Outlook::Staying);
+        let pools = self.roster.pools.keys().filter(|_| any_marked);
+        self.views.writable = pools.map(|pool| (pool.clone(), self.writable_outlook(pool))).collect();
         let known = self.views.items.iter().map_while(|(key, _)| if let Key::Node(id) = key { Some(id) } else { None });
         let gone = known.filter(|id| !self.roster.members.contains_key(id)).map(|id| (id.clone(), None));
         let nodes = self.roster.members.iter().map(|(id, member)| {
             let view = |node| {
-                let pools = self.memberships(node, member);
+                let mut pools = self.memberships(node, member);
+                pools.retain(|place| self.takes_writes(node, &place.pool));
                 Item::Node(NodeView { node: id.clone(), addresses: member.addresses.clone(), alive: node.up, pools })
             };
             (id.clone(), self.fleet.named(id).map(view))
@@ -220,13 +248,18 @@ impl Planner {
         self.refresh_views();
         let (node, latest) = (&self.fleet[index], self.views.items.version);
         let member = self.roster.members.get(&node.id).filter(|_| has != Some(self.generation(latest)))?;
+        let is_closed = |slot: &Slot| {
+            slot.removed || member.draining || self.device_in(node, slot).is_some_and(|it| it.twin.is_some())
+        };
         let order = |slot: &Slot| DeviceOrder {
             pool: slot.pool.clone(),
             spec: slot.spec.clone(),
-            draining: slot.removed || member.draining || self.device_in(node, slot).is_some_and(|it| it.twin.is_some()),
+            draining: is_closed(slot) || slot.caches || !self.takes_writes(node, &slot.pool),
+            caches: slot.caches && !is_closed(slot),
             dispatch: self.roster.pools.get(&slot.pool).map(|pool| pool.dispatch).unwrap_or_default(),
             added: slot.added,
             awaited: slot.device.is_some() || slot.missed,
+            elsewhere: slot.device.is_none().then(|| self.usual_site(slot)).flatten(),
         };
         // A node with no devices reads from every pool, so all get every network.
         let mut networks = Vec::new();
@@ -235,7 +268,9 @@ impl Planner {
                 networks.push(network.clone());
             }
         }
-        let mut view = View { devices: member.slots.iter().map(order).collect(), networks, ..View::default() };
+        let patterns = self.patterns(&node.id).into_iter().map(|(_, pattern)| pattern.path.clone()).collect();
+        let mut view =
+            View { devices: member.slots.iter().map(order).collect(), patterns, networks, ..View::default() };
         let since = has.and_then(|generation| self.version_of(node, generation));
         // An older agent takes each page for the whole view, so it gets as much at once as it can.
         let room = room_beside(Some(&view)).min(if node.revision == 0 { usize::MAX } else { PAGE_BYTES });

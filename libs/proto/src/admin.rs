@@ -189,6 +189,9 @@ pub struct PoolStatus {
     pub used_bytes: u64,
     pub free_bytes: u64,
     pub problems: Vec<String>,
+    /// What puts no data at risk, and may yet not be what was meant.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -201,7 +204,19 @@ pub struct NodeStatus {
     pub draining: bool,
     /// Blocks that no other node which is up holds.
     pub sole_copies: u64,
+    /// Present if it is cordoned, or marked as leaving.
+    #[serde(default)]
+    pub departure: Option<Departure>,
     pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Departure {
+    /// It is taken to go for good, so its data moves to other nodes.
+    pub moving: bool,
+    /// Why it must not go yet.
+    pub held: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -215,6 +230,9 @@ pub struct DeviceStatus {
     pub free_bytes: u64,
     pub copies: u64,
     pub draining: bool,
+    /// Its node is short-lived, so no copy on it counts.
+    #[serde(default)]
+    pub cache_only: bool,
     pub failure: Option<String>,
 }
 

@@ -16,6 +16,8 @@ use serde::{Deserialize, Serialize};
 pub const REVISION: u16 = 1;
 /// The most devices that one node has, over all pools and with those that are being emptied.
 pub const MAX_DEVICES: usize = 512;
+/// The longest path of a device that a pattern finds.
+pub const MAX_PATH_BYTES: usize = 1024;
 /// The most addresses of one node.
 pub const MAX_ADDRESSES: usize = 256;
 /// The most copies that one heartbeat adds or removes.
@@ -56,6 +58,19 @@ pub struct DeviceReport {
     /// The id that the directory had when this agent took it over. It may be a clone of that device, or the same.
     #[serde(default)]
     pub former: Option<DeviceId>,
+    /// Known once it has been open.
+    #[serde(default)]
+    pub site: Option<Site>,
+    /// What a person should know of a device that works.
+    #[serde(default)]
+    pub warning: Option<String>,
+}
+
+/// Which disk of its node a directory is on. Where nodes differ, the greater one is what the path means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Site {
+    RootDisk,
+    OwnDisk,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -137,6 +152,9 @@ pub struct Heartbeat {
     /// The generation of the view that the agent has.
     pub view: Option<u64>,
     pub devices: Vec<DeviceReport>,
+    /// The directories that the view's patterns stand for. Absent until the agent has looked.
+    #[serde(default)]
+    pub found: Option<Vec<PathBuf>>,
     pub inventory: Inventory,
     /// The ids of all orders in hand. One that is in neither this list nor `finished` never arrived.
     pub open_orders: Vec<u64>,
@@ -159,6 +177,9 @@ pub struct Directive {
     pub lag: Vec<(VolumeId, u64)>,
     #[serde(default)]
     pub space: crate::space::Advice,
+    /// A cluster that held no files, and whose devices are now this one's.
+    #[serde(default)]
+    pub superseded: Option<ClusterId>,
 }
 
 /// What an agent needs to place new blocks and find its peers.
@@ -168,6 +189,9 @@ pub struct View {
     pub generation: u64,
     /// The devices that this node keeps open.
     pub devices: Vec<DeviceOrder>,
+    /// Where it looks for more.
+    #[serde(default)]
+    pub patterns: Vec<PathBuf>,
     pub networks: Vec<Network>,
     pub nodes: Vec<NodeView>,
     pub volumes: Vec<VolumeView>,
@@ -204,12 +228,15 @@ fn merged<K: Ord, V>(earlier: Vec<V>, removed: &[K], changed: Vec<V>, key: fn(&V
     all.into_values().collect()
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct DeviceOrder {
     pub pool: String,
     pub spec: DeviceSpec,
-    /// It is being emptied, and takes no new copy.
+    /// Writers put no copy on it.
     pub draining: bool,
+    /// It may all the same keep what the node reads.
+    #[serde(default)]
+    pub caches: bool,
     pub dispatch: Dispatch,
     /// An edit added it to a pool that had devices here, and it has never been open. So its path may be a slip.
     #[serde(default)]
@@ -217,6 +244,9 @@ pub struct DeviceOrder {
     /// A disk was here that data may need, so the directory is not made anew.
     #[serde(default)]
     pub awaited: bool,
+    /// Where the pool's other nodes have this path, if it is not open here.
+    #[serde(default)]
+    pub elsewhere: Option<Site>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

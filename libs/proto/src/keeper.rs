@@ -24,6 +24,10 @@ use crate::frame;
 const MAX_MESSAGE_BYTES: usize = 4096;
 const SEND_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// For each filesystem that the kubelet watches, by its `major:minor`: the free bytes below which it evicts pods. The
+/// keeper writes it to a file, as JSON, so that an agent which starts alone has it too.
+pub type EvictionLines = std::collections::BTreeMap<String, u64>;
+
 /// One FUSE connection. A volume that is mounted again gets a new `nonce`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MountId {

@@ -3,6 +3,7 @@
 //! Every TCP connection is mutual TLS ([`tls`]) and carries [`frame`]s. The operator serves calls ([`control`],
 //! [`admin`]) and clients' [`session`]s on one port.
 
+pub mod access;
 pub mod admin;
 pub mod backup;
 pub mod control;

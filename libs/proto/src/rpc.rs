@@ -1,25 +1,26 @@
 //! Calls to the operator: one request frame and its reply, on a pooled connection.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use crate::tls::{self, Credentials, Role};
-use crate::{admin, backup, control, flows, frame, trash};
+use crate::{access, admin, backup, control, flows, frame, trash};
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// For each further frame of a long reply.
 const PART_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_IDLE_CONNECTIONS: usize = 4;
+const BACKLOG: u32 = 1024;
 
 /// The first frame on a connection to the operator.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -104,6 +105,7 @@ calls! {
     Agent, 5 s: control::Locate -> Vec<control::Location>;
     Agent, 2 s: flows::ReportLinks -> ();
     Agent, 2 s: flows::PlanRead -> Vec<flows::ReadPart>;
+    Agent, 100 s: access::AdmitMount -> access::Admitted;
     Admin, 30 s: admin::Apply -> Vec<admin::Applied>;
     Admin, 60 s: admin::CreateVolume -> admin::VolumeStatus;
     Admin, 30 s: admin::UpdateVolume -> admin::VolumeStatus;
@@ -229,9 +231,23 @@ pub async fn accept(socket: TcpStream, credentials: &Credentials) -> io::Result<
     Ok((stream, role))
 }
 
+/// `[::]` stands for every address of both families, and on a machine without IPv6 for those of IPv4.
+async fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    if address.ip() != Ipv6Addr::UNSPECIFIED {
+        return TcpListener::bind(address).await;
+    }
+    let Ok(socket) = TcpSocket::new_v6() else {
+        return TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await;
+    };
+    rustix::net::sockopt::set_ipv6_v6only(&socket, false)?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
 /// Binds a port. The error is a sentence for whoever started the process.
 pub async fn listen(address: SocketAddr, purpose: &str) -> io::Result<TcpListener> {
-    TcpListener::bind(address).await.map_err(|error| {
+    bind(address).await.map_err(|error| {
         let cause = match error.kind() {
             io::ErrorKind::AddrInUse => "the port is in use; stop what holds it, or choose another".to_owned(),
             _ => error.to_string(),

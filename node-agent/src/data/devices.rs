@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use drover_model::{BlockId, ClusterId, DeviceId, Tier};
-use drover_proto::control::{DeviceOrder, DeviceReport, Fault};
+use drover_proto::control::{DeviceOrder, DeviceReport, Fault, Site};
 use drover_store::{BlockCopy, Device, OpenCopy, StoreError};
 use parking_lot::{Condvar, Mutex, RwLock};
 
@@ -22,6 +22,13 @@ pub struct Slot {
     pub state: RwLock<SlotState>,
 }
 
+/// What a new copy is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Counted,
+    Cached,
+}
+
 #[derive(Default)]
 pub struct SlotState {
     /// One for each pool that names the directory.
@@ -33,6 +40,10 @@ pub struct SlotState {
     pub fault: Option<Fault>,
     /// The id that the directory had when it was taken over.
     pub former: Option<DeviceId>,
+    /// Of the last one that was opened: its filesystem's `major:minor`, its place, and what is in doubt about it.
+    pub filesystem: String,
+    pub site: Option<Site>,
+    pub warning: Option<String>,
     /// What an earlier run left open is sealed, so a report of it is whole.
     pub settled: bool,
     pub retired: bool,
@@ -41,6 +52,12 @@ pub struct SlotState {
 impl SlotState {
     pub fn in_use(&self) -> Option<&Arc<Device>> {
         self.device.as_ref().filter(|device| device.failure().is_none())
+    }
+
+    fn takes(&self, pool: &str, role: Role) -> bool {
+        self.orders
+            .iter()
+            .any(|order| order.pool == pool && (!order.draining || (order.caches && role == Role::Cached)))
     }
 
     fn is_tried(&self) -> bool {
@@ -157,8 +174,8 @@ impl Devices {
         self.slots.read().iter().filter_map(path).collect()
     }
 
-    pub fn has_pool(&self, pool: &str) -> bool {
-        !self.select(|_, state, _| state.orders.iter().any(|order| order.pool == pool && !order.draining)).is_empty()
+    pub fn has_pool(&self, pool: &str, role: Role) -> bool {
+        !self.select(|_, state, _| state.takes(pool, role)).is_empty()
     }
 
     pub fn is_draining(&self, device: &Device) -> bool {
@@ -202,12 +219,11 @@ impl Devices {
     pub fn place(
         &self,
         block: BlockId,
-        pool: &str,
+        (pool, role): (&str, Role),
         tiers: &[Tier],
         open: impl Fn(&Arc<Device>) -> Result<OpenCopy, StoreError>,
     ) -> Result<OpenCopy, StoreError> {
-        let takes = |order: &DeviceOrder| order.pool == pool && !order.draining;
-        let mut devices = self.select(|_, state, d| tiers.contains(&d.tier()) && state.orders.iter().any(takes));
+        let mut devices = self.select(|_, state, d| tiers.contains(&d.tier()) && state.takes(pool, role));
         devices.sort_by_cached_key(|device| {
             let (space, tier) = (device.space(), tiers.iter().position(|&tier| tier == device.tier()));
             let free_share = (u128::from(space.free_bytes) << 32) / u128::from(space.capacity_bytes.max(1));
@@ -249,6 +265,8 @@ impl Devices {
                 fault: state.fault,
                 claimed: true,
                 former: state.former,
+                site: state.site,
+                warning: state.warning.clone().filter(|_| spec_tier.is_none()),
             });
         }
         (reports, counted, whole)

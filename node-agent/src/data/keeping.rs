@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Shared;
+use super::devices::Role;
 use super::placement::{self, Contents};
 use super::view::VolumeInfo;
 use super::workers::Workers;
@@ -85,7 +86,7 @@ impl Keeping {
             // Read-ahead may overtake the read that set it off.
             offset => offset < MAX_GAP_BYTES && span.len >= LEAST_READ_AHEAD_BYTES,
         };
-        if is_head && shared.devices.has_pool(&volume.policy().pool) {
+        if is_head && shared.devices.has_pool(&volume.policy().pool, Role::Cached) {
             self.begin(shared, span.block);
         }
         let mut blocks = self.blocks.lock();
@@ -182,9 +183,9 @@ impl Keeping {
 
 fn stage(shared: &Shared, volume: &VolumeInfo, id: BlockId, len: u32) -> Result<OpenCopy, StoreError> {
     let tiers = placement::tiers(&volume.view, 0, Contents::default());
-    let copy = shared
-        .devices
-        .place(id, &volume.policy().pool, &tiers, |it| it.stage(id, volume.view.id, Room::Exactly(len)))?;
+    let copy = shared.devices.place(id, (&volume.policy().pool, Role::Cached), &tiers, |it| {
+        it.stage(id, volume.view.id, Room::Exactly(len))
+    })?;
     Ok(copy.in_class(Class::Background))
 }
 

@@ -71,6 +71,12 @@ pub struct Tuning {
     /// A device is taken out of use when a call to it has not returned for this many seconds. Zero waits for ever.
     #[arg(long, value_name = "SECONDS", default_value_t = 120)]
     pub disk_timeout: u32,
+    /// On Kubernetes: the file in which the keeper says where the kubelet starts to evict pods.
+    #[arg(long, value_name = "FILE", env = "DROVER_EVICTION_LINES")]
+    pub eviction_lines: Option<PathBuf>,
+    /// On Kubernetes: Drover's own directory on the node, in which devices are made though it is on the root disk.
+    #[arg(long, value_name = "DIR", env = "DROVER_HOME", default_value = "/var/lib/drover")]
+    pub home: PathBuf,
     /// For benchmarks: slows devices of tier HDD to this seek time and speed, such as 8,150Mi.
     #[arg(long, value_name = "MILLISECONDS,SIZE", hide = true)]
     pub model_hdd: Option<SeekModel>,
@@ -91,6 +97,13 @@ pub struct Config {
     pub tuning: Tuning,
 }
 
+impl Config {
+    /// Whether it sees its node's files from a container.
+    fn is_in_pod(&self) -> bool {
+        self.host_root != std::path::Path::new("/")
+    }
+}
+
 /// What all parts of the data path have in common.
 struct Shared {
     config: Config,
@@ -99,8 +112,10 @@ struct Shared {
     /// Where peers reach this agent, the main address first.
     addresses: RwLock<Vec<SocketAddr>>,
     space: RwLock<drover_proto::space::Advice>,
+    superseded: RwLock<Option<drover_model::ClusterId>>,
     pacers: space::Pacers,
     devices: devices::Devices,
+    patterns: tender::Patterns,
     peers: peers::Peers,
     locations: locations::Locations,
     reader: reader::Reader,
@@ -189,8 +204,10 @@ impl Node {
             cluster: RwLock::default(),
             addresses: RwLock::default(),
             space: RwLock::default(),
+            superseded: RwLock::default(),
             pacers: space::Pacers::default(),
             devices: devices::Devices::default(),
+            patterns: tender::Patterns::default(),
             peers: peers::Peers::default(),
             locations: locations::Locations::default(),
             reader: reader::Reader::new(config.tuning.read_cache_size),

@@ -13,6 +13,7 @@ use drover_proto::session::BlockCommit;
 use drover_store::{BlockCopy, Class, OpenCopy, Room, StoreError, piece};
 use parking_lot::{Mutex, MutexGuard};
 
+use super::devices::Role;
 use super::gather::Want;
 use super::peers::Peer;
 use super::placement::{self, Contents, Search};
@@ -147,7 +148,7 @@ fn open_locally(
     tiers.extend(volume.policy().tiers.iter().filter(|&&tier| tier == Tier::Memory));
     let room = Room::UpTo(if contents.packed { PACKED_BLOCK_BYTES } else { BLOCK_BYTES });
     let open = |device: &Arc<drover_store::Device>| device.write(block, volume.view.id, room);
-    shared.devices.place(block, &volume.policy().pool, &tiers, open).or_else(|_| {
+    shared.devices.place(block, (&volume.policy().pool, Role::Counted), &tiers, open).or_else(|_| {
         let spool = shared.devices.spool();
         let spool = spool.ok_or_else(|| DataError::Unavailable("neither a device nor the spool is in use".into()))?;
         open(&spool).map_err(|error| match error {
@@ -183,7 +184,7 @@ impl Outgoing {
         metrics::BLOCKS_OPENED.with_label_values(&[kind, local.device().tier().as_str()]).inc();
         let mut this = Self::new(block, limit, contents, Local::Open(local), Copies::default());
         let spooled = holders.is_empty();
-        let full = spooled && shared.devices.has_pool(&policy.pool);
+        let full = spooled && shared.devices.has_pool(&policy.pool, Role::Counted);
         let mut refusals = Refusals { tried: vec![shared.name()], full, ..Refusals::default() };
         while holders.len() < wish.into() {
             let extra = holders.len() >= need.into();

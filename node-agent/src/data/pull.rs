@@ -10,6 +10,7 @@ use drover_proto::control::{Pull, Purpose};
 use drover_proto::peer::Pace;
 use drover_store::{Class, Device, OpenCopy, Room, StoreError, piece};
 
+use super::devices::Role;
 use super::gather::Want;
 use super::placement::Contents;
 use super::view::VolumeInfo;
@@ -88,8 +89,8 @@ impl<'a> Transfer<'a> {
                 }
                 let tiers = placement::tiers(&volume.view, 0, Contents::default());
                 let with_room = |device: &Arc<Device>| device.stage(block, volume_id, Room::Needed(len));
-                let place = shared.devices.place(block, pool, &tiers, with_room);
-                place.or_else(|_| shared.devices.place(block, pool, &tiers, stage))?
+                let place = shared.devices.place(block, (pool, Role::Counted), &tiers, with_room);
+                place.or_else(|_| shared.devices.place(block, (pool, Role::Counted), &tiers, stage))?
             }
             (None, None) => return Err(OrderError::NoVolume(volume_id)),
         };

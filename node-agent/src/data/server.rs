@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use super::devices;
 use super::routes::Direction;
 use super::{START_WAIT, Shared, backups};
 
@@ -174,7 +175,10 @@ impl Connection {
     fn open(&mut self, Open { block, volume, pool, mut tiers, len, owed }: Open) -> Result<Reply, Failure> {
         tiers.retain(|tier| tier.is_durable());
         let room = if owed { Room::Owed(len) } else { Room::UpTo(len) };
-        let copy = self.shared.devices.place(block, &pool, &tiers, |device| device.write(block, volume, room))?;
+        let copy = self
+            .shared
+            .devices
+            .place(block, (&pool, devices::Role::Counted), &tiers, |device| device.write(block, volume, room))?;
         let copy = self.open.insert(copy);
         Ok(Reply::Opened { len: copy.end(), limit: copy.limit() })
     }

@@ -22,6 +22,9 @@ pub const FUSE_SETXATTR_EXT: u64 = 1 << 29;
 pub const FUSE_INIT_EXT: u64 = 1 << 30;
 const FUSE_DIRECT_IO_ALLOW_MMAP: u64 = 1 << 36;
 pub const FUSE_HAS_RESEND: u64 = 1 << 39;
+/// From Linux 6.12 on. A pod with a user namespace of its own needs it. Requests then name their caller only if they
+/// make an inode.
+const FUSE_ALLOW_IDMAP: u64 = 1 << 40;
 
 const WANTED: u64 = (FUSE_ASYNC_READ
     | FUSE_POSIX_LOCKS
@@ -36,7 +39,8 @@ const WANTED: u64 = (FUSE_ASYNC_READ
     | FUSE_HANDLE_KILLPRIV_V2
     | FUSE_SETXATTR_EXT
     | FUSE_INIT_EXT
-    | FUSE_DIRECT_IO_ALLOW_MMAP;
+    | FUSE_DIRECT_IO_ALLOW_MMAP
+    | FUSE_ALLOW_IDMAP;
 
 /// A request ended before its arguments did.
 #[derive(Debug)]

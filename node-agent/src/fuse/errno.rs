@@ -2,6 +2,16 @@
 
 use drover_fs::{DataError, FsError};
 
+/// The kernel takes a name whose lookup fails for gone, and detaches every mount below it, unless the error is `ENOMEM`
+/// or `EINTR`. Many programs would try again on the second for ever.
+pub fn lookup_errno(error: &FsError) -> i32 {
+    match errno(error) {
+        libc::EIO if !matches!(error, FsError::Stopped(_)) => libc::ENOMEM,
+        libc::ENOSPC => libc::ENOMEM,
+        other => other,
+    }
+}
+
 pub fn errno(error: &FsError) -> i32 {
     match error {
         FsError::NotFound => libc::ENOENT,

@@ -19,7 +19,7 @@ use zerocopy::IntoBytes;
 use super::abi::{self, Arguments};
 use super::crew::{Crew, Next};
 use super::dispatch::{Failure, Reply, dispatch};
-use super::errno::errno;
+use super::errno::{errno, lookup_errno};
 use super::meter::Meter;
 use super::no_resend::Ledger;
 
@@ -169,7 +169,8 @@ impl Server {
             }
             Err(Failure::Errno(errno)) => self.reply(header.unique, Err(errno)),
             Err(Failure::Call(error)) => {
-                self.reply(header.unique, Err(errno(&error)));
+                let number = if header.opcode == FUSE_LOOKUP { lookup_errno(&error) } else { errno(&error) };
+                self.reply(header.unique, Err(number));
                 if errno(&error) == libc::EIO {
                     self.meter.failed(header.opcode, header.nodeid, &error);
                 }

@@ -53,7 +53,7 @@ pub(super) fn run(mounts: &Mounts, id: VolumeId) {
     let _span = tracing::info_span!("volume", %id).entered();
     let labels = || mounts.config.data.labels(id).unwrap_or_else(|| [String::new(), String::new(), id.to_string()]);
     let meter = Arc::new(Meter::new(labels()));
-    let (mut current, mut answered, mut last_problem) = (None::<Open>, 0, String::new());
+    let (mut current, mut answered, mut last_problem) = (None::<Open>, (0, false), String::new());
     loop {
         let (wish, leaving) = {
             let table = mounts.table.lock();
@@ -79,9 +79,10 @@ pub(super) fn run(mounts: &Mounts, id: VolumeId) {
             tracing::error!(problem, "cannot serve the volume");
             last_problem.clone_from(problem);
         }
-        if let Some(mount) = mount.filter(|_| !waiting && answered != wish.asked) {
+        let answer = (wish.asked, step.is_ok());
+        if let Some(mount) = mount.filter(|_| !waiting && answered != answer && (leaving.is_none() || step.is_ok())) {
             mounts.keeper.send(&ToKeeper::Serving(mount.id, step.clone()));
-            answered = wish.asked;
+            answered = answer;
         }
 
         let closed = mount.is_none() && step.is_ok();

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use drover_planner::optimise;
+use drover_proto::access::{AdmitMount, Admitted};
 use drover_proto::admin::{self, DrainProgress, PlanReport, VolumeStatus};
 use drover_proto::control::{Locate, Location};
 use drover_proto::frame;
@@ -39,6 +40,7 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
         Request::Locate(call) => reply(*call, |call| shared.blocking(|shared| locate(shared, call))).await,
         Request::ReportLinks(call) => reply(*call, |call| async { shared.flows.report(call) }).await,
         Request::PlanRead(call) => reply(*call, |call| shared.blocking(|shared| shared.flows.plan(call))).await,
+        Request::AdmitMount(call) => reply(*call, |call| admit_mount(shared, call)).await,
         Request::Apply(call) => reply(*call, |call| apply(shared, call)).await,
         Request::SetStep(call) => reply(*call, |call| declared::set_step(shared, call)).await,
         Request::CreateVolume(call) => reply(*call, |call| create_volume(shared, call)).await,
@@ -101,6 +103,11 @@ fn locate(shared: &Shared, Locate { blocks }: Locate) -> Result<Vec<Location>, C
         }
     }
     Ok(blocks.into_iter().map(|id| state.planner.locate(id)).collect())
+}
+
+async fn admit_mount(shared: &Shared, call: AdmitMount) -> Result<Admitted, CallError> {
+    let absent = || CallError::new(ErrorCode::Unavailable, "the operator does not follow Kubernetes' volumes yet");
+    shared.admission.get().ok_or_else(absent)?(call).await
 }
 
 fn require_policy(shared: &Shared, name: &str) -> Result<(), CallError> {

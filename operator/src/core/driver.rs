@@ -145,7 +145,7 @@ pub async fn heartbeat(shared: &Arc<Shared>, beat: Heartbeat) -> Result<Directiv
         .await?;
     // A node gets its devices only once the next operator would know of it too.
     shared.roster.save(shared, roster_version).await?;
-    Ok(directive)
+    Ok(Directive { superseded: shared.catalog.superseded(), ..directive })
 }
 
 pub async fn tick(shared: Arc<Shared>) {

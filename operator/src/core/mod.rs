@@ -24,16 +24,20 @@ use std::sync::Arc;
 use drover_catalog::Catalog;
 use drover_model::{DataPath, Lineage};
 pub use drover_planner::{Config, NodeScore};
+use drover_proto::access::{AdmitMount, Admitted};
 use drover_proto::admin::ClusterStatus;
 use drover_proto::frame;
 use drover_proto::rpc::{self, Call, CallError, ErrorCode};
 use drover_proto::tls::Credentials;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use self::driver::State;
 pub use self::settings::Settings;
+
+type Admission = Box<dyn Fn(AdmitMount) -> BoxFuture<'static, Result<Admitted, CallError>> + Send + Sync>;
 
 struct Shared {
     catalog: Catalog,
@@ -48,6 +52,7 @@ struct Shared {
     transfers: transfers::Transfers,
     schedules: snapshots::Schedules,
     sessions: server::Sessions,
+    admission: std::sync::OnceLock<Admission>,
 }
 
 impl Shared {
@@ -128,6 +133,7 @@ impl Core {
                 transfers,
                 schedules: Default::default(),
                 sessions: Default::default(),
+                admission: Default::default(),
             });
             if local {
                 shared.configure(declared::load(&catalog)?);
@@ -144,7 +150,7 @@ impl Core {
         tracing::info!(%listen, cluster = %catalog.cluster(), "serving");
         metrics::expose(&shared);
         let (mut tasks, task_ended) = (JoinSet::new(), tokio_util::sync::CancellationToken::new());
-        let work: [futures::future::BoxFuture<()>; _] = [
+        let work: [BoxFuture<()>; _] = [
             Box::pin(server::serve(shared.clone(), listener, credentials)),
             Box::pin(driver::tick(shared.clone())),
             Box::pin(driver::plan(shared.clone())),
@@ -183,6 +189,11 @@ impl Core {
     /// `config` is all that is declared: what it leaves out no longer exists.
     pub fn configure(&self, config: Config) {
         self.shared.configure(config);
+    }
+
+    /// Says who answers CSI nodes. Only the first call counts.
+    pub fn admit_with(&self, admission: Admission) {
+        self.shared.admission.get_or_init(|| admission);
     }
 
     pub fn catalog(&self) -> &Catalog {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use drover_crds::{Invalid, LineageHint, ReplicationBudget, StoragePolicy, StoragePool};
 use drover_model::{Budget, Lineage, Policy, Pool};
+use k8s_openapi::api::core::v1::Toleration;
 use kube::runtime::reflector::Store;
 use kube::{Resource, ResourceExt};
 
@@ -73,25 +74,30 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn configure(&mut self, cluster: &Cluster, core: &Core) {
+    pub fn configure(&mut self, cluster: &Cluster, core: &Core, tolerations: &[Toleration]) {
         self.pools.refresh(&cluster.pools, StoragePool::to_model);
         self.policies.refresh(&cluster.policies, StoragePolicy::to_model);
         self.budgets.refresh(&cluster.budgets, ReplicationBudget::to_model);
         self.hints.refresh(&cluster.hints, LineageHint::to_model);
 
-        let pipelines = Pipelines::observe(cluster, &core.status());
-        let mut lineage = pipelines.annotated();
-        for hint in cluster.hints.state() {
-            if let Some(Ok(declared)) = self.hints.of(&*hint) {
-                lineage.insert(key(&*hint), pipelines.follow(&hint, declared).lineage);
+        let mut lineage = BTreeMap::new();
+        if let Some(pipelines) = Pipelines::observe(cluster, &core.status()) {
+            lineage = pipelines.annotated();
+            for hint in cluster.hints.state() {
+                if let Some(Ok(declared)) = self.hints.of(&*hint) {
+                    lineage.insert(key(&*hint), pipelines.follow(&hint, declared).lineage);
+                }
             }
         }
+        let nodes = cluster.nodes.state();
+        let standings = nodes.iter().map(|node| (node.name_any().into(), super::nodes::standing(node, tolerations)));
         core.configure(Config {
             pools: self.pools.values(),
             policies: self.policies.values(),
             budgets: self.budgets.values(),
             lineage,
-            nodes: cluster.nodes.state().iter().map(|node| (node.name_any().into(), node.labels().clone())).collect(),
+            nodes: nodes.iter().map(|node| (node.name_any().into(), node.labels().clone())).collect(),
+            standings: standings.filter(|(_, standing)| *standing != Default::default()).collect(),
         });
     }
 }

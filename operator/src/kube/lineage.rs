@@ -46,13 +46,18 @@ pub fn is_annotated(metadata: &ObjectMeta) -> bool {
 }
 
 impl Pipelines {
-    pub fn observe(cluster: &Cluster, status: &ClusterStatus) -> Self {
+    /// Absent until the pods have been listed.
+    pub fn observe(cluster: &Cluster, status: &ClusterStatus) -> Option<Self> {
         let mut pods: HashMap<String, Vec<Arc<Pod>>> = HashMap::new();
-        for pod in cluster.pods.state() {
+        for pod in cluster.steps.state()? {
             pods.entry(pod.namespace().unwrap_or_default()).or_default().push(pod);
         }
         let volumes = cluster.bindings(status).into_iter().map(|(claim, bound)| (claim, bound.volume.name.clone()));
-        Self { volumes: volumes.collect(), pods, jobs: cluster.jobs.state_filter(|job| is_annotated(&job.metadata)) }
+        Some(Self {
+            volumes: volumes.collect(),
+            pods,
+            jobs: cluster.jobs.state_filter(|job| is_annotated(&job.metadata)),
+        })
     }
 
     fn pods_in(&self, namespace: &str) -> impl Iterator<Item = &Pod> {

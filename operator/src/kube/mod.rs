@@ -3,6 +3,7 @@
 //! Nothing here sets a finalizer. A resource that goes missing drops no data, so there is nothing to clean up first,
 //! and nothing can hold up an uninstall.
 
+mod access;
 mod affinity;
 mod certificates;
 mod claims;
@@ -13,8 +14,10 @@ mod etcd;
 mod events;
 mod lease;
 mod lineage;
-mod member;
 mod names;
+mod namespace;
+mod nodes;
+mod pods;
 mod report;
 mod service;
 mod status;
@@ -29,6 +32,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use drover_proto::observe;
+use k8s_openapi::api::core::v1::Toleration;
 use kube::Client;
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
@@ -55,8 +59,17 @@ pub struct KubeArgs {
     /// This pod's address.
     #[arg(long, value_name = "IP", env = "POD_IP")]
     pod_ip: Option<IpAddr>,
+    /// All of its addresses.
+    #[arg(long, value_name = "IP,...", env = "POD_IPS", value_delimiter = ',')]
+    pod_ips: Vec<IpAddr>,
+    /// A JSON list of the tolerations of nodes that may hold data.
+    #[arg(long, value_name = "JSON", env = "DROVER_TOLERATIONS", default_value = "[]", value_parser = parse_tolerations)]
+    tolerations: Tolerations,
+    /// Labels the namespace to admit privileged pods, if the cluster's default refuses them.
+    #[arg(long, env = "DROVER_LABEL_NAMESPACE")]
+    label_namespace: bool,
     /// Where the API server reaches the admission webhooks.
-    #[arg(long, value_name = "ADDR", default_value = "0.0.0.0:7402")]
+    #[arg(long, value_name = "ADDR", env = "DROVER_WEBHOOK", default_value = "[::]:7402")]
     webhook: SocketAddr,
     /// A JSON list of pools, policies and budgets to create.
     #[arg(long, value_name = "JSON", env = "DROVER_RESOURCES", default_value = "[]", hide_env_values = true)]
@@ -71,12 +84,18 @@ pub struct KubeArgs {
     task: Option<Task>,
 }
 
+type Tolerations = Vec<Toleration>;
+
+fn parse_tolerations(text: &str) -> serde_json::Result<Tolerations> {
+    serde_json::from_str(text)
+}
+
 /// What the chart's other containers run, as the image has no shell.
 #[derive(Clone, Debug, clap::Subcommand)]
 enum Task {
     /// Readies a member of the bundled etcd, and writes its configuration.
     #[command(hide = true)]
-    PrepareEtcd(member::PrepareArgs),
+    PrepareEtcd(etcd::member::PrepareArgs),
     /// Does nothing until SIGTERM: the body of a drain guard.
     #[command(hide = true)]
     Hold,
@@ -91,6 +110,8 @@ struct Replica {
     cluster: Cluster,
     certificates: Certificates,
     readiness: Arc<Mutex<Result<(), String>>>,
+    /// The members of the bundled etcd, once the leader has looked.
+    members: Mutex<Option<Vec<etcd::Member>>>,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -103,7 +124,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     });
     let start = async {
         match &args.kube.task {
-            Some(Task::PrepareEtcd(args)) => member::prepare(args).await.map(|()| None),
+            Some(Task::PrepareEtcd(args)) => etcd::member::prepare(args).await.map(|()| None),
             Some(Task::Hold) => std::future::pending().await,
             None => Replica::start(args.clone()).await.map(Some),
         }
@@ -125,6 +146,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             core.stop().await;
         }
         election.resign().await;
+        replica.cluster.steps.forget();
+        etcd::health::withdraw();
+        *replica.members.lock() = None;
         let Some(cause) = ended else { return Ok(()) };
         tracing::error!("no longer leading: {cause:#}");
         replica.set_ready(Err(format!("{cause:#}")));
@@ -141,9 +165,9 @@ impl Replica {
         let shown = readiness.clone();
         observe::serve(args.metrics, move || shown.lock().clone()).await?;
         let certificates = Certificates::start(client.clone(), &args).await;
-        // A standby watches too, so that it has nothing to list when it takes over.
+        // A standby watches too, so that it has only pods to list when it takes over.
         let cluster = Cluster::watch(&client).await?;
-        Ok(Self { args, client, pod, pod_ip, cluster, certificates, readiness })
+        Ok(Self { args, client, pod, pod_ip, cluster, certificates, readiness, members: Mutex::default() })
     }
 
     fn set_ready(&self, readiness: Result<(), String>) {
@@ -158,17 +182,28 @@ impl Replica {
         tokio::select! {
             holder = election.hold() => anyhow!("{holder} has the Lease"),
             never = self.tend_etcd() => match never {},
+            never = self.open_namespace() => match never {},
+            never = pods::follow(&self.client, &self.cluster) => match never {},
             Err(cause) = self.lead(slot) => cause,
         }
     }
 
-    async fn tend_etcd(&self) -> Infallible {
-        if !self.args.engine.etcd_bundled {
-            return std::future::pending().await;
+    async fn open_namespace(&self) -> Infallible {
+        while self.args.kube.label_namespace && !round("the namespace", namespace::open(&self.client)).await {
+            sleep(5 * RETRY).await;
         }
-        let host_dir = self.args.kube.etcd_host_dir.as_deref();
+        std::future::pending().await
+    }
+
+    async fn tend_etcd(&self) -> Infallible {
+        let Args { engine, kube, settings, .. } = &self.args;
+        let grace = Duration::from_secs(settings.repair_grace.into());
+        let mut bundled = etcd::Members::new(&self.client, &self.cluster, kube.etcd_host_dir.as_deref(), grace);
         loop {
-            round("the bundled etcd", etcd::tend(&self.client, &self.cluster, host_dir)).await;
+            let serving = etcd::health::probe(engine).await;
+            let members = if engine.etcd_bundled { bundled.observe(&serving) } else { Vec::new() };
+            *self.members.lock() = Some(members.clone());
+            round("the bundled etcd", bundled.tend(&members)).await;
             sleep(RETRY).await;
         }
     }
@@ -185,14 +220,20 @@ impl Replica {
         let core =
             &*slot.insert(Core::start(catalog, certificates.credentials(), args.listen, args.settings.clone()).await?);
         let feed = Mutex::new(config::Feed::default());
-        feed.lock().configure(cluster, core);
-        let webhooks = webhook::serve(args.kube.webhook, self, core).await?;
+        feed.lock().configure(cluster, core, &args.kube.tolerations);
+        let access = Arc::new(access::Access::new(client.clone(), cluster.volumes.clone(), core.catalog().clone()));
+        core.admit_with(Box::new(move |call| {
+            let access = access.clone();
+            Box::pin(async move { access.admit(call).await })
+        }));
+        let mut guards = drain::Guards::default();
+        let webhooks = webhook::serve(args.kube.webhook, self, core, guards.reasons.clone()).await?;
 
         let configure = async {
             loop {
                 cluster.changed(2 * RETRY).await;
                 let began = Instant::now();
-                feed.lock().configure(cluster, core);
+                feed.lock().configure(cluster, core, &args.kube.tolerations);
                 sleep(began.elapsed() * 4).await;
             }
         };
@@ -214,13 +255,15 @@ impl Replica {
                 sleep(RETRY).await;
             }
             let (mut events, mut reporter) = (events::Events::new(client, &self.pod), report::Reporter::default());
-            let mut guards = drain::Guards::default();
             loop {
                 let began = Instant::now();
                 let status = core.status();
                 // With very many volumes, the planner is not to spend its time on this.
                 let rest = RETRY.max(began.elapsed() * 10);
-                round("drain guards", guards.reconcile(client, cluster, &status)).await;
+                let members = self.members.lock().clone();
+                if let Some(members) = members {
+                    round("drain guards", guards.reconcile(client, cluster, &status, &members)).await;
+                }
                 round("claims", claims::reconcile(cluster, core, &status, &mut events)).await;
                 round("annotations", report::check_annotations(cluster, &mut events)).await;
                 reporter.decide(cluster, &feed.lock(), core, &core.status());

@@ -16,7 +16,7 @@ pub const ETCD: &str = "drover-etcd";
 pub const ETCD_PROVISIONER: &str = "drover.dev/etcd";
 /// A ConfigMap that exists once the bundled etcd has held a catalog.
 pub const ETCD_FOUNDED: &str = "drover-etcd-founded";
-/// The PodTemplate of drain guards.
+/// The PodTemplate of drain guards, their disruption budget, and the PriorityClass of those on Karpenter's nodes.
 pub const DRAIN_GUARD: &str = "drover-drain-guard";
 
 pub const AUTHORITY_SECRET: &str = "drover-authority";

@@ -63,7 +63,7 @@ impl Reporter {
         for budget in cluster.budgets.state() {
             self.consider(&*budget, judge(feed.budgets.of(&*budget), |_| status::budget(&budget.name_any(), seen)));
         }
-        let pipelines = Pipelines::observe(cluster, seen);
+        let Some(pipelines) = Pipelines::observe(cluster, seen) else { return };
         for hint in cluster.hints.state() {
             let decide = |declared: &_| {
                 let followed = pipelines.follow(&hint, declared);
@@ -129,9 +129,10 @@ impl Reporter {
 
 /// Pods and Jobs have no status of ours, so a malformed annotation is told in an Event.
 pub async fn check_annotations(cluster: &Cluster, events: &mut Events) -> anyhow::Result<()> {
-    let pods = cluster.pods.state_filter(|pod| lineage::is_annotated(&pod.metadata));
+    let pods = cluster.steps.state().unwrap_or_default();
     let jobs = cluster.jobs.state_filter(|job| lineage::is_annotated(&job.metadata));
-    let pods = pods.iter().map(|pod| (&pod.metadata, pod.object_ref(&())));
+    let pods =
+        pods.iter().filter(|pod| lineage::is_annotated(&pod.metadata)).map(|pod| (&pod.metadata, pod.object_ref(&())));
     let objects: Vec<_> = pods.chain(jobs.iter().map(|job| (&job.metadata, job.object_ref(&())))).collect();
     for (metadata, object) in objects {
         let fault =

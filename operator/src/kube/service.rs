@@ -20,6 +20,10 @@ pub async fn route_here(replica: &Replica) -> anyhow::Result<()> {
     let held = Api::<Lease>::default_namespaced(client.clone()).get(names::OPERATOR).await?;
     anyhow::ensure!(lease::holder(&held) == Some(pod), "this replica does not hold the Lease");
     let service = Api::<Service>::default_namespaced(client.clone()).get(names::OPERATOR).await?;
+    // With two families, the pods' first need not be the Services' first.
+    let wants_v6 =
+        service.spec.as_ref().and_then(|spec| spec.ip_families.as_ref()?.first()).is_some_and(|it| it == "IPv6");
+    let pod_ip = args.kube.pod_ips.iter().find(|ip| ip.is_ipv6() == wants_v6).unwrap_or(pod_ip);
     let slice = json!({
         "apiVersion": "discovery.k8s.io/v1",
         "kind": "EndpointSlice",

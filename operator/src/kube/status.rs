@@ -88,6 +88,7 @@ pub fn pool(name: &str, cluster: &ClusterStatus) -> Option<(Verdict, StoragePool
         capacity: format_bytes(pool.capacity_bytes),
         used: format_bytes(pool.used_bytes),
         free: format_bytes(pool.free_bytes),
+        warnings: pool.warnings.clone(),
         ..Default::default()
     };
     Some((verdict, status))

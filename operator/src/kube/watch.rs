@@ -12,8 +12,8 @@ use drover_model::{ClaimRef, VolumeId};
 use drover_proto::admin::{ClusterStatus, VolumeStatus};
 use futures::{Stream, StreamExt, TryStreamExt};
 use k8s_openapi::api::batch::v1::{Job, JobSpec};
-use k8s_openapi::api::core::v1::{Node, PersistentVolume, PersistentVolumeClaim, Pod, PodStatus};
-use kube::api::{DynamicObject, ObjectMeta};
+use k8s_openapi::api::core::v1::{Node, PersistentVolume, PersistentVolumeClaim, Pod};
+use kube::api::{DeleteParams, DynamicObject, ObjectMeta, Preconditions};
 use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::watcher::Event;
 use kube::runtime::{WatchStreamExt, watcher};
@@ -21,6 +21,9 @@ use kube::{Api, Client, CustomResourceExt, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
+
+use super::names;
+use super::pods::StepPods;
 
 /// Lets a burst of changes settle into one round.
 const SETTLE: Duration = Duration::from_millis(250);
@@ -34,7 +37,9 @@ pub struct Cluster {
     pub nodes: Store<Node>,
     pub volumes: Store<PersistentVolume>,
     pub claims: Store<PersistentVolumeClaim>,
-    pub pods: Store<Pod>,
+    /// Drover's own, whole.
+    pub own_pods: Store<Pod>,
+    pub steps: StepPods,
     pub jobs: Store<Job>,
     changed: Arc<Notify>,
 }
@@ -51,7 +56,8 @@ impl Cluster {
     /// Returns once every kind has been listed.
     pub async fn watch(client: &Client) -> anyhow::Result<Self> {
         let changed = Arc::new(Notify::new());
-        let (pools, policies, budgets, hints, nodes, volumes, claims, pods, jobs) = tokio::try_join!(
+        let ours = watcher::Config::default().labels(&format!("{}=drover", names::NAME_LABEL));
+        let (pools, policies, budgets, hints, nodes, volumes, claims, own_pods, jobs) = tokio::try_join!(
             follow_ours(client, &changed),
             follow_ours(client, &changed),
             follow_ours(client, &changed),
@@ -59,10 +65,22 @@ impl Cluster {
             follow(client, &changed, |node: &mut Node| (node.status, node.metadata.annotations) = (None, None)),
             follow(client, &changed, |_| {}),
             follow(client, &changed, |_| {}),
-            follow(client, &changed, trim_pod),
+            mirror(watcher(Api::default_namespaced(client.clone()), ours), &changed),
             follow(client, &changed, trim_job),
         )?;
-        Ok(Self { pools, policies, budgets, hints, nodes, volumes, claims, pods, jobs, changed })
+        Ok(Self {
+            pools,
+            policies,
+            budgets,
+            hints,
+            nodes,
+            volumes,
+            claims,
+            own_pods,
+            steps: StepPods::default(),
+            jobs,
+            changed,
+        })
     }
 
     /// Waits for a change to any object, for at most `patience`. For one caller.
@@ -70,6 +88,11 @@ impl Cluster {
         if timeout(patience, self.changed.notified()).await.is_ok() {
             sleep(SETTLE).await;
         }
+    }
+
+    /// Takes in an event of a watch that is run elsewhere.
+    pub fn note(&self, event: watcher::Result<Event<Pod>>) {
+        note(&self.changed, event);
     }
 
     pub fn bindings<'a>(&self, status: &'a ClusterStatus) -> HashMap<(String, String), Binding<'a>> {
@@ -128,6 +151,13 @@ where
     mirror(events, changed).await
 }
 
+fn note<K: Resource<DynamicType = ()>>(changed: &Notify, event: watcher::Result<Event<K>>) {
+    match event {
+        Ok(_) => changed.notify_one(),
+        Err(error) => tracing::warn!(%error, "cannot watch {}", K::plural(&())),
+    }
+}
+
 async fn mirror<K>(
     events: impl Stream<Item = watcher::Result<Event<K>>> + Send + 'static,
     changed: &Arc<Notify>,
@@ -138,30 +168,17 @@ where
     let ((store, writer), changed) = (reflector::store(), changed.clone());
     let events = events.default_backoff().modify(|object: &mut K| object.meta_mut().managed_fields = None);
     tokio::spawn(events.reflect(writer).for_each(move |event| {
-        match event {
-            Ok(_) => changed.notify_one(),
-            Err(error) => tracing::warn!(%error, "cannot watch {}", K::plural(&())),
-        }
+        note(&changed, event);
         std::future::ready(())
     }));
     store.wait_until_ready().await?;
     Ok(store)
 }
 
-fn keep_our_annotations(metadata: &mut ObjectMeta) {
+pub fn keep_our_annotations(metadata: &mut ObjectMeta) {
     if let Some(annotations) = &mut metadata.annotations {
         annotations.retain(|key, _| key == READS_ANNOTATION || key == WRITES_ANNOTATION);
     }
-}
-
-fn trim_pod(pod: &mut Pod) {
-    keep_our_annotations(&mut pod.metadata);
-    pod.spec = None;
-    pod.status = pod.status.take().map(|status| PodStatus {
-        phase: status.phase,
-        container_statuses: status.container_statuses,
-        ..Default::default()
-    });
 }
 
 /// A Job's template speaks for the Job, where the Job itself is silent.
@@ -171,4 +188,17 @@ fn trim_job(job: &mut Job) {
         job.annotations_mut().entry(key).or_insert(value);
     }
     keep_our_annotations(&mut job.metadata);
+}
+
+/// Deletes this very object, and not a successor of the same name.
+pub async fn delete<K>(api: Api<K>, object: &K, grace_seconds: Option<u32>) -> kube::Result<()>
+where
+    K: ResourceExt + Clone + Debug + DeserializeOwned,
+{
+    let preconditions = Some(Preconditions { uid: object.uid(), resource_version: None });
+    let params = DeleteParams { preconditions, grace_period_seconds: grace_seconds, ..DeleteParams::default() };
+    match api.delete(&object.name_any(), &params).await {
+        Err(kube::Error::Api(status)) if status.is_not_found() || status.is_conflict() => Ok(()),
+        deleted => deleted.map(drop),
+    }
 }

@@ -46,12 +46,14 @@ pub async fn serve(
     address: SocketAddr,
     replica: &Replica,
     core: &Core,
+    reasons: drain::Reasons,
 ) -> io::Result<impl Future<Output = io::Result<()>> + use<>> {
     let port = drover_proto::rpc::listen(address, "the admission webhooks").await?;
     let listener =
         TlsListener { port, certificates: replica.certificates.clone(), handshakes: FuturesUnordered::new() };
-    let routes = Router::new().route("/pods", post(place)).route("/evictions", post(hold));
-    Ok(axum::serve(listener, routes.with_state((replica.cluster.clone(), core.clone()))).into_future())
+    let routes = Router::new().route("/pods", post(place).with_state((replica.cluster.clone(), core.clone())));
+    let routes = routes.route("/evictions", post(hold).with_state((replica.cluster.clone(), reasons)));
+    Ok(axum::serve(listener, routes).into_future())
 }
 
 async fn place(State((cluster, core)): State<(Cluster, Core)>, Json(review): Review) -> Review {
@@ -86,20 +88,20 @@ async fn place(State((cluster, core)): State<(Cluster, Core)>, Json(review): Rev
 }
 
 /// The chart sends only evictions of drain guards here. A guard is never evicted: we delete it when it is done.
-async fn hold(State((cluster, core)): State<(Cluster, Core)>, Json(review): Review) -> Review {
+async fn hold(State((cluster, reasons)): State<(Cluster, drain::Reasons)>, Json(review): Review) -> Review {
     let request: AdmissionRequest<DynamicObject> = match review.try_into() {
         Ok(request) => request,
         Err(error) => return Json(AdmissionResponse::invalid(error).into_review()),
     };
     // Admission comes before the lookup, so a drain learns that the guard has gone only if we let it through.
     if cluster
-        .pods
+        .own_pods
         .get(&ObjectRef::new(&request.name).within(request.namespace.as_deref().unwrap_or_default()))
         .is_none()
     {
         return Json(AdmissionResponse::from(&request).into_review());
     }
-    let mut response = AdmissionResponse::from(&request).deny(drain::refusal(&request.name, &core.status()));
+    let mut response = AdmissionResponse::from(&request).deny(reasons.of(&request.name));
     // On this code, and no other, `kubectl drain` prints the reason and tries again.
     (response.result.code, response.result.reason) = (429, "TooManyRequests".into());
     Json(response.into_review())

@@ -1,3 +1,5 @@
+{{- $isNarrow := include "drover.isNarrow" . }}
+{{- $writable := ternary (list (ternary .Values.stateDir "/" (not (not $isNarrow)))) .Values.agent.hostPaths (kindIs "string" .Values.agent.hostPaths) }}
 {{ include "drover.idleAccount" (list . "agent") }}
 ---
 apiVersion: apps/v1
@@ -9,11 +11,12 @@ spec:
   template:
     metadata:
       labels: {{- include "drover.labels" (list . "agent") | nindent 8 }}
+      annotations: {{- include "drover.lastToGo" . | nindent 8 }}
     spec:
       serviceAccountName: drover-agent
       {{- include "drover.placement" (list . .Values.nodes) | nindent 6 }}
       {{- include "drover.stoppable" . | nindent 6 }}
-      tolerations: {{ toJson .Values.nodes.tolerations }}
+      {{- include "drover.everywhere" . | nindent 6 }}
       # Block data takes the node's own links, of which a pool may name several.
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
@@ -30,9 +33,9 @@ spec:
             - --state=/state
             - --keeper=/keeper/keeper.sock
             - --host-root=/host
-            - --listen=0.0.0.0:{{ .Values.agent.port }}
+            - "--listen=[::]:{{ .Values.agent.port }}"
             - --advertise=$(NODE_IP):{{ .Values.agent.port }}
-            - --metrics=0.0.0.0:{{ .Values.agent.metricsPort }}
+            - "--metrics=[::]:{{ .Values.agent.metricsPort }}"
             {{- range .Values.agent.extraArgs }}
             - {{ quote . }}
             {{- end }}
@@ -40,6 +43,8 @@ spec:
             - {name: RUST_LOG, value: {{ quote .Values.logLevel }}}
             - {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
             - {name: NODE_IP, valueFrom: {fieldRef: {fieldPath: status.hostIP}}}
+            - {name: DROVER_HOME, value: {{ clean .Values.stateDir | quote }}}
+            - {name: DROVER_EVICTION_LINES, value: /keeper/eviction-lines.json}
           ports:
             - {name: data, containerPort: {{ .Values.agent.port }}}
             - {name: metrics, containerPort: {{ .Values.agent.metricsPort }}}
@@ -53,7 +58,14 @@ spec:
             - {name: tls, mountPath: /tls, readOnly: true}
             - {name: state, mountPath: /state}
             - {name: keeper, mountPath: /keeper}
-            {{- range $index, $path := .Values.agent.hostPaths }}
+            {{- if $isNarrow }}
+            # Only the root filesystem itself is read-only. The disks that are mounted on it are not.
+            - {name: host, mountPath: /host, readOnly: true, mountPropagation: HostToContainer}
+            {{- range list "/etc" "/proc" "/run" "/sys" .Values.kubeletDir }}
+            - {name: nothing, mountPath: {{ print "/host" . | clean | quote }}, readOnly: true}
+            {{- end }}
+            {{- end }}
+            {{- range $index, $path := $writable }}
             # A disk that is mounted or unmounted later shows here too.
             - {name: host-{{ $index }}, mountPath: {{ print "/host" $path | clean | quote }}, mountPropagation: HostToContainer}
             {{- end }}
@@ -61,6 +73,10 @@ spec:
         - {name: tls, secret: {secretName: drover-agent-tls}}
         - {name: state, hostPath: {path: {{ print .Values.stateDir "/agent" | clean | quote }}, type: DirectoryOrCreate}}
         - {name: keeper, hostPath: {path: {{ print .Values.stateDir "/keeper" | clean | quote }}, type: DirectoryOrCreate}}
-        {{- range $index, $path := .Values.agent.hostPaths }}
+        {{- if $isNarrow }}
+        - {name: host, hostPath: {path: /, type: Directory}}
+        - {name: nothing, emptyDir: {medium: Memory, sizeLimit: 4Ki}}
+        {{- end }}
+        {{- range $index, $path := $writable }}
         - {name: host-{{ $index }}, hostPath: {path: {{ quote $path }}, type: DirectoryOrCreate}}
         {{- end }}

@@ -66,11 +66,25 @@ spec:
                       x-kubernetes-validations:
                       - message: must be a quantity above 0, such as 500Mi, 10Gi or 2T
                         rule: "type(self) == int ? self > 0 : isQuantity(self)"
+                    nodeSelector:
+                      additionalProperties:
+                        type: string
+                      description: The labels that a member must have to offer it. Every member does when absent.
+                      nullable: true
+                      type: object
                     path:
-                      description: A directory on the node, on the filesystem of the disk to use.
+                      description: >-
+                        A directory on the disk to use. A pattern such as `/mnt/disks/*` stands for
+                        each disk mounted where it matches.
                       maxLength: 1024
                       minLength: 1
                       type: string
+                    rootDisk:
+                      description: |-
+                        Says that the directory is meant to be on the node's root disk. Otherwise one there may be taken for a disk
+                        that is not mounted.
+                      nullable: true
+                      type: boolean
                     tier:
                       description: Detected from the disk when absent.
                       enum:
@@ -125,7 +139,8 @@ spec:
                       type: string
                       x-kubernetes-validations:
                       - message: must be a network such as 10.1.0.0/16
-                        rule: isCIDR(self)
+                        rule: >-
+                          self.matches('^([0-9]{1,3}([.][0-9]{1,3}){3}/([12]?[0-9]|3[0-2])|[0-9a-fA-F]*:[0-9a-fA-F:.]+/([0-9]{1,2}|1[01][0-9]|12[0-8]))$')
                     linkSpeed:
                       description: Of each node's link to it, in bits a second, such as `10G`.
                       maxLength: 32
@@ -157,6 +172,12 @@ spec:
                   The labels that a node must have to be a member. Empty selects every node that
                   runs an agent.
                 type: object
+              trustShortLivedNodes:
+                default: false
+                description: >-
+                  Lets copies on spot and other short-lived nodes count. Otherwise such nodes
+                  only cache what is read.
+                type: boolean
             required:
             - devices
             type: object
@@ -244,6 +265,14 @@ spec:
                 default: ""
                 description: What copies take.
                 type: string
+              warnings:
+                default: []
+                description: >-
+                  What puts no data at risk, and may yet not be what was meant, such as a tier
+                  that could not be detected.
+                items:
+                  type: string
+                type: array
             type: object
         required:
         - spec

@@ -8,6 +8,7 @@ metadata:
 spec:
   attachRequired: false
   fsGroupPolicy: File
+  podInfoOnMount: true
   storageCapacity: true
   volumeLifecycleModes: [Persistent]
 {{- range $name, $class := .Values.storageClasses }}

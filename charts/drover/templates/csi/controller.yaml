@@ -1,5 +1,5 @@
 {{- $sidecars := dict
-  "provisioner" (list "--extra-create-metadata" "--immediate-topology=false" "--timeout=90s" "--enable-capacity" "--capacity-for-immediate-binding" "--capacity-ownerref-level=2")
+  "provisioner" (list "--extra-create-metadata" "--immediate-topology=false" "--timeout=90s")
   "resizer" (list "--handle-volume-inuse-error=false" "--resize-timeout=60s") }}
 {{- if include "drover.snapshots" . }}
 {{- $_ := set $sidecars "snapshotter" (list "--timeout=90s" "--feature-gates=CSIVolumeGroupSnapshot=false") }}
@@ -16,6 +16,7 @@ spec:
   template:
     metadata:
       labels: {{- include "drover.labels" (list . "csi-controller") | nindent 8 }}
+      annotations: {{- include "drover.scratch" "socket" | nindent 8 }}
     spec:
       serviceAccountName: drover-csi-controller
       {{- include "drover.placement" (list . .Values.controlPlane) | nindent 6 }}
@@ -26,6 +27,8 @@ spec:
           args: [csi, controller, --socket=/csi/csi.sock, --tls=/tls, "--operator={{ include "drover.operatorAddress" . }}"]
           env:
             - {name: RUST_LOG, value: {{ quote .Values.logLevel }}}
+            - {name: DROVER_PUBLISH_CAPACITY, value: "true"}
+            - {name: DROVER_NODE_SELECTOR, value: {{ omit (.Values.nodes.nodeSelector | default dict) "kubernetes.io/os" | toJson | quote }}}
           ports:
             - {name: metrics, containerPort: 7421}
           {{- include "drover.probes" . | nindent 10 }}
@@ -39,9 +42,6 @@ spec:
           image: {{ get $.Values.csi (print $name "Image") | quote }}
           imagePullPolicy: {{ $.Values.image.pullPolicy }}
           args: {{ concat (list "--csi-address=/csi/csi.sock" "--retry-interval-max=30s") $args | toJson }}
-          env:
-            - {name: NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
-            - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
           resources: {{ toJson $.Values.csi.resources }}
           securityContext: {{- include "drover.confined" 65532 | nindent 12 }}
           volumeMounts:

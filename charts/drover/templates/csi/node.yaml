@@ -10,11 +10,14 @@ spec:
   template:
     metadata:
       labels: {{- include "drover.labels" (list . "csi-node") | nindent 8 }}
+      annotations: {{- include "drover.lastToGo" . | nindent 8 }}
     spec:
       serviceAccountName: drover-csi-node
       {{- include "drover.placement" (list . .Values.nodes) | nindent 6 }}
-      {{- include "drover.stoppable" . | nindent 6 }}
-      tolerations: {{ toJson .Values.nodes.tolerations }}
+      # The kernel names a mount's callers as its maker would see them, so from a pod's own namespace they are all 0.
+      # This also shows the kubelet's flags.
+      hostPID: true
+      {{- include "drover.everywhere" . | nindent 6 }}
       # A CSI node that is told to stop waits until the agent holds its mounts.
       terminationGracePeriodSeconds: 300
       containers:
@@ -35,6 +38,7 @@ spec:
             - {name: DROVER_AGENT_STATE, value: /state}
             - {name: DROVER_KEEPER_OPERATOR, value: {{ include "drover.operatorAddress" . | quote }}}
             - {name: DROVER_KEEPER_TLS, value: /tls}
+            - {name: DROVER_EVICTION_LINES, value: /keeper/eviction-lines.json}
           ports:
             - {name: metrics, containerPort: 7421}
           {{- include "drover.probes" . | nindent 10 }}

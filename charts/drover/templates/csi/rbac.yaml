@@ -40,17 +40,10 @@ rules:
     verbs: [update, patch]
   {{- end }}
 ---
-# For capacity tracking, whose objects belong to the Deployment.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {{- include "drover.metadata" (list . "csi-controller") | nindent 2 }}
 rules:
   - apiGroups: [storage.k8s.io]
     resources: [csistoragecapacities]
-    verbs: [get, list, watch, create, update, patch, delete]
-  - apiGroups: [""]
-    resources: [pods]
-    verbs: [get]
-  - apiGroups: [apps]
-    resources: [replicasets]
-    verbs: [get]
+    verbs: [list, create, patch, delete]

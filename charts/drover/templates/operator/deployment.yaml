@@ -1,4 +1,5 @@
 {{- $members := int (include "drover.etcdMembers" .) }}
+{{- $webhookPort := .Values.operator.webhookPort | default 10250 | int }}
 {{- $resources := list }}
 {{- range $kind, $specs := dict "StoragePool" .Values.pools "StoragePolicy" .Values.policies "ReplicationBudget" .Values.budgets }}
 {{- range $name, $spec := $specs }}
@@ -20,6 +21,7 @@ spec:
   template:
     metadata:
       labels: {{- include "drover.labels" (list . "operator") | nindent 8 }}
+      annotations: {{- include "drover.scratch" "tmp" | nindent 8 }}
     spec:
       serviceAccountName: drover-operator
       {{- include "drover.placement" (list . .Values.controlPlane) | nindent 6 }}
@@ -54,13 +56,17 @@ spec:
             - {name: RUST_LOG, value: {{ quote .Values.logLevel }}}
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: POD_IPS, valueFrom: {fieldRef: {fieldPath: status.podIPs}}}
+            - {name: DROVER_WEBHOOK, value: "[::]:{{ $webhookPort }}"}
+            - {name: DROVER_TOLERATIONS, value: {{ .Values.nodes.tolerations | default list | toJson | quote }}}
+            - {name: DROVER_LABEL_NAMESPACE, value: {{ ne (toString .Values.labelNamespace) "false" | quote }}}
             - name: DROVER_RESOURCES
               # The kubelet would expand a lone dollar sign.
               value: {{ toJson $resources | replace "$" "$$" | quote }}
           ports:
             - {name: calls, containerPort: 7400}
             - {name: metrics, containerPort: 7401}
-            - {name: webhook, containerPort: 7402}
+            - {name: webhook, containerPort: {{ $webhookPort }}}
           {{- include "drover.probes" . | nindent 10 }}
           resources: {{ toJson .Values.operator.resources }}
           securityContext: {{- include "drover.confined" 65532 | nindent 12 }}
@@ -82,7 +88,7 @@ metadata: {{- include "drover.metadata" (list . "operator") | nindent 2 }}
 spec:
   ports:
     - {name: calls, port: 7400}
-    - {name: webhook, port: 443, targetPort: 7402}
+    - {name: webhook, port: 443, targetPort: {{ $webhookPort }}}
 {{- if not .Values.singleNode }}
 ---
 {{ include "drover.disruptionBudget" (list . "operator") }}

@@ -1,15 +1,23 @@
 {{- if .Values.drainGuard }}
-# The operator runs this pod on each node that holds the only copy of something.
+{{ include "drover.idleAccount" (list . "drain-guard") }}
+---
+# The operator runs this pod on each node that data or etcd depends on, and keeps the disruption budgets that hold it.
 apiVersion: v1
 kind: PodTemplate
 metadata: {{- include "drover.metadata" (list . "drain-guard") | nindent 2 }}
 template:
   metadata:
     labels: {{- include "drover.labels" (list . "drain-guard") | nindent 6 }}
+    annotations:
+      # So that autoscalers still choose the node. Their drains then wait for the guard.
+      cluster-autoscaler.kubernetes.io/safe-to-evict: "true"
+      controller.kubernetes.io/pod-deletion-cost: "-2147483647"
   spec:
+    serviceAccountName: drover-drain-guard
     automountServiceAccountToken: false
-    {{- include "drover.placement" (list . .Values.nodes) | nindent 4 }}
-    tolerations: [{operator: Exists}]
+    {{- include "drover.placement" (list . (omit .Values.nodes "nodeSelector")) | nindent 4 }}
+    # Karpenter does not wait for a pod that tolerates its own taint, whose effect is NoSchedule.
+    tolerations: [{operator: Exists, effect: NoExecute}]
     containers:
       - name: guard
         {{- include "drover.image" . | nindent 8 }}
@@ -18,12 +26,11 @@ template:
           requests: {cpu: 1m, memory: 8Mi}
         securityContext: {{- include "drover.confined" 65532 | nindent 10 }}
 ---
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata: {{- include "drover.metadata" (list . "drain-guard") | nindent 2 }}
-spec:
-  # More than there can be, so none may go. `maxUnavailable: 0` works only for pods of a workload that scales.
-  minAvailable: 100000
-  selector:
-    matchLabels: {{- include "drover.selector" "drain-guard" | nindent 6 }}
+# Of the guards on Karpenter's nodes. With a higher one, it would take no such node for empty.
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: drover-drain-guard
+  labels: {{- include "drover.labels" (list . "drain-guard") | nindent 4 }}
+value: 500000000
 {{- end }}

@@ -1,5 +1,6 @@
 {{- $members := int (include "drover.etcdMembers" .) }}
 {{- $hostVolumes := and $members (not .Values.etcd.storageClassName) }}
+{{- $labelsNamespace := ne (toString .Values.labelNamespace) "false" }}
 {{ include "drover.account" (list . "operator") }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -30,6 +31,12 @@ rules:
     resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
     resourceNames: [drover]
     verbs: [get, patch]
+  {{- if $labelsNamespace }}
+  - apiGroups: [""]
+    resources: [namespaces]
+    resourceNames: [{{ quote .Release.Namespace }}]
+    verbs: [get, patch]
+  {{- end }}
   {{- if $hostVolumes }}
   # The volumes that tie each etcd member to its node.
   - apiGroups: [""]
@@ -47,7 +54,7 @@ metadata: {{- include "drover.metadata" (list . "operator") | nindent 2 }}
 rules:
   # Kubernetes cannot limit `create` to a name.
   - apiGroups: [""]
-    resources: [secrets{{ if $members }}, configmaps{{ end }}{{ if .Values.drainGuard }}, pods{{ end }}]
+    resources: [secrets{{ if $members }}, configmaps{{ end }}{{ if or .Values.drainGuard $labelsNamespace }}, pods{{ end }}]
     verbs: [create]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
@@ -64,15 +71,35 @@ rules:
     resources: [endpointslices]
     resourceNames: [drover-operator]
     verbs: [create, patch]
+  # OpenShift asks for this of whoever lists a pod's address there.
+  - apiGroups: [discovery.k8s.io]
+    resources: [endpointslices/restricted]
+    verbs: [create]
   - apiGroups: [""]
     resources: [services, podtemplates]
     resourceNames: [drover-operator, drover-drain-guard]
     verbs: [get]
-  # Drain guards that are done, and etcd members that must start afresh.
+  # Drain guards, and etcd members that must start afresh.
   - apiGroups: [""]
     resources: [pods]
-    verbs: [delete]
+    verbs: [delete{{ if .Values.drainGuard }}, patch{{ end }}]
+  {{- if .Values.drainGuard }}
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    resourceNames: [drover-drain-guard, drover-drain-guard-idle]
+    verbs: [create, patch, delete]
+  {{- end }}
+  {{- if $members }}
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [drover-etcd-founded]
+    verbs: [get, patch]
+  {{- end }}
   {{- if $hostVolumes }}
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    resourceNames: [drover-etcd-0, drover-etcd-1, drover-etcd-2]
+    verbs: [create]
   - apiGroups: [""]
     resources: [persistentvolumeclaims]
     resourceNames: [data-drover-etcd-0, data-drover-etcd-1, data-drover-etcd-2]

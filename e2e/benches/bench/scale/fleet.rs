@@ -64,6 +64,8 @@ async fn report(client: Client, number: u64, agents: u64, done: Arc<AtomicBool>)
         fault: None,
         claimed: true,
         former: None,
+        site: None,
+        warning: None,
     };
     let mut beat = Heartbeat {
         node: format!("simulated-{number}").into(),
@@ -82,6 +84,7 @@ async fn report(client: Client, number: u64, agents: u64, done: Arc<AtomicBool>)
         finished: Vec::new(),
         usage: Vec::new(),
         offers: Vec::new(),
+        found: None,
     };
     // Three agents hold each block.
     let block = |index| BlockId(FIRST_BLOCK + number / 3 * COPIES_PER_AGENT + index);

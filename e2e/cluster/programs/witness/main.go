@@ -3,6 +3,7 @@
 //	witness write DIR    writes, syncs and checks records under a lock, until DIR/stop exists
 //	witness check DIR N  checks the first N records
 //	witness locked DIR   succeeds only if someone holds the writer's locks
+//	witness holder DIR   prints the process id that holds its byte range
 //
 // The writer keeps one descriptor, both kinds of lock and a shared mapping for all of its life. Each second it prints
 // how many records are durable, and the longest that one of them took in that second.
@@ -111,7 +112,11 @@ func main() {
 		if whole, ranged := lock(open(args[1], "records")); whole != syscall.EAGAIN || ranged != syscall.EAGAIN {
 			log.Fatalf("the locks are not held: flock gave %v, and fcntl %v", whole, ranged)
 		}
+	case len(args) == 2 && args[0] == "holder":
+		found := syscall.Flock_t{Type: syscall.F_WRLCK}
+		must("F_GETLK", syscall.FcntlFlock(open(args[1], "records").Fd(), syscall.F_GETLK, &found))
+		fmt.Println(found.Pid)
 	default:
-		log.Fatal("usage: witness write DIR | check DIR N | locked DIR")
+		log.Fatal("usage: witness write DIR | check DIR N | locked DIR | holder DIR")
 	}
 }

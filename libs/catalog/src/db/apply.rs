@@ -124,6 +124,10 @@ impl Db {
             Record::Undo { volume, undos, now } => {
                 undos.iter().for_each(|&undo| _ = self.undo(*volume, undo, *now, touched));
             }
+            Record::GiveToGroup { volume, group, inos, now } => {
+                let files = &mut self.volumes.get_mut(volume).ok_or_else(|| missing(volume))?.files;
+                inos.iter().for_each(|&ino| files.give_to_group(ino, *group, *now));
+            }
         }
         Ok(())
     }
@@ -233,6 +237,9 @@ impl Db {
         self.counters.replaced_ids.add_all(&replaced.counters.replaced_ids);
         for (id, volume) in &mut self.volumes {
             volume.next_serial = volume.next_serial.max(replaced.volumes.get(id).map_or(0, |old| old.next_serial));
+        }
+        if replaced.cluster != self.cluster && replaced.volumes.values().all(|it| it.files.inodes.len() <= 1) {
+            self.settings.insert(crate::backup::SUPERSEDED.into(), replaced.cluster.to_string().as_bytes().into());
         }
     }
 }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
+use drover_model::acl::{self, Acl};
 use drover_model::limits::{ENTRY_CHARGE_BYTES, INODE_CHARGE_BYTES};
-use drover_model::{Attr, Bytes, Extent, Ino, NameHash, NameSeed, Span, Timestamp};
+use drover_model::{Attr, Bytes, Extent, Ino, Kind, NameHash, NameSeed, Span, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::paged::PagedMap;
@@ -38,6 +39,15 @@ pub struct Files {
 
 pub fn xattr_bytes(xattrs: &[(Bytes, Bytes)]) -> u64 {
     xattrs.iter().map(|(name, value)| (name.len() + value.len()) as u64).sum()
+}
+
+/// The bits of the mode that the kubelet sets for an `fsGroup`.
+pub fn group_bits(ino: Ino) -> u16 {
+    match ino.kind() {
+        Kind::Directory => 0o2770,
+        Kind::Symlink => 0,
+        _ => 0o660,
+    }
 }
 
 impl Files {
@@ -128,6 +138,16 @@ impl Files {
         self.recount(xattr_bytes(&new), xattr_bytes(&old));
         if !new.is_empty() {
             self.xattrs.insert(ino, new);
+        }
+    }
+
+    pub fn give_to_group(&mut self, ino: Ino, gid: u32, now: Timestamp) {
+        let Some(attr) = self.inodes.get_mut(ino) else { return };
+        let mode = attr.mode | group_bits(ino);
+        *attr = Attr { gid, mode, version: attr.version.saturating_add(1), ctime: now, ..*attr };
+        let stored = self.xattrs_of(ino).iter().find(|(name, _)| **name == *acl::ACCESS);
+        if let Some(Ok(acl)) = stored.map(|(_, value)| Acl::parse(value)) {
+            self.set_xattr(ino, &acl::ACCESS.into(), acl.with_mode(mode).map(Bytes::from).as_ref());
         }
     }
 

@@ -28,7 +28,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::blocks::{Block, Family, Holders, Uses};
 pub use self::check::check_mutation;
-pub use self::files::Files;
+pub use self::files::{Files, group_bits};
 pub use self::ids::IdSet;
 use self::trash::{Trash, Undo};
 use crate::paged::PagedMap;
@@ -256,6 +256,13 @@ pub enum Record {
     Undo {
         volume: VolumeId,
         undos: Vec<Undo>,
+        now: Timestamp,
+    },
+    /// Applies a pod's `fsGroup` to those of the inodes that still exist.
+    GiveToGroup {
+        volume: VolumeId,
+        group: u32,
+        inos: Vec<Ino>,
         now: Timestamp,
     },
 }

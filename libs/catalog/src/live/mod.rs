@@ -350,6 +350,7 @@ impl Live {
         if for_good {
             let parts = [volume, bin_of(volume)].into_iter().filter_map(|id| self.db.volumes.get(&id));
             let parts: Vec<_> = parts.cloned().collect();
+            self.forget_writer(volume)?;
             self.log(Record::DeleteVolume { volume })?;
             self.volumes.remove(&bin_of(volume));
             parts.iter().for_each(|part| self.review_users(part.files.family(), part.uses.clone()));

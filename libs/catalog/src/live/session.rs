@@ -151,6 +151,9 @@ impl Live {
         if !is_node_name(&node) {
             return Err(Error::Invalid(format!("a node's name has 1 to {MAX_NODE_BYTES} bytes")));
         }
+        if self.is_barred(id, &node) {
+            return Err(Error::NotFound("the volume is ReadWriteOnce, and has been given to another node".into()));
+        }
         let of_node = |client: &ClientId| self.db.sessions.get(client).is_some_and(|session| session.node == node);
         let earlier = state.sessions.iter().copied().find(of_node);
         if earlier.is_none() && state.sessions.len() >= MAX_SESSIONS_PER_VOLUME {

@@ -70,8 +70,12 @@ impl Catalog {
     /// Has nodes send what they hold of a volume. One that is away does not keep its users from the rest.
     pub(crate) async fn flushed(&self, name: &str) -> Result<VolumeId, Error> {
         let id = self.shared.read(|live| live.db.volume_named(name)).ok_or_else(|| no_volume(name))?;
+        self.flush(id).await.map(|()| id)
+    }
+
+    pub(crate) async fn flush(&self, id: VolumeId) -> Result<(), Error> {
         match self.shared.freeze(id, FLUSH_TIMEOUT).await {
-            Ok(_) | Err(Error::Busy(_)) => Ok(id),
+            Ok(_) | Err(Error::Busy(_)) => Ok(()),
             Err(error) => Err(error),
         }
     }

@@ -1,5 +1,6 @@
 //! The catalog from the outside: through its handle, its engines, and the wire protocol of a session.
 
+mod access;
 mod backup;
 mod blocks;
 mod client;

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use drover_model::acl::{self, Acl};
 use drover_model::{Attr, Bytes, Ino, Kind, Timestamp, limits};
 use drover_proto::session::{Answer, Level, Query, Usage};
 
 use super::{SET_GID, SET_UID};
-use crate::acl::{self, Acl};
 use crate::txn::{Step, Stop, Txn};
 use crate::{Caller, FsError, Volume};
 

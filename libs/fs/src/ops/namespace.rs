@@ -4,12 +4,12 @@
 
 use std::time::Duration;
 
+use drover_model::acl::{self, Acl};
 use drover_model::{Attr, Bytes, Change, Ino, Kind, NameSeed, limits};
 use drover_proto::session::{Fetch, Key, Level};
 
 use super::SET_GID;
 use super::attrs::Stat;
-use crate::acl::{self, Acl};
 use crate::cache::KernelName;
 use crate::state::{KERNEL_SLACK, State};
 use crate::txn::{Step, Stop, Txn};

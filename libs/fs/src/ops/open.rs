@@ -1,10 +1,10 @@
 //! Opening and closing files, and `fsync`.
 
+use drover_model::acl;
 use drover_model::{Consistency, Ino, Kind, Span};
 use drover_proto::session::{Key, Level};
 
 use super::namespace::{Entry, NewInode};
-use crate::acl;
 use crate::handles::Saved;
 use crate::recall::Afterwards;
 use crate::state::State;

@@ -1,10 +1,10 @@
 //! Extended attributes, ACLs among them.
 
+use drover_model::acl::{self, Acl};
 use drover_model::{Change, Ino, limits};
 use drover_proto::session::Level;
 
 use super::SET_GID;
-use crate::acl::{self, Acl};
 use crate::txn::{Step, Txn};
 use crate::{Caller, FsError, Volume};
 
@@ -59,7 +59,9 @@ impl Volume {
     pub fn xattr_names(&self, caller: Caller, ino: Ino) -> Result<Vec<u8>, FsError> {
         self.run(0, |txn| {
             let names = txn.inode(ino, Level::Shared)?.content.xattrs.iter().map(|(name, _)| name);
-            let visible = names.filter(|name| caller.uid == 0 || !name.starts_with(b"trusted."));
+            // Hiding them from a caller who may be root would make its backups incomplete.
+            let visible =
+                names.filter(|name| [0, Caller::UNKNOWN].contains(&caller.uid) || !name.starts_with(b"trusted."));
             Ok(visible.flat_map(|name| name.iter().copied().chain([0])).collect())
         })
     }

@@ -94,6 +94,7 @@ impl<'a> Draft<'a> {
         (0..)
             .zip(self.devices)
             .filter(|(_, device)| device.pool == Some(pool) && device.tier == tier)
+            .filter(|(_, device)| !device.caches || tier == Tier::Memory)
             .map(|(at, _)| at)
             .collect()
     }
@@ -171,6 +172,7 @@ impl<'a> Draft<'a> {
         let domains = |last: &Device| spread(others.clone().map(|device| device.domain).chain([last.domain]));
         from != to
             && target.tier.is_durable()
+            && !target.caches
             && self.allows(block, to)
             && others.clone().all(|other| other.node != target.node)
             && (source.domain == target.domain

@@ -77,6 +77,8 @@ pub struct Device {
     pub domain: u32,
     /// Absent if it takes no copies now.
     pub pool: Option<u32>,
+    /// It takes only extra copies.
+    pub caches: bool,
     pub tier: Tier,
     pub size_bytes: u64,
     /// What it holds beside the copies in the snapshot.

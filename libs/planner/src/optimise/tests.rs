@@ -8,7 +8,15 @@ const TIERS: [Tier; 3] = [Tier::Memory, Tier::Ssd, Tier::Hdd];
 fn cluster(nodes: u32, devices: &[(Tier, u64)], capacity_bytes: u64) -> Snapshot {
     let of_node = |node: u32| {
         let (domain, pool) = (node % 2, Some(0));
-        devices.iter().map(move |&(tier, size_bytes)| Device { node, domain, pool, tier, size_bytes, other_bytes: 0 })
+        devices.iter().map(move |&(tier, size_bytes)| Device {
+            node,
+            domain,
+            pool,
+            caches: false,
+            tier,
+            size_bytes,
+            other_bytes: 0,
+        })
     };
     Snapshot {
         devices: (0..nodes).flat_map(of_node).collect(),

@@ -28,13 +28,16 @@ fn names(device: &Device) -> impl Iterator<Item = &String> {
     device.report.backups.iter().flatten().filter(|name| backup::is_scheduled(name))
 }
 
-fn stays(device: &Device) -> bool {
-    device.seat.pool.is_some()
-}
-
 impl Planner {
     fn keeps_backups(&self, device: &Device) -> bool {
-        device.works() && device.tier().is_durable() && self.fleet[device.node].up
+        device.works() && device.protects() && self.fleet[device.node].up
+    }
+
+    /// Says of a device whether backups belong on it. Leaving nodes take them only while there are no others.
+    fn backup_takers(&self) -> impl Fn(&Device) -> bool + Copy + use<> {
+        let seated = self.fleet.devices.iter().filter(|it| self.keeps_backups(it) && it.seat.pool.is_some());
+        let all_leave = seated.map(|device| device.seat.turn).all(|turn| turn > 0);
+        move |device| device.seat.pool.is_some() && (device.seat.turn == 0 || all_leave)
     }
 
     /// By name. Absent while a node that is up has yet to report.
@@ -43,6 +46,7 @@ impl Planner {
         if !self.fleet.settled && nodes().any(|node| node.report != Report::Done) {
             return None;
         }
+        let stays = self.backup_takers();
         let keepers = nodes().filter_map(|node| {
             let devices = node.devices.iter().map(|&device| &self.fleet[device]).filter(|it| self.keeps_backups(it));
             Some(Keeper {
@@ -60,6 +64,7 @@ impl Planner {
 
     /// Whether the latest backup, or one that a restore saved, would go with `device`.
     pub(crate) fn has_last_backup(&self, device: &Device) -> bool {
+        let stays = |other: &Device| other.seat.pool.is_some() && self.fleet[other.node].course.stays();
         let others = self.fleet.devices.iter().filter(|other| self.keeps_backups(other) && stays(other));
         let is_safe = |name: &String| match backup::is_saved(name) {
             true => others.clone().flat_map(names).any(|other| other == name),

@@ -1,5 +1,6 @@
 //! Where a compaction's new block is written, and when it may take the place of the old ones.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use super::Scope;
 use crate::Planner;
 use crate::blocks::Copy;
 use crate::judge::{Case, Cover};
-use crate::nodes::{DeviceIx, NodeIx};
+use crate::nodes::{Device, DeviceIx, NodeIx};
 use crate::orders::{Compacted, Job};
 
 /// Keeps a directive within one frame.
@@ -78,13 +79,14 @@ impl Planner {
             let compactions = node.orders.values().filter(|ticket| matches!(ticket.job, Job::Compact { .. }));
             device.works()
                 && pool.is_some_and(|pool| device.seat.pool == Some(pool))
-                && device.tier().is_durable()
+                && device.protects()
                 && policy.tiers.contains(&device.tier())
                 && self.can_lend(&loan, index)
                 && node.is_reporting()
                 && compactions.count() < MAX_COMPACTIONS
         });
-        let best = able.max_by_key(|(_, device)| (local.get(&device.node), device.whole_room_bytes()));
+        let outlook = |device: &Device| Reverse(self.fleet[device.node].course.outlook);
+        let best = able.max_by_key(|(_, it)| (outlook(it), local.get(&it.node), it.whole_room_bytes()));
         let Some((device, _)) = best else {
             return false;
         };
@@ -168,7 +170,7 @@ impl Planner {
         cover.shortfall(case.rule) > 0
             && devices.any(|(index, device)| {
                 device.works()
-                    && device.tier().is_durable()
+                    && device.protects()
                     && case.rule.allows(device)
                     && self.fleet[device.node].up
                     && !cover.has(device.node)

@@ -55,7 +55,7 @@ impl Planner {
 
     /// Names a device that is nearly full, if one is.
     pub fn shortage(&self) -> Option<String> {
-        let tight = |device: &&Device| device.works() && device.tier().is_durable() && device.fill() > TIGHT;
+        let tight = |device: &&Device| device.works() && device.protects() && device.fill() > TIGHT;
         let device = self.fleet.devices.iter().find(tight)?;
         Some(format!("device {} of {} is nearly full", device.report.path.display(), self.fleet[device.node].id))
     }

@@ -48,6 +48,7 @@ pub struct Agent {
     pub old: bool,
     pub machine: Option<Machine>,
     pub view: Option<View>,
+    pub found: Option<Vec<std::path::PathBuf>>,
     /// Each with the fewest copies that the policy has asked for since it was sent.
     pub orders: Vec<(Order, usize)>,
     incarnation: u64,
@@ -75,7 +76,7 @@ pub fn name(node: usize) -> NodeId {
 }
 
 pub fn device(path: &str) -> DeviceSpec {
-    DeviceSpec { path: path.into(), tier: None, capacity_bytes: None }
+    DeviceSpec { path: path.into(), ..DeviceSpec::default() }
 }
 
 fn tier(path: &str) -> Tier {
@@ -265,6 +266,8 @@ impl World {
                 fault: None,
                 claimed: !agent.old,
                 former: *former,
+                site: None,
+                warning: None,
             });
             inventory.removed.extend(told.keys().filter(|id| !copies.contains_key(id)).map(|&id| (id, *device)));
             for (&block, &damaged) in copies.iter().filter(|(id, state)| agent.reset || told.get(id) != Some(state)) {
@@ -283,6 +286,7 @@ impl World {
             addresses: Vec::new(),
             view: agent.view.as_ref().map(|view| view.generation),
             devices,
+            found: agent.found.clone(),
             inventory,
             open_orders: agent.orders.iter().map(|(order, _)| order.id).collect(),
             finished: agent.finished.clone(),

@@ -69,7 +69,9 @@ impl Link {
 
     /// The addresses of this end and of the other.
     pub fn ends(&self) -> io::Result<(SocketAddr, SocketAddr)> {
-        Ok((self.socket.get_ref().local_addr()?, self.socket.get_ref().peer_addr()?))
+        // A socket for both families spells an IPv4 address as one of IPv6.
+        let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+        Ok((plain(self.socket.get_ref().local_addr()?), plain(self.socket.get_ref().peer_addr()?)))
     }
 
     fn patiently(&mut self, mut step: impl FnMut(&mut Self) -> io::Result<usize>) -> io::Result<usize> {

@@ -38,6 +38,11 @@ pub(crate) fn path(dir: &str, block: BlockId) -> String {
     format!("{dir}/{block}")
 }
 
+fn has_blocks(disk: &dyn Disk) -> io::Result<bool> {
+    let is_used = |dir| io::Result::Ok(disk.exists(dir)? && !disk.list(dir)?.is_empty());
+    Ok(is_used(SEALED)? || is_used(OPEN)?)
+}
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// Labels its metrics and logs.
@@ -131,13 +136,22 @@ impl Device {
             Some((found, _)) => return Err(StoreError::ForeignCluster { found, expected: cluster }),
             None => {}
         }
-        for dir in [SEALED, OPEN] {
-            if disk.exists(dir)? && !disk.list(dir)?.is_empty() {
-                let cause = format!("it has blocks but no {}: put that back, or empty it", marker::NAME);
-                return Err(StoreError::Invalid(cause));
-            }
+        if has_blocks(disk)? {
+            let cause = format!("it has blocks but no {}: put that back, or empty it", marker::NAME);
+            return Err(StoreError::Invalid(cause));
         }
         Ok(None)
+    }
+
+    /// Makes a device of `cluster` that has no blocks a plain directory again. Its backups go with it.
+    pub fn unmark(disk: &dyn Disk, cluster: ClusterId) -> Result<()> {
+        if marker::read(disk)?.is_none_or(|(found, _)| found != cluster) || has_blocks(disk)? {
+            return Ok(());
+        }
+        disk.make_dir(BACKUPS)?;
+        disk.list(BACKUPS)?.into_iter().try_for_each(|(name, _)| disk.remove(&format!("{BACKUPS}/{name}")))?;
+        disk.sync_dir(BACKUPS)?;
+        Ok(disk.remove(marker::NAME)?)
     }
 
     /// Gives a directory that is not open a new id. It keeps its blocks.

@@ -44,6 +44,8 @@ pub struct Space {
 pub(crate) struct Aside {
     /// Of the copies that lie in the reserve.
     lent_bytes: AtomicU64,
+    /// Of the filesystem, for others.
+    kept_free_bytes: AtomicU64,
     pub backups: Mutex<Vec<String>>,
 }
 
@@ -51,6 +53,8 @@ impl Device {
     /// With the size of the whole reserve.
     fn space_of(&self, index: &Index) -> (Space, u64) {
         let ((total, available), used_bytes) = (index.filesystem, index.used_bytes);
+        let kept_free = self.aside.kept_free_bytes.load(Ordering::Relaxed);
+        let (total, available) = (total.saturating_sub(kept_free), available.saturating_sub(kept_free));
         let capacity_bytes = self.capacity_bytes.load(Ordering::Relaxed).min(total);
         let spare = available.saturating_sub((total / 16).min(MAX_HEADROOM_BYTES));
         let room = spare.min(capacity_bytes.saturating_sub(used_bytes));
@@ -62,6 +66,11 @@ impl Device {
 
     pub fn space(&self) -> Space {
         self.space_of(&self.index.lock()).0
+    }
+
+    /// Takes the filesystem for full when it has this much left.
+    pub fn keep_free(&self, bytes: u64) {
+        self.aside.kept_free_bytes.store(bytes, Ordering::Relaxed);
     }
 
     /// Counts the copies of `blocks`, and no others, against the reserve, so that they take nothing from writers.

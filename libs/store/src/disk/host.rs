@@ -1,4 +1,4 @@
-//! A real directory as a device, and what the kernel says of the hardware under it.
+//! A real directory as a device.
 
 use std::fs::{self, File};
 use std::io;
@@ -9,14 +9,13 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Once;
 
-use drover_model::Tier;
+use drover_model::{MountEntry, Tier};
 use rustix::fs::{Advice, AtFlags, FallocateFlags, StatxFlags};
 use rustix::io::Errno;
 
+use super::drives::{self, Detected};
 use super::{Disk, DiskFile, Wait};
 
-const TMPFS_MAGIC: u32 = 0x0102_1994;
-const RAMFS_MAGIC: u32 = 0x8584_58f6;
 /// The kernel cuts one request for read-ahead down to the device's limit, which is at least this.
 const ADVICE_BYTES: u64 = 128 << 10;
 
@@ -42,14 +41,18 @@ impl HostDisk {
         fs::create_dir_all(&self.root)
     }
 
-    /// What cannot be traced to a rotating drive counts as an SSD.
+    /// The mount at [`Self::mount_point`].
+    pub fn mount(&self) -> io::Result<MountEntry> {
+        let (point, table) = (self.mount_point()?, MountEntry::parse_table(&fs::read("/proc/self/mountinfo")?));
+        MountEntry::holding(&table, &point).cloned().ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    pub fn detect(&self) -> io::Result<Detected> {
+        Ok(drives::detect(Path::new("/sys"), &self.mount()?))
+    }
+
     pub fn detect_tier(&self) -> io::Result<Tier> {
-        if [TMPFS_MAGIC, RAMFS_MAGIC].contains(&(rustix::fs::statfs(&self.root)?.f_type as u32)) {
-            return Ok(Tier::Memory);
-        }
-        let device = fs::metadata(&self.root)?.dev();
-        let node = format!("/sys/dev/block/{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
-        Ok(if fs::canonicalize(node).is_ok_and(|node| rotates(&node)) { Tier::Hdd } else { Tier::Ssd })
+        Ok(self.detect()?.tier)
     }
 }
 
@@ -57,15 +60,6 @@ impl HostDisk {
 fn mount_of(path: &Path) -> io::Result<(u64, u64)> {
     let found = rustix::fs::statx(rustix::fs::CWD, path, AtFlags::empty(), StatxFlags::MNT_ID);
     Ok((fs::metadata(path)?.dev(), found.map_or(0, |found| found.stx_mnt_id)))
-}
-
-/// `node` is the sysfs directory of a drive or of one of its partitions.
-fn rotates(node: &Path) -> bool {
-    // Virtual drives say that they rotate, whatever is behind them.
-    let name = node.file_name().unwrap_or_default().to_string_lossy();
-    let is_virtual = ["vd", "xvd", "loop"].iter().any(|prefix| name.starts_with(prefix));
-    let flag = node.ancestors().take(2).find_map(|dir| fs::read_to_string(dir.join("queue/rotational")).ok());
-    !is_virtual && flag.is_some_and(|flag| flag.trim() == "1")
 }
 
 impl Disk for HostDisk {
@@ -190,21 +184,5 @@ impl DiskFile for HostFile {
 
     fn evict(&self, range: Range<u64>) {
         self.advise(range, Advice::DontNeed);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_partition_rotates_if_its_drive_does_and_a_virtual_drive_never() {
-        let sys = tempfile::tempdir().unwrap();
-        for (drive, flag) in [("sda", "1\n"), ("nvme0n1", "0\n"), ("vda", "1\n")] {
-            fs::create_dir_all(sys.path().join(drive).join("queue")).unwrap();
-            fs::write(sys.path().join(drive).join("queue/rotational"), flag).unwrap();
-        }
-        let found = ["sda", "sda/sda1", "nvme0n1", "vda/vda1", "none"].map(|node| rotates(&sys.path().join(node)));
-        assert_eq!(found, [true, true, false, false, false]);
     }
 }

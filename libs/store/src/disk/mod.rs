@@ -1,5 +1,6 @@
 //! The device interface: all that the store asks of a directory and its files.
 
+mod drives;
 mod host;
 mod memory;
 mod seek;
@@ -9,7 +10,8 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-pub use host::HostDisk;
+pub use self::drives::Detected;
+pub use self::host::HostDisk;
 pub use memory::MemoryDisk;
 use parking_lot::{Mutex, MutexGuard};
 pub use seek::{SeekModel, SeekingDisk};

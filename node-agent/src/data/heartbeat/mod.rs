@@ -114,6 +114,7 @@ impl Reporter {
             addresses: shared.addresses.read().clone(),
             view: self.claimed,
             devices,
+            found: shared.patterns.found(),
             inventory,
             open_orders,
             finished,
@@ -184,11 +185,13 @@ impl Reporter {
         if cluster != directive.cluster {
             return shared.fail(format!("the operator's cluster changed from {cluster} to {}", directive.cluster));
         }
+        *shared.superseded.write() = directive.superseded;
         // Asking again at once is of use only if the next heartbeat says more than this one.
         let mut has_news = directive.report_all && !sent_reset;
         if let Some(view) = directive.view.filter(|view| Some(view.generation) != self.generation()) {
             let earlier = self.received.replace((view.generation, view.devices.clone()));
             let (current, devices) = (shared.cluster(), view.devices.clone());
+            shared.patterns.follow(shared, view.patterns.clone());
             let new_networks = view.networks != current.networks;
             self.addresses_stale |= new_networks;
             has_news |= view.update.is_none() || view.more || new_networks;

@@ -1,6 +1,9 @@
 //! One thread for each device, which opens it, watches it, and opens it again after a failure. A disk that hangs so
 //! holds up nothing else.
 
+mod eviction;
+mod patterns;
+mod root_disk;
 mod site;
 
 use std::path::PathBuf;
@@ -10,9 +13,10 @@ use std::time::{Duration, Instant};
 
 use drover_model::{ClusterId, NodeId, Tier};
 use drover_proto::control::Fault;
-use drover_store::disk::{Disk, HostDisk, SeekingDisk};
+use drover_store::disk::{Detected, Disk, HostDisk, SeekingDisk};
 use drover_store::{Claim, Contest, Device, Settings, Standing, StoreError};
 
+pub use self::patterns::Patterns;
 use super::devices::Slot;
 use super::{Shared, metrics, scrub};
 
@@ -149,6 +153,7 @@ fn watch(shared: &Arc<Shared>, slot: &Slot, device: &Arc<Device>, contest: &mut 
     if slot.path.is_none() {
         return sweep_spool(shared, device);
     }
+    keep_free(shared, slot, device);
     let space = device.space();
     if had_room != (space.free_bytes > 0) {
         shared.news.notify_one();
@@ -157,6 +162,14 @@ fn watch(shared: &Arc<Shared>, slot: &Slot, device: &Arc<Device>, contest: &mut 
         metrics::DEVICE_BYTES.with_label_values(&[device.name(), device.tier().as_str(), kind]).set(bytes as i64);
     }
     metrics::THRESHOLD.with_label_values(&[device.name()]).set(device.activity.threshold_bytes_per_second());
+}
+
+/// The spool is small and empties by itself, and a node must be able to write to others when its own disk has no room.
+fn keep_free(shared: &Shared, slot: &Slot, device: &Device) {
+    if let Some((total_bytes, _)) = slot.path.as_ref().and_then(|_| HostDisk::new(root(shared, slot)).space().ok()) {
+        let filesystem = slot.state.read().filesystem.clone();
+        device.keep_free(eviction::kept_free_bytes(&shared.config, &filesystem, total_bytes));
+    }
 }
 
 /// Removes the spooled blocks of volumes that were deleted while this node had them in hand.
@@ -232,18 +245,34 @@ fn acquire(shared: &Shared, slot: &Slot, host: &HostDisk, claim: &Claim, contest
 
 fn open(shared: &Shared, slot: &Slot, contest: &mut Contest) -> Result<Arc<Device>, Refusal> {
     let (host, tuning) = (HostDisk::new(root(shared, slot)), &shared.config.tuning);
-    let (mount_point, order) = (host.mount_point()?, slot.state.read().orders.first().cloned());
-    if !Device::is_marked(&host)? {
-        if let Some(order) = &order
-            && let Some(objection) = site::objection(shared, order, &mount_point)?
-        {
-            return Err(Refusal::Missing(objection));
-        }
+    let (mount, order) = (host.mount()?, slot.state.read().orders.first().cloned());
+    let superseded = *shared.superseded.read();
+    superseded.map(|cluster| Device::unmark(&host, cluster)).transpose()?;
+    let (mount_point, is_marked) = (host.mount_point()?, Device::is_marked(&host)?);
+    let site = root_disk::site(&shared.config, &mount);
+    if let Some(order) = order.as_ref().filter(|_| !is_marked)
+        && let Some(objection) = site::objection(shared, order, &mount_point, site)?
+    {
+        return Err(Refusal::Missing(objection));
+    }
+    if mount.read_only && shared.config.is_in_pod() {
+        let cure = "run `helm upgrade`, which opens what the pools name, or list it in the chart's agent.hostPaths";
+        return Err(Refusal::Missing(format!("the agent may not write there: {cure}")));
+    }
+    if !is_marked {
         host.make_root()?;
     }
     let claim = claim(shared, slot);
     claim.as_ref().map(|claim| acquire(shared, slot, &host, claim, contest)).transpose()?;
-    let tier = order.and_then(|order| order.spec.tier).map_or_else(|| host.detect_tier(), Ok)?;
+    let Detected { tier, doubt } = match order.and_then(|order| order.spec.tier) {
+        Some(tier) => Detected { tier, doubt: None },
+        None => host.detect()?,
+    };
+    {
+        let mut state = slot.state.write();
+        state.warning = doubt.map(|doubt| format!("its tier is taken to be {tier}, as {doubt}: set `tier` to be sure"));
+        (state.filesystem, state.site) = (mount.device, Some(site));
+    }
     let disk: Box<dyn Disk> = match tuning.model_hdd.filter(|_| tier == Tier::Hdd) {
         Some(model) => Box::new(SeekingDisk::new(host, model)),
         None => Box::new(host),
@@ -259,6 +288,7 @@ fn open(shared: &Shared, slot: &Slot, contest: &mut Contest) -> Result<Arc<Devic
         Device::open_claimed(disk, Settings { name: name(slot), cluster: slot.cluster, tier }, claim)
     })?;
     device.configure(slot.path.is_none().then_some(tuning.spool_size), false);
+    keep_free(shared, slot, &device);
     if let Some(Err(error)) = mount_record(shared, slot).map(|record| site::remember(&record, &mount_point)) {
         tracing::warn!(device = device.name(), %error, "cannot note where the device is mounted");
     }

@@ -8,8 +8,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use drover_proto::control::DeviceOrder;
+use drover_proto::control::{DeviceOrder, Site};
 
+use super::root_disk::Stray;
 use crate::data::{Config, Shared};
 
 const MAX_NEIGHBOURS: usize = 4096;
@@ -41,7 +42,7 @@ pub fn remember(record: &Path, mount_point: &Path) -> io::Result<()> {
 }
 
 /// Why the directory of `order`, which is no device and is or would be below `mount_point`, must not become one.
-pub fn objection(shared: &Shared, order: &DeviceOrder, mount_point: &Path) -> io::Result<Option<String>> {
+pub fn objection(shared: &Shared, order: &DeviceOrder, mount_point: &Path, site: Site) -> io::Result<Option<String>> {
     let config = &shared.config;
     let devices: Vec<_> = shared.devices.paths().iter().map(|(path, open)| (root(config, path), *open)).collect();
     let root = root(config, &order.spec.path);
@@ -51,15 +52,24 @@ pub fn objection(shared: &Shared, order: &DeviceOrder, mount_point: &Path) -> io
         let cure = "mount it, or take the device out of the pool and put it back";
         return Ok(Some(format!("nothing is mounted at {} any more: {cure}", before.display())));
     }
+    let stray =
+        Stray { order, exists: root.try_exists()?, home: config.is_in_pod().then(|| config.tuning.home.clone()) };
+    if let Some(suspicion) = stray.suspicion().filter(|_| site == Site::RootDisk && before.is_none()) {
+        let cure = "mount the disk, give the device a nodeSelector, or set its rootDisk if that is meant";
+        return Ok(Some(format!("it would be on the node's root disk, and {suspicion}: {cure}")));
+    }
     Ok(match before {
-        _ if root.try_exists()? => None,
+        _ if stray.exists => None,
         Some(_) => {
             order.awaited.then(|| "its directory has gone: put it back, or make an empty one to do without".into())
         }
         None => {
             let surroundings = Surroundings::of(&root, &devices, &[&config.host_root, &config.state_dir])?;
             let cure = "correct the path, mount the disk, or make the directory if it is meant";
-            surroundings.doubt(order.added).map(|doubt| format!("there is no such directory, and {doubt}: {cure}"))
+            let is_meant = order.spec.root_disk;
+            surroundings
+                .doubt(order.added && !is_meant)
+                .map(|doubt| format!("there is no such directory, and {doubt}: {cure}"))
         }
     })
 }

@@ -78,6 +78,27 @@ pub async fn prepare_member(
     }
 }
 
+/// Whether the member answers a read of `key`, which it does only with a quorum behind it.
+pub async fn serves(url: &str, tls_dir: Option<&Path>, key: &str) -> bool {
+    let ask = async { within(CALL_TIMEOUT, connect(url, tls_dir).await?.get(key, None)).await };
+    tokio::time::timeout(CALL_TIMEOUT, ask).await.is_ok_and(|answer| answer.is_ok())
+}
+
+/// Sets the member's data aside unless it is of the cluster that was founded with `token`.
+pub fn adopt_token(data_dir: &Path, token: &str) -> io::Result<()> {
+    let file = data_dir.with_extension("token");
+    match fs::read(&file) {
+        Ok(known) if known == token.as_bytes() => return Ok(()),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+        _ => {}
+    }
+    fs::create_dir_all(data_dir)?;
+    set_aside(data_dir)?;
+    fs::File::open(data_dir)?.sync_all()?;
+    fs::write(&file, token)?;
+    file.ancestors().take(2).try_for_each(|path| fs::File::open(path)?.sync_all())
+}
+
 /// The membership, from another member that has a quorum behind it.
 async fn ask_others(
     this: &Member,

@@ -3,7 +3,7 @@
 mod given_up;
 mod in_use;
 
-use drover_model::{ClientId, Ino, VolumeId};
+use drover_model::{ClientId, Ino, NodeId, VolumeId};
 use drover_proto::admin::Hazard;
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{Key, Level};
@@ -47,6 +47,20 @@ impl Live {
             Some(inos.into_iter().map(|ino| (session.volume, ino)))
         });
         files.flatten().collect()
+    }
+
+    /// The sessions of a volume, each with its node and whether that has been heard within the patience.
+    pub(crate) fn nodes_of(&self, volume: VolumeId) -> impl Iterator<Item = (ClientId, &NodeId, bool)> {
+        self.volumes.get(&volume).into_iter().flat_map(|state| &state.sessions).filter_map(|client| {
+            let is_heard = self.now - self.sessions.get(client)?.heard < self.config.patience;
+            Some((*client, &self.db.sessions.get(client)?.node, is_heard))
+        })
+    }
+
+    /// Gives up those of [`Self::nodes_of`] that are `in_the_way`.
+    pub(crate) fn end_sessions(&mut self, volume: VolumeId, in_the_way: impl Fn(&NodeId, bool) -> bool) {
+        let doomed = self.nodes_of(volume).filter(|&(_, node, is_heard)| in_the_way(node, is_heard));
+        doomed.map(|(client, ..)| client).collect::<Vec<_>>().into_iter().for_each(|it| self.end_session(it, "needed"));
     }
 
     pub(super) fn check_silence(&mut self) {

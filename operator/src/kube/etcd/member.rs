@@ -33,17 +33,22 @@ pub async fn prepare(_: &PrepareArgs) -> anyhow::Result<()> {
 #[cfg(feature = "etcd")]
 pub async fn prepare(args: &PrepareArgs) -> anyhow::Result<()> {
     use anyhow::Context;
-    use drover_catalog::engine::member::{Member, prepare_member};
+    use drover_catalog::engine::member::{Member, adopt_token, prepare_member};
     use drover_proto::tls::{CA_FILE, CERT_FILE, KEY_FILE};
     use serde_json::json;
 
-    use super::etcd::{FOUNDED_KEY, member_name};
-    use super::names;
+    use super::founding::{FOUNDED_KEY, TOKEN_KEY};
+    use super::member_name;
+    use crate::kube::names;
 
     let url = |name: &str, port: u16| format!("https://{name}.{}:{port}", args.domain);
     let member = |name: String| Member { peer_url: url(&name, 2380), client_url: url(&name, 2379), name };
     let members: Vec<Member> = (0..args.members).map(member_name).map(member).collect();
     let may_found = !args.founded.join(FOUNDED_KEY).exists();
+    let token = std::fs::read_to_string(args.founded.join(TOKEN_KEY)).ok();
+    if let Some(token) = &token {
+        adopt_token(&args.data, token).with_context(|| format!("cannot use {}", args.data.display()))?;
+    }
     let advise = async {
         tokio::time::sleep(std::time::Duration::from_secs(30)).await;
         tracing::warn!(
@@ -66,6 +71,7 @@ pub async fn prepare(args: &PrepareArgs) -> anyhow::Result<()> {
     // Members' addresses change, and the authority is etcd's alone, so a peer's certificate is proof enough.
     let mut peer_security = security.clone();
     peer_security["skip-client-san-verification"] = true.into();
+    // To etcd, 0.0.0.0 is every address of both families.
     let config = json!({
         "name": args.name,
         "data-dir": args.data,
@@ -75,6 +81,7 @@ pub async fn prepare(args: &PrepareArgs) -> anyhow::Result<()> {
         "advertise-client-urls": url(&args.name, 2379),
         "initial-advertise-peer-urls": url(&args.name, 2380),
         "initial-cluster": start.initial_cluster,
+        "initial-cluster-token": token.as_deref().unwrap_or("etcd-cluster"),
         "initial-cluster-state": if start.existing { "existing" } else { "new" },
         "client-transport-security": security,
         "peer-transport-security": peer_security,

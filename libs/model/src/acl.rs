@@ -1,7 +1,5 @@
 //! POSIX ACLs. The kernel enforces them; the filesystem keeps them in step with the mode, and hands them down.
 
-use crate::FsError;
-
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT: &[u8] = b"system.posix_acl_default";
 
@@ -12,6 +10,10 @@ const GROUP: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
+#[derive(Debug, thiserror::Error)]
+#[error("it is no ACL")]
+pub struct Malformed;
+
 /// An ACL in the kernel's attribute format: a version, then a tag, permissions and an id for each entry.
 pub struct Acl {
     bytes: Vec<u8>,
@@ -20,12 +22,11 @@ pub struct Acl {
 }
 
 impl Acl {
-    pub fn parse(bytes: &[u8]) -> Result<Self, FsError> {
-        let entries =
-            bytes.strip_prefix(&HEADER).filter(|rest| rest.len() % ENTRY_BYTES == 0).ok_or(FsError::Invalid)?;
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let entries = bytes.strip_prefix(&HEADER).filter(|rest| rest.len() % ENTRY_BYTES == 0).ok_or(Malformed)?;
         let find = |tag: u8| {
             let index = entries.chunks(ENTRY_BYTES).position(|entry| entry[..2] == [tag, 0]);
-            index.map(|index| HEADER.len() + index * ENTRY_BYTES + 2).ok_or(FsError::Invalid)
+            index.map(|index| HEADER.len() + index * ENTRY_BYTES + 2).ok_or(Malformed)
         };
         Ok(Self { bytes: bytes.to_vec(), classes: [find(OWNER)?, find(MASK).or_else(|_| find(GROUP))?, find(OTHER)?] })
     }

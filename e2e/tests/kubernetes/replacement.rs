@@ -1,0 +1,84 @@
+//! Every node is replaced under a writer. It leaves other nodes than it found, so it is the last test on its cluster.
+
+use std::thread;
+
+use drover_e2e::CommandExt;
+use serde_json::{Value, json};
+
+use crate::harness::*;
+use crate::machines::{kube, terminate};
+use crate::witness::Witness;
+
+const SPOT: &str = "node-4";
+
+fn add(nodes: &[&str]) {
+    thread::scope(|scope| nodes.iter().for_each(|node| _ = scope.spawn(|| kube("add", node, &[]))));
+}
+
+/// Drains the nodes at once, and ends each as soon as its drain lets it go.
+fn remove(test: &Test, leaving: &[&str]) {
+    let remove = |node: &str| {
+        kubectl(&["drain", node, "--ignore-daemonsets", "--delete-emptydir-data", "--timeout=6m"]).succeeds();
+        let stays = |copy: &&Value| !leaving.iter().chain([&SPOT]).any(|gone| copy["node"] == *gone);
+        for copies in eventually("the file's copies", || test.copies("data", "/file")) {
+            assert!(copies.iter().filter(stays).count() >= 2, "{node} was let go with {copies:?}");
+        }
+        terminate(node);
+    };
+    thread::scope(|scope| leaving.iter().for_each(|node| _ = scope.spawn(|| remove(node))));
+}
+
+fn wait_for_members(test: &Test, nodes: [&str; 3]) {
+    let homes = || {
+        let mut homes: Vec<_> = our_pods("etcd").iter().map(|pod| pod["spec"]["nodeName"].to_string()).collect();
+        homes.sort();
+        Ok(homes.join(" ").replace('"', ""))
+    };
+    until("etcd's members to move", homes, |homes| *homes == nodes.join(" "));
+    settle();
+    let is_on = |copies: &[Value], node: &str| copies.iter().any(|copy| copy["node"] == node);
+    test.wait_copies("data", "/file", "all copies", |copies| nodes.iter().all(|node| is_on(copies, node)));
+}
+
+#[test]
+#[ignore = "replaces the cluster's nodes: make test-kubernetes"]
+fn nodes_are_replaced_one_by_one_and_in_a_surge_and_a_backup_outlives_two_that_are_deleted() {
+    let test = Test::alone("replacement");
+    let marks = ["--node-labels=karpenter.sh/capacity-type=spot", "--register-with-taints=nvidia.com/gpu=a:NoSchedule"];
+    kube("add", SPOT, &marks);
+    let on_spot = |pod: Value| merged(pod, json!({"spec": {"tolerations": [{"key": "nvidia.com/gpu"}]}}));
+    let mut witness = Witness::start_as(&test, on_spot(bare_pod("witness", SPOT)));
+    test.apply(&[on_spot(pod("user", SPOT, "data"))]);
+    let sum = test.sh("user", "dd if=/dev/urandom of=/data/file bs=1M count=24 conv=fsync; md5sum < /data/file");
+    wait_for_members(&test, ["node-1", "node-2", "node-3"]);
+    assert!(our_pods("drain-guard").iter().all(|guard| node_of(guard) != SPOT), "nothing depends on a spot node");
+
+    add(&["node-5"]);
+    kubectl(&["taint", "node", "node-1", "karpenter.sh/disrupted:NoSchedule"]).succeeds();
+    // The taint alone moves its data and its member.
+    wait_for_members(&test, ["node-2", "node-3", "node-5"]);
+    remove(&test, &["node-1"]);
+    witness.goes_on("one node was replaced");
+
+    // The drains begin before there is anywhere to go.
+    thread::scope(|scope| {
+        scope.spawn(|| remove(&test, &["node-2", "node-3", "node-5"]));
+        add(&["node-6", "node-7", "node-8"]);
+    });
+    wait_for_members(&test, ["node-6", "node-7", "node-8"]);
+    witness.goes_on("all three were replaced at once");
+    witness.finish("node-6");
+    test.delete(&["pod/user", "pod/checker"]);
+
+    let dir = tempfile::tempdir().unwrap();
+    let backup = dir.path().join("catalog").to_str().unwrap().to_owned();
+    drover(&["catalog", "backup", &backup]).succeeds();
+    ["node-6", "node-7", SPOT].into_iter().for_each(terminate);
+    add(&["node-10", "node-9"]);
+    system(&["delete", "configmap/drover-etcd-founded"]).succeeds();
+    settle();
+    drover(&["catalog", "restore", &backup]).succeeds();
+    test.apply(&[pod("reader", "node-9", "data")]);
+    assert_eq!(test.sh("reader", "md5sum < /data/file"), sum);
+    wait_for_members(&test, ["node-10", "node-8", "node-9"]);
+}
