@@ -5,7 +5,7 @@ RUN apt-get update && apt-get install --yes --no-install-recommends libprotobuf-
 WORKDIR /source
 COPY . .
 RUN cargo build --release --locked --all-features --package drover \
-    && sh e2e/cluster/image-root target/release/drover /image
+    && e2e/cluster/image-root target/release/drover /image
 
 FROM scratch
 COPY --from=compile /image/ /
