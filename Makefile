@@ -54,9 +54,9 @@ binaries:
 	cp --remove-destination $(TARGET)/debug/drover $(TARGET)/debug/drover-faulty
 	cargo build $(ALL)
 
-# T=NAME runs only the tests with NAME in theirs.
+# T=NAME runs only the tests with NAME in theirs. Most wait more than they compute, so one more runs than there are cores.
 test-local: tools cluster-tools binaries
-	cargo test $(ALL) --no-fail-fast -- $(T)
+	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} cargo test $(ALL) --no-fail-fast -- $(T)
 
 test: tools lint lint-chart test-local test-kubernetes test-oldest
 

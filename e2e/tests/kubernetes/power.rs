@@ -126,6 +126,8 @@ fn an_uninstall_keeps_the_data_for_a_plain_manifest_with_a_moved_kubelet_directo
 /// Removes Drover as the manual says, data and all.
 fn remove() {
     uninstall();
+    // kubectl may remember the kinds from before the install, and does not ask again for a category.
+    kubectl(&["api-resources"]).succeeds();
     let ours = "--selector=app.kubernetes.io/name=drover";
     system(&["delete", "sts,svc,sa,sc,drover,secrets,configmaps,leases,pvc,pv", ours, "--timeout=2m"]).succeeds();
     wait_for_no_pods();

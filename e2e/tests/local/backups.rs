@@ -262,6 +262,7 @@ fn a_disk_that_joined_while_the_catalog_was_lost_serves_the_restored_one() {
     fs::remove_dir_all(cluster.home(Member::Operator).join("catalog")).unwrap();
     cluster.bring_up(Member::Operator);
     cluster.bring_up(3);
+    cluster.apply(&pool_of(GIB));
     wait_until("the empty catalog to take the disk", || cluster.disks(3).join("data/drover-device.json").exists());
 
     cluster.crash();
