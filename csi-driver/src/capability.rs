@@ -14,6 +14,8 @@ pub struct Access {
     pub mode: AccessMode,
     /// Of the bind mount.
     pub flags: MountFlags,
+    /// No pod may write, by the volume's access modes or its mount options.
+    pub sealed: bool,
     /// The pod's `fsGroup`.
     pub group: Option<u32>,
     /// ReadWriteOncePod.
@@ -59,6 +61,7 @@ impl Access {
             "" => None,
             text => Some(text.parse().map_err(|_| Status::invalid_argument(format!("{text:?} is not a group id")))?),
         };
-        Ok(Self { mode, flags, group, exclusive: given == Mode::SingleNodeSingleWriter })
+        let sealed = flags.contains(MountFlags::RDONLY);
+        Ok(Self { mode, flags, sealed, group, exclusive: given == Mode::SingleNodeSingleWriter })
     }
 }

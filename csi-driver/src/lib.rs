@@ -13,6 +13,7 @@ mod mount_table;
 mod node;
 mod publish;
 mod registration;
+mod restrict;
 mod server;
 mod volumes;
 

@@ -15,6 +15,8 @@ pub struct Mount {
     /// False for a bind of a subdirectory, which the kubelet makes for a subPath.
     pub whole: bool,
     pub read_only: bool,
+    /// The filesystem itself is read-only, whatever a mount of it says.
+    pub sealed: bool,
 }
 
 pub struct MountTable(Vec<Mount>);
@@ -50,9 +52,10 @@ pub fn resolve(path: &Path) -> PathBuf {
 }
 
 impl From<MountEntry> for Mount {
-    fn from(MountEntry { device, root, point, read_only, kind, source, .. }: MountEntry) -> Self {
+    fn from(MountEntry { device, root, point, read_only, kind, source, options }: MountEntry) -> Self {
         let id = source.to_str().and_then(|source| source.strip_prefix("drover:")).filter(|_| kind == "fuse.drover");
-        Self { point, device, volume: id.and_then(|id| id.parse().ok()), whole: root == Path::new("/"), read_only }
+        let (volume, whole) = (id.and_then(|id| id.parse().ok()), root == Path::new("/"));
+        Self { point, device, volume, whole, read_only, sealed: options.starts_with("ro") }
     }
 }
 

@@ -67,7 +67,9 @@ impl Node {
             let call = AdmitMount { volume, node: self.name.as_str().into(), mode: access.mode, user };
             (read_only, access.group) = (operator.call(call).await.map_err(status_of)?.read_only, None);
         }
-        access.flags.set(MountFlags::RDONLY, read_only || access.flags.contains(MountFlags::RDONLY));
+        if read_only {
+            (access.flags, access.sealed) = (access.flags | MountFlags::RDONLY, true);
+        }
         Ok(access)
     }
 

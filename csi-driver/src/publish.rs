@@ -6,10 +6,11 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use drover_model::VolumeId;
-use rustix::mount::{MountFlags, UnmountFlags, mount_bind, mount_remount, unmount};
+use rustix::mount::{MountFlags, UnmountFlags, unmount};
 
 use crate::capability::Access;
 use crate::mount_table::{Mount, MountTable};
+use crate::restrict;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PublishError {
@@ -57,6 +58,11 @@ pub fn publish(volume: VolumeId, staging: &Path, target: &Path, access: Access) 
     if let Some(other) = table.of(volume).find(elsewhere).filter(|_| access.exclusive) {
         return Err(PublishError::Taken(other.point.clone()));
     }
+    // Mounts of the filesystem that are writable stay so.
+    let sealed = access.sealed && table.of(volume).filter(elsewhere).all(|other| other.read_only);
+    if sealed != staged.sealed {
+        restrict::seal(staging, sealed).map_err(failed("remount", staging))?;
+    }
     if let Some(group) = access.group.filter(|_| !read_only) {
         give_root_to(group, staging).map_err(failed("apply fsGroup to", staging))?;
     }
@@ -67,7 +73,7 @@ pub fn publish(volume: VolumeId, staging: &Path, target: &Path, access: Access) 
         Some(_) => unbind(volume, target)?,
         None => fs::create_dir_all(target).map_err(failed("create", target))?,
     }
-    bind(volume, staging, target, access.flags).map_err(failed("bind the volume to", target))?;
+    restrict::bind(volume, staging, target, access).map_err(failed("bind the volume to", target))?;
     prove(&mount_table()?, volume, target).map(drop).inspect_err(|_| {
         let _ = unmount(target, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW);
     })
@@ -91,24 +97,6 @@ fn unbind(volume: VolumeId, target: &Path) -> Result<(), PublishError> {
         unmount(target, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW).map_err(failed("unmount", target))?;
     }
     Ok(())
-}
-
-/// A new mount propagates to the host with the flags that it has at that moment, and a later remount does not. So
-/// flags are set on a bind that only this container sees, and the target inherits them from it.
-fn bind(volume: VolumeId, staging: &Path, target: &Path, flags: MountFlags) -> io::Result<()> {
-    if flags.is_empty() {
-        return Ok(mount_bind(staging, target)?);
-    }
-    let inherited = MountFlags::from_bits_retain(rustix::fs::statvfs(staging)?.f_flag.bits() as u32)
-        & (MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC);
-    let scratch = std::env::temp_dir().join(format!("drover-bind-{volume}"));
-    fs::create_dir_all(&scratch)?;
-    mount_bind(staging, &scratch)?;
-    let bound =
-        mount_remount(&scratch, MountFlags::BIND | flags | inherited, "").and_then(|()| mount_bind(&scratch, target));
-    unmount(&scratch, UnmountFlags::DETACH)?;
-    fs::remove_dir(&scratch)?;
-    Ok(bound?)
 }
 
 /// The set-group-id bit passes the group on to all that is made below, so no walk of the tree is needed.

@@ -307,13 +307,14 @@ impl Test {
         })
     }
 
-    /// Waits for an Event, in any namespace, and returns what it says.
+    /// Waits for an Event, in any namespace, and returns what all with that reason say.
     #[track_caller]
     pub fn event(&self, object: &str, reason: &str) -> String {
         let selector = format!("involvedObject.uid={},reason={reason}", text(&self.get(object)["metadata"]["uid"]));
         eventually(&format!("the Event {reason} of {object}"), || {
             let events = try_json(kubectl(&["get", "events", "--all-namespaces", "--field-selector", &selector]))?;
-            items(&events["items"]).last().map(|event| text(&event["message"])).ok_or("there is none".into())
+            let said = items(&events["items"]).into_iter().map(|event| text(&event["message"]));
+            said.reduce(|all, next| all + "\n" + &next).ok_or("there is none".into())
         })
     }
 

@@ -200,7 +200,8 @@ fn an_ephemeral_volume_goes_with_its_pod_unless_retained_and_is_then_bound_again
         || Ok(items(&try_json(drover(&["status"]))?["volumes"]).iter().map(|v| text(&v["name"])).collect::<Vec<_>>());
     assert!(until("the other volume to go", names, |names| !names.contains(&gone)).contains(&kept));
 
-    test.patch(&volume, json!({"spec": {"claimRef": null}}));
+    // With no name there, another test's claim could take it.
+    test.patch(&volume, json!({"spec": {"claimRef": {"name": "again", "uid": null, "resourceVersion": null}}}));
     test.apply(&[
         merged(shared_claim("again"), json!({"spec": {"volumeName": kept}})),
         pod("second", &NODES[0], "again"),

@@ -36,5 +36,6 @@ pub struct MountUser {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Admitted {
+    /// The access modes let no pod write.
     pub read_only: bool,
 }

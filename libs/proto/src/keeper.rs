@@ -155,15 +155,7 @@ impl Channel {
 
     /// A failure closes the channel, so the thread that receives on it is the one that deals with it.
     pub fn send<T: Serialize>(&self, message: &T, descriptor: Option<BorrowedFd<'_>>) {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let mut control = SendAncillaryBuffer::new(&mut space);
-        if descriptor.is_some() {
-            control.push(SendAncillaryMessage::ScmRights(descriptor.as_slice()));
-        }
-        let sent = frame::encode(message).and_then(|frame| {
-            let parts = [IoSlice::new(&frame)];
-            Ok(retry_on_intr(|| rustix::net::sendmsg(&self.0, &parts, &mut control, SendFlags::NOSIGNAL))?)
-        });
+        let sent = frame::encode(message).and_then(|frame| send_with_descriptor(&self.0, &frame, descriptor));
         if let Err(error) = sent {
             tracing::debug!(%error, "closing the channel between agent and keeper");
             self.close();
@@ -181,6 +173,16 @@ impl Channel {
         // It fails only on a socket that is closed already.
         let _ = rustix::net::shutdown(&self.0, Shutdown::Both);
     }
+}
+
+/// Writes to a Unix socket, with no allocation. Returns how many bytes went.
+pub fn send_with_descriptor(socket: impl AsFd, bytes: &[u8], descriptor: Option<BorrowedFd<'_>>) -> io::Result<usize> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if descriptor.is_some() {
+        control.push(SendAncillaryMessage::ScmRights(descriptor.as_slice()));
+    }
+    Ok(retry_on_intr(|| rustix::net::sendmsg(&socket, &[IoSlice::new(bytes)], &mut control, SendFlags::NOSIGNAL))?)
 }
 
 /// Reads from a Unix socket. Returns how many bytes came, and the descriptor that came with them.

@@ -83,7 +83,7 @@ impl Access {
                 tracing::info!(%volume, group, changed, "gave files to a pod's fsGroup");
             }
         }
-        Ok(Admitted { read_only })
+        Ok(Admitted { read_only: sharing == Sharing::ReadOnly })
     }
 
     async fn make_writer(
