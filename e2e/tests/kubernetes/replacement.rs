@@ -46,7 +46,8 @@ fn nodes_are_replaced_one_by_one_and_in_a_surge_and_a_backup_outlives_two_that_a
     let test = Test::alone("replacement");
     let marks = ["--node-labels=karpenter.sh/capacity-type=spot", "--register-with-taints=nvidia.com/gpu=a:NoSchedule"];
     kube("add", SPOT, &marks);
-    let on_spot = |pod: Value| merged(pod, json!({"spec": {"tolerations": [{"key": "nvidia.com/gpu"}]}}));
+    let on_spot =
+        |pod: Value| merged(pod, json!({"spec": {"tolerations": [{"key": "nvidia.com/gpu", "operator": "Exists"}]}}));
     let mut witness = Witness::start_as(&test, on_spot(bare_pod("witness", SPOT)));
     test.apply(&[on_spot(pod("user", SPOT, "data"))]);
     let sum = test.sh("user", "dd if=/dev/urandom of=/data/file bs=1M count=24 conv=fsync; md5sum < /data/file");
