@@ -106,7 +106,7 @@ spec:
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: must be a quantity above 0, such as 500Mi or 32Gi
-                  rule: "type(self) == int ? self > 0 : isQuantity(self)"
+                  rule: "type(self) in [int] ? self > 0 : isQuantity(self)"
               minFailureDomains:
                 default: 2
                 description: >-

@@ -102,7 +102,8 @@ pub struct PoolDevice {
 const CIDR: &str = "self.matches('^([0-9]{1,3}([.][0-9]{1,3}){3}/([12]?[0-9]|3[0-2])\
     |[0-9a-fA-F]*:[0-9a-fA-F:.]+/([0-9]{1,2}|1[01][0-9]|12[0-8]))$')";
 
-pub(crate) const POSITIVE_QUANTITY: &str = "type(self) == int ? self > 0 : isQuantity(self)";
+/// With `== int`, Kubernetes 1.29 deems it too costly for a list of devices.
+pub(crate) const POSITIVE_QUANTITY: &str = "type(self) in [int] ? self > 0 : isQuantity(self)";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]

@@ -45,7 +45,7 @@ test-kubernetes:
 	$(KUBERNETES_TESTS) $(if $(T),--include-ignored --skip upgrade::,; $(KUBERNETES_TESTS) --ignored replacement::)
 
 # The oldest release that the chart accepts, with IPv6 alone, where a namespace admits no privileged pod unless it says so.
-test-oldest: T = access::read_write_once platform::the_agent volumes::snapshots volumes::df restarts::kubectl_drain
+test-oldest: T = access::read_write_once platform::the_agent resources::the_api_server volumes::snapshots volumes::df restarts::kubectl_drain
 test-oldest: cluster-tools
 	@command -v micromamba >/dev/null || { echo "this needs micromamba, to get Kubernetes $(OLDEST)" >&2; exit 1; }
 	[[ -x "$(KUBE_BIN)/$(OLDEST)/bin/kubelet" ]] || \

@@ -182,7 +182,8 @@ kind: PodDisruptionBudget
 metadata: {{- include "drover.metadata" . | nindent 2 }}
 spec:
   maxUnavailable: 1
-  unhealthyPodEvictionPolicy: AlwaysAllow
+  {{- /* A pod is not ready while it takes over, which is when a second drain must not have it. */}}
+  unhealthyPodEvictionPolicy: IfHealthyBudget
   selector:
     matchLabels: {{- include "drover.selector" (index . 1) | nindent 6 }}
 {{- end }}

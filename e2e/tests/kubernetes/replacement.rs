@@ -64,6 +64,10 @@ fn nodes_are_replaced_one_by_one_and_in_a_surge_and_a_backup_outlives_two_that_a
     // The drains begin before there is anywhere to go.
     thread::scope(|scope| {
         scope.spawn(|| remove(&test, &["node-2", "node-3", "node-5"]));
+        let waiting = || Ok(our_pods("operator").iter().filter(|pod| pod["spec"]["nodeName"].is_null()).count());
+        until("an operator to be evicted", waiting, |&waiting| waiting > 0);
+        witness.goes_on("all nodes were cordoned");
+        assert_eq!(waiting(), Ok(1), "the operator that takes over stays");
         add(&["node-6", "node-7", "node-8"]);
     });
     wait_for_members(&test, ["node-6", "node-7", "node-8"]);

@@ -65,7 +65,7 @@ spec:
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:
                       - message: must be a quantity above 0, such as 500Mi, 10Gi or 2T
-                        rule: "type(self) == int ? self > 0 : isQuantity(self)"
+                        rule: "type(self) in [int] ? self > 0 : isQuantity(self)"
                     nodeSelector:
                       additionalProperties:
                         type: string
@@ -148,7 +148,7 @@ spec:
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:
                       - message: must be a quantity of bits a second above 0, such as 10G
-                        rule: "type(self) == int ? self > 0 : isQuantity(self)"
+                        rule: "type(self) in [int] ? self > 0 : isQuantity(self)"
                     uplinkSpeed:
                       description: >-
                         Between one failure domain and the others, in bits a second. No bottleneck when
@@ -158,7 +158,7 @@ spec:
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:
                       - message: must be a quantity of bits a second above 0, such as 10G
-                        rule: "type(self) == int ? self > 0 : isQuantity(self)"
+                        rule: "type(self) in [int] ? self > 0 : isQuantity(self)"
                   required:
                   - cidr
                   type: object
