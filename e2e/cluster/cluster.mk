@@ -4,8 +4,8 @@ KUBE := e2e/cluster/kube
 export KUBE_BIN ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/kube-programs
 DROVER ?= $(or $(CARGO_TARGET_DIR),target)/debug/drover
 CHART ?= charts/drover
-CLUSTER_PACKAGES := buildah busybox-static conntrack containernetworking-plugins iproute2 libseccomp-dev nftables \
-	openssl pkgconf procps postgresql prometheus socat
+CLUSTER_PACKAGES := buildah busybox-static conntrack containernetworking-plugins iproute2 iptables libseccomp-dev \
+	nftables openssl pkgconf procps postgresql prometheus socat
 GRAFANA_SDK := 0.0.21
 OLDEST := 1.29.4
 KUBERNETES_TESTS = PATH="$(KUBE_BIN):$$PATH" cargo test $(ALL) --test kubernetes -- --test-threads 3 $(T)

@@ -6,7 +6,7 @@
 use k8s_openapi::ByteString;
 use k8s_openapi::api::admissionregistration::v1::{MutatingWebhookConfiguration, ValidatingWebhookConfiguration};
 use k8s_openapi::api::coordination::v1::Lease;
-use k8s_openapi::api::core::v1::Service;
+use k8s_openapi::api::core::v1::{Endpoints, Service};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::{ApiResource, DynamicObject, Patch};
 use kube::{Api, Client, Resource};
@@ -24,6 +24,7 @@ pub async fn route_here(replica: &Replica) -> anyhow::Result<()> {
     let wants_v6 =
         service.spec.as_ref().and_then(|spec| spec.ip_families.as_ref()?.first()).is_some_and(|it| it == "IPv6");
     let pod_ip = args.kube.pod_ips.iter().find(|ip| ip.is_ipv6() == wants_v6).unwrap_or(pod_ip);
+    let webhook = json!({"name": "webhook", "port": args.kube.webhook.port(), "protocol": "TCP"});
     let slice = json!({
         "apiVersion": "discovery.k8s.io/v1",
         "kind": "EndpointSlice",
@@ -43,11 +44,24 @@ pub async fn route_here(replica: &Replica) -> anyhow::Result<()> {
         }],
         "ports": [
             {"name": names::CALLS_PORT, "port": args.listen.port(), "protocol": "TCP"},
-            {"name": "webhook", "port": args.kube.webhook.port(), "protocol": "TCP"},
+            webhook,
         ],
     });
     let slices = Api::<EndpointSlice>::default_namespaced(client.clone());
     slices.patch(names::OPERATOR, &names::as_operator().force(), &Patch::Apply(slice)).await?;
+
+    // An older API server that goes straight to a webhook's pod, as managed ones do, looks for it here alone.
+    let labels = json!({"endpointslice.kubernetes.io/skip-mirror": "true"});
+    let older = json!({
+        "apiVersion": "v1",
+        "kind": "Endpoints",
+        "metadata": {"name": names::OPERATOR, "ownerReferences": [service.owner_ref(&())], "labels": labels},
+        "subsets": [{"addresses": [{"ip": pod_ip}], "ports": [webhook]}],
+    });
+    let endpoints = Api::<Endpoints>::default_namespaced(client.clone());
+    if let Err(error) = endpoints.patch(names::OPERATOR, &names::as_operator().force(), &Patch::Apply(older)).await {
+        tracing::warn!(%error, "cannot write the Service's Endpoints, so the webhooks may not be called");
+    }
     Ok(())
 }
 
