@@ -54,11 +54,19 @@ binaries:
 	cp --remove-destination $(TARGET)/debug/drover $(TARGET)/debug/drover-faulty
 	cargo build $(ALL)
 
-# T=NAME runs only the tests with NAME in theirs. Most wait more than they compute, so one more runs than there are cores.
-test-local: tools cluster-tools binaries
-	RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} cargo test $(ALL) --no-fail-fast -- $(T)
+# Most tests wait more than they compute. So one more runs than there are cores, and Kubernetes and etcd are built
+# meanwhile. T=NAME runs only the tests with NAME in theirs.
+LOCAL_TESTS = RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} cargo test $(ALL) --no-fail-fast --
+test-local: tools cluster-packages binaries
+ifdef T
+	$(KUBE) build
+	$(LOCAL_TESTS) $(T)
+else
+	trap wait EXIT; nice -n 19 $(KUBE) build & $(LOCAL_TESTS) --skip etcd::; wait $$!
+	$(LOCAL_TESTS) etcd::
+endif
 
-test: tools lint lint-chart test-local test-kubernetes test-oldest
+test: tools lint test-local lint-chart test-kubernetes test-oldest
 
 # Upgrades a local cluster and a Kubernetes one, under load, from the release at the commit FROM.
 FROM ?= 5c0f487

@@ -10,10 +10,13 @@ GRAFANA_SDK := 0.0.21
 OLDEST := 1.29.4
 KUBERNETES_TESTS = PATH="$(KUBE_BIN):$$PATH" cargo test $(ALL) --test kubernetes -- --test-threads 3 $(T)
 
-.PHONY: cluster cluster-import cluster-down cluster-tools lint-chart test-kubernetes test-oldest test-kubeconfig
+.PHONY: cluster cluster-import cluster-down cluster-packages cluster-tools lint-chart
+.PHONY: test-kubernetes test-oldest test-kubeconfig
 
-cluster-tools: lint-tools
+cluster-packages: lint-tools
 	@e2e/install-packages $(CLUSTER_PACKAGES)
+
+cluster-tools: cluster-packages
 	$(KUBE) build
 
 # Run again, it starts afresh.

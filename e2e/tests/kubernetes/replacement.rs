@@ -1,12 +1,13 @@
 //! Every node is replaced under a writer. It leaves other nodes than it found, so it is the last test on its cluster.
 
+use std::path::Path;
 use std::thread;
 
 use drover_e2e::CommandExt;
 use serde_json::{Value, json};
 
 use crate::harness::*;
-use crate::machines::{kube, terminate};
+use crate::machines::{cluster_dir, kube, terminate};
 use crate::witness::Witness;
 
 const SPOT: &str = "node-4";
@@ -16,12 +17,18 @@ fn add(nodes: &[&str]) {
 }
 
 /// Drains the nodes at once, and ends each as soon as its drain lets it go.
-fn remove(test: &Test, leaving: &[&str]) {
+fn remove(test: &Test, leaving: &[&str], staying: [&str; 3]) {
+    let placement =
+        eventually("the file", || try_json(drover(&["where", &format!("{}/data", test.namespace), "/file"])));
+    let blocks: Vec<_> = items(&placement["blocks"]).iter().map(|block| text(&block["id"])).collect();
+    assert!(!blocks.is_empty());
     let remove = |node: &str| {
         kubectl(&["drain", node, "--ignore-daemonsets", "--delete-emptydir-data", "--timeout=6m"]).succeeds();
-        let stays = |copy: &&Value| !leaving.iter().chain([&SPOT]).any(|gone| copy["node"] == *gone);
-        for copies in eventually("the file's copies", || test.copies("data", "/file")) {
-            assert!(copies.iter().filter(stays).count() >= 2, "{node} was let go with {copies:?}");
+        // The disks are asked, as the drain may have evicted the operator that knew.
+        for block in &blocks {
+            let holds =
+                |it: &&str| Path::new(&format!("{}/{it}/lib/drover/data/blocks/{block}", cluster_dir())).exists();
+            assert!(staying.into_iter().filter(holds).count() >= 2, "{node} was let go before {block} was safe");
         }
         terminate(node);
     };
@@ -58,12 +65,12 @@ fn nodes_are_replaced_one_by_one_and_in_a_surge_and_a_backup_outlives_two_that_a
     kubectl(&["taint", "node", "node-1", "karpenter.sh/disrupted:NoSchedule"]).succeeds();
     // The taint alone moves its data and its member.
     wait_for_members(&test, ["node-2", "node-3", "node-5"]);
-    remove(&test, &["node-1"]);
+    remove(&test, &["node-1"], ["node-2", "node-3", "node-5"]);
     witness.goes_on("one node was replaced");
 
     // The drains begin before there is anywhere to go.
     thread::scope(|scope| {
-        scope.spawn(|| remove(&test, &["node-2", "node-3", "node-5"]));
+        scope.spawn(|| remove(&test, &["node-2", "node-3", "node-5"], ["node-6", "node-7", "node-8"]));
         let waiting = || Ok(our_pods("operator").iter().filter(|pod| pod["spec"]["nodeName"].is_null()).count());
         until("an operator to be evicted", waiting, |&waiting| waiting > 0);
         witness.goes_on("all nodes were cordoned");
