@@ -85,7 +85,10 @@ fn nodes_are_replaced_one_by_one_and_in_a_surge_and_a_backup_outlives_two_that_a
     let dir = tempfile::tempdir().unwrap();
     let backup = dir.path().join("catalog").to_str().unwrap().to_owned();
     drover(&["catalog", "backup", &backup]).succeeds();
-    ["node-6", "node-7", SPOT].into_iter().for_each(terminate);
+    // The second goes when the first one's member has been given up, and cannot yet have joined anywhere.
+    terminate("node-6");
+    until("a member to be moved", || attempt(kubectl(&["get", "pv", "--output=json"])), |all| !all.contains("node-6"));
+    ["node-7", SPOT].into_iter().for_each(terminate);
     add(&["node-10", "node-9"]);
     system(&["delete", "configmap/drover-etcd-founded"]).succeeds();
     settle();

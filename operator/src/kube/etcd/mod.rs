@@ -83,7 +83,8 @@ impl<'a> Members<'a> {
             });
             let same = self.seen.get(at).filter(|(before, _)| (&before.home, before.serves) == (&home, serves));
             let since = same.map_or_else(Instant::now, |&(_, since)| since);
-            (Member { home, serves, unchanged: since.elapsed() }, since)
+            let has_data = home != Home::Gone && volume.is_some_and(|volume| !volume::is_empty(&volume));
+            (Member { home, serves, has_data, unchanged: since.elapsed() }, since)
         };
         self.seen = serving.iter().enumerate().map(observe).collect();
         self.seen.iter().map(|(member, _)| member.clone()).collect()
@@ -105,6 +106,9 @@ impl<'a> Members<'a> {
         for at in 0..members.len() {
             self.restart_if_failing(&self.parts(at)).await?;
             self.settle(&self.parts(at), members).await?;
+            if members[at].is_sound() {
+                self.mark_filled(&self.parts(at)).await?;
+            }
         }
         if let Some(at) = plan::next_to_move(members, self.spare(members).is_some(), self.grace) {
             let parts = self.parts(at);
@@ -132,6 +136,14 @@ impl<'a> Members<'a> {
         {
             tracing::warn!(member = name, "replacing the pod of an etcd member that keeps failing");
             delete(self.pods(), pod, None).await?;
+        }
+        Ok(())
+    }
+
+    async fn mark_filled(&self, Parts { name, volume, .. }: &Parts) -> kube::Result<()> {
+        if volume.as_deref().is_some_and(volume::is_empty) {
+            let filled = Patch::Merge(json!({"metadata": {"annotations": {volume::EMPTY_ANNOTATION: null}}}));
+            Api::<PersistentVolume>::all(self.client.clone()).patch(name, &names::as_operator(), &filled).await?;
         }
         Ok(())
     }

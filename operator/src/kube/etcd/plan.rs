@@ -21,7 +21,9 @@ pub struct Member {
     pub home: Home,
     /// It has just answered with a quorum behind it.
     pub serves: bool,
-    /// For how long both have been so.
+    /// It has served from the volume that it has, and that volume's node exists.
+    pub has_data: bool,
+    /// For how long its home and its answer have been so.
     pub unchanged: Duration,
 }
 
@@ -30,7 +32,7 @@ impl Member {
         matches!(self.home, Home::Node(_, outlook) if outlook.may_go())
     }
 
-    fn is_sound(&self) -> bool {
+    pub fn is_sound(&self) -> bool {
         self.serves && matches!(self.home, Home::Node(..))
     }
 }
@@ -73,9 +75,11 @@ pub fn next_to_move(members: &[Member], has_spare: bool, grace: Duration) -> Opt
     })
 }
 
-/// Whether too many members have gone with their nodes for the rest ever to have a quorum.
+/// Whether too many members have gone with their nodes for the rest ever to have a quorum. One that was moved counts
+/// only once it has joined, which takes a quorum too.
 pub fn is_lost(members: &[Member]) -> bool {
-    members.iter().filter(|member| member.home != Home::Gone).count() < quorum(members)
+    members.iter().any(|member| member.home == Home::Gone)
+        && members.iter().filter(|member| member.has_data).count() < quorum(members)
         && !members.iter().any(|member| member.serves)
 }
 
@@ -91,6 +95,7 @@ mod tests {
         let member = |(at, (outlook, serves)): (usize, _)| Member {
             home: Home::Node(at.to_string(), outlook),
             serves,
+            has_data: true,
             unchanged: Duration::from_secs(seconds),
         };
         states.into_iter().enumerate().map(member).collect()
@@ -122,9 +127,15 @@ mod tests {
     #[test]
     fn two_deleted_nodes_are_a_loss_and_one_is_mended() {
         let mut all = members([(Staying, false), (Staying, true), (Staying, true)], 0);
-        all[0].home = Home::Gone;
+        (all[0].home, all[0].has_data) = (Home::Gone, false);
         assert_eq!((next_to_move(&all, false, GRACE), is_lost(&all)), (Some(0), false));
         (all[1].home, all[1].serves, all[2].serves) = (Home::Gone, false, false);
+        all[1].has_data = false;
         assert_eq!((next_to_move(&all, true, GRACE), is_lost(&all)), (None, true));
+
+        all[0].home = Home::Node("spare".into(), Staying);
+        assert!(is_lost(&all), "the first was moved, and had not joined when the second went");
+        all[0].has_data = true;
+        assert!(!is_lost(&all), "the two that have data may only be starting");
     }
 }

@@ -8,6 +8,8 @@ use crate::kube::names;
 
 const HOSTNAME: &str = "kubernetes.io/hostname";
 const NODE_ANNOTATION: &str = "drover.dev/node";
+/// From when it is made until its member has served.
+pub const EMPTY_ANNOTATION: &str = "drover.dev/empty";
 
 /// Where the scheduler has decided to put the member that waits for this claim.
 pub fn chosen_node(claim: &PersistentVolumeClaim) -> Option<&str> {
@@ -21,6 +23,10 @@ pub fn node_of(volume: &PersistentVolume) -> Option<&str> {
     volume.annotations().get(NODE_ANNOTATION).map(String::as_str)
 }
 
+pub fn is_empty(volume: &PersistentVolume) -> bool {
+    volume.annotations().contains_key(EMPTY_ANNOTATION)
+}
+
 pub fn host_volume(
     name: &str,
     claim: &PersistentVolumeClaim,
@@ -29,7 +35,8 @@ pub fn host_volume(
     host_dir: &str,
 ) -> serde_json::Result<PersistentVolume> {
     let (mut metadata, claim) = (names::metadata(name), json!(claim.spec));
-    metadata.annotations = Some([(NODE_ANNOTATION.to_owned(), node.name_any())].into());
+    metadata.annotations =
+        Some([(NODE_ANNOTATION.into(), node.name_any()), (EMPTY_ANNOTATION.into(), "true".into())].into());
     let this_node = json!({"key": HOSTNAME, "operator": "In", "values": [node.labels().get(HOSTNAME)]});
     serde_json::from_value(json!({
         "metadata": metadata,
