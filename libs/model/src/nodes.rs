@@ -1,6 +1,7 @@
 //! What a node's labels and taints say of how long it will be there.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 /// `true` or `false` on a node, whatever its other labels say.
 pub const SHORT_LIVED_LABEL: &str = "drover.dev/short-lived";
@@ -48,6 +49,9 @@ pub enum Outlook {
 }
 
 impl Outlook {
+    /// A cordon that is taken back within this moves nothing, whatever depends on the node.
+    pub const LEAST_CORDON: Duration = Duration::from_secs(10);
+
     /// Whether the node may be drained at any moment.
     pub fn may_go(self) -> bool {
         self >= Self::Cordoned

@@ -12,9 +12,6 @@ use drover_model::{NodeId, Outlook, Standing};
 pub use self::guard::Exposures;
 use crate::Planner;
 
-/// A cordon that is taken back within this moves nothing, whatever depends on the node.
-const LEAST_CORDON: Duration = Duration::from_secs(10);
-
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Course {
     /// As its taints say, but `Leaving` under a cordon that is taken for a departure.
@@ -74,7 +71,7 @@ impl Planner {
         for index in self.fleet.by_name.values().copied().collect::<Vec<_>>() {
             let node = &self.fleet[index];
             let lasted = self.now.saturating_sub(node.course.since);
-            let is_stuck = || informed && node.up && lasted >= LEAST_CORDON && self.is_stranded(index);
+            let is_stuck = || informed && node.up && lasted >= Outlook::LEAST_CORDON && self.is_stranded(index);
             if node.course.outlook == Outlook::Cordoned && (lasted >= self.settings.repair_grace || is_stuck()) {
                 (self.fleet[index].course.outlook, changed) = (Outlook::Leaving, true);
             }

@@ -4,9 +4,6 @@ use std::time::Duration;
 
 use drover_model::Outlook;
 
-/// A cordon that is taken back within this moves nothing.
-const LEAST_CORDON: Duration = Duration::from_secs(10);
-
 #[derive(Clone, Debug, PartialEq)]
 pub enum Home {
     /// It is between two nodes.
@@ -68,7 +65,7 @@ pub fn next_to_move(members: &[Member], has_spare: bool, grace: Duration) -> Opt
             Home::Unsettled => false,
             Home::Gone => true,
             Home::Node(_, Outlook::Leaving) => has_spare,
-            Home::Node(..) if member.may_go() && is_crowd => has_spare && member.unchanged >= LEAST_CORDON,
+            Home::Node(..) if member.may_go() && is_crowd => has_spare && member.unchanged >= Outlook::LEAST_CORDON,
             Home::Node(..) => has_spare && !member.serves && member.unchanged >= grace,
         };
         is_due && others.count() >= quorum(members)
