@@ -48,10 +48,7 @@ lint: lint-tools
 check: lint
 	cargo test $(ALL) --lib --bins
 
-# The faulty one acknowledges writes without their second copy. A test shows that the chaos checker catches it.
 binaries:
-	DROVER_BUILD_SKIP_SECOND_COPY=1 cargo build $(ALL)
-	cp --remove-destination $(TARGET)/debug/drover $(TARGET)/debug/drover-faulty
 	cargo build $(ALL)
 
 # Most tests wait more than they compute. So one more runs than there are cores, and Kubernetes and etcd are built

@@ -9,6 +9,7 @@ pub mod limits;
 mod lock;
 mod mounts;
 mod nodes;
+pub mod planted;
 mod size;
 mod spec;
 

@@ -204,7 +204,7 @@ impl Outgoing {
                 }
             }
         }
-        if cfg!(drover_skip_second_copy) {
+        if drover_model::planted::Bug::SkippedCopy.is_planted() {
             let replicas = &mut this.copies.get_mut().replicas;
             replicas.iter_mut().for_each(|replica| (replica.peer, replica.durable) = (None, u32::MAX));
         }

@@ -10,7 +10,7 @@ use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use drover_e2e::sys::apart;
-use drover_e2e::{Builder, Cluster, Disk, GIB, PATIENCE, Topology, drover_binary, wait_until};
+use drover_e2e::{Builder, Cluster, Disk, GIB, PATIENCE, Topology, wait_until};
 use fastrand::Rng;
 
 use self::faults::{Event, Fault, Injector};
@@ -170,9 +170,8 @@ fn no_acknowledged_write_is_lost_and_no_read_is_wrong() {
 #[test]
 fn the_checker_catches_a_build_that_skips_the_second_copy() {
     let wipe = |node| Event { fault: Fault::Wipe(node), lasts: Duration::ZERO, meanwhile: None };
-    let faulty = drover_binary().with_file_name("drover-faulty");
-    assert!(faulty.is_file(), "{} is missing: `make binaries` builds it", faulty.display());
-    let violations = run(Cluster::builder().binary(faulty), 1, &[1, 2, 3, 4].map(wipe), Duration::from_secs(10));
+    let faulty = Cluster::builder().env("DROVER_PLANTED_BUG", "SkippedCopy");
+    let violations = run(faulty, 1, &[1, 2, 3, 4].map(wipe), Duration::from_secs(10));
     println!("as it should, the checker found: {violations:#?}");
     assert!(violations.iter().any(|what| what.starts_with("a lost write")));
 }
