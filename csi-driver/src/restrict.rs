@@ -41,7 +41,7 @@ pub fn bind(volume: VolumeId, staging: &Path, target: &Path, access: Access) -> 
     if access.flags.is_empty() {
         return Ok(mount_bind(staging, target)?);
     }
-    let inherited = MountFlags::from_bits_retain(rustix::fs::statvfs(staging)?.f_flag.bits() as u32) & LOCKABLE;
+    let inherited = MountFlags::from_bits_retain(rustix::fs::statvfs(staging)?.f_flag.bits() as _) & LOCKABLE;
     let scratch = std::env::temp_dir().join(format!("drover-bind-{volume}"));
     let attach = || {
         // runc refuses to start a container with locked flags on a read-only filesystem that it was told is writable.
