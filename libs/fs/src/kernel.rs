@@ -1,6 +1,14 @@
 //! The caches that sit above this client.
 
+use std::time::Duration;
+
 use drover_model::Ino;
+
+/// The longest that the kernel is told to keep a name or attributes. Invalidation keeps its caches right; this bounds
+/// the wait where an invalidation cannot be delivered.
+pub const KERNEL_TTL: Duration = Duration::from_secs(1);
+/// The kernel starts its clock a little after we do.
+pub const KERNEL_SLACK: Duration = Duration::from_millis(100);
 
 /// Called, from any thread, when the kernel has dropped what it was asked to.
 pub type Done = Box<dyn FnOnce() + Send>;

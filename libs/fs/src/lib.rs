@@ -1,40 +1,43 @@
 //! The POSIX client of a volume. It knows nothing of FUSE.
 //!
-//! A call runs as a transaction (`txn`) against the `cache`, under leases from the catalog. What it changes goes into
-//! the `journal` before it returns, and is shipped to the catalog later (`ship`): on `fsync`, when another node asks
-//! (`recall`), or within a second. The journal and the table of open files (`handles`) are all that a new process
-//! needs to carry on where a killed one stopped. Until it has started, a `stand_in` keeps the session alive. The
-//! changes of a session that is given up all the same are made anew in the next (`salvage`).
+//! A call runs as a transaction against the cache, under leases from the catalog. What it changes goes into the journal
+//! before it returns, and is flushed to the catalog later: on `fsync`, when another node asks, or within a second.
+//!
+//! Each of these uses only those above it.
+//!
+//! | Module | Owns |
+//! |---|---|
+//! | `blocks`, `kernel` | What the client needs from its host: the data path, and the kernel's caches. |
+//! | `local` | The journal and the open files: all that a new process needs to carry on where a killed one stopped. |
+//! | `cache` | What is known of inodes, and under which leases. |
+//! | `state` | All that one mount knows: those two, the unsent mutations, and the leases that are being given up. |
+//! | `txn` | One attempt at a call, against that state. |
+//! | `volume` | The lock around the state, and all waiting: for leases, for flushes and for the kernel. |
+//! | `ops` | The POSIX calls. |
+//! | `salvage` | Making the changes of a session that was given up anew in the next. |
+//! | `session` | Opening and closing, the connection, the timer, and standing in while the agent restarts. |
 
 mod blocks;
 mod cache;
 mod error;
-mod handles;
-mod journal;
 mod kernel;
-mod link;
+mod local;
 mod metrics;
+mod mutation;
 mod ops;
-mod outbox;
-mod outputs;
 mod ranges;
-mod recall;
-mod record;
 mod salvage;
-mod ship;
-mod stand_in;
+mod session;
 mod state;
-mod sweep;
 mod txn;
-mod unsent;
-mod upkeep;
 mod volume;
 
 pub use blocks::{Blocks, DataError, WriteHint};
 pub use cache::CacheBudget;
 pub use error::FsError;
-pub use journal::list as list_journals;
 pub use kernel::{Done, KernelCache};
+pub use local::journal::list as list_journals;
+pub use local::unsent::UnsentBlocks;
 pub use ops::attrs::{SetAttr, Stat};
 pub use ops::locks::LockRequest;
 pub use ops::namespace::{DirEntry, Entry, NewInode, RenameMode};
@@ -42,6 +45,5 @@ pub use ops::open::{Access, Existing, Opened};
 pub use ops::read::Seek;
 pub use ops::write::{Allocate, Position, Write, WriteAt};
 pub use ops::xattrs::XattrMode;
-pub use stand_in::{StandIn, boot_id};
-pub use unsent::UnsentBlocks;
+pub use session::stand_in::{StandIn, boot_id};
 pub use volume::{Caller, Options, Volume};

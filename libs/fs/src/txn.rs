@@ -8,10 +8,11 @@ use drover_proto::session::{Fetch, Key, Level, MAX_PAGE_ITEMS, Want};
 
 use crate::FsError;
 use crate::cache::Inode;
-use crate::journal::Record;
+use crate::kernel::KERNEL_SLACK;
+use crate::local::journal::Record;
 use crate::metrics::METRICS;
-use crate::recall::Afterwards;
-use crate::state::{KERNEL_SLACK, State};
+use crate::state::State;
+use crate::state::lowerings::Afterwards;
 
 /// A lookup fetches all of a directory up to this size, with its children's attributes.
 const WHOLE_DIRECTORY_ENTRIES: u32 = 256;
@@ -283,7 +284,7 @@ impl<'a> Txn<'a> {
         if let Some(link) = &mut state.link {
             link.credit_bytes -= charged_bytes;
         }
-        state.named.hold(&record.mutation);
+        state.pinned.hold(&record.mutation);
         state.outbox.push(record, len, self.now);
         state.last_change = self.now;
         if let Some(ino) = self.refresh {

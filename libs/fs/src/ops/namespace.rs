@@ -11,7 +11,8 @@ use drover_proto::session::{Fetch, Key, Level};
 use super::SET_GID;
 use super::attrs::Stat;
 use crate::cache::KernelName;
-use crate::state::{KERNEL_SLACK, State};
+use crate::kernel::KERNEL_SLACK;
+use crate::state::State;
 use crate::txn::{Step, Stop, Txn};
 use crate::{Caller, FsError, Volume};
 
@@ -164,11 +165,11 @@ impl Txn<'_> {
         Ok(ino)
     }
 
-    /// In a sweep, asks for the leases that the next removals in `dir` will need along with that on `ino`.
-    fn sweep_ahead(&mut self, dir: Ino, name: &[u8], ino: Ino) {
-        let State { cache, sweep, .. } = &mut *self.state;
+    /// While a tree is removed, asks for the leases that the next removals in `dir` will need along with that on `ino`.
+    fn prefetch_leases(&mut self, dir: Ino, name: &[u8], ino: Ino) {
+        let State { cache, lease_prefetch, .. } = &mut *self.state;
         let Some(dir) = cache.get(dir) else { return };
-        let count = sweep.removing(cache.level(Key::Inode(ino)) == Level::Exclusive, dir.attr.size, self.now);
+        let count = lease_prefetch.removing(cache.level(Key::Inode(ino)) == Level::Exclusive, dir.attr.size, self.now);
         let (hash, entries) = (cache.seed.hash(name), &dir.content.entries);
         let next = entries.range(hash..).chain(entries.range(..hash)).take(count);
         let keys = next.map(|(_, &(_, ino))| ino).filter(|ino| !ino.is_dir()).map(Key::Inode);
@@ -295,7 +296,7 @@ impl Volume {
             txn.also_want(Key::Inode(dir), Level::Exclusive);
             let ino = txn.entry(dir, name, Level::Shared)?.ok_or(FsError::NotFound)?;
             if std::mem::take(&mut first_sight) {
-                txn.sweep_ahead(dir, name, ino);
+                txn.prefetch_leases(dir, name, ino);
             }
             txn.drop_link(ino, as_dir)?;
             txn.set_entry(dir, name, Some(ino), None)?;

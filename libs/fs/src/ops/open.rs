@@ -5,9 +5,9 @@ use drover_model::{Consistency, Ino, Kind, Span};
 use drover_proto::session::{Key, Level};
 
 use super::namespace::{Entry, NewInode};
-use crate::handles::Saved;
-use crate::recall::Afterwards;
+use crate::local::handles::Saved;
 use crate::state::State;
+use crate::state::lowerings::Afterwards;
 use crate::txn::{Step, Txn};
 use crate::{Caller, FsError, Volume};
 

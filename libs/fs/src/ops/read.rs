@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use drover_model::{Extent, Ino, Span};
 use drover_proto::session::Level;
 
-use crate::handles::Reading;
+use crate::local::handles::Reading;
 use crate::txn::Txn;
 use crate::{DataError, FsError, Volume};
 

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use drover_model::{Change, ClientId, Extent, Ino, Kind, Span, limits};
 use drover_proto::session::{Key, Level};
 
+use crate::cache::outputs;
 use crate::txn::{Step, Txn};
-use crate::{Caller, DataError, FsError, Volume, WriteHint, outputs};
+use crate::{Caller, DataError, FsError, Volume, WriteHint};
 
 const RETRY: Duration = Duration::from_millis(100);
 /// Leaves room in the mutation for the hole beneath them, an attribute and the inode.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use drover_model::{Attr, Bytes, Extent, Ino, Kind};
 use drover_proto::session::Level;
 
-use super::redo::{CHANGED, Redo, Verdict, judge};
+use super::redo::{CHANGED, Redo, Staged, Verdict, catch_conflict};
 use crate::ops::write::share;
 use crate::txn::{Step, Txn};
 use crate::{Caller, DataError, FsError, Position, Write, WriteAt};
@@ -17,19 +17,6 @@ pub const DAMAGED: &str = "some of its bytes are lost";
 const CHUNK_BYTES: u64 = 1 << 20;
 const RETRY: Duration = Duration::from_millis(100);
 const DISK_WAIT: Duration = Duration::from_secs(3600);
-
-/// A file with no name, and the bytes that the session wrote to another.
-#[derive(Clone, Copy)]
-pub struct Staged {
-    pub ino: Ino,
-    pub lost_bytes: u64,
-}
-
-impl Staged {
-    pub fn is_whole(self) -> bool {
-        self.lost_bytes == 0
-    }
-}
 
 impl Redo<'_> {
     /// Makes an inode with no name.
@@ -164,7 +151,7 @@ impl Redo<'_> {
                 (false, false) => Verdict::Conflict(CHANGED),
             })
         };
-        match judge(self.call(look))? {
+        match catch_conflict(self.call(look))? {
             Verdict::Early => {}
             settled => return Ok(settled),
         }
@@ -181,13 +168,15 @@ impl Redo<'_> {
         if edited.is_err() && matches!(self.call(allowed), Ok(true)) && !matches!(edited, Err(FsError::NoSpace)) {
             return edited.map(|()| Verdict::Done);
         }
-        judge(edited.map(|()| Verdict::Done))
+        catch_conflict(edited.map(|()| Verdict::Done))
     }
 
     /// Gives a directory that was made for `ino` its extended attributes, unless it has been used since.
     pub fn finish_directory(&self, ino: Ino, made: Ino) -> Result<Verdict, FsError> {
         if ino.is_dir() && !self.net.inodes[&ino].xattrs.is_empty() {
-            judge(self.set_attributes(ino, made, |txn| self.is_marked(txn, made, ino)).map(|()| Verdict::Done))?;
+            catch_conflict(
+                self.set_attributes(ino, made, |txn| self.is_marked(txn, made, ino)).map(|()| Verdict::Done),
+            )?;
         }
         Ok(Verdict::Done)
     }

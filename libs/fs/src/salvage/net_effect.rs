@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use drover_model::{Attr, Bytes, Change, ExtentMap, Ino, Mutation};
 use rustc_hash::FxHashMap;
 
-use crate::journal::Place;
+use crate::local::journal::Place;
 use crate::ranges::RangeSet;
 
 /// Names that are stale can form a loop.
@@ -44,7 +44,7 @@ pub struct Occupants {
 }
 
 #[derive(Default)]
-pub struct Net {
+pub struct NetEffect {
     pub inodes: BTreeMap<Ino, Edit>,
     pub slots: BTreeMap<Slot, Occupants>,
     /// In the order in which each inode was first named or unnamed. A name that is replaced has no removal of its own.
@@ -75,7 +75,7 @@ fn renamings(mutation: &Mutation) -> Vec<(Slot, Occupants)> {
     entries.into_iter().zip(before).map(|((slot, after), before)| (slot, Occupants { before, after })).collect()
 }
 
-impl Net {
+impl NetEffect {
     pub fn of(places: &[Place], mutations: &[Mutation]) -> Self {
         let places = places.iter().map(|place| (place.ino, (place.dir, place.name.clone()))).collect();
         let (mut net, mut order) = (Self { places, ..Self::default() }, Vec::new());
@@ -198,7 +198,7 @@ mod tests {
 
     #[test]
     fn a_draft_that_is_renamed_into_place_only_replaces_its_target() {
-        let net = Net::of(&[], &[naming(&[("draft", Some(B))], &[]), rename("draft", "file", &[B, A])]);
+        let net = NetEffect::of(&[], &[naming(&[("draft", Some(B))], &[]), rename("draft", "file", &[B, A])]);
         assert_eq!(net.moves, [Move { ino: B, from: None, to: slot("file") }]);
         assert_eq!(Vec::from_iter(net.replaced), [(slot("file").unwrap(), A)]);
         assert!(net.inodes[&A].base == 4 && !net.inodes[&A].edited);
@@ -209,13 +209,13 @@ mod tests {
         let slowly = [rename("a", "spare", &[A]), rename("b", "a", &[B]), rename("spare", "b", &[A])];
         let expected =
             [Move { ino: A, from: slot("a"), to: slot("b") }, Move { ino: B, from: slot("b"), to: slot("a") }];
-        assert_eq!(Net::of(&[], &slowly).moves, expected);
-        assert_eq!(Net::of(&[], &[naming(&[("a", Some(B)), ("b", Some(A))], &[A, B])]).moves, expected);
+        assert_eq!(NetEffect::of(&[], &slowly).moves, expected);
+        assert_eq!(NetEffect::of(&[], &[naming(&[("a", Some(B)), ("b", Some(A))], &[A, B])]).moves, expected);
     }
 
     #[test]
     fn a_file_that_is_renamed_and_removed_loses_its_first_name() {
-        let net = Net::of(&[], &[rename("a", "b", &[A]), naming(&[("b", None)], &[A])]);
+        let net = NetEffect::of(&[], &[rename("a", "b", &[A]), naming(&[("b", None)], &[A])]);
         assert_eq!(net.moves, [Move { ino: A, from: slot("a"), to: None }]);
     }
 }

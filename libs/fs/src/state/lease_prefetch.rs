@@ -5,21 +5,21 @@
 
 use std::time::{Duration, Instant};
 
-/// A longer pause between removals ends a sweep.
+/// A longer pause between removals ends a run of them.
 const GAP: Duration = Duration::from_millis(500);
 /// How many removals must need a round trip before it counts as one.
 const AFTER_MISSES: usize = 4;
 const MAX_LEASES: usize = 256;
 
 #[derive(Default)]
-pub struct Sweep {
+pub struct LeasePrefetch {
     last: Option<Instant>,
     misses: usize,
     /// Removals that had their lease, since the last that did not.
     hits: usize,
 }
 
-impl Sweep {
+impl LeasePrefetch {
     /// Takes note of a removal from a directory of `entries`. Returns for how many entries, from this one on, to ask.
     pub fn removing(&mut self, has_lease: bool, entries: u64, now: Instant) -> usize {
         if self.last.replace(now).is_none_or(|last| now.saturating_duration_since(last) > GAP) {
@@ -44,23 +44,23 @@ mod tests {
 
     #[test]
     fn a_large_directory_is_leased_ahead_only_as_far_as_that_pays() {
-        let (mut sweep, now) = (Sweep::default(), Instant::now());
-        let in_no_order: Vec<usize> = (0..7).map(|_| sweep.removing(false, 10_000, now)).collect();
+        let (mut prefetch, now) = (LeasePrefetch::default(), Instant::now());
+        let in_no_order: Vec<usize> = (0..7).map(|_| prefetch.removing(false, 10_000, now)).collect();
         assert_eq!(in_no_order, [0, 0, 0, 0, 2, 2, 2]);
 
         let (mut leased, mut round_trips) = (0usize, 0);
         for _ in 0..10_000 {
             round_trips += usize::from(leased == 0);
-            leased = (leased + sweep.removing(leased > 0, 10_000, now)).saturating_sub(1);
+            leased = (leased + prefetch.removing(leased > 0, 10_000, now)).saturating_sub(1);
         }
         assert!(round_trips < 50, "{round_trips}");
     }
 
     #[test]
     fn a_small_directory_is_leased_whole_until_the_removals_pause() {
-        let (mut sweep, now) = (Sweep::default(), Instant::now());
-        let asked: Vec<usize> = (0..5).map(|_| sweep.removing(false, 100, now)).collect();
+        let (mut prefetch, now) = (LeasePrefetch::default(), Instant::now());
+        let asked: Vec<usize> = (0..5).map(|_| prefetch.removing(false, 100, now)).collect();
         assert_eq!(asked, [0, 0, 0, 0, MAX_LEASES]);
-        assert_eq!(sweep.removing(false, 100, now + 2 * GAP), 0);
+        assert_eq!(prefetch.removing(false, 100, now + 2 * GAP), 0);
     }
 }

@@ -15,12 +15,12 @@ use drover_proto::session::{FromCatalog, FromClient, Key, Level, MAX_LEASES_PER_
 use drover_proto::tls::{Credentials, Role};
 use parking_lot::Mutex;
 
-use crate::journal::{Record, Recovered};
-use crate::link::WELCOME_TIMEOUT;
-use crate::outbox::key_of;
-use crate::salvage::{self, GivenUp};
-use crate::state::{KERNEL_SLACK, KERNEL_TTL};
-use crate::{handles, unsent};
+use super::link::WELCOME_TIMEOUT;
+use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
+use crate::local::given_up::GivenUp;
+use crate::local::journal::{self, Record, Recovered};
+use crate::local::{handles, unsent};
+use crate::mutation::{blocks_of, key_of};
 
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -58,7 +58,7 @@ impl StandIn {
             }
         };
         std::thread::scope(|scope| {
-            for (volume, dir) in crate::journal::list(&self.mounts).unwrap_or_default() {
+            for (volume, dir) in journal::list(&self.mounts).unwrap_or_default() {
                 let thread = std::thread::Builder::new().name("stand-in".into());
                 if let Err(error) = thread.spawn_scoped(scope, move || keep(volume, dir)) {
                     tracing::warn!(%volume, %error, "cannot stand in for the agent");
@@ -85,9 +85,8 @@ impl StandIn {
             let unsent: Vec<Record> = records.filter(|record| record.mutation.sequence > applied).collect();
             (unsent, GivenUp::read_all(dir, Some(&boot))?)
         };
-        let copied =
-            unsent.iter().filter(|record| !record.wrote).flat_map(|record| unsent::blocks_of(&record.mutation));
-        sender.send(&salvage::keep(copied.chain(given_up.iter().flat_map(|saved| saved.blocks()))))?;
+        let copied = unsent.iter().filter(|record| !record.wrote).flat_map(|record| blocks_of(&record.mutation));
+        sender.send(&unsent::keep(copied.chain(given_up.iter().flat_map(|saved| saved.blocks()))))?;
         drop(given_up);
         let has_changes = reclaim(&sender, unsent, &handles::open_files(dir, mount())?)?;
 

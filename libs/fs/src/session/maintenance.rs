@@ -1,4 +1,4 @@
-//! Chores on a timer: sealing blocks, sharing idle leases, keeping the cache within its budget.
+//! Work on a timer: sealing blocks, sharing idle leases, and evicting to keep the cache within its budget.
 
 use std::time::{Duration, Instant};
 
@@ -6,8 +6,8 @@ use drover_model::{Change, Ino, limits};
 use drover_proto::session::{Key, Level};
 use parking_lot::MutexGuard;
 
-use crate::recall::Afterwards;
 use crate::state::State;
+use crate::state::lowerings::Afterwards;
 use crate::txn::Txn;
 use crate::volume::{Locked, Volume};
 
@@ -21,7 +21,7 @@ const CREDIT_IDLE: Duration = Duration::from_secs(5);
 const OPEN_FILE_WEIGHT: usize = 64 << 10;
 
 impl Volume {
-    pub(crate) fn keep_up(&self) {
+    pub(super) fn run_maintenance(&self) {
         let mut state = self.state.lock();
         let mut next_tick = Instant::now();
         while state.stopped.is_none() {
@@ -42,7 +42,7 @@ impl Volume {
             }
             evict(&mut state, now);
             if !self.advance_lowerings(&mut state) {
-                self.upkeep_wanted.wait_until(&mut state, next_tick);
+                self.maintenance_wanted.wait_until(&mut state, next_tick);
             }
         }
     }

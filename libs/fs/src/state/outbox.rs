@@ -8,7 +8,8 @@ use drover_model::{BlockId, Change, Span};
 use drover_proto::session::Key;
 use rustc_hash::FxHashSet;
 
-use crate::journal::{Record, SEGMENT_BYTES};
+use crate::local::journal::{Record, SEGMENT_BYTES};
+use crate::mutation::key_of;
 
 /// How long a change waits for others to share its sync.
 const LINGER: Duration = Duration::from_millis(500);
@@ -54,20 +55,6 @@ pub fn lengths_to_sync(batch: &[Arc<Pending>]) -> Vec<(BlockId, u32)> {
         *len = span.end().max(*len);
     }
     lengths.into_iter().collect()
-}
-
-/// The lease under which a change is made.
-pub fn key_of(change: &Change) -> Option<Key> {
-    match *change {
-        Change::Create { ino, .. }
-        | Change::SetAttr { ino, .. }
-        | Change::SetEntry { dir: ino, .. }
-        | Change::SetXattr { ino, .. }
-        | Change::Map { ino, .. }
-        | Change::Unmap { ino, .. } => Some(Key::Inode(ino)),
-        Change::Lock { ino, .. } | Change::Unlock { ino, .. } => Some(Key::Locks(ino)),
-        Change::Seal { .. } => None,
-    }
 }
 
 /// Sequence numbers obey `applied <= sent <= last`.

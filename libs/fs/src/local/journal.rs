@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use drover_model::{Bytes, ClientId, Ino, Mutation, VolumeId};
 use serde::{Deserialize, Serialize};
 
-use crate::record;
+use super::record;
 
 /// Of the `session` file, and of every other file in its directory.
 const FORMAT: u32 = 1;

@@ -3,6 +3,8 @@
 //! An inode's content stays after its lease is gone, and is used again if the next grant shows the same version, or
 //! says what compaction has changed since.
 
+pub mod outputs;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,9 +14,9 @@ use drover_model::{Attr, Bytes, Change, ExtentMap, Ino, Kind, LockTable, NameHas
 use drover_proto::session::{EntryPage, ExtentPage, Grant, InodeGrant, Key, Level};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::journal::Place;
+use crate::local::journal::Place;
 use crate::metrics::METRICS;
-use crate::outbox::key_of;
+use crate::mutation::key_of;
 use crate::ranges::RangeSet;
 
 // What things cost in memory, with the slack of the maps that hold them.
@@ -164,7 +166,7 @@ pub struct Cache {
     /// The inodes with an exclusive lease of any kind.
     exclusive: FxHashSet<Ino>,
     pub seed: NameSeed,
-    /// In ticks of `upkeep`.
+    /// In ticks of `session::maintenance`.
     pub clock: u32,
     last_content_id: u64,
     weight: usize,

@@ -1,5 +1,11 @@
 //! All that one mount knows, under one lock.
 
+pub mod lease_prefetch;
+mod leases;
+pub mod lowerings;
+pub mod outbox;
+pub mod salvage;
+
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,24 +13,18 @@ use std::time::{Duration, Instant};
 
 use drover_model::{BlockId, ClientId, Ino};
 use drover_proto::duplex::Sender;
-use drover_proto::session::Answer;
+use drover_proto::session::{Answer, FromClient};
 use parking_lot::Condvar;
 use rustc_hash::FxHashMap;
 
+use self::lease_prefetch::LeasePrefetch;
+use self::lowerings::Lowerings;
+use self::outbox::Outbox;
+use self::salvage::Salvage;
 use crate::cache::Cache;
-use crate::handles::Handles;
-use crate::journal::{Journal, Session};
-use crate::outbox::Outbox;
-use crate::recall::Lowerings;
-use crate::salvage::Salvage;
-use crate::sweep::Sweep;
-use crate::unsent::Named;
-
-/// The longest that the kernel is told to keep a name or attributes. Invalidation keeps its caches right; this bounds
-/// the wait where an invalidation cannot be delivered.
-pub const KERNEL_TTL: Duration = Duration::from_secs(1);
-/// The kernel starts its clock a little after we do.
-pub const KERNEL_SLACK: Duration = Duration::from_millis(100);
+use crate::local::handles::Handles;
+use crate::local::journal::{Journal, Session};
+use crate::local::unsent::{self, PinnedBlocks};
 
 /// One connection to the catalog.
 pub struct Link {
@@ -66,7 +66,7 @@ pub struct State {
     pub cache: Cache,
     pub journal: Journal,
     pub outbox: Outbox,
-    pub named: Arc<Named>,
+    pub pinned: Arc<PinnedBlocks>,
     pub salvage: Salvage,
     pub handles: Handles,
     pub session: Option<Session>,
@@ -74,7 +74,7 @@ pub struct State {
     /// Why every call fails from now on.
     pub stopped: Option<String>,
     /// The session cannot go on, as bytes that it wrote are lost.
-    pub forfeit: bool,
+    pub must_end_session: bool,
     pub waiters: FxHashMap<u64, Waiter>,
     /// The last number given to a connection, a request, a write or an invalidation.
     pub last_ticket: u64,
@@ -98,7 +98,7 @@ pub struct State {
     pub interrupted: VecDeque<u64>,
     pub all_interrupted: bool,
     pub lock_waiters: usize,
-    pub sweep: Sweep,
+    pub lease_prefetch: LeasePrefetch,
     pub last_change: Instant,
 }
 
@@ -128,5 +128,15 @@ impl State {
             inode.kernel_name = None;
             self.orphans.push_back((inode.dirty, ino));
         }
+    }
+
+    /// For a catalog that understands it.
+    pub fn keep_message(&self) -> Option<(Sender, FromClient)> {
+        let link = self.link.as_ref().filter(|link| link.revision > 0)?;
+        Some((link.sender.clone(), unsent::keep(self.salvage.waiting.iter().flat_map(|saved| saved.blocks()))))
+    }
+
+    pub fn keep_blocks_of_waiting(&self) {
+        self.pinned.keep_only(self.salvage.waiting.iter().flat_map(|saved| saved.blocks()));
     }
 }

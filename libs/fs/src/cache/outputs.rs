@@ -3,7 +3,7 @@
 use drover_model::{Ino, NameHash};
 use drover_proto::control::Output;
 
-use crate::cache::Cache;
+use super::Cache;
 
 /// Names that are stale can form a loop.
 const MAX_DEPTH: usize = 256;

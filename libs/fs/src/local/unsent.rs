@@ -3,33 +3,34 @@
 //! Once a session is given up, the catalog takes those blocks for garbage. The copies on this node are then all that
 //! its changes can be made anew from, so the node must not delete them.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use drover_model::{BlockId, Change, Mutation, VolumeId};
+use drover_model::{BlockId, Mutation, VolumeId};
+use drover_proto::session::{FromClient, MAX_KEPT_BLOCKS};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::journal::Recovered;
-use crate::salvage::GivenUp;
+use super::given_up::GivenUp;
+use super::journal::{self, Recovered};
+use crate::mutation::blocks_of;
 
-pub fn blocks_of(mutation: &Mutation) -> impl Iterator<Item = BlockId> + '_ {
-    mutation.changes.iter().filter_map(|change| match change {
-        Change::Map { extent, .. } => Some(extent.span.block),
-        _ => None,
-    })
+/// Has the catalog keep these blocks and no others. A copied file may be all that is left of one that was overwritten.
+pub fn keep(blocks: impl Iterator<Item = BlockId>) -> FromClient {
+    FromClient::Keep(BTreeSet::from_iter(blocks).into_iter().take(MAX_KEPT_BLOCKS).collect())
 }
 
 /// Those of one volume.
 #[derive(Default)]
-pub struct Named {
+pub struct PinnedBlocks {
     /// Each with the last mutation of this session that names it.
     current: Mutex<FxHashMap<BlockId, u64>>,
     /// Those of sessions that were given up.
     earlier: Mutex<FxHashSet<BlockId>>,
 }
 
-impl Named {
+impl PinnedBlocks {
     pub fn of(journal: &Recovered, given_up: &[Arc<GivenUp>]) -> Arc<Self> {
         let this = Self::default();
         journal.records().for_each(|record| this.hold(&record.mutation));
@@ -53,30 +54,31 @@ impl Named {
 
 /// Those of all volumes on a node.
 #[derive(Clone, Default)]
-pub struct UnsentBlocks(Arc<Mutex<FxHashMap<VolumeId, Arc<Named>>>>);
+pub struct UnsentBlocks(Arc<Mutex<FxHashMap<VolumeId, Arc<PinnedBlocks>>>>);
 
 impl UnsentBlocks {
     /// Starts with what an earlier process left in `mounts`, which has a directory for each volume.
     pub fn find(mounts: &Path) -> Self {
         let this = Self::default();
-        for (volume, dir) in crate::journal::list(mounts).unwrap_or_default() {
+        for (volume, dir) in journal::list(mounts).unwrap_or_default() {
             // Opening the volume reports what cannot be read.
             let journal = Recovered::read(&dir, None).unwrap_or_default();
-            this.follow(volume, Some(Named::of(&journal, &GivenUp::read_all(&dir, None).unwrap_or_default())));
+            this.follow(volume, Some(PinnedBlocks::of(&journal, &GivenUp::read_all(&dir, None).unwrap_or_default())));
         }
         this
     }
 
     pub fn contains(&self, block: BlockId) -> bool {
         // A block moves from the first set to the second, and is in both on its way.
-        let has =
-            |named: &Arc<Named>| named.current.lock().contains_key(&block) || named.earlier.lock().contains(&block);
+        let has = |pinned: &Arc<PinnedBlocks>| {
+            pinned.current.lock().contains_key(&block) || pinned.earlier.lock().contains(&block)
+        };
         self.0.lock().values().any(has)
     }
 
-    pub(crate) fn follow(&self, volume: VolumeId, named: Option<Arc<Named>>) {
-        match named {
-            Some(named) => self.0.lock().insert(volume, named),
+    pub(crate) fn follow(&self, volume: VolumeId, pinned: Option<Arc<PinnedBlocks>>) {
+        match pinned {
+            Some(pinned) => self.0.lock().insert(volume, pinned),
             None => self.0.lock().remove(&volume),
         };
     }

@@ -11,7 +11,8 @@ use drover_proto::session::OpenFiles;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
-use crate::{FsError, record};
+use super::record;
+use crate::FsError;
 
 const FILE: &str = "handles";
 /// Divides a page, so a process that is killed never leaves half a slot.

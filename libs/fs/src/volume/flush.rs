@@ -7,8 +7,8 @@ use drover_proto::duplex::Sender;
 use drover_proto::session::{Batch, BlockCommit, FromClient};
 use parking_lot::MutexGuard;
 
-use crate::outbox::{Pending, lengths_to_sync};
-use crate::volume::{Locked, Volume};
+use super::{Locked, Volume};
+use crate::state::outbox::{Pending, lengths_to_sync};
 use crate::{DataError, FsError};
 
 /// On the wire a mutation is a few times its size in the journal. This keeps a batch well within a frame.
@@ -19,8 +19,8 @@ const POLL: Duration = Duration::from_millis(250);
 const SETTLE_RELEASES: Duration = Duration::from_millis(100);
 
 impl Volume {
-    /// The thread that ships what nobody is waiting for in an `fsync`.
-    pub(crate) fn keep_shipping(&self) {
+    /// The thread that flushes what nobody is waiting for in an `fsync`.
+    pub(crate) fn run_flusher(&self) {
         let mut state = self.state.lock();
         let mut failing = false;
         while state.stopped.is_none() {
@@ -32,7 +32,7 @@ impl Volume {
                 }
                 self.return_space(&mut state, id);
             } else if state.link.as_ref().is_some_and(|link| link.ready) && state.outbox.is_due(Instant::now()) {
-                let outcome = self.ship(&mut state, u64::MAX, self.deadline());
+                let outcome = self.flush_batch(&mut state, u64::MAX, self.deadline());
                 match (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
                     (Err(error), false) => tracing::warn!(%error, "changes cannot be made durable yet"),
                     (Ok(()), true) => tracing::info!("changes are being made durable again"),
@@ -42,7 +42,7 @@ impl Volume {
                     MutexGuard::unlocked(&mut state, || std::thread::sleep(RETRY));
                 }
             } else {
-                self.ship_wanted.wait_for(&mut state, POLL);
+                self.flush_wanted.wait_for(&mut state, POLL);
             }
         }
     }
@@ -56,8 +56,8 @@ impl Volume {
     }
 
     /// Syncs and sends the next batch, unless another thread has got as far as `sequence` meanwhile.
-    fn ship(&self, state: &mut Locked<'_>, sequence: u64, deadline: Instant) -> Result<(), FsError> {
-        let turn = MutexGuard::unlocked(state, || self.shipping.try_lock_until(deadline));
+    fn flush_batch(&self, state: &mut Locked<'_>, sequence: u64, deadline: Instant) -> Result<(), FsError> {
+        let turn = MutexGuard::unlocked(state, || self.flushing.try_lock_until(deadline));
         let _turn = turn.ok_or(FsError::TimedOut("earlier changes to become durable"))?;
         let Some(link) = state.link.as_ref().filter(|link| link.ready && state.outbox.sent() < sequence) else {
             return Ok(());
@@ -77,7 +77,7 @@ impl Volume {
             Ok(()) => state.outbox.mark_sent(last),
             Err(DataError::Lost(cause)) => {
                 tracing::error!(%cause, "bytes that were written and not yet synced are gone");
-                state.forfeit = true;
+                state.must_end_session = true;
                 sender.close();
             }
             Err(DataError::Full(_) | DataError::Crowded(_) | DataError::Unavailable(_)) => {}
@@ -85,13 +85,13 @@ impl Volume {
         Ok(outcome?)
     }
 
-    /// Waits until the mutation `sequence` is durable. The caller's own thread ships it, which spares a hand-over.
+    /// Waits until the mutation `sequence` is durable. The caller's own thread flushes it, which spares a hand-over.
     pub(crate) fn make_durable(&self, state: &mut Locked<'_>, sequence: u64, deadline: Instant) -> Result<(), FsError> {
         let client = state.client();
         while state.client() == client && state.outbox.applied() < sequence {
             if state.outbox.sent() >= sequence || !state.is_serving(Instant::now()) {
                 self.wait(state, deadline, "the catalog")?;
-            } else if let Err(error) = self.ship(state, sequence, deadline) {
+            } else if let Err(error) = self.flush_batch(state, sequence, deadline) {
                 if Instant::now() + RETRY >= deadline {
                     return Err(error);
                 }

@@ -17,11 +17,12 @@ use drover_proto::tls::Role;
 use parking_lot::MutexGuard;
 use rustc_hash::FxHashSet;
 
-use crate::journal::Session;
+use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
+use crate::local::journal::Session;
 use crate::metrics::METRICS;
-use crate::outbox::Outbox;
-use crate::recall::Lowerings;
-use crate::state::{KERNEL_SLACK, KERNEL_TTL, Link, Reply, State};
+use crate::state::lowerings::Lowerings;
+use crate::state::outbox::Outbox;
+use crate::state::{Link, Reply, State};
 use crate::volume::{Locked, Volume};
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
@@ -56,13 +57,13 @@ fn ended(why: impl Into<String>) -> io::Error {
 
 impl Volume {
     /// The thread that keeps the session connected.
-    pub(crate) fn keep_linked(&self) {
+    pub(super) fn run_link(&self) {
         let (mut retry, mut reported) = (FIRST_RETRY, false);
         // Until blocks are abandoned, some may be open that this process knows nothing about.
-        let mut strays = true;
+        let mut unknown_blocks = true;
         let mut state = self.state.lock();
         while state.stopped.is_none() {
-            let Err(error) = self.connect_and_serve(&mut state, &mut strays);
+            let Err(error) = self.connect_and_serve(&mut state, &mut unknown_blocks);
             if self.disconnect(&mut state) {
                 (retry, reported) = (FIRST_RETRY, false);
             }
@@ -76,13 +77,17 @@ impl Volume {
         }
     }
 
-    fn connect_and_serve(&self, state: &mut Locked<'_>, strays: &mut bool) -> io::Result<std::convert::Infallible> {
+    fn connect_and_serve(
+        &self,
+        state: &mut Locked<'_>,
+        unknown_blocks: &mut bool,
+    ) -> io::Result<std::convert::Infallible> {
         if !(self.options.is_admitted)() {
             return Err(ended("the operator has not admitted this node"));
         }
         // Saying `Ready` gives leases up, so what the kernel cached under them must have timed out by then.
         let kernel_until = state.kernel_until;
-        let resume = state.session.as_ref().filter(|_| !state.forfeit).map(|session| session.client);
+        let resume = state.session.as_ref().filter(|_| !state.must_end_session).map(|session| session.client);
         let hello = Hello { volume: self.options.volume, node: self.options.node.clone(), resume };
         let (sender, receiver, began, first) = MutexGuard::unlocked(state, || {
             std::thread::sleep(kernel_until.saturating_duration_since(Instant::now()));
@@ -105,9 +110,9 @@ impl Volume {
         }
         if resume != Some(welcome.client) {
             self.begin_session(state, &welcome)?;
-            *strays = false;
+            *unknown_blocks = false;
         } else if !state.outbox.continues(welcome.applied) {
-            state.forfeit = true;
+            state.must_end_session = true;
             return Err(ended("the catalog and this node's journal disagree on what was applied"));
         }
 
@@ -131,7 +136,7 @@ impl Volume {
         });
         self.handle(state, FromCatalog::Applied(welcome.applied))?;
         let phase = Phase::Replaying(self.reclaim(state, &sender)?);
-        self.serve(state, Connection { sender, receiver, phase, began, trust }, strays)
+        self.serve(state, Connection { sender, receiver, phase, began, trust }, unknown_blocks)
     }
 
     /// Takes up a new session, and saves what the last one had not made durable.
@@ -149,8 +154,8 @@ impl Volume {
         }
         let session = Session { client: welcome.client, boot: self.options.boot.clone(), mount: self.options.mount };
         state.journal.begin(&session)?;
-        state.named.release(u64::MAX);
-        (state.session, state.forfeit, state.outbox) = (Some(session), false, Outbox::default());
+        state.pinned.release(u64::MAX);
+        (state.session, state.must_end_session, state.outbox) = (Some(session), false, Outbox::default());
         (state.inode_serials, state.block_ids) = (0..0, 0..0);
         state.orphans.clear();
         // Versions that this client counted up may be counted again by another.
@@ -193,7 +198,7 @@ impl Volume {
         if let Some(link) = &mut state.link {
             link.ready = true;
         }
-        self.ship_wanted.notify_one();
+        self.flush_wanted.notify_one();
         Ok(to_release.into_iter().collect())
     }
 
@@ -201,12 +206,12 @@ impl Volume {
         &self,
         state: &mut Locked<'_>,
         mut connection: Connection,
-        strays: &mut bool,
+        unknown_blocks: &mut bool,
     ) -> io::Result<std::convert::Infallible> {
         let ping_interval = KERNEL_TTL.min(connection.trust / 4);
         let mut next_ping = Instant::now();
         loop {
-            self.recover(state, &mut connection, *strays)?;
+            self.recover(state, &mut connection, *unknown_blocks)?;
             let now = Instant::now();
             if state.link.as_ref().is_none_or(|link| now >= link.valid_until) {
                 return Err(ended("the catalog stopped answering"));
@@ -231,7 +236,7 @@ impl Volume {
                 }
                 Some(FromCatalog::Answer { id: RECOVERY_QUERY, answer: Answer::Done }) => {
                     self.abandon_blocks(state);
-                    (*strays, *phase) = (false, Phase::Serving);
+                    (*unknown_blocks, *phase) = (false, Phase::Serving);
                     self.start_serving(state)?;
                 }
                 Some(FromCatalog::Answer { id: RECOVERY_QUERY, answer }) => return Err(ended(format!("{answer:?}"))),
@@ -242,14 +247,14 @@ impl Volume {
     }
 
     /// Moves on from the replay, once it is applied.
-    fn recover(&self, state: &mut Locked<'_>, connection: &mut Connection, strays: bool) -> io::Result<()> {
+    fn recover(&self, state: &mut Locked<'_>, connection: &mut Connection, unknown_blocks: bool) -> io::Result<()> {
         let Phase::Replaying(keys) = &connection.phase else { return Ok(()) };
         if state.outbox.len() > 0 {
             return Ok(());
         }
         if state.session.as_ref().is_some_and(|session| session.mount != self.options.mount) {
             // The journal was all that an earlier mount had to hand on. Its locks end with its session.
-            state.forfeit = true;
+            state.must_end_session = true;
             return Err(ended("ending the session of an earlier mount"));
         }
         let kept = state.give_up(&keys.iter().map(|&key| (key, Level::Held)).collect::<Vec<_>>());
@@ -257,9 +262,13 @@ impl Volume {
         MutexGuard::unlocked(state, || {
             let release = |keep: &[_]| sender.send(&FromClient::Release { seen: 0, keep: keep.to_vec() });
             kept.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(release)?;
-            if strays { sender.send(&FromClient::Query { id: RECOVERY_QUERY, query: Query::Abandon }) } else { Ok(()) }
+            if unknown_blocks {
+                sender.send(&FromClient::Query { id: RECOVERY_QUERY, query: Query::Abandon })
+            } else {
+                Ok(())
+            }
         })?;
-        if strays {
+        if unknown_blocks {
             connection.phase = Phase::Abandoning;
         } else {
             connection.phase = Phase::Serving;
@@ -278,7 +287,7 @@ impl Volume {
             link.serving = true;
         }
         self.progress.notify_all();
-        self.ship_wanted.notify_one();
+        self.flush_wanted.notify_one();
         Ok(())
     }
 
@@ -290,11 +299,11 @@ impl Volume {
                 if let Some(link) = &mut state.link {
                     link.space_recalled = true;
                 }
-                self.ship_wanted.notify_one();
+                self.flush_wanted.notify_one();
             }
             FromCatalog::Applied(sequence) => {
                 let sealed = state.outbox.mark_applied(sequence);
-                state.named.release(sequence);
+                state.pinned.release(sequence);
                 if let Err(error) = state.journal.mark_applied(state.client(), sequence) {
                     tracing::debug!(%error, "cannot note what the catalog has applied");
                 }
