@@ -5,25 +5,21 @@
 use std::io::{self, Read, Write};
 use std::time::{Duration, SystemTime};
 
-use drover_model::{BlockId, ClusterId, Timestamp, VolumeId};
+use drover_model::{ClusterId, Timestamp, VolumeId};
 use drover_proto::backup::name_after;
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::blocking;
 use crate::commit::Cleanup;
-use crate::db::{Db, Record, image};
+use crate::db::{Db, Kept, Record, SUPERSEDED, image};
+use crate::format::FORMAT;
 use crate::live::Live;
-use crate::store::FORMAT;
 use crate::{Catalog, Error};
 
-/// The setting behind [`Catalog::superseded`].
-pub(crate) const SUPERSEDED: &str = "superseded";
 const MAGIC: [u8; 8] = *b"DROVERCB";
 const CHUNK_BYTES: usize = 1 << 20;
 /// The setting with the last name that was given to a backup.
 const LAST_NAME: &str = "backups/last";
-/// The setting with the [`Kept`] blocks.
-pub(crate) const KEPT: &str = "backups/kept";
 /// How long a restore waits for nodes to send what they hold.
 const STILL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -50,45 +46,6 @@ pub struct BackupState {
     pub last: Option<Timestamp>,
     /// The bytes of replaced blocks that the next backup frees.
     pub retained_bytes: u64,
-}
-
-/// The blocks that the catalogs which restores replaced point into. None is freed, whatever this one makes of it.
-#[derive(Default)]
-pub(crate) struct Kept {
-    /// Of the last backup that a restore saved. Empty if there is none.
-    pub name: String,
-    /// In order.
-    pub blocks: Vec<BlockId>,
-}
-
-impl Kept {
-    pub fn of(db: &Db) -> Self {
-        let stored = db.settings.get(KEPT).and_then(|bytes| postcard::from_bytes::<(String, Vec<u64>)>(bytes).ok());
-        let ((name, gaps), mut id) = (stored.unwrap_or_default(), 0u64);
-        let next = |gap| {
-            id = id.saturating_add(gap);
-            BlockId(id)
-        };
-        Self { name, blocks: gaps.into_iter().map(next).collect() }
-    }
-
-    pub fn contains(&self, id: BlockId) -> bool {
-        self.blocks.binary_search(&id).is_ok()
-    }
-
-    /// Has `db` keep these too. Ids are stored as the gaps between them, which mostly take a byte.
-    fn add_to(mut self, db: &mut Db) -> Result<(), Error> {
-        let known = Self::of(db);
-        self.blocks.extend(known.blocks);
-        self.blocks.sort_unstable();
-        self.blocks.dedup();
-        let (name, mut last) = (self.name.max(known.name), 0);
-        if !name.is_empty() {
-            let gaps: Vec<u64> = self.blocks.iter().map(|id| id.0 - std::mem::replace(&mut last, id.0)).collect();
-            db.settings.insert(KEPT.into(), postcard::to_stdvec(&(name, gaps)).map_err(unusable)?.into());
-        }
-        Ok(())
-    }
 }
 
 fn last_name(db: &Db) -> String {
@@ -153,7 +110,7 @@ impl Backup {
     /// Has the catalog that this is restored as keep the blocks of the one that it replaces, which was saved as `name`.
     pub fn keep_blocks_of(&mut self, name: &str, saved: &Self) -> Result<(), Error> {
         let blocks = saved.db.blocks.keys_where(|id, _| !saved.db.is_dead(id));
-        Kept { name: name.into(), blocks }.add_to(&mut self.db)
+        Kept { name: name.into(), blocks }.add_to(&mut self.db).map_err(unusable)
     }
 
     /// It blocks.
@@ -279,7 +236,7 @@ impl Catalog {
         let Backup { info, mut db, .. } = backup;
         db.backed_up = Some(info.made);
         let (name, kept) = self.shared.read(|live| (last_name(&live.db), Kept::of(&live.db)));
-        kept.add_to(&mut db)?;
+        kept.add_to(&mut db).map_err(unusable)?;
         db.settings.insert(LAST_NAME.into(), name.max(last_name(&db)).as_bytes().into());
         let db = blocking(move || db.prepare_restored().map(|()| db)).await??;
         self.shared.replace(db).await

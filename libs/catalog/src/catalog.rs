@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use drover_model::{BlockId, ClusterId, NameSeed, Timestamp, VolumeId};
-use drover_proto::admin::{CreateVolume, UpdateVolume};
+use drover_proto::admin::{CreateVolume, Hazard, UpdateVolume};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::commit::{Driver, Shared};
-use crate::db::{Fate, Record, VolumeSpec};
+use crate::db::{Record, Status, VolumeSpec};
 use crate::engine::Engine;
 use crate::live::Live;
 use crate::{BlockChanges, BlockCursor, BlockInfo, Config, Error, Tree, VolumeInfo, serve};
@@ -22,6 +22,8 @@ const VOLUMES_PER_TURN: usize = 2048;
 /// How long a snapshot waits for clients to send what they hold, beyond their patience.
 const FREEZE_TIMEOUT: Duration = Duration::from_secs(25);
 const SCHEDULED_FREEZE_TIMEOUT: Duration = Duration::from_secs(15);
+/// How long a flush, such as that before a look at the trash, waits for nodes to send what they hold.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Cheap to clone. Methods that are not `async` only read memory. Those that are return once their change is durable.
 #[derive(Clone)]
@@ -125,6 +127,24 @@ impl Catalog {
         self.shared.change(|live| find(live).map_or(Ok(()), |(id, for_good)| live.delete_volume(id, for_good))).await
     }
 
+    /// Has nodes send what they hold of a volume. One that is away does not keep its users from the rest.
+    pub(crate) async fn flushed(&self, name: &str) -> Result<VolumeId, Error> {
+        let id = self.shared.read(|live| live.db.volume_named(name)).ok_or_else(|| no_volume(name))?;
+        self.flush(id).await.map(|()| id)
+    }
+
+    pub(crate) async fn flush(&self, id: VolumeId) -> Result<(), Error> {
+        match self.shared.freeze(id, FLUSH_TIMEOUT).await {
+            Ok(_) | Err(Error::Busy(_)) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The agents that changes or locks wait for, and the changes that wait for a person.
+    pub fn hazards(&self) -> Vec<Hazard> {
+        self.shared.read(Live::hazards)
+    }
+
     pub fn volume(&self, name: &str) -> Option<VolumeInfo> {
         self.shared.read(|live| live.volume_info(live.db.volume_named(name)?))
     }
@@ -159,7 +179,7 @@ impl Catalog {
     /// Up to `limit` volumes, or snapshots, from the id `first` on.
     pub fn volumes_from(&self, first: VolumeId, snapshots: bool, limit: usize) -> Vec<VolumeInfo> {
         self.shared.read(|live| {
-            let named = live.db.volumes.range(first..).filter(|(_, volume)| volume.standing.fate == Fate::Named);
+            let named = live.db.volumes.range(first..).filter(|(_, volume)| volume.standing.status == Status::Named);
             let wanted = named.filter(|(_, volume)| volume.spec.snapshot == snapshots);
             wanted.take(limit).filter_map(|(&id, _)| live.volume_info(id)).collect()
         })
@@ -171,7 +191,11 @@ impl Catalog {
         let next = |live: &Live, last: Option<&VolumeInfo>| {
             let later =
                 live.db.volumes.range((last.map_or(Bound::Unbounded, |it| Bound::Excluded(it.id)), Bound::Unbounded));
-            later.filter(|(_, it)| it.standing.fate != Fate::Bin).map(|(&id, _)| id).take(VOLUMES_PER_TURN).collect()
+            later
+                .filter(|(_, it)| it.standing.status != Status::Bin)
+                .map(|(&id, _)| id)
+                .take(VOLUMES_PER_TURN)
+                .collect()
         };
         (version.replace(self.shared.read(|live| live.volumes_version)) != *version).then(|| self.in_turns(next))
     }

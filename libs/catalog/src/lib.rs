@@ -4,14 +4,17 @@
 //! then an image of the whole state replaces the log. Nothing is acknowledged, or acted on outside, before its record
 //! is durable.
 //!
+//! Each of these uses only those above it.
+//!
 //! | Module | Owns |
 //! |---|---|
 //! | `db` | The stored state, and how a record changes it. No I/O, no clock. |
 //! | `lease` | Who may cache or change what. A pure state machine. |
-//! | `live` | Sessions, silence, reserved space and collection, over `db` and `lease`. Time is passed in. |
-//! | `trash` | Listing what was deleted, and bringing it back. |
+//! | `engine` | Durable keys, in redb or etcd. |
 //! | `store` | The log and the images, as keys of an engine. |
-//! | `catalog`, `serve`, `commit` | The tasks and threads that drive them. |
+//! | `live` | Sessions, silence, reserved space and collection, over `db` and `lease`. Time is passed in. |
+//! | `commit`, `serve`, `catalog` | The threads and tasks that drive them, and the handle on it all. |
+//! | `access`, `backup`, `compact`, `trash` | The jobs that the operator does through that handle. |
 
 mod access;
 mod backup;
@@ -20,6 +23,8 @@ mod commit;
 mod compact;
 mod db;
 pub mod engine;
+mod error;
+mod format;
 mod lease;
 mod live;
 mod metrics;
@@ -27,14 +32,14 @@ mod paged;
 mod serve;
 mod store;
 mod trash;
-mod tree;
 mod types;
 
 pub use crate::access::FsGroup;
 pub use backup::*;
 pub use catalog::Catalog;
 pub use compact::*;
+pub use db::{Tree, TreeFile};
 pub use engine::Engine;
+pub use error::Error;
 pub use trash::{DeletedVolume, ScheduledSnapshot};
-pub use tree::{Tree, TreeFile};
-pub use types::{BlockChanges, BlockCursor, BlockInfo, Config, Error, VolumeInfo};
+pub use types::{BlockChanges, BlockCursor, BlockInfo, Config, VolumeInfo};

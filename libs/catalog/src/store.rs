@@ -18,10 +18,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::db::{Db, Record, image, secret};
-use crate::engine::{Engine, EngineError, WriteBatch};
+use crate::engine::{Engine, WriteBatch};
+use crate::format::{FORMAT, Pairs, check_format};
 
-/// Each earlier one is a part of this one, and is read as it is.
-pub const FORMAT: u32 = 2;
 /// The most that one record takes.
 pub const MAX_RECORD_BYTES: usize = 1088 << 10;
 /// A little under a power of two, so that with its key it fills one of redb's pages.
@@ -30,8 +29,6 @@ const CHUNK_BYTES: usize = (256 << 10) - 256;
 const KEY_OVERHEAD_BYTES: u64 = 128;
 const KEYS_PER_SCAN: u64 = 128;
 const KEYS_PER_DELETE: usize = 2048;
-
-type Pairs = Vec<(String, Vec<u8>)>;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Head {
@@ -82,17 +79,6 @@ fn body<'a>(key: &str, value: &'a [u8]) -> Result<&'a [u8], Error> {
 /// What a log entry counts toward the next image.
 pub fn entry_weight(records: &[u8]) -> u64 {
     records.len() as u64 + KEY_OVERHEAD_BYTES
-}
-
-/// The format of the engine's catalog, if it holds one. It fails for one that this release cannot read.
-pub fn check_format(first: impl FnOnce(Range<&str>) -> Result<Pairs, EngineError>) -> Result<Option<u32>, Error> {
-    let keys = only("format");
-    let Some((_, value)) = first(&keys.start..&keys.end)?.pop() else { return Ok(None) };
-    match str::from_utf8(&value).ok().and_then(|text| text.parse().ok()) {
-        Some(found @ 1..=FORMAT) => Ok(Some(found)),
-        Some(found) if found > FORMAT => Err(Error::NewerFormat { found, known: FORMAT }),
-        _ => Err(Error::Damaged("its format number is unreadable".into())),
-    }
 }
 
 /// Applies the records of one log entry.

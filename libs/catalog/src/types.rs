@@ -4,9 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drover_model::{BlockId, ClaimRef, NodeId, VolumeId};
-use drover_proto::rpc::{CallError, ErrorCode};
-
-use crate::engine::EngineError;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -37,45 +34,6 @@ impl Default for Config {
             compaction_quiet: Duration::from_secs(10),
             min_log_bytes: 8 << 20,
         }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    #[error("{0}")]
-    Invalid(String),
-    #[error("{0}")]
-    NotFound(String),
-    #[error("{0}")]
-    AlreadyExists(String),
-    #[error("{0}")]
-    Precondition(String),
-    /// The same call may work later.
-    #[error("{0}")]
-    Busy(String),
-    #[error("the catalog is damaged: {0}")]
-    Damaged(String),
-    #[error("the data has format {found}, and this release reads formats up to {known}: use a newer release")]
-    NewerFormat { found: u32, known: u32 },
-    #[error(transparent)]
-    Engine(#[from] EngineError),
-    #[error("the catalog was restored from a backup, and must be opened again")]
-    Restored,
-    #[error("the catalog is closed")]
-    Closed,
-}
-
-impl From<Error> for CallError {
-    fn from(error: Error) -> Self {
-        let code = match error {
-            Error::Invalid(_) => ErrorCode::Invalid,
-            Error::NotFound(_) => ErrorCode::NotFound,
-            Error::AlreadyExists(_) => ErrorCode::AlreadyExists,
-            Error::Precondition(_) | Error::NewerFormat { .. } => ErrorCode::Precondition,
-            Error::Damaged(_) => ErrorCode::Internal,
-            Error::Busy(_) | Error::Engine(_) | Error::Restored | Error::Closed => ErrorCode::Unavailable,
-        };
-        Self::new(code, error.to_string())
     }
 }
 

@@ -5,33 +5,11 @@ use std::collections::BTreeMap;
 use drover_model::{NodeId, VolumeId};
 
 use crate::live::Live;
+use crate::live::writer::{bar_key, writer_key};
 use crate::{Catalog, Error};
 
 /// Nodes that are gone for good never ask to be let in again.
 const MAX_BARRED: usize = 256;
-
-fn writer_key(volume: VolumeId) -> String {
-    format!("single-writer/{volume}")
-}
-
-fn bar_key(volume: VolumeId, node: &str) -> String {
-    format!("{}/{node}", writer_key(volume))
-}
-
-impl Live {
-    fn keys_from(&self, prefix: String) -> impl Iterator<Item = String> + '_ {
-        let keys = self.db.settings.range(prefix.clone()..).map(|(key, _)| key);
-        keys.take_while(move |key| key.starts_with(&prefix)).cloned()
-    }
-
-    pub(crate) fn is_barred(&self, volume: VolumeId, node: &NodeId) -> bool {
-        self.db.settings.contains_key(&bar_key(volume, node.as_str()))
-    }
-
-    pub(crate) fn forget_writer(&mut self, volume: VolumeId) -> Result<(), Error> {
-        self.put_settings(self.keys_from(writer_key(volume)).map(|key| (key, None)).collect())
-    }
-}
 
 impl Catalog {
     /// The node that was last given the volume to write alone.

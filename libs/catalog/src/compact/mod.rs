@@ -11,14 +11,13 @@ use std::time::{Duration, Instant, SystemTime};
 use drover_model::limits::BLOCK_BYTES;
 use drover_model::{Attr, BlockId, Extent, Ino, NodeId, Span, Timestamp, VolumeId};
 use drover_proto::session::BlockCommit;
-use rustc_hash::FxHashMap;
 
 pub use self::plan::{Allowance, Search, Shortage};
-use self::plan::{Moves, Plan, Unrest};
+use self::plan::{Exclusions, Moves, Plan};
 use crate::catalog::blocking;
 use crate::commit::{Cleanup, Shared};
 use crate::db::{COMPACTOR, Files, Record};
-use crate::live::{Live, Position};
+use crate::live::Live;
 use crate::metrics::METRICS;
 use crate::{Catalog, Error};
 
@@ -28,16 +27,6 @@ const EXTENTS_PER_TURN: usize = 4096;
 const LEASE_TIMEOUT: Duration = Duration::from_secs(3);
 /// Planning reads every extent. It takes at most one part in this many of one core.
 const REST_PER_SCAN: u32 = 20;
-
-/// What planning remembers between calls.
-#[derive(Default)]
-pub struct Planning {
-    /// The blocks that running compactions read.
-    sources: FxHashMap<BlockId, BlockId>,
-    /// The log's position at which there was nothing to do, and nothing to wait for.
-    idle_at: Option<Position>,
-    not_before: Option<Instant>,
-}
 
 /// A new block that is to take the place of `parts`. Dropping it before [`Self::finish`] gives it up, and whatever was
 /// written of it becomes garbage.
@@ -84,12 +73,12 @@ impl Catalog {
             search.routine &= search.max > 0 && !rests;
             (search.routine || is_short).then(|| {
                 let (taken, saved) = (planning.sources.keys().copied().collect(), live.saved_blocks().collect());
-                let unrest = Unrest { taken, saved, restless: live.restless_blocks() };
+                let exclusions = Exclusions { taken, saved, hot: live.hot_blocks() };
                 let held = if is_short { live.files_of_absent_writers() } else { Vec::new() };
-                (live.db.clone(), unrest, held, live.logged, planning.sources.is_empty())
+                (live.db.clone(), exclusions, held, live.logged, planning.sources.is_empty())
             })
         });
-        let Some((db, unrest, held, position, none_runs)) = seen else { return Ok(Found::default()) };
+        let Some((db, exclusions, held, position, none_runs)) = seen else { return Ok(Found::default()) };
         let routine = search.routine;
         let quiet_seconds = self.shared.config.compaction_quiet.as_secs();
         let look = move || {
@@ -99,14 +88,18 @@ impl Catalog {
             search.avoid.extend(held.flatten().map(|extent| extent.span.block));
             let has_room =
                 search.allowances.iter().all(|it| it.shortage.is_none() && it.room_bytes >= BLOCK_BYTES.into());
-            let complete = Cell::new(none_runs && has_room && search.avoid.is_empty() && unrest.restless.is_empty());
+            let complete = Cell::new(none_runs && has_room && search.avoid.is_empty() && exclusions.hot.is_empty());
             let now = Timestamp::from(SystemTime::now());
             let is_busy = |attr: &Attr| {
                 let busy = now.seconds.abs_diff(attr.ctime.seconds) < quiet_seconds;
                 complete.set(complete.get() && !busy);
                 busy
             };
-            (plan::plan(&db, &search, &unrest, is_busy), plan::saved_waste(&db, &search, &unrest), complete.get())
+            (
+                plan::plan(&db, &search, &exclusions, is_busy),
+                plan::saved_waste(&db, &search, &exclusions),
+                complete.get(),
+            )
         };
         let ((plans, dead_bytes), saved_bytes, complete) = blocking(look).await?;
         let mut compactions = Vec::new();

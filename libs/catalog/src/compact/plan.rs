@@ -27,7 +27,7 @@ const MIN_FRAGMENTS: usize = 256;
 const MIN_FRAGMENT_GAIN: usize = 4;
 
 /// A block that keeps changing is rewritten once at most one part in this many is alive.
-const RESTLESS_DENSITY: u32 = 3;
+const HOT_DENSITY: u32 = 3;
 
 /// What one look for compactions goes by.
 #[derive(Clone, Debug, Default)]
@@ -75,13 +75,13 @@ impl Allowance {
 
 /// What the running catalog knows of its blocks.
 #[derive(Default)]
-pub struct Unrest {
+pub struct Exclusions {
     /// Those that a compaction reads.
     pub taken: FxHashSet<BlockId>,
     /// Those that stay so that a restore can be undone.
     pub saved: FxHashSet<BlockId>,
     /// Those that changed lately, each with whether that has been going on for long.
-    pub restless: FxHashMap<BlockId, bool>,
+    pub hot: FxHashMap<BlockId, bool>,
 }
 
 pub struct Plan {
@@ -215,18 +215,23 @@ impl Group<'_> {
     }
 }
 
-struct Look<'a, F> {
+struct Chooser<'a, F> {
     search: &'a Search,
-    unrest: &'a Unrest,
+    exclusions: &'a Exclusions,
     is_busy: F,
     plans: Vec<Plan>,
 }
 
 /// Plans of which no two read one block, and for each allowance that is short, the dead bytes that are left to free.
 /// `is_busy` says whether a file is still being written.
-pub fn plan(db: &Db, search: &Search, unrest: &Unrest, is_busy: impl Fn(&Attr) -> bool) -> (Vec<Plan>, Vec<u64>) {
+pub fn plan(
+    db: &Db,
+    search: &Search,
+    exclusions: &Exclusions,
+    is_busy: impl Fn(&Attr) -> bool,
+) -> (Vec<Plan>, Vec<u64>) {
     let mut found: BTreeMap<(Vec<VolumeId>, bool), FxHashMap<BlockId, Candidate>> = BTreeMap::new();
-    let is_free = |id| !unrest.taken.contains(id) && !unrest.saved.contains(id);
+    let is_free = |id| !exclusions.taken.contains(id) && !exclusions.saved.contains(id);
     for &(id, ref block) in db.blocks.iter().filter(|(id, block)| block.sealed && is_free(id)) {
         let live = db.referenced_bytes(id).min(block.len.into()) as u32;
         if live > 0 && !db.leased.contains(id) {
@@ -245,32 +250,32 @@ pub fn plan(db: &Db, search: &Search, unrest: &Unrest, is_busy: impl Fn(&Attr) -
         let group = Group { users, files, blocks: Vec::new() };
         Group { blocks: by_density(blocks, || group.spans()), ..group }
     };
-    let mut look = Look { search, unrest, is_busy, plans: Vec::new() };
+    let mut chooser = Chooser { search, exclusions, is_busy, plans: Vec::new() };
     let mut dead_bytes = vec![0; search.allowances.len()];
     for (at, (allowance, found)) in allowances.iter_mut().enumerate() {
         let Some(shortage) = allowance.shortage else { continue };
         let groups: Vec<Group> = std::mem::take(found).into_iter().map(group).collect();
-        dead_bytes[at] = look.relieve(&groups, shortage, allowance.room_bytes);
+        dead_bytes[at] = chooser.meet_shortage(&groups, shortage, allowance.room_bytes);
         if search.routine && shortage.wanted_bytes == 0 {
             let mut room_bytes = allowance.room_bytes;
-            groups.iter().for_each(|group| look.tidy(group, &mut room_bytes, false));
+            groups.iter().for_each(|group| chooser.choose_routine(group, &mut room_bytes, false));
         }
     }
     for (&Allowance { mut room_bytes, .. }, found) in allowances.into_iter().filter(|_| search.routine) {
         for found in found {
-            if look.plans.len() < search.max {
-                look.tidy(&group(found), &mut room_bytes, true);
+            if chooser.plans.len() < search.max {
+                chooser.choose_routine(&group(found), &mut room_bytes, true);
             }
         }
     }
-    (look.plans, dead_bytes)
+    (chooser.plans, dead_bytes)
 }
 
 /// For each allowance that is short, the dead bytes that would be freed if no block were saved.
-pub fn saved_waste(db: &Db, search: &Search, unrest: &Unrest) -> Vec<u64> {
+pub fn saved_waste(db: &Db, search: &Search, exclusions: &Exclusions) -> Vec<u64> {
     let waste = |allowance: &Allowance| {
         let least_dead_share = allowance.shortage?.least_dead_share;
-        let dead = unrest.saved.iter().filter_map(|&id| {
+        let dead = exclusions.saved.iter().filter_map(|&id| {
             let block = db.blocks.get(id)?;
             let dead = u64::from(block.len).saturating_sub(db.referenced_bytes(id));
             let is_covered = allowance.covers_writer(db, block.writer);
@@ -281,9 +286,9 @@ pub fn saved_waste(db: &Db, search: &Search, unrest: &Unrest) -> Vec<u64> {
     search.allowances.iter().map(|allowance| waste(allowance).unwrap_or(0)).collect()
 }
 
-impl<F: Fn(&Attr) -> bool> Look<'_, F> {
+impl<F: Fn(&Attr) -> bool> Chooser<'_, F> {
     /// Rewrites the emptiest blocks of all until the shortage is met, and returns the dead bytes of the others.
-    fn relieve(&mut self, groups: &[Group], shortage: Shortage, mut room_bytes: u64) -> u64 {
+    fn meet_shortage(&mut self, groups: &[Group], shortage: Shortage, mut room_bytes: u64) -> u64 {
         let all = groups.iter().enumerate().flat_map(|(at, group)| group.blocks.iter().map(move |block| (at, *block)));
         let pays = |block: &Candidate| block.dead() as f64 > f64::from(block.len) * shortage.least_dead_share;
         let mut worthy: Vec<_> = all.filter(|(_, block)| pays(block)).collect();
@@ -315,14 +320,14 @@ impl<F: Fn(&Attr) -> bool> Look<'_, F> {
     }
 
     /// Rewrites what is worth it though no space is needed.
-    fn tidy(&mut self, group: &Group, room_bytes: &mut u64, defragments: bool) {
-        let (max, restless) = (self.search.max, &self.unrest.restless);
-        let is_ripe = |block: &Candidate| {
-            restless.get(&block.id).is_none_or(|&for_long| for_long && block.live <= block.len / RESTLESS_DENSITY)
+    fn choose_routine(&mut self, group: &Group, room_bytes: &mut u64, defragments: bool) {
+        let (max, hot) = (self.search.max, &self.exclusions.hot);
+        let is_eligible = |block: &Candidate| {
+            hot.get(&block.id).is_none_or(|&for_long| for_long && block.live <= block.len / HOT_DENSITY)
         };
-        let ripe: Vec<_> =
-            group.blocks.iter().copied().filter(|it| is_ripe(it) && !self.search.avoid.contains(&it.id)).collect();
-        let chosen = choose_blocks(&ripe);
+        let eligible: Vec<_> =
+            group.blocks.iter().copied().filter(|it| is_eligible(it) && !self.search.avoid.contains(&it.id)).collect();
+        let chosen = choose_blocks(&eligible);
         for set in sets_that_fit(&chosen, *room_bytes) {
             let left = room_bytes.checked_sub(set.iter().map(|block| u64::from(block.live)).sum());
             if let Some(left) = left.filter(|_| self.plans.len() < max) {
@@ -332,8 +337,7 @@ impl<F: Fn(&Attr) -> bool> Look<'_, F> {
         }
         // Bytes that a snapshot shares would take twice the room once one file had them in its own order.
         if let ([volume], [files], true) = (group.users.as_slice(), group.files.as_slice(), defragments) {
-            let mut usable: FxHashSet<_> =
-                ripe.iter().map(|it| it.id).filter(|id| !restless.contains_key(id)).collect();
+            let mut usable: FxHashSet<_> = eligible.iter().map(|it| it.id).filter(|id| !hot.contains_key(id)).collect();
             chosen.iter().for_each(|block| _ = usable.remove(&block.id));
             defragment(*volume, files, &mut usable, (max, room_bytes), &mut self.plans, &self.is_busy);
         }

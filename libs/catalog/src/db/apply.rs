@@ -4,16 +4,12 @@ use drover_model::{BlockId, Change, ClientId, Ino, Mutation, NameSeed, VolumeId}
 
 use super::blocks::Ledger;
 use super::trash::{Removal, bin_of};
-use super::{COMPACTOR, Db, Fate, Files, Record, Session, Standing, Volume, VolumeSpec, secret};
+use super::{COMPACTOR, Db, Files, Record, SUPERSEDED, Session, Standing, Status, Volume, VolumeSpec, missing, secret};
 use crate::Error;
 
 /// A session keeps this many ranges of inode serials. The oldest is long used up by then.
 const MAX_SERIAL_RANGES: usize = 1024;
 const MAX_IDS_PER_LEASE: u64 = 4096;
-
-pub(super) fn missing(what: impl std::fmt::Debug) -> Error {
-    Error::Damaged(format!("a record names {what:?}, which does not exist"))
-}
 
 impl Db {
     /// Applies a record that was checked when it was made, and adds the blocks that it changes to `touched`, but not
@@ -104,12 +100,12 @@ impl Db {
             Record::Retention { policy, seconds } => drop(self.counters.retention.insert(policy.clone(), *seconds)),
             Record::TrashVolume { volume: id } => {
                 let mut volume = self.take_volume(*id).ok_or_else(|| missing(id))?;
-                volume.standing.fate = Fate::Deleted(self.counters.clock);
+                volume.standing.status = Status::Deleted(self.counters.clock);
                 self.add_volume(*id, volume);
             }
             Record::Undelete { volume: id, name } => {
                 let mut volume = self.take_volume(*id).ok_or_else(|| missing(id))?;
-                (volume.spec.name, volume.standing.fate) = (name.clone(), Fate::Named);
+                (volume.spec.name, volume.standing.status) = (name.clone(), Status::Named);
                 volume.standing.scheduled_from = None;
                 self.add_volume(*id, volume);
             }
@@ -239,7 +235,7 @@ impl Db {
             volume.next_serial = volume.next_serial.max(replaced.volumes.get(id).map_or(0, |old| old.next_serial));
         }
         if replaced.cluster != self.cluster && replaced.volumes.values().all(|it| it.files.inodes.len() <= 1) {
-            self.settings.insert(crate::backup::SUPERSEDED.into(), replaced.cluster.to_string().as_bytes().into());
+            self.settings.insert(SUPERSEDED.into(), replaced.cluster.to_string().as_bytes().into());
         }
     }
 }

@@ -11,14 +11,11 @@ use drover_model::{BlockId, ClientId, Extent, Ino, NodeId, Span, VolumeId};
 use drover_proto::session::BlockCommit;
 use serde::{Deserialize, Serialize};
 
-use super::{Db, Files, Volume, trash};
+use super::{Db, Family, Files, Volume, trash};
 use crate::BlockInfo;
 use crate::paged::PagedMap;
 
 const MAX_HOLDER_SETS: usize = 4096;
-
-/// Names a volume together with the clones and snapshots that stem from it. Only they can share blocks.
-pub type Family = u64;
 
 /// The bytes that a volume's extents point at in each block. A clone keeps a zero for a block that it no longer uses,
 /// as a node may still be about to send an extent that it copied from there.
@@ -125,7 +122,7 @@ impl Volume {
 
 impl Db {
     /// The members of a family from a place in the order on.
-    pub fn kin(&self, family: Family, since: u64) -> impl Iterator<Item = VolumeId> + '_ {
+    pub fn family_members(&self, family: Family, since: u64) -> impl Iterator<Item = VolumeId> + '_ {
         let members = self.families.range((family, since, VolumeId(0))..);
         members.map_while(move |&(of, _, volume)| (of == family).then_some(volume))
     }
@@ -134,7 +131,8 @@ impl Db {
     fn possible_users(&self, id: BlockId) -> impl Iterator<Item = VolumeId> + '_ {
         self.blocks.get(id).into_iter().flat_map(|block| {
             let own = [block.writer, trash::bin_of(block.writer)];
-            own.into_iter().chain(self.kin(block.family, block.since).filter(move |other| !own.contains(other)))
+            own.into_iter()
+                .chain(self.family_members(block.family, block.since).filter(move |other| !own.contains(other)))
         })
     }
 

@@ -37,7 +37,7 @@ struct Draft<'a> {
     xattrs: Option<Vec<(&'a [u8], usize)>>,
 }
 
-struct Trial<'a, F> {
+struct DryRun<'a, F> {
     db: &'a Db,
     client: ClientId,
     session: &'a Session,
@@ -55,9 +55,9 @@ pub fn check_mutation(db: &Db, client: ClientId, mutation: &Mutation, is_exclusi
     require!(mutation.sequence.checked_sub(1) == Some(session.applied), "it does not follow {}", session.applied);
     require!(mutation.changes.len() <= CHANGES_PER_MUTATION, "it has more than {CHANGES_PER_MUTATION} changes");
     let (inodes, entries, locks) = Default::default();
-    let mut trial = Trial { db, client, session, volume, is_exclusive, inodes, entries, locks };
-    mutation.changes.iter().try_for_each(|change| trial.change(change))?;
-    trial.finish()
+    let mut dry_run = DryRun { db, client, session, volume, is_exclusive, inodes, entries, locks };
+    mutation.changes.iter().try_for_each(|change| dry_run.change(change))?;
+    dry_run.finish()
 }
 
 fn check_attr(ino: Ino, attr: &Attr) -> Verdict {
@@ -67,7 +67,7 @@ fn check_attr(ino: Ino, attr: &Attr) -> Verdict {
     Ok(())
 }
 
-impl<'a, F: Fn(Key) -> bool> Trial<'a, F> {
+impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
     fn attr(&self, ino: Ino) -> Option<&Attr> {
         self.inodes.get(&ino).map(|draft| &draft.attr).or_else(|| self.volume.files.inodes.get(ino))
     }

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::paged::PagedMap;
 
+/// Names a volume together with the clones and snapshots that stem from it. Only they can share blocks.
+pub type Family = u64;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Entry {
     pub name: Box<[u8]>,
@@ -61,7 +64,7 @@ impl Files {
     }
 
     /// A clone keeps its source's seed.
-    pub fn family(&self) -> super::Family {
+    pub fn family(&self) -> Family {
         self.seed.0
     }
 

@@ -1,6 +1,6 @@
 //! The stored state of the catalog. It changes only through [`Record`]s, so that replaying the log rebuilds it.
 //!
-//! These types are stored by position. A change to one needs a new `store::FORMAT`.
+//! These types are stored by position. A change to one needs a new `format::FORMAT`.
 
 mod apply;
 mod blocks;
@@ -9,9 +9,11 @@ mod files;
 mod format1;
 mod ids;
 pub mod image;
+mod kept;
 #[cfg(test)]
 mod tests;
 pub mod trash;
+mod tree;
 mod verify;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,15 +28,20 @@ use drover_model::{
 use drover_proto::session::BlockCommit;
 use serde::{Deserialize, Serialize};
 
-pub use self::blocks::{Block, Family, Holders, Uses};
+pub use self::blocks::{Block, Holders, Uses};
 pub use self::check::check_mutation;
-pub use self::files::{Files, group_bits};
+pub use self::files::{Family, Files, group_bits};
 pub use self::ids::IdSet;
+pub use self::kept::{KEPT, Kept};
 use self::trash::{Trash, Undo};
+pub use self::tree::{Tree, TreeFile};
+use crate::Error;
 use crate::paged::PagedMap;
 
 /// Holds the ids of the blocks that compaction is writing. No session has this id.
 pub const COMPACTOR: ClientId = ClientId(0);
+/// The setting behind `Catalog::superseded`.
+pub const SUPERSEDED: &str = "superseded";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VolumeSpec {
@@ -69,13 +76,13 @@ pub struct Standing {
     pub order: u64,
     /// By the catalog's clock.
     pub made: u64,
-    pub fate: Fate,
+    pub status: Status,
     /// The volume whose schedule made this snapshot.
     pub scheduled_from: Option<VolumeId>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Fate {
+pub enum Status {
     #[default]
     Named,
     /// It is in the trash, since this time by the catalog's clock.
@@ -274,7 +281,7 @@ impl Db {
 
     /// A volume or snapshot that users can see.
     pub fn named_volume(&self, id: VolumeId) -> Option<&Volume> {
-        self.volumes.get(&id).filter(|volume| volume.standing.fate == Fate::Named)
+        self.volumes.get(&id).filter(|volume| volume.standing.status == Status::Named)
     }
 
     pub fn volume_named(&self, name: &str) -> Option<VolumeId> {
@@ -282,7 +289,7 @@ impl Db {
     }
 
     fn add_volume(&mut self, id: VolumeId, volume: Volume) {
-        if volume.standing.fate == Fate::Named {
+        if volume.standing.status == Status::Named {
             self.names.insert(volume.spec.name.clone(), id);
         }
         self.families.insert((volume.files.family(), volume.standing.order, id));
@@ -291,7 +298,7 @@ impl Db {
 
     fn take_volume(&mut self, id: VolumeId) -> Option<Volume> {
         let volume = self.volumes.remove(&id)?;
-        if volume.standing.fate == Fate::Named {
+        if volume.standing.status == Status::Named {
             self.names.remove(&volume.spec.name);
         }
         self.families.remove(&(volume.files.family(), volume.standing.order, id));
@@ -310,6 +317,10 @@ impl Volume {
         let locked = self.locks.iter().filter(move |(_, table)| table.0.iter().any(|lock| lock.owner.client == client));
         locked.map(|(&ino, _)| ino)
     }
+}
+
+fn missing(what: impl std::fmt::Debug) -> Error {
+    Error::Damaged(format!("a record names {what:?}, which does not exist"))
 }
 
 /// A number that cannot be foreseen: the standard library keys its hasher from the operating system.

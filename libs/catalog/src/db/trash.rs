@@ -7,9 +7,8 @@ use drover_model::limits::{ENTRY_CHARGE_BYTES, LINKS};
 use drover_model::{Attr, BlockId, Extent, Ino, Timestamp, VolumeId};
 use serde::{Deserialize, Serialize};
 
-use super::apply::missing;
 use super::files::{Files, xattr_bytes};
-use super::{Db, Fate, Standing, Volume, VolumeSpec};
+use super::{Db, Standing, Status, Volume, VolumeSpec, missing};
 use crate::Error;
 use crate::paged::PagedMap;
 
@@ -97,7 +96,7 @@ impl Trash {
 impl Db {
     /// The volume whose policy covers the files of `user`, which may be a bin.
     pub fn owner(&self, user: VolumeId) -> VolumeId {
-        if self.volumes.get(&user).is_some_and(|volume| volume.standing.fate == Fate::Bin) {
+        if self.volumes.get(&user).is_some_and(|volume| volume.standing.status == Status::Bin) {
             bin_of(user)
         } else {
             user
@@ -105,7 +104,7 @@ impl Db {
     }
 
     pub fn bin(&self, volume: VolumeId) -> Option<&Volume> {
-        self.volumes.get(&bin_of(volume)).filter(|bin| bin.standing.fate == Fate::Bin)
+        self.volumes.get(&bin_of(volume)).filter(|bin| bin.standing.status == Status::Bin)
     }
 
     /// For how many seconds what is deleted of a volume is kept.
@@ -115,7 +114,7 @@ impl Db {
 
     /// Works out what an image does not hold.
     pub(super) fn weigh_bins(&mut self) {
-        let bins = self.volumes.iter().filter(|(_, volume)| volume.standing.fate == Fate::Bin);
+        let bins = self.volumes.iter().filter(|(_, volume)| volume.standing.status == Status::Bin);
         let weigh = |files: &Files| files.inodes.iter().map(|&(ino, _)| bulk(files, ino)).sum();
         for (id, bulk) in bins.map(|(&id, bin)| (bin_of(id), weigh(&bin.files))).collect::<Vec<_>>() {
             self.volumes.get_mut(&id).into_iter().for_each(|volume| volume.trash.bulk = bulk);
@@ -145,7 +144,7 @@ impl Db {
 
     fn put_content(&mut self, id: VolumeId, ino: Ino, content: Content, touched: &mut Vec<BlockId>) {
         let Some(volume) = self.volumes.get_mut(&id) else { return };
-        let is_bin = volume.standing.fate == Fate::Bin;
+        let is_bin = volume.standing.status == Status::Bin;
         let (files, mut ledger) = volume.ledger(id, &mut self.blocks, touched);
         files.set_attr(ino, content.attr);
         if is_bin {
@@ -164,7 +163,7 @@ impl Db {
         if !self.volumes.contains_key(&bin_of(id)) {
             let spec = VolumeSpec { snapshot: true, claim: None, source: None, ..volume.spec.clone() };
             let files = Files { seed: volume.files.seed, ..Files::default() };
-            let standing = Standing { fate: Fate::Bin, scheduled_from: None, ..volume.standing };
+            let standing = Standing { status: Status::Bin, scheduled_from: None, ..volume.standing };
             self.add_volume(bin_of(id), Volume { standing, ..Volume::new(spec, files, 0) });
         }
         self.put_content(bin_of(id), ino, content, touched);

@@ -5,8 +5,9 @@ use drover_model::{BlockId, Extent, Ino, VolumeId};
 use rustc_hash::FxHashMap;
 
 use super::trash::bin_of;
-use super::{COMPACTOR, Db, Fate, Volume};
-use crate::{Error, Tree};
+use super::tree::Tree;
+use super::{COMPACTOR, Db, Status, Volume};
+use crate::Error;
 
 fn holds(condition: bool, fault: impl FnOnce() -> String) -> Result<(), Error> {
     if condition { Ok(()) } else { Err(Error::Damaged(fault())) }
@@ -15,11 +16,11 @@ fn holds(condition: bool, fault: impl FnOnce() -> String) -> Result<(), Error> {
 impl Db {
     pub fn verify(&self) -> Result<(), Error> {
         holds(self.issued.is_sound() && self.counters.replaced_ids.is_sound(), || "its block ids overlap".into())?;
-        let named = self.volumes.values().filter(|volume| volume.standing.fate == Fate::Named);
+        let named = self.volumes.values().filter(|volume| volume.standing.status == Status::Named);
         holds(self.names.len() == named.count(), || "two volumes have one name".into())?;
         for (&id, volume) in &self.volumes {
             self.verify_extents(id, volume)?;
-            if volume.standing.fate == Fate::Bin {
+            if volume.standing.status == Status::Bin {
                 let owner = self.volumes.get(&bin_of(id));
                 let is_held = |ino| owner.is_some_and(|owner| owner.trash.holds.contains(ino));
                 let sound = volume.files.inodes.iter().all(|&(ino, _)| is_held(ino)) && volume.files.orphans.is_empty();

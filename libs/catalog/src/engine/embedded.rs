@@ -55,7 +55,7 @@ impl Embedded {
         // Opening for writing changes the file, so a newer one is turned away before that. A file that was not closed
         // cleanly cannot be read so: it is repaired first, and turned away by the catalog.
         if let Ok(database) = builder().open_read_only(&path) {
-            crate::store::check_format(|keys| scan(&database, keys, 1).map_err(failed))?;
+            crate::format::check_format(|keys| scan(&database, keys, 1).map_err(failed))?;
         }
         fs::create_dir_all(dir).map_err(|error| cannot(&error))?;
         if !path.exists() {

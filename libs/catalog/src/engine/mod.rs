@@ -9,23 +9,12 @@ use std::ops::Range;
 pub use self::embedded::Embedded;
 #[cfg(feature = "etcd")]
 pub use self::etcd::{Etcd, EtcdConfig, member};
+pub use crate::error::EngineError;
 
 /// The most operations in one batch. etcd allows 128, and its engine adds one.
 pub const MAX_BATCH_OPS: usize = 64;
 /// The most bytes of keys and values in one batch. etcd allows a request of 1.5 MiB.
 pub const MAX_BATCH_BYTES: usize = 1280 << 10;
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum EngineError {
-    #[error("another operator has taken the catalog over")]
-    Deposed,
-    /// If a commit ends so, it may or may not have happened, and the engine commits nothing more until it is taken
-    /// over again.
-    #[error("the catalog's storage failed: {0}")]
-    Failed(String),
-    #[error("the batch is not valid: {0}")]
-    BadBatch(&'static str),
-}
 
 /// Keys are printable, so that they can be read with an engine's own tools.
 #[derive(Clone, Debug, Default)]

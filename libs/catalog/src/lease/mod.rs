@@ -68,7 +68,7 @@ pub struct Leases {
     freeze_put_off: bool,
     recalls: BTreeMap<ClientId, Vec<(Key, Level)>>,
     /// Inodes on which a client has taken or dropped its last lease.
-    turnover: Vec<Ino>,
+    holder_changes: Vec<Ino>,
 }
 
 impl Leases {
@@ -85,7 +85,7 @@ impl Leases {
     }
 
     /// The other clients whose leases stand in the way of `level`.
-    pub fn rivals(&self, client: ClientId, key: Key, level: Level) -> impl Iterator<Item = (ClientId, Level)> + '_ {
+    pub fn conflicts(&self, client: ClientId, key: Key, level: Level) -> impl Iterator<Item = (ClientId, Level)> + '_ {
         self.holders(key).filter(move |&(other, held)| other != client && held > leaves(level))
     }
 
@@ -117,7 +117,7 @@ impl Leases {
         }
         let (was, is) = (before.level[INODE], after.level[INODE]);
         if (was == Level::None) != (is == Level::None) {
-            self.turnover.push(ino);
+            self.holder_changes.push(ino);
         }
         if (was == Level::Exclusive) != (is == Level::Exclusive) {
             let count = self.writers.entry(client).or_default();
@@ -127,7 +127,7 @@ impl Leases {
             }
         }
         if !self.wanted.is_empty() {
-            KEYS.iter().for_each(|key| self.stir(key(ino)));
+            KEYS.iter().for_each(|key| self.mark_changed(key(ino)));
         }
         after
     }
@@ -138,7 +138,7 @@ impl Leases {
         }
     }
 
-    fn stir(&mut self, key: Key) {
+    fn mark_changed(&mut self, key: Key) {
         self.stirred.extend(self.wanted.get(&key).into_iter().flatten().map(|&(ticket, ..)| ticket));
     }
 
@@ -176,7 +176,7 @@ impl Leases {
             if queue.is_empty() {
                 self.wanted.remove(&key);
             }
-            self.stir(key);
+            self.mark_changed(key);
         }
     }
 
@@ -197,14 +197,14 @@ impl Leases {
                 let level = wanted.max(self.level(*client, key));
                 queued |= self.passes_waiter(ticket, *client, key, level)
                     || (self.is_frozen() && slot(key) == INODE && level == Level::Exclusive);
-                recalls.extend(self.rivals(*client, key, level).map(|(rival, _)| (rival, key, leaves(level))));
+                recalls.extend(self.conflicts(*client, key, level).map(|(holder, _)| (holder, key, leaves(level))));
             }
             if !queued && recalls.is_empty() {
                 self.cancel(ticket);
                 return Some(ticket);
             }
             if !queued {
-                recalls.into_iter().for_each(|(rival, key, keep)| self.recall(rival, key, keep));
+                recalls.into_iter().for_each(|(holder, key, keep)| self.recall(holder, key, keep));
             }
         }
         None
@@ -222,7 +222,7 @@ impl Leases {
     /// Grants a shared lease that was not asked for, if that costs nobody anything.
     pub fn offer(&mut self, client: ClientId, key: Key, serial: u64) -> bool {
         let free = self.level(client, key) < Level::Shared
-            && self.rivals(client, key, Level::Shared).next().is_none()
+            && self.conflicts(client, key, Level::Shared).next().is_none()
             && !self.passes_waiter(Ticket::MAX, client, key, Level::Shared);
         if free {
             self.grant(client, key, Level::Shared, serial);
@@ -255,7 +255,7 @@ impl Leases {
         self.change_all(client, |holding| *holding = Holding { level: holding.level, ..Holding::default() });
     }
 
-    /// The caller has made sure that `level` has no [`Self::rivals`].
+    /// The caller has made sure that `level` has no [`Self::conflicts`].
     pub fn reclaim(&mut self, client: ClientId, key: Key, level: Level) {
         let at = slot(key);
         self.change(client, key.ino(), |holding| {
@@ -329,7 +329,7 @@ impl Leases {
     }
 
     /// Whether no client can have a change to a file that the catalog lacks.
-    pub fn is_still(&self) -> bool {
+    pub fn is_quiesced(&self) -> bool {
         self.writers.is_empty()
     }
 
@@ -338,7 +338,7 @@ impl Leases {
     }
 
     /// The inodes that may have gained their first holder, or lost their last.
-    pub fn poll_turnover(&mut self) -> Vec<Ino> {
-        std::mem::take(&mut self.turnover)
+    pub fn poll_holder_changes(&mut self) -> Vec<Ino> {
+        std::mem::take(&mut self.holder_changes)
     }
 }

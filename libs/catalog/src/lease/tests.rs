@@ -175,7 +175,7 @@ fn leases_never_conflict_and_every_waiter_is_served_in_turn() {
         world.drain(&mut rng);
         assert!(world.waiting.is_empty() && world.served > 10, "seed {seed}: {:?} starve", world.waiting);
         (0..CLIENTS).for_each(|peer| world.leases.remove_client(id(peer)));
-        assert!(world.leases.holdings() == 0 && world.leases.wanted.is_empty() && world.leases.is_still());
+        assert!(world.leases.holdings() == 0 && world.leases.wanted.is_empty() && world.leases.is_quiesced());
     }
 }
 
@@ -190,7 +190,7 @@ fn a_freeze_drains_every_writer_and_a_thaw_serves_them_again() {
         world.drain(&mut rng);
         let is_written =
             |key| matches!(key, Key::Inode(_)) && world.leases.holders(key).any(|held| held.1 == Level::Exclusive);
-        assert!(world.leases.is_still() && !all_keys().any(is_written), "seed {seed}");
+        assert!(world.leases.is_quiesced() && !all_keys().any(is_written), "seed {seed}");
         world.leases.thaw();
         world.drain(&mut rng);
         assert!(world.waiting.is_empty(), "seed {seed}");

@@ -9,8 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Live, Position};
 use crate::Error;
-use crate::backup::{KEPT, Kept};
-use crate::db::{Db, Record};
+use crate::db::{Db, KEPT, Kept, Record};
 use crate::metrics::METRICS;
 
 /// The most inodes of one volume, or blocks, that one tick frees. It bounds the record, and the time under the lock.
@@ -76,7 +75,7 @@ impl Live {
     }
 
     /// The blocks that changed lately, each with whether it has been changing for long.
-    pub fn restless_blocks(&self) -> FxHashMap<BlockId, bool> {
+    pub fn hot_blocks(&self) -> FxHashMap<BlockId, bool> {
         let is_long_ago = |at: Duration| self.now - at >= self.config.compaction_quiet;
         let lately = self.blocks.recent.iter().filter(|&(_, &(_, last))| !is_long_ago(last));
         let lately = lately.map(|(&id, &(first, _))| (id, is_long_ago(first)));
@@ -161,13 +160,13 @@ impl Live {
             return;
         }
         for ino in inos {
-            if let Some((_, bytes)) = state.doomed.remove(&ino) {
-                state.doomed_bytes -= bytes;
+            if let Some((_, bytes)) = state.reclaimable.remove(&ino) {
+                state.reclaimable_bytes -= bytes;
             }
             if volume.files.orphans.contains(&ino) && state.leases.holders(Key::Inode(ino)).next().is_none() {
                 let bytes = volume.files.charge(ino);
-                state.doomed.insert(ino, (self.now, bytes));
-                state.doomed_bytes += bytes;
+                state.reclaimable.insert(ino, (self.now, bytes));
+                state.reclaimable_bytes += bytes;
             }
         }
     }
@@ -177,13 +176,13 @@ impl Live {
         self.review_orphans(id, orphans.unwrap_or_default());
     }
 
-    pub(super) fn free_doomed_inodes(&mut self) {
+    pub(super) fn free_reclaimable_inodes(&mut self) {
         let mut freed = Vec::new();
-        for (&volume, state) in self.volumes.iter_mut().filter(|(_, state)| !state.doomed.is_empty()) {
-            let due = state.doomed.extract_if(.., |_, (since, _)| self.now - *since >= self.config.inode_grace);
+        for (&volume, state) in self.volumes.iter_mut().filter(|(_, state)| !state.reclaimable.is_empty()) {
+            let due = state.reclaimable.extract_if(.., |_, (since, _)| self.now - *since >= self.config.inode_grace);
             let due: Vec<_> = due.take(FREED_PER_TICK).collect();
             for &(ino, (_, bytes)) in &due {
-                state.doomed_bytes -= bytes;
+                state.reclaimable_bytes -= bytes;
                 state.leases.remove_inode(ino);
             }
             if !due.is_empty() {

@@ -218,11 +218,11 @@ impl Live {
         for (client, keys) in state.leases.poll_recalls() {
             self.sessions.get(&client).into_iter().for_each(|session| session.recall(&keys));
         }
-        if state.may_grant() && state.leases.is_still() {
-            state.stilled.drain(..).for_each(|waiter| _ = waiter.send(()));
+        if state.may_grant() && state.leases.is_quiesced() {
+            state.freeze_waiters.drain(..).for_each(|waiter| _ = waiter.send(()));
         }
-        let turnover = state.leases.poll_turnover();
-        self.review_orphans(id, turnover);
+        let holder_changes = state.leases.poll_holder_changes();
+        self.review_orphans(id, holder_changes);
         self.advance_reservations(id);
         for client in oversized {
             let why = "the leases that were asked for at once do not fit one message";
@@ -297,8 +297,8 @@ impl Live {
         let (sender, receiver) = oneshot::channel();
         if let Some(state) = self.volumes.get_mut(&volume) {
             state.leases.freeze();
-            state.stilled.retain(|waiter| !waiter.is_closed());
-            state.stilled.push(sender);
+            state.freeze_waiters.retain(|waiter| !waiter.is_closed());
+            state.freeze_waiters.push(sender);
         }
         self.advance(volume);
         receiver

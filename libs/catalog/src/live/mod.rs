@@ -17,9 +17,10 @@ mod space;
 mod tests;
 mod trash;
 mod users;
+pub mod writer;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use drover_model::{BlockId, Bytes, ClientId, Ino, NameSeed, VolumeId};
 use drover_proto::rpc::{CallError, ErrorCode};
@@ -31,7 +32,6 @@ use self::feed::Feed;
 pub use self::outbox::{Outbox, OutboxReader};
 pub use self::session::Link;
 pub use self::trash::GivenUp;
-use crate::compact::Planning;
 use crate::db::trash::bin_of;
 use crate::db::{COMPACTOR, Db, IdSet, Record, Volume, VolumeSpec, secret};
 use crate::lease::{Leases, Ticket};
@@ -57,12 +57,22 @@ pub struct LogEntry {
     pub last: Position,
 }
 
+/// What the planning of compactions remembers between calls.
+#[derive(Default)]
+pub struct Planning {
+    /// The blocks that running compactions read.
+    pub sources: FxHashMap<BlockId, BlockId>,
+    /// The log's position at which there was nothing to do, and nothing to wait for.
+    pub idle_at: Option<Position>,
+    pub not_before: Option<Instant>,
+}
+
 /// What waits for a record to be durable.
 enum Action {
     Send(Outbox, FromCatalog),
     Wake(oneshot::Sender<()>),
     /// Lets others have what an ended session held.
-    Bury {
+    ReleaseSession {
         volume: VolumeId,
         client: ClientId,
         locked: Vec<Ino>,
@@ -94,12 +104,12 @@ struct VolumeState {
     /// Sessions whose end is not yet durable. A crash would bring them back, with their leases and locks.
     ending: usize,
     /// Unnamed inodes that nobody holds, with the time since and the space that they no longer count for.
-    doomed: BTreeMap<Ino, (Duration, u64)>,
-    doomed_bytes: u64,
+    reclaimable: BTreeMap<Ino, (Duration, u64)>,
+    reclaimable_bytes: u64,
     repoints: repoints::Repoints,
     reserving: VecDeque<space::Reservation>,
     /// Told when a freeze has taken hold.
-    stilled: Vec<oneshot::Sender<()>>,
+    freeze_waiters: Vec<oneshot::Sender<()>>,
 }
 
 impl VolumeState {
@@ -129,8 +139,8 @@ pub struct Live {
     blocks: collect::BlockState,
     /// Where this run's block ids go on. Zero until it has drawn a place.
     next_block_id: u64,
-    trash: trash::Keeping,
-    sweep: users::Sweep,
+    trash: trash::Expiry,
+    rescan: users::Rescan,
     /// Deleted volumes, whose memory is to be freed with no lock held.
     pub discarded: Vec<Volume>,
     /// Grows whenever a volume is made, changed or deleted.
@@ -155,8 +165,8 @@ impl Live {
             sessions: FxHashMap::default(),
             blocks: collect::BlockState::of(&db),
             next_block_id: 0,
-            trash: trash::Keeping::of(&db),
-            sweep: users::Sweep::default(),
+            trash: trash::Expiry::of(&db),
+            rescan: users::Rescan::default(),
             discarded: Vec::new(),
             volumes_version: 0,
             db,
@@ -252,7 +262,7 @@ impl Live {
             Action::Send(outbox, message) => outbox.send(message),
             // Whoever asked may have given up.
             Action::Wake(waiter) => drop(waiter.send(())),
-            Action::Bury { volume, client, locked } => self.bury(volume, client, locked),
+            Action::ReleaseSession { volume, client, locked } => self.release_session(volume, client, locked),
         }
     }
 
@@ -271,16 +281,16 @@ impl Live {
         self.actions.clear();
         for volume in self.volumes.values_mut() {
             volume.requests.clear();
-            volume.stilled.clear();
+            volume.freeze_waiters.clear();
         }
     }
 
     /// Called a few times a second.
     pub fn handle_tick(&mut self) {
         self.check_silence();
-        self.free_doomed_inodes();
+        self.free_reclaimable_inodes();
         self.expire_trash();
-        self.sweep_users();
+        self.rescan_users();
         self.forget_dead_blocks();
         METRICS.sessions.set(self.sessions.len() as i64);
         METRICS.leases.set(self.volumes.values().map(|volume| volume.leases.holdings() as i64).sum());

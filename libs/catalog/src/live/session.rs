@@ -281,13 +281,13 @@ impl Live {
             state.ending += 1;
         }
         let outbox = self.remove_session(client, cause);
-        self.when_durable(Action::Bury { volume, client, locked });
+        self.when_durable(Action::ReleaseSession { volume, client, locked });
         if let Some(outbox) = outbox {
             last_words.into_iter().for_each(|message| self.when_durable(Action::Send(outbox.clone(), message)));
         }
     }
 
-    pub(super) fn bury(&mut self, volume: VolumeId, client: ClientId, locked: Vec<Ino>) {
+    pub(super) fn release_session(&mut self, volume: VolumeId, client: ClientId, locked: Vec<Ino>) {
         let Some(state) = self.volumes.get_mut(&volume) else { return };
         state.leases.remove_client(client);
         state.ending -= 1;
@@ -391,14 +391,14 @@ impl Live {
             return;
         }
         let recovering = state.recovering.contains(&client);
-        let rivals: Vec<_> = state.leases.rivals(client, key, level).collect();
+        let conflicts: Vec<_> = state.leases.conflicts(client, key, level).collect();
         // Unsent changes are worth more than a cache, which costs only a fetch.
-        let displaces = recovering && rivals.iter().all(|&(_, held)| held == Level::Shared);
+        let displaces = recovering && conflicts.iter().all(|&(_, held)| held == Level::Shared);
         // A shared lease that lapsed stays lost: what it covered may have changed since.
         let unopposed =
-            level == Level::Exclusive && rivals.is_empty() && state.may_grant() && !state.leases.is_frozen();
+            level == Level::Exclusive && conflicts.is_empty() && state.may_grant() && !state.leases.is_frozen();
         let stands = level <= state.leases.level(client, key).max(Level::Held) || displaces || unopposed;
-        let losers = if stands { rivals.into_iter().map(|(rival, _)| rival).collect() } else { vec![client] };
+        let losers = if stands { conflicts.into_iter().map(|(holder, _)| holder).collect() } else { vec![client] };
         for loser in losers {
             if loser != client {
                 state.leases.release(loser, key, Level::Held, u64::MAX);

@@ -26,8 +26,8 @@ impl Live {
         };
         Usage {
             size_bytes: volume.spec.size_bytes,
-            used_bytes: volume.files.used_bytes.saturating_sub(state.doomed_bytes),
-            inodes: volume.files.inodes.len().saturating_sub(state.doomed.len()) as u64,
+            used_bytes: volume.files.used_bytes.saturating_sub(state.reclaimable_bytes),
+            inodes: volume.files.inodes.len().saturating_sub(state.reclaimable.len()) as u64,
         }
     }
 

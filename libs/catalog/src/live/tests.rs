@@ -144,13 +144,16 @@ impl World {
             }
         }
         let (state, files) = (&self.live.volumes[&VOLUME], &self.live.db.volumes[&VOLUME].files);
-        assert_eq!(state.doomed_bytes, state.doomed.keys().map(|&ino| files.charge(ino)).sum::<u64>());
+        assert_eq!(state.reclaimable_bytes, state.reclaimable.keys().map(|&ino| files.charge(ino)).sum::<u64>());
         for key in files.inodes.iter().flat_map(|&(ino, _)| [Key::Inode(ino), Key::Name(ino), Key::Locks(ino)]) {
             assert!(
-                state.leases.holders(key).all(|(client, level)| state.leases.rivals(client, key, level).count() == 0)
+                state
+                    .leases
+                    .holders(key)
+                    .all(|(client, level)| state.leases.conflicts(client, key, level).count() == 0)
             );
         }
-        assert!(state.doomed.keys().all(|&ino| state.leases.holders(Key::Inode(ino)).count() == 0));
+        assert!(state.reclaimable.keys().all(|&ino| state.leases.holders(Key::Inode(ino)).count() == 0));
         // The first few ids of each lease are the only ones that are used.
         let ids = self
             .live

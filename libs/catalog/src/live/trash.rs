@@ -7,7 +7,7 @@ use drover_model::VolumeId;
 
 use super::Live;
 use crate::db::trash::{NAME_WEIGHT, Removal};
-use crate::db::{Db, Fate, Record, Volume};
+use crate::db::{Db, Record, Status, Volume};
 
 /// The most removals, and volumes, that are given up with the lock held once.
 const REMOVALS_PER_STEP: usize = 16_384;
@@ -18,7 +18,7 @@ const MAX_DELETED_VOLUMES: usize = 10_000;
 /// The clock is stored at least this often. A crash loses the rest, which only keeps the trash longer.
 const CLOCK_SECONDS: u64 = 60;
 
-pub struct Keeping {
+pub struct Expiry {
     /// The catalog's clock when this run began.
     opened: u64,
     /// When to look next.
@@ -38,11 +38,11 @@ fn weigh(db: &Db) -> (usize, usize) {
 
 /// When the oldest thing that the trash has of a volume was deleted. Its files were deleted before it was.
 fn oldest(volume: &Volume) -> Option<u64> {
-    let whole = if let Fate::Deleted(at) = volume.standing.fate { Some(at) } else { None };
+    let whole = if let Status::Deleted(at) = volume.standing.status { Some(at) } else { None };
     volume.trash.oldest().map(|(_, removal)| removal.at).or(whole)
 }
 
-impl Keeping {
+impl Expiry {
     pub fn of(db: &Db) -> Self {
         let (live, removed) = weigh(db);
         let peak = live + removed.saturating_sub(SPARE_WEIGHT);
@@ -78,14 +78,25 @@ impl Live {
         }
     }
 
+    /// The latest first.
+    pub fn deleted_volumes(&self) -> Vec<(u64, VolumeId)> {
+        let deleted = self.db.volumes.iter().filter_map(|(&id, volume)| match volume.standing.status {
+            Status::Deleted(at) => Some((at, volume.standing.order, id)),
+            Status::Named | Status::Bin => None,
+        });
+        let mut deleted: Vec<_> = deleted.collect();
+        deleted.sort_unstable();
+        deleted.into_iter().rev().map(|(at, _, id)| (at, id)).collect()
+    }
+
     /// What the trash holds of a volume: its deleted files, and all of it if it is deleted.
     pub fn trash_bytes(&self, id: VolumeId) -> u64 {
         let (Some(volume), Some(state)) = (self.db.volumes.get(&id), self.volumes.get(&id)) else { return 0 };
-        let own = match volume.standing.fate {
-            Fate::Bin => return 0,
-            Fate::Deleted(_) => volume.files.used_bytes,
-            Fate::Named if volume.trash.removals.len() > 0 => state.doomed_bytes,
-            Fate::Named => 0,
+        let own = match volume.standing.status {
+            Status::Bin => return 0,
+            Status::Deleted(_) => volume.files.used_bytes,
+            Status::Named if volume.trash.removals.len() > 0 => state.reclaimable_bytes,
+            Status::Named => 0,
         };
         own.saturating_add(self.db.bin(id).map_or(0, |bin| bin.files.used_bytes))
     }
@@ -117,19 +128,19 @@ impl Live {
 
     /// Whether space is on its way that nothing counts yet. More trash need not go for it.
     pub fn is_freeing_space(&self) -> bool {
-        self.sweep.frees_space
+        self.rescan.frees_space
     }
 
     /// Gives up about `bytes` of the trash of `volumes`, the oldest first, or as much as one step may.
     pub fn give_up_oldest(&mut self, volumes: &[VolumeId], bytes: u64) -> GivenUp {
         let turn = |live: &Self, id| Some(Reverse((oldest(live.db.volumes.get(&id)?)?, id)));
         let mut queue: BinaryHeap<_> = volumes.iter().filter_map(|&id| turn(self, id)).collect();
-        let (mut step, asked) = (GivenUp::default(), self.sweep.asked);
+        let (mut step, asked) = (GivenUp::default(), self.rescan.asked);
         while let Some(Reverse((at, id))) = queue.pop().filter(|_| step.bytes < bytes && !step.is_full()) {
             self.give_up(id, queue.peek().map_or(u64::MAX, |Reverse((next, _))| at.max(*next)), bytes, &mut step);
             queue.extend(turn(self, id));
         }
-        self.sweep.frees_space |= self.sweep.asked != asked;
+        self.rescan.frees_space |= self.rescan.asked != asked;
         step
     }
 

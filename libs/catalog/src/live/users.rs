@@ -14,7 +14,7 @@ const RECORDS_PER_STEP: usize = 262_144;
 
 /// A pass over the block table.
 #[derive(Default)]
-pub struct Sweep {
+pub struct Rescan {
     /// Those that the pass under way is for.
     families: FxHashSet<Family>,
     next: BlockId,
@@ -30,39 +30,39 @@ pub struct Sweep {
 impl Live {
     pub(super) fn review_users(&mut self, family: Family, uses: Uses) {
         let Some(most) = LOOKUPS_PER_STEP.checked_div(uses.len()) else { return };
-        if self.db.kin(family, 0).take(most).count() < most {
+        if self.db.family_members(family, 0).take(most).count() < most {
             self.note_blocks(uses.iter().map(|&(id, _)| id).collect());
         } else {
-            self.sweep.waiting.insert(family);
-            self.sweep.asked = self.logged;
+            self.rescan.waiting.insert(family);
+            self.rescan.asked = self.logged;
         }
     }
 
-    pub(super) fn sweep_users(&mut self) {
-        if self.sweep.families.is_empty() {
+    pub(super) fn rescan_users(&mut self) {
+        if self.rescan.families.is_empty() {
             // What asked for the pass must be durable before anybody acts on it.
-            if self.sweep.waiting.is_empty() || self.durable < self.sweep.asked {
+            if self.rescan.waiting.is_empty() || self.durable < self.rescan.asked {
                 return;
             }
-            (self.sweep.families, self.sweep.next) = (std::mem::take(&mut self.sweep.waiting), BlockId(0));
-            self.sweep.began_freeing = self.sweep.frees_space;
+            (self.rescan.families, self.rescan.next) = (std::mem::take(&mut self.rescan.waiting), BlockId(0));
+            self.rescan.began_freeing = self.rescan.frees_space;
         }
         let (mut dead, mut lookups, mut next) = (Vec::new(), 0, None);
-        for (passed, (id, block)) in self.db.blocks.starting_at(self.sweep.next).enumerate() {
+        for (passed, (id, block)) in self.db.blocks.starting_at(self.rescan.next).enumerate() {
             if passed == RECORDS_PER_STEP || lookups >= LOOKUPS_PER_STEP {
                 next = Some(*id);
                 break;
             }
-            if self.sweep.families.contains(&block.family) {
-                lookups += 1 + self.db.kin(block.family, block.since).count();
+            if self.rescan.families.contains(&block.family) {
+                lookups += 1 + self.db.family_members(block.family, block.since).count();
                 if self.db.is_dead(*id) { dead.push(*id) } else { self.feed.push(*id) }
             }
         }
         match next {
-            Some(next) => self.sweep.next = next,
+            Some(next) => self.rescan.next = next,
             None => {
-                self.sweep.families.clear();
-                self.sweep.frees_space &= !std::mem::replace(&mut self.sweep.began_freeing, false);
+                self.rescan.families.clear();
+                self.rescan.frees_space &= !std::mem::replace(&mut self.rescan.began_freeing, false);
             }
         }
         self.note_blocks(dead);

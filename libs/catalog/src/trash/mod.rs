@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use drover_model::{Ino, VolumeId};
 use drover_proto::trash::{Restored, TrashPage};
 
-use self::plan::Still;
+use self::plan::TrashView;
 pub use self::volumes::{DeletedVolume, ScheduledSnapshot};
 use crate::catalog::{blocking, no_volume};
 use crate::commit::Cleanup;
@@ -19,8 +19,6 @@ use crate::live::{GivenUp, Live};
 use crate::{Catalog, Error};
 
 const UNDOS_PER_TURN: usize = 1024;
-/// How long a look at the trash waits for nodes to send the removals that they have made.
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 
 impl Catalog {
     /// Sets, by policy, how long deleted files and volumes are kept. A policy that is left out keeps nothing.
@@ -67,19 +65,6 @@ impl Catalog {
         }
     }
 
-    /// Has nodes send what they hold of a volume. One that is away does not keep its users from the rest.
-    pub(crate) async fn flushed(&self, name: &str) -> Result<VolumeId, Error> {
-        let id = self.shared.read(|live| live.db.volume_named(name)).ok_or_else(|| no_volume(name))?;
-        self.flush(id).await.map(|()| id)
-    }
-
-    pub(crate) async fn flush(&self, id: VolumeId) -> Result<(), Error> {
-        match self.shared.freeze(id, FLUSH_TIMEOUT).await {
-            Ok(_) | Err(Error::Busy(_)) => Ok(()),
-            Err(error) => Err(error),
-        }
-    }
-
     /// Up to `limit` of the names that were removed at or below `path`, the latest first, from before the number `before`.
     pub async fn list_trash(
         &self,
@@ -89,8 +74,8 @@ impl Catalog {
         limit: usize,
     ) -> Result<TrashPage, Error> {
         let (id, path) = (self.flushed(name).await?, plan::normalised(path));
-        let still = self.shared.read(|live| Still::of(live, id)).ok_or_else(|| no_volume(name))?;
-        blocking(move || still.list(&path, before.unwrap_or(u64::MAX), limit)).await
+        let view = self.shared.read(|live| TrashView::of(live, id)).ok_or_else(|| no_volume(name))?;
+        blocking(move || view.list(&path, before.unwrap_or(u64::MAX), limit)).await
     }
 
     /// Brings back what was last deleted at or below `path`, or with `all` also what was deleted earlier. It replaces
@@ -98,12 +83,12 @@ impl Catalog {
     pub async fn restore_trash(&self, name: &str, path: &[u8], all: bool) -> Result<Restored, Error> {
         let (id, path) = (self.flushed(name).await?, plan::normalised(path));
         let reserve = |live: &mut Live| {
-            let still = Still::of(live, id).ok_or_else(|| no_volume(name))?;
-            live.log(Record::ReserveSerials { volume: id, end: still.serials().end })?;
-            Ok(still)
+            let view = TrashView::of(live, id).ok_or_else(|| no_volume(name))?;
+            live.log(Record::ReserveSerials { volume: id, end: view.serials().end })?;
+            Ok(view)
         };
-        let still = self.shared.change(reserve).await?;
-        let plan = blocking(move || still.plan(&path, all)).await??;
+        let view = self.shared.change(reserve).await?;
+        let plan = blocking(move || view.plan(&path, all)).await??;
         let usage = self.shared.read(|live| live.usage(id));
         let free = usage.size_bytes.saturating_sub(usage.used_bytes);
         if plan.bytes > free {

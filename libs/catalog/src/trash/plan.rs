@@ -16,7 +16,7 @@ use crate::live::Live;
 /// Removals are one slip if they follow one another within this many seconds, and their directory gains no name between.
 const SLIP_SECONDS: u64 = 60;
 
-pub struct Still {
+pub struct TrashView {
     files: Files,
     bin: Files,
     trash: Trash,
@@ -53,7 +53,7 @@ fn is_within(path: &[u8], top: &[u8]) -> bool {
 
 /// Where directories are, or were when they were removed.
 struct Places<'a> {
-    still: &'a Still,
+    view: &'a TrashView,
     removed: FxHashMap<Ino, &'a (u64, Removal)>,
     /// The names of the directories in those that have been `read`.
     names: FxHashMap<Ino, &'a [u8]>,
@@ -63,20 +63,20 @@ struct Places<'a> {
 }
 
 impl<'a> Places<'a> {
-    fn of(still: &'a Still) -> Self {
-        let dirs = still.trash.removals.iter().filter(|(_, removal)| removal.ino.is_dir());
+    fn of(view: &'a TrashView) -> Self {
+        let dirs = view.trash.removals.iter().filter(|(_, removal)| removal.ino.is_dir());
         let removed = dirs.map(|entry| (entry.1.ino, entry)).collect();
-        Self { still, removed, names: FxHashMap::default(), read: FxHashSet::default(), last: None }
+        Self { view, removed, names: FxHashMap::default(), read: FxHashSet::default(), last: None }
     }
 
-    /// The directory that holds `dir`, and its name there. A directory that was brought back has its heir, and no name.
+    /// The directory that holds `dir`, and its name there. One that was brought back has its replacement, and no name.
     fn parent(&mut self, dir: Ino) -> Option<(Ino, &'a [u8])> {
-        let Some(attr) = self.still.named(dir) else {
+        let Some(attr) = self.view.named(dir) else {
             return self.removed.get(&dir).map(|(_, removal)| (removal.dir, &*removal.name));
         };
         let parent = Ino(attr.link);
         if self.read.insert(parent) {
-            let entries = self.still.files.entries_from(parent, 0).filter(|(_, entry)| entry.ino.is_dir());
+            let entries = self.view.files.entries_from(parent, 0).filter(|(_, entry)| entry.ino.is_dir());
             self.names.extend(entries.map(|(_, entry)| (entry.ino, &*entry.name)));
         }
         Some((parent, self.names.get(&dir)?))
@@ -87,7 +87,7 @@ impl<'a> Places<'a> {
             let (mut names, mut dir) = (Vec::new(), removal.dir);
             while dir != Ino::ROOT {
                 let name;
-                (dir, name) = self.parent(dir).filter(|_| names.len() <= self.still.max_depth())?;
+                (dir, name) = self.parent(dir).filter(|_| names.len() <= self.view.max_depth())?;
                 names.push(name);
             }
             let names = names.into_iter().rev().filter(|name| !name.is_empty());
@@ -98,7 +98,7 @@ impl<'a> Places<'a> {
 
     /// The removals at or below `top` that can be undone, the latest first.
     fn within(&mut self, top: &[u8]) -> Vec<&'a (u64, Removal)> {
-        let all = self.still.trash.removals.iter().filter(|(_, removal)| !removal.is_undone());
+        let all = self.view.trash.removals.iter().filter(|(_, removal)| !removal.is_undone());
         let mut found: Vec<_> = all.filter(|(_, it)| self.path(it).is_some_and(|path| is_within(&path, top))).collect();
         found.reverse();
         found
@@ -111,7 +111,7 @@ struct Draft<'a> {
     plan: Plan,
     serials: Range<u64>,
     /// What stands for each removed inode that comes back.
-    heirs: FxHashMap<Ino, Ino>,
+    replacements: FxHashMap<Ino, Ino>,
     taken: FxHashMap<(Ino, &'a [u8]), Ino>,
     /// Takes more than the last slip.
     all: bool,
@@ -131,10 +131,10 @@ enum Outcome {
 
 impl<'a> Draft<'a> {
     /// What stands, or is to stand, for `dir`. Otherwise the removal of the directory, which must be undone first.
-    fn heir(&self, mut dir: Ino) -> Result<Ino, Option<&'a (u64, Removal)>> {
-        while self.places.still.named(dir).is_none() {
-            match (self.heirs.get(&dir), self.places.removed.get(&dir)) {
-                (Some(&heir), _) => return Ok(heir),
+    fn replacement(&self, mut dir: Ino) -> Result<Ino, Option<&'a (u64, Removal)>> {
+        while self.places.view.named(dir).is_none() {
+            match (self.replacements.get(&dir), self.places.removed.get(&dir)) {
+                (Some(&replacement), _) => return Ok(replacement),
                 (None, Some((_, removal))) if removal.is_undone() => dir = removal.dir,
                 (None, removed) => return Err(removed.copied()),
             }
@@ -143,12 +143,12 @@ impl<'a> Draft<'a> {
     }
 
     fn is_in_the_way(&self, dir: Ino, removal: &Removal) -> bool {
-        self.places.still.files.lookup(dir, &removal.name).is_some_and(|ino| !(ino.is_dir() && removal.ino.is_dir()))
+        self.places.view.files.lookup(dir, &removal.name).is_some_and(|ino| !(ino.is_dir() && removal.ino.is_dir()))
     }
 
     fn undo(&mut self, (number, removal): &'a (u64, Removal)) -> Outcome {
-        let still = self.places.still;
-        let Ok(dir) = self.heir(removal.dir) else { return Outcome::Older };
+        let view = self.places.view;
+        let Ok(dir) = self.replacement(removal.dir) else { return Outcome::Older };
         if self.is_in_the_way(dir, removal) {
             return Outcome::InTheWay;
         }
@@ -156,14 +156,14 @@ impl<'a> Draft<'a> {
         if planned.is_some_and(|planned| !(self.all && planned.is_dir() && removal.ino.is_dir())) {
             return Outcome::Older;
         }
-        let present = planned.or_else(|| still.files.lookup(dir, &removal.name));
-        let linked = || still.named(removal.ino).map(|_| removal.ino).or(self.heirs.get(&removal.ino).copied());
+        let present = planned.or_else(|| view.files.lookup(dir, &removal.name));
+        let linked = || view.named(removal.ino).map(|_| removal.ino).or(self.replacements.get(&removal.ino).copied());
         let ino = present.or_else(linked).unwrap_or_else(|| {
-            self.plan.bytes += still.files.charge(removal.ino) + still.bin.charge(removal.ino);
+            self.plan.bytes += view.files.charge(removal.ino) + view.bin.charge(removal.ino);
             self.serials.start += 1;
             Ino::new(self.serials.start - 1, removal.ino.kind())
         });
-        self.heirs.insert(removal.ino, ino);
+        self.replacements.insert(removal.ino, ino);
         self.taken.insert((dir, &removal.name), ino);
         self.plan.bytes += present.map_or(ENTRY_CHARGE_BYTES, |_| 0);
         self.plan.undos.push(Undo { removal: *number, dir, ino });
@@ -188,7 +188,7 @@ impl<'a> Draft<'a> {
     /// Brings back the directories that led to `removal`, with nothing else in them.
     fn undo_above(&mut self, removal: &Removal) {
         let (mut above, mut dir) = (Vec::new(), removal.dir);
-        while let Err(Some(removed)) = self.heir(dir) {
+        while let Err(Some(removed)) = self.replacement(dir) {
             above.push(removed);
             dir = removed.1.dir;
         }
@@ -196,7 +196,7 @@ impl<'a> Draft<'a> {
     }
 }
 
-impl Still {
+impl TrashView {
     pub fn of(live: &Live, id: VolumeId) -> Option<Self> {
         let volume = live.db.named_volume(id)?;
         Some(Self {
@@ -244,8 +244,8 @@ impl Still {
         let shown = String::from_utf8_lossy(if top.is_empty() { b"/" } else { top });
         let mut places = Places::of(self);
         let found = places.within(top);
-        let (plan, heirs, taken, entries) = Default::default();
-        let mut draft = Draft { places, plan, serials: self.serials(), heirs, taken, all, since: None, entries };
+        let (plan, replacements, taken, entries) = Default::default();
+        let mut draft = Draft { places, plan, serials: self.serials(), replacements, taken, all, since: None, entries };
         let (_, latest) =
             found.first().ok_or_else(|| Error::NotFound(format!("the trash has nothing at {shown:?}")))?;
         draft.undo_above(latest);

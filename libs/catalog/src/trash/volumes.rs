@@ -5,7 +5,7 @@ use std::time::Duration;
 use drover_model::VolumeId;
 
 use crate::catalog::{check_name, check_room};
-use crate::db::{Fate, Record};
+use crate::db::{Record, Status};
 use crate::live::Live;
 use crate::{Catalog, Error, VolumeInfo};
 
@@ -26,19 +26,6 @@ pub struct ScheduledSnapshot {
     pub age: Duration,
 }
 
-impl Live {
-    /// The latest first.
-    pub fn deleted_volumes(&self) -> Vec<(u64, VolumeId)> {
-        let deleted = self.db.volumes.iter().filter_map(|(&id, volume)| match volume.standing.fate {
-            Fate::Deleted(at) => Some((at, volume.standing.order, id)),
-            Fate::Named | Fate::Bin => None,
-        });
-        let mut deleted: Vec<_> = deleted.collect();
-        deleted.sort_unstable();
-        deleted.into_iter().rev().map(|(at, _, id)| (at, id)).collect()
-    }
-}
-
 impl Catalog {
     /// The latest first.
     pub fn deleted_volumes(&self) -> Vec<DeletedVolume> {
@@ -57,13 +44,13 @@ impl Catalog {
         check_name("volume", name)?;
         let gone = || Error::NotFound(format!("the trash has no volume with the id {volume}"));
         let undelete = |live: &mut Live| {
-            match (live.db.volume_named(name), live.db.volumes.get(&volume).map(|found| found.standing.fate)) {
+            match (live.db.volume_named(name), live.db.volumes.get(&volume).map(|found| found.standing.status)) {
                 (Some(named), _) if named == volume => {}
-                (None, Some(Fate::Deleted(_))) => {
+                (None, Some(Status::Deleted(_))) => {
                     check_room(live)?;
                     live.log(Record::Undelete { volume, name: name.into() })?;
                 }
-                (Some(_), Some(Fate::Deleted(_))) => {
+                (Some(_), Some(Status::Deleted(_))) => {
                     return Err(Error::AlreadyExists(format!("another volume is named {name:?} now: give --as NAME")));
                 }
                 _ => return Err(gone()),
@@ -76,7 +63,7 @@ impl Catalog {
     /// Volumes, and the snapshots that schedules have made, in the order in which they were made.
     pub fn schedules(&self) -> Vec<ScheduledSnapshot> {
         let mut found: Vec<_> = self.shared.read(|live| {
-            let named = live.db.volumes.iter().filter(|(_, volume)| volume.standing.fate == Fate::Named);
+            let named = live.db.volumes.iter().filter(|(_, volume)| volume.standing.status == Status::Named);
             let scheduled =
                 named.filter(|(_, volume)| !volume.spec.snapshot || volume.standing.scheduled_from.is_some());
             let describe = |(&id, volume): (_, &crate::db::Volume)| {

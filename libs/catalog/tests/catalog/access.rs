@@ -13,7 +13,7 @@ async fn a_node_that_a_volume_was_taken_from_commits_nothing_until_it_is_let_in(
     let mut old = rig.client("a").await;
     let (_, unsent) = old.making(Ino::ROOT, "late", Kind::File).await;
     rig.catalog.set_writer(rig.volume, &"b".into(), &["a".into()]).await.unwrap();
-    old.ship(vec![unsent]);
+    old.send_batch(vec![unsent]);
     old.closed().await;
 
     rig.crash().await;

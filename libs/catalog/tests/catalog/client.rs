@@ -286,7 +286,7 @@ impl Client {
         Mutation { sequence: self.sequence, charged_bytes: 0, changes }
     }
 
-    pub fn ship(&mut self, mutations: Vec<Vec<Change>>) {
+    pub fn send_batch(&mut self, mutations: Vec<Vec<Change>>) {
         let mutations = mutations.into_iter().map(|changes| self.mutation(changes)).collect();
         self.send(FromClient::Apply(Batch { blocks: vec![], mutations }));
     }
@@ -302,7 +302,7 @@ impl Client {
     }
 
     pub async fn apply(&mut self, changes: Vec<Change>) {
-        self.ship(vec![changes]);
+        self.send_batch(vec![changes]);
         self.applied().await;
     }
 

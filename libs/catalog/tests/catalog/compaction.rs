@@ -77,7 +77,7 @@ async fn sparse_file(client: &mut Client, name: &str) -> (Ino, BlockId) {
         vec![Change::Unmap { ino, start: (4 * at + 1) * unit, end: (4 * at + 4) * unit }, client.touch(ino, |_| ())]
     });
     let holes = holes.collect();
-    client.ship(holes);
+    client.send_batch(holes);
     client.applied().await;
     (ino, block)
 }
@@ -120,7 +120,7 @@ async fn a_scattered_file_becomes_one_extent_and_tiny_blocks_become_one() {
     let writes =
         (0..600).map(|at| client.mapping(file, extent(u64::from(at * 7 % 600 * UNIT), block, at * UNIT, UNIT)));
     let writes = writes.chain([vec![Change::Seal { block }]]).collect();
-    client.ship(writes);
+    client.send_batch(writes);
     client.applied().await;
     for index in 0..20 {
         client.write_file(&format!("tiny-{index}"), UNIT).await;

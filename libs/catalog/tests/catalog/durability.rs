@@ -20,7 +20,7 @@ async fn nothing_is_acknowledged_before_it_is_durable_and_waiting_changes_share_
     rig.gate.hold();
     for index in 0..50 {
         let (_, changes) = client.making(Ino::ROOT, &index.to_string(), Kind::File).await;
-        client.ship(vec![changes]);
+        client.send_batch(vec![changes]);
     }
     client.send(FromClient::Query { id: 1, query: Query::LeaseBlocks });
     client.round_trip().await;
@@ -55,7 +55,7 @@ async fn nobody_sees_a_sessions_last_changes_before_its_end_is_durable() {
     let (_, changes) = leaver.making(Ino::ROOT, "f", Kind::File).await;
     reader.ask(&[want(ROOT, Level::Shared)]);
     rig.gate.hold();
-    leaver.ship(vec![changes]);
+    leaver.send_batch(vec![changes]);
     leaver.send(FromClient::Query { id: 1, query: Query::Goodbye });
     reader.assert_quiet().await;
     rig.crash().await;
@@ -74,7 +74,7 @@ async fn huge_operations_need_only_small_batches_and_images_keep_the_log_short()
         let writes = (batch * 400..batch * 400 + 400)
             .map(|at| (0..20).map(|i| map(at * 20 + i)).chain([client.touch(file, |_| ())]).collect());
         let writes = writes.collect();
-        client.ship(writes);
+        client.send_batch(writes);
         client.applied().await;
     }
     client.complying(rig.create("s", Some("v"), true)).await;
@@ -116,7 +116,7 @@ async fn power_loss_at_any_point_keeps_every_acknowledged_mutation_whole() {
                 for _ in 0..rng.usize(1..4) {
                     let (_, changes) =
                         client.making(Ino::ROOT, &format!("{:04}", client.sequence + 1), Kind::File).await;
-                    client.ship(vec![changes]);
+                    client.send_batch(vec![changes]);
                 }
                 while let Some(sequence) = client.try_applied().await {
                     acknowledged = sequence;

@@ -60,7 +60,7 @@ async fn entry_pages_tile_a_directory_and_bring_its_children() {
         let kind = if index % 7 == 0 { Kind::Directory } else { Kind::File };
         made.push(writer.making(Ino::ROOT, &format!("name-{index}"), kind).await.1);
     }
-    writer.ship(made);
+    writer.send_batch(made);
     writer.applied().await;
     writer.resume(&rig.catalog, &[]).await;
 
@@ -108,7 +108,7 @@ async fn the_largest_request_still_fits_a_frame() {
     for index in 0..200 {
         made.push(client.making(Ino::ROOT, &format!("{index:0>255}"), Kind::File).await.1);
     }
-    client.ship(made);
+    client.send_batch(made);
     client.applied().await;
     let page = Want {
         key: ROOT,
@@ -160,7 +160,7 @@ async fn after_a_restart_nothing_is_granted_or_freed_until_every_session_is_back
     let (open, _) = late.write_file("open", 100).await;
     let changes = [late.unlinking("open", open), vec![late.locking(Ino::ROOT)]];
     late.acquire(Key::Locks(Ino::ROOT), Level::Exclusive).await;
-    late.ship(changes.into());
+    late.send_batch(changes.into());
     late.applied().await;
     let (_, unsent) = late.making(Ino::ROOT, "unsent", Kind::File).await;
     rig.crash().await;

@@ -106,7 +106,7 @@ async fn a_mutation_that_is_not_valid_ends_the_session_after_those_before_it() {
         // The mutation starts with something sound, which must not stay either.
         let trace = Change::SetXattr { ino: Ino::ROOT, name: b"trace"[..].into(), value: Some(b"x"[..].into()) };
         let changes = [vec![trace, scene.bump(Ino::ROOT)], bad(&mut scene)].concat();
-        scene.client.ship(vec![good, changes]);
+        scene.client.send_batch(vec![good, changes]);
         assert_eq!(scene.client.try_applied().await, Some(last_good), "{cause}");
         let error = scene.client.closed().await;
         assert!(error.code == ErrorCode::Invalid && error.message.contains(cause), "{cause}: {error}");
@@ -146,7 +146,7 @@ async fn a_batch_that_is_sent_twice_applies_once_and_a_gap_is_refused() {
         assert_eq!((rig.used(), rig.catalog.block(block).unwrap().live_bytes), (512 + 10, 10));
     }
     client.sequence += 1;
-    client.ship(vec![vec![]]);
+    client.send_batch(vec![vec![]]);
     assert!(client.closed().await.message.contains("does not follow 1"));
 }
 

@@ -33,7 +33,7 @@ async fn a_silent_writer_lasts_until_it_is_needed_and_then_can_never_commit() {
     rival.acquire(ROOT, Level::Shared).await;
     assert!(rig.catalog.block(block).is_none_or(|block| block.sealed));
     assert!(!writer.resume(&rig.catalog, &[(ROOT, Level::Exclusive)]).await);
-    writer.ship(vec![unsent]);
+    writer.send_batch(vec![unsent]);
     writer.closed().await;
     assert_eq!(paths(&rig.tree("v")), ["/"]);
 }
@@ -88,7 +88,7 @@ async fn a_deposed_leader_commits_nothing_and_stops() {
     let mut client = old.client("a").await;
     let (_, changes) = client.making(Ino::ROOT, "f", Kind::File).await;
     let mut new = old.successor().await;
-    client.ship(vec![changes]);
+    client.send_batch(vec![changes]);
     assert_eq!(client.try_applied().await, None);
     assert_eq!(old.catalog.stopped().await, Error::Engine(EngineError::Deposed));
     assert!(old.catalog.create_volume(request("w", None, false)).await.is_err());

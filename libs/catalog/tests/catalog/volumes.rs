@@ -101,7 +101,7 @@ async fn a_clone_shares_blocks_outlives_its_source_and_reaches_nothing_newer() {
     user.acquire(Key::Inode(file), Level::Exclusive).await;
     user.map(file, extent(200, shared, 0, 50)).await;
     let trespass = user.mapping(file, extent(0, newer, 0, 1));
-    user.ship(vec![trespass]);
+    user.send_batch(vec![trespass]);
     assert!(user.closed().await.message.contains("has no block"));
     assert_eq!((rig.extents("v", "f").len(), rig.extents("c", "f").len()), (1, 2));
 

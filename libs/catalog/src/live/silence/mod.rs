@@ -13,15 +13,11 @@ use super::{Live, Request};
 /// Of each kind.
 const MAX_HAZARDS: usize = 64;
 
-impl crate::Catalog {
-    /// The agents that changes or locks wait for, and the changes that wait for a person.
-    pub fn hazards(&self) -> Vec<Hazard> {
-        self.shared
-            .read(|live| live.absent_agents().take(MAX_HAZARDS).chain(live.set_aside().take(MAX_HAZARDS)).collect())
-    }
-}
-
 impl Live {
+    pub fn hazards(&self) -> Vec<Hazard> {
+        self.absent_agents().take(MAX_HAZARDS).chain(self.set_aside().take(MAX_HAZARDS)).collect()
+    }
+
     fn absent_agents(&self) -> impl Iterator<Item = Hazard> + '_ {
         self.sessions.iter().filter_map(|(&client, session)| {
             let (stand_in, volume) = (session.stand_in()?, self.db.volumes.get(&session.volume)?);
@@ -59,8 +55,8 @@ impl Live {
 
     /// Gives up those of [`Self::nodes_of`] that are `in_the_way`.
     pub(crate) fn end_sessions(&mut self, volume: VolumeId, in_the_way: impl Fn(&NodeId, bool) -> bool) {
-        let doomed = self.nodes_of(volume).filter(|&(_, node, is_heard)| in_the_way(node, is_heard));
-        doomed.map(|(client, ..)| client).collect::<Vec<_>>().into_iter().for_each(|it| self.end_session(it, "needed"));
+        let ending = self.nodes_of(volume).filter(|&(_, node, is_heard)| in_the_way(node, is_heard));
+        ending.map(|(client, ..)| client).collect::<Vec<_>>().into_iter().for_each(|it| self.end_session(it, "needed"));
     }
 
     pub(super) fn check_silence(&mut self) {

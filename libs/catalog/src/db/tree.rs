@@ -2,8 +2,8 @@
 
 use drover_model::{Attr, Extent, Ino, NameHash, NameSeed};
 
+use super::{Files, Volume};
 use crate::Error;
-use crate::db::{Files, Volume};
 
 #[derive(Clone)]
 pub struct Tree(Files);
