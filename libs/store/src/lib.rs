@@ -4,7 +4,6 @@ mod activity;
 mod backup;
 mod block_file;
 mod claim;
-mod copy;
 mod device;
 pub mod disk;
 mod dispatch;
@@ -17,8 +16,7 @@ pub mod piece;
 pub use activity::{Activity, Class};
 pub use backup::{BackupReader, BackupWriter};
 pub use claim::{Claim, Contest, Standing};
-pub use copy::{BlockCopy, OpenCopy};
-pub use device::{Device, Held, Room, Settings, Space};
+pub use device::{BlockCopy, Device, Held, OpenCopy, Room, Settings, Space};
 pub use error::StoreError;
 
 /// A number that no other process draws. It is seeded by the system: agents that start together may read one clock.

@@ -1,5 +1,6 @@
 //! One device, and the copies that it holds.
 
+mod copy;
 mod health;
 mod space;
 
@@ -12,11 +13,11 @@ use drover_model::{BlockId, ClusterId, DeviceId, Tier, VolumeId};
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+pub use self::copy::{BlockCopy, OpenCopy};
 pub use self::space::{Room, Space};
 use crate::activity::{Activity, Class};
 use crate::block_file::BlockFile;
 use crate::claim::Claim;
-use crate::copy::{BlockCopy, OpenCopy};
 use crate::disk::{Calls, Disk, Watched};
 use crate::dispatch::Dispatcher;
 use crate::error::{Result, StoreError};

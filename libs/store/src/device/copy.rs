@@ -9,9 +9,9 @@ use drover_model::{BlockId, VolumeId};
 use drover_policy::bid::Direction;
 use parking_lot::Mutex;
 
+use super::{Device, OPEN};
 use crate::activity::Class;
 use crate::block_file::{BlockFile, file_range};
-use crate::device::{Device, OPEN};
 use crate::disk::Wait;
 use crate::error::{Result, StoreError};
 use crate::piece;
