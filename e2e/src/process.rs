@@ -83,7 +83,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // No waiting here: a process that is stuck in a mount ends only when the mount is swept away.
+        // No waiting here: a process that is stuck in a mount ends only when the cleanup removes the mount.
         if let Ok(None) = self.child.try_wait() {
             kill_process_group(Pid::from_child(&self.child), Signal::KILL).ok();
         }

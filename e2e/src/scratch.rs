@@ -13,7 +13,7 @@ use crate::process::{self, Process};
 /// dropped or the test process dies. With `DROVER_KEEP` set the files stay.
 pub struct Scratch {
     path: PathBuf,
-    sweeper: Child,
+    cleanup: Child,
 }
 
 impl Default for Scratch {
@@ -23,8 +23,8 @@ impl Default for Scratch {
         // Some tests act as other users.
         fs::set_permissions(&path, Permissions::from_mode(0o755)).unwrap();
         let mut command = Command::new("bash");
-        command.args(["-c", include_str!("sweep.sh"), "sweep"]).arg(&path).stdin(Stdio::piped()).process_group(0);
-        Self { sweeper: command.spawn().expect("bash"), path }
+        command.args(["-c", include_str!("cleanup.sh"), "cleanup"]).arg(&path).stdin(Stdio::piped()).process_group(0);
+        Self { cleanup: command.spawn().expect("bash"), path }
     }
 }
 
@@ -50,7 +50,7 @@ impl Scratch {
     }
 
     pub(crate) fn register(&self, kind: &str, name: &str) {
-        self.sweeper.stdin.as_ref().unwrap().write_all(format!("{kind} {name}\n").as_bytes()).unwrap();
+        self.cleanup.stdin.as_ref().unwrap().write_all(format!("{kind} {name}\n").as_bytes()).unwrap();
     }
 
     /// Differs from that of every other test on this machine.
@@ -61,7 +61,7 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        // Waiting closes the sweeper's input first.
-        self.sweeper.wait().ok();
+        // Waiting closes the cleanup script's input first.
+        self.cleanup.wait().ok();
     }
 }
