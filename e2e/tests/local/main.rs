@@ -13,6 +13,7 @@ mod crashes;
 mod disks;
 mod formats;
 mod holders;
+mod layout;
 mod leases;
 mod locks;
 mod model;
