@@ -5,14 +5,14 @@
 //! over with no `INIT`, and threads that come and go with the number of blocked calls.
 
 mod abi;
-mod crew;
+mod busy_poll;
 mod dispatch;
 mod errno;
-mod meter;
+mod listeners;
+mod metrics;
 mod no_resend;
 pub mod notify;
 mod server;
-mod solo;
 
-pub use meter::Meter;
+pub use metrics::MountMetrics;
 pub use server::{Server, Settings};

@@ -24,14 +24,14 @@ const LOOK_UP: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
 ///
 /// The kernel itself puts a request's id there, through a shared mapping, as part of the read. Were it noted after the
 /// read, a kill between the two would lose it.
-pub struct Ledger {
+pub struct RequestLog {
     file: File,
     /// One thread reads at a time, and only once there is a request, so none is left blocked in a read.
     mapping: Mutex<Option<MmapMut>>,
     stopping: AtomicBool,
 }
 
-impl Ledger {
+impl RequestLog {
     /// Also returns the requests that earlier processes read last, which they may not have answered. They stay noted,
     /// in case this one is killed before it answers them.
     #[allow(unsafe_code)]
@@ -106,18 +106,18 @@ mod tests {
     #[test]
     fn a_request_is_noted_by_its_read_and_stays_so_through_several_crashes() {
         let (dir, (device, mut kernel)) = (tempfile::tempdir().unwrap(), io::pipe().unwrap());
-        let (ledger, earlier) = Ledger::open(dir.path(), 4).unwrap();
+        let (request_log, earlier) = RequestLog::open(dir.path(), 4).unwrap();
         assert!(earlier.is_empty());
         for (slot, id) in [(1, 42u64), (3, 44)] {
             let (request, mut buffer) = ([[7; 8], id.to_le_bytes(), [9; 8]].concat(), [0; 64]);
             kernel.write_all(&request).unwrap();
-            assert_eq!(ledger.read(device.as_fd(), slot, &mut buffer), Some(Ok(request.len())));
+            assert_eq!(request_log.read(device.as_fd(), slot, &mut buffer), Some(Ok(request.len())));
             assert_eq!(buffer[..request.len()], request);
             // The second is read as where there is no mapping.
-            assert_eq!(ledger.mapping.lock().take().is_some(), slot == 1);
+            assert_eq!(request_log.mapping.lock().take().is_some(), slot == 1);
         }
         for _ in 0..2 {
-            assert_eq!(Ledger::open(dir.path(), 4).unwrap().1, [42, 44]);
+            assert_eq!(RequestLog::open(dir.path(), 4).unwrap().1, [42, 44]);
         }
     }
 }

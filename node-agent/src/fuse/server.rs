@@ -1,6 +1,6 @@
 //! The threads that serve one FUSE connection.
 //!
-//! Each reads a request, carries it out and answers, with no hand-over. [`Crew`] says when another is needed.
+//! Each reads a request, carries it out and answers, with no hand-over. [`Listeners`] says when another is needed.
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, OwnedFd};
@@ -17,11 +17,11 @@ use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use super::abi::{self, Arguments};
-use super::crew::{Crew, Next};
 use super::dispatch::{Failure, Reply, dispatch};
 use super::errno::{errno, lookup_errno};
-use super::meter::Meter;
-use super::no_resend::Ledger;
+use super::listeners::{Listeners, Next};
+use super::metrics::MountMetrics;
+use super::no_resend::RequestLog;
 
 const MAX_THREADS: usize = 512;
 /// Larger reads and writes may come several at a time from one caller.
@@ -39,12 +39,12 @@ pub struct Settings {
 pub struct Server {
     device: Arc<OwnedFd>,
     volume: Arc<Volume>,
-    meter: Arc<Meter>,
+    metrics: Arc<MountMetrics>,
     /// The kernel can send requests again, and we are to rely on it.
     resends: AtomicBool,
     allow_resend: bool,
-    ledger: Ledger,
-    crew: Crew,
+    request_log: RequestLog,
+    listeners: Listeners,
     /// One for each thread that may still start.
     free_slots: Mutex<Vec<usize>>,
 }
@@ -63,21 +63,21 @@ impl Server {
     pub fn start(
         device: Arc<OwnedFd>,
         volume: Arc<Volume>,
-        meter: Arc<Meter>,
+        metrics: Arc<MountMetrics>,
         dir: &Path,
         Settings { allow_resend, polling }: Settings,
     ) -> io::Result<Arc<Self>> {
-        let (ledger, unanswered) = Ledger::open(dir, MAX_THREADS)?;
+        let (request_log, unanswered) = RequestLog::open(dir, MAX_THREADS)?;
         let resends =
             allow_resend && rustix::io::write(&device, &abi::notification(abi::FUSE_NOTIFY_RESEND, &[])).is_ok();
         let server = Arc::new(Self {
             device,
             volume,
-            meter,
+            metrics,
             resends: AtomicBool::new(resends),
             allow_resend,
-            ledger,
-            crew: Crew::new(polling),
+            request_log,
+            listeners: Listeners::new(polling),
             free_slots: Mutex::new((0..MAX_THREADS).collect()),
         });
         if !resends {
@@ -92,7 +92,7 @@ impl Server {
         if self.resends.load(SeqCst) {
             return;
         }
-        self.ledger.stop_reading();
+        self.request_log.stop_reading();
         self.volume.interrupt_all();
         let deadline = Instant::now() + timeout;
         while self.free_slots.lock().len() < MAX_THREADS && Instant::now() < deadline {
@@ -108,7 +108,7 @@ impl Server {
             server.free_slots.lock().push(slot);
         };
         let start = || std::thread::Builder::new().name("fuse".into()).stack_size(STACK_BYTES).spawn(work).map(drop);
-        self.crew.add(start).inspect_err(|_| self.free_slots.lock().push(slot))
+        self.listeners.add(start).inspect_err(|_| self.free_slots.lock().push(slot))
     }
 
     fn poll_until(&self, deadline: Instant) {
@@ -121,28 +121,28 @@ impl Server {
         loop {
             let read = match self.resends.load(SeqCst) {
                 true => Some(rustix::io::read(&self.device, &mut buffer)),
-                false => self.ledger.read(self.device.as_fd(), slot, &mut buffer),
+                false => self.request_log.read(self.device.as_fd(), slot, &mut buffer),
             };
             let len = match read {
                 Some(Ok(len)) => len,
                 Some(Err(Errno::INTR | Errno::AGAIN | Errno::NOENT)) => continue,
-                Some(Err(Errno::NODEV | Errno::CONNABORTED)) | None => return self.crew.disband(),
+                Some(Err(Errno::NODEV | Errno::CONNABORTED)) | None => return self.listeners.close(),
                 Some(Err(error)) => {
                     tracing::error!(%error, "cannot read the kernel's requests");
-                    return self.crew.disband();
+                    return self.listeners.close();
                 }
             };
             let (mut arguments, began) = (Arguments(&buffer[..len]), Instant::now());
             let Ok(header) = arguments.take::<fuse_in_header>() else { continue };
-            // Threads that keep a ledger take turns to read in a way of their own.
+            // Threads that keep a request log take turns to read in a way of their own.
             let small = is_small(&header, arguments) && self.resends.load(SeqCst);
-            if self.crew.begin(header.pid, small, began)
+            if self.listeners.begin(header.pid, small, began)
                 && let Err(error) = self.add_thread()
             {
                 tracing::warn!(%error, "cannot start a thread, so calls may queue");
             }
             self.serve(&header, &mut buffer, len, began);
-            match self.crew.end(Instant::now()) {
+            match self.listeners.end(Instant::now()) {
                 Next::Listen(Some(deadline)) => self.poll_until(deadline),
                 Next::Listen(None) => {}
                 Next::Leave => return,
@@ -172,11 +172,11 @@ impl Server {
                 let number = if header.opcode == FUSE_LOOKUP { lookup_errno(&error) } else { errno(&error) };
                 self.reply(header.unique, Err(number));
                 if errno(&error) == libc::EIO {
-                    self.meter.failed(header.opcode, header.nodeid, &error);
+                    self.metrics.failed(header.opcode, header.nodeid, &error);
                 }
             }
         }
-        self.meter.served(header.opcode, bytes, began.elapsed());
+        self.metrics.served(header.opcode, bytes, began.elapsed());
     }
 
     fn init(&self, mut arguments: Arguments<'_>) -> Result<Reply, Failure> {

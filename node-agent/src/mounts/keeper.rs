@@ -92,7 +92,7 @@ pub(super) fn stay_connected(mounts: &Arc<Mounts>) {
         let error = match Channel::connect(&mounts.config.keeper) {
             Ok(channel) => {
                 reported = false;
-                let Err(error) = converse(mounts, &Arc::new(channel));
+                let Err(error) = run_connection(mounts, &Arc::new(channel));
                 error
             }
             Err(error) => error,
@@ -106,7 +106,7 @@ pub(super) fn stay_connected(mounts: &Arc<Mounts>) {
     }
 }
 
-fn converse(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<std::convert::Infallible> {
+fn run_connection(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<std::convert::Infallible> {
     let link = &mounts.keeper;
     let mut arrived = Vec::new();
     // The keeper speaks first. Both sending at once could fill both directions and stall.
@@ -122,11 +122,13 @@ fn converse(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<std::con
     channel.send(&ToKeeper::Synced, None);
     *link.connection.lock() =
         Some(Connection { channel: channel.clone(), parting: Parting::Unspoken, notifying: HashMap::new() });
-    arrived.into_iter().for_each(|mount| mounts.wish(mount.id.volume, Some(mount)));
+    arrived.into_iter().for_each(|mount| mounts.request(mount.id.volume, Some(mount)));
     mounts.recover_journals();
     loop {
         match channel.receive()? {
-            (ToAgent::Serve(id), Some(device)) => mounts.wish(id.volume, Some(Mount { id, device: Arc::new(device) })),
+            (ToAgent::Serve(id), Some(device)) => {
+                mounts.request(id.volume, Some(Mount { id, device: Arc::new(device) }))
+            }
             (ToAgent::Serve(id), None) => {
                 link.send(&ToKeeper::Serving(id, Err("it has too many open files to take the mount".into())));
             }

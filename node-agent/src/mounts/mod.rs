@@ -1,7 +1,7 @@
 //! The volumes that are mounted on this node. The keeper makes the mounts; this serves them.
 
 mod keeper;
-mod tenant;
+mod volume;
 
 use std::collections::HashMap;
 use std::os::fd::OwnedFd;
@@ -46,14 +46,14 @@ struct Mount {
 
 /// What is asked of the thread that looks after one volume.
 #[derive(Clone, Default)]
-struct Wish {
+struct Desired {
     /// Absent for a volume that only has a journal left.
     mount: Option<Mount>,
     /// Counts the keeper's requests to serve it, each of which wants an answer.
     asked: u64,
 }
 
-impl Wish {
+impl Desired {
     fn live_mount(&self) -> Option<&Mount> {
         self.mount.as_ref().filter(|mount| is_connected(&mount.device))
     }
@@ -61,7 +61,7 @@ impl Wish {
 
 #[derive(Default)]
 struct Table {
-    volumes: HashMap<VolumeId, Wish>,
+    volumes: HashMap<VolumeId, Desired>,
     /// The process is about to exit, by this time.
     leaving: Option<Instant>,
 }
@@ -103,11 +103,11 @@ impl Mounts {
     }
 
     fn live_mounts(&self) -> Vec<Mount> {
-        self.table.lock().volumes.values().filter_map(Wish::live_mount).cloned().collect()
+        self.table.lock().volumes.values().filter_map(Desired::live_mount).cloned().collect()
     }
 
     /// Has `volume` served through `mount`, or with none, has its journal applied and its session ended.
-    fn wish(self: &Arc<Self>, volume: VolumeId, mount: Option<Mount>) {
+    fn request(self: &Arc<Self>, volume: VolumeId, mount: Option<Mount>) {
         let mut table = self.table.lock();
         if table.leaving.is_some() {
             return;
@@ -115,16 +115,16 @@ impl Mounts {
         if !table.volumes.contains_key(&volume) {
             let mounts = self.clone();
             if let Err(error) =
-                std::thread::Builder::new().name("mount".into()).spawn(move || tenant::run(&mounts, volume))
+                std::thread::Builder::new().name("mount".into()).spawn(move || volume::run(&mounts, volume))
             {
                 return tracing::error!(%volume, %error, "cannot start a thread for the volume");
             }
         }
-        let wish = table.volumes.entry(volume).or_default();
+        let desired = table.volumes.entry(volume).or_default();
         if let Some(mount) = mount {
-            wish.asked += 1;
-            if wish.mount.as_ref().is_none_or(|known| known.id != mount.id) {
-                wish.mount = Some(mount);
+            desired.asked += 1;
+            if desired.mount.as_ref().is_none_or(|known| known.id != mount.id) {
+                desired.mount = Some(mount);
             }
         }
         self.changed.notify_all();
@@ -133,7 +133,7 @@ impl Mounts {
     /// Picks up the volumes whose mounts ended while no agent ran.
     fn recover_journals(self: &Arc<Self>) {
         match drover_fs::list_journals(&self.config.dir) {
-            Ok(journals) => journals.into_iter().for_each(|(volume, _)| self.wish(volume, None)),
+            Ok(journals) => journals.into_iter().for_each(|(volume, _)| self.request(volume, None)),
             Err(error) => tracing::error!(%error, dir = %self.config.dir.display(), "cannot look for journals"),
         }
     }

@@ -9,7 +9,7 @@ use drover_proto::keeper::{MountId, ToKeeper};
 
 use super::{Mount, Mounts};
 use crate::fuse::notify::{NoKernel, Notifier};
-use crate::fuse::{Meter, Server};
+use crate::fuse::{MountMetrics, Server};
 
 const TICK: Duration = Duration::from_millis(500);
 const CLOSE_ATTEMPT: Duration = Duration::from_secs(3);
@@ -20,7 +20,7 @@ struct Open {
     server: Option<Arc<Server>>,
 }
 
-fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>) -> Result<Open, FsError> {
+fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, metrics: &Arc<MountMetrics>) -> Result<Open, FsError> {
     let config = &mounts.config;
     let dir = config.dir.join(id.to_string());
     let kernel: Arc<dyn KernelCache> = match mount {
@@ -44,7 +44,7 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>
         is_admitted: Box::new(move || node.is_admitted()),
     };
     let volume = Volume::open(options, config.data.volume(id), kernel)?;
-    let start = |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), meter.clone(), &dir, config.fuse);
+    let start = |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), metrics.clone(), &dir, config.fuse);
     let server = mount.map(start).transpose().inspect_err(|_| volume.stop())?;
     Ok(Open { mount: mount.map(|mount| mount.id), volume, server })
 }
@@ -52,19 +52,19 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, meter: &Arc<Meter>
 pub(super) fn run(mounts: &Mounts, id: VolumeId) {
     let _span = tracing::info_span!("volume", %id).entered();
     let labels = || mounts.config.data.labels(id).unwrap_or_else(|| [String::new(), String::new(), id.to_string()]);
-    let meter = Arc::new(Meter::new(labels()));
+    let metrics = Arc::new(MountMetrics::new(labels()));
     let (mut current, mut answered, mut last_problem) = (None::<Open>, (0, false), String::new());
     loop {
-        let (wish, leaving) = {
+        let (desired, leaving) = {
             let table = mounts.table.lock();
             (table.volumes.get(&id).cloned().unwrap_or_default(), table.leaving)
         };
-        let mount = wish.live_mount();
-        meter.relabel(labels());
+        let mount = desired.live_mount();
+        metrics.relabel(labels());
         if let Some(replaced) = current.take_if(|open| mount.is_some_and(|mount| open.mount != Some(mount.id))) {
             replaced.volume.stop();
         }
-        let opened = current.take().map_or_else(|| open(mounts, id, mount, &meter), Ok);
+        let opened = current.take().map_or_else(|| open(mounts, id, mount, &metrics), Ok);
         let step = opened.and_then(|open| {
             let open = current.insert(open);
             match (mount, leaving) {
@@ -79,7 +79,7 @@ pub(super) fn run(mounts: &Mounts, id: VolumeId) {
             tracing::error!(problem, "cannot serve the volume");
             last_problem.clone_from(problem);
         }
-        let answer = (wish.asked, step.is_ok());
+        let answer = (desired.asked, step.is_ok());
         if let Some(mount) = mount.filter(|_| !waiting && answered != answer && (leaving.is_none() || step.is_ok())) {
             mounts.keeper.send(&ToKeeper::Serving(mount.id, step.clone()));
             answered = answer;
@@ -90,10 +90,10 @@ pub(super) fn run(mounts: &Mounts, id: VolumeId) {
             current = None;
         }
         let mut table = mounts.table.lock();
-        let unchanged = table.leaving == leaving && table.volumes.get(&id).is_none_or(|now| now.asked == wish.asked);
+        let unchanged = table.leaving == leaving && table.volumes.get(&id).is_none_or(|now| now.asked == desired.asked);
         // One more look before leaving: a mount that has just ended can still have its session closed.
-        if unchanged && (closed || (leaving.is_some() && mount.is_some() == wish.live_mount().is_some())) {
-            drop(meter);
+        if unchanged && (closed || (leaving.is_some() && mount.is_some() == desired.live_mount().is_some())) {
+            drop(metrics);
             table.volumes.remove(&id);
             mounts.changed.notify_all();
             return;

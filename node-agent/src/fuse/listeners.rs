@@ -1,14 +1,14 @@
 //! Which of a connection's threads listen for requests.
 //!
 //! One always does, so that calls which wait for a lock or another node never keep the rest from being read. The
-//! exception is a lone caller (see [`Solo`]). The kernel would wake a second listener for each of its requests, so that
+//! exception is a lone caller (see [`BusyPoll`]). The kernel would wake a second listener for each of its requests, so that
 //! thread stands by instead, and steps in when a call takes long.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::solo::Solo;
+use super::busy_poll::BusyPoll;
 
 const MAX_LISTENERS: usize = 4;
 /// A call that comes while a lone caller's is blocked waits for up to twice this.
@@ -22,7 +22,7 @@ enum Standby {
 }
 
 struct State {
-    solo: Solo,
+    busy_poll: BusyPoll,
     listeners: usize,
     requests: u64,
     standby: Standby,
@@ -31,7 +31,7 @@ struct State {
     ended: bool,
 }
 
-pub struct Crew {
+pub struct Listeners {
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -42,10 +42,10 @@ pub enum Next {
     Leave,
 }
 
-impl Crew {
+impl Listeners {
     pub fn new(polling: Duration) -> Self {
-        let solo = Solo::new(polling, Instant::now());
-        let state = State { solo, listeners: 0, requests: 0, standby: Standby::Nobody, calls: 0, ended: false };
+        let busy_poll = BusyPoll::new(polling, Instant::now());
+        let state = State { busy_poll, listeners: 0, requests: 0, standby: Standby::Nobody, calls: 0, ended: false };
         Self { state: Mutex::new(state), changed: Condvar::new() }
     }
 
@@ -59,12 +59,12 @@ impl Crew {
     pub fn begin(&self, caller: u32, small: bool, now: Instant) -> bool {
         let mut state = self.state.lock();
         (state.listeners, state.requests) = (state.listeners - 1, state.requests + 1);
-        let solo = state.solo.handle_request(caller, small, now);
+        let polling = state.busy_poll.handle_request(caller, small, now);
         match state.standby {
             _ if state.listeners > 0 => return false,
             Standby::Nobody => return true,
-            Standby::Watching if solo => return false,
-            Standby::Asleep if solo => state.standby = Standby::Watching,
+            Standby::Watching if polling => return false,
+            Standby::Asleep if polling => state.standby = Standby::Watching,
             Standby::Asleep | Standby::Watching => state.call_standby(),
         }
         self.changed.notify_all();
@@ -74,7 +74,7 @@ impl Crew {
     /// A thread has answered its request. It may stand by for a while before this returns.
     pub fn end(&self, now: Instant) -> Next {
         let mut state = self.state.lock();
-        let until = state.solo.handle_answered(now);
+        let until = state.busy_poll.handle_answered(now);
         match (until, state.listeners) {
             (Some(_), 0) | (None, ..MAX_LISTENERS) => {
                 state.listeners += 1;
@@ -102,7 +102,7 @@ impl Crew {
     }
 
     /// The connection is gone.
-    pub fn disband(&self) {
+    pub fn close(&self) {
         self.state.lock().ended = true;
         self.changed.notify_all();
     }

@@ -51,7 +51,7 @@ struct Labelled {
     series: [Series; 4],
 }
 
-pub struct Meter {
+pub struct MountMetrics {
     current: RwLock<Labelled>,
     last_logged: Mutex<Option<Instant>>,
 }
@@ -80,7 +80,7 @@ impl Labelled {
     }
 }
 
-impl Meter {
+impl MountMetrics {
     pub fn new(labels: [String; 3]) -> Self {
         Self { current: RwLock::new(Labelled::new(labels)), last_logged: Mutex::new(None) }
     }

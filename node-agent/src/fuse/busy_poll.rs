@@ -11,22 +11,22 @@ const MOST_RUN: u32 = 4096;
 /// Polling that has lasted for this many calls has paid.
 const PAID_AFTER: u32 = 16;
 
-pub struct Solo {
+pub struct BusyPoll {
     /// How long a thread polls for the next call. Zero turns it off.
-    patience: Duration,
+    window: Duration,
     caller: u32,
     run: u32,
     needed: u32,
     answered: Instant,
 }
 
-impl Solo {
-    pub fn new(patience: Duration, now: Instant) -> Self {
-        Self { patience, caller: 0, run: 0, needed: LEAST_RUN, answered: now }
+impl BusyPoll {
+    pub fn new(window: Duration, now: Instant) -> Self {
+        Self { window, caller: 0, run: 0, needed: LEAST_RUN, answered: now }
     }
 
     fn is_on(&self) -> bool {
-        self.run >= self.needed && !self.patience.is_zero()
+        self.run >= self.needed && !self.window.is_zero()
     }
 
     fn end_run(&mut self) {
@@ -41,7 +41,7 @@ impl Solo {
     pub fn handle_request(&mut self, caller: u32, small: bool, now: Instant) -> bool {
         let same = caller == 0 || caller == std::mem::replace(&mut self.caller, caller);
         // A thread that was asleep took some of this time to wake.
-        if small && same && now.saturating_duration_since(self.answered) <= self.patience * 2 {
+        if small && same && now.saturating_duration_since(self.answered) <= self.window * 2 {
             self.run = self.run.saturating_add(1);
         } else {
             self.end_run();
@@ -52,7 +52,7 @@ impl Solo {
     /// Says until when to poll for the next request, if at all.
     pub fn handle_answered(&mut self, now: Instant) -> Option<Instant> {
         self.answered = now;
-        self.is_on().then(|| now + self.patience)
+        self.is_on().then(|| now + self.window)
     }
 }
 
@@ -60,32 +60,32 @@ impl Solo {
 mod tests {
     use super::*;
 
-    const PATIENCE: Duration = Duration::from_micros(100);
+    const WINDOW: Duration = Duration::from_micros(100);
 
     /// How many of `calls`, each with its caller and size and after a gap, are followed by polling.
-    fn polled(solo: &mut Solo, gap: Duration, calls: impl Iterator<Item = (u32, bool)>) -> usize {
+    fn polled(busy_poll: &mut BusyPoll, gap: Duration, calls: impl Iterator<Item = (u32, bool)>) -> usize {
         let serve = |&(caller, small): &(u32, bool)| {
-            let now = solo.answered + gap;
-            solo.handle_request(caller, small, now);
-            solo.handle_answered(now).is_some()
+            let now = busy_poll.answered + gap;
+            busy_poll.handle_request(caller, small, now);
+            busy_poll.handle_answered(now).is_some()
         };
         calls.filter(serve).count()
     }
 
     #[test]
     fn only_a_lone_caller_of_quick_small_calls_is_polled_for() {
-        let fresh = |patience| Solo::new(patience, Instant::now());
+        let fresh = |window| BusyPoll::new(window, Instant::now());
         let lone = || (0..1000).map(|nth| (if nth % 5 == 4 { 0 } else { 7 }, true));
-        assert_eq!(polled(&mut fresh(PATIENCE), PATIENCE / 2, lone()), 1000 - 16);
-        assert_eq!(polled(&mut fresh(PATIENCE), PATIENCE * 3, lone()), 0);
+        assert_eq!(polled(&mut fresh(WINDOW), WINDOW / 2, lone()), 1000 - 16);
+        assert_eq!(polled(&mut fresh(WINDOW), WINDOW * 3, lone()), 0);
         assert_eq!(polled(&mut fresh(Duration::ZERO), Duration::ZERO, lone()), 0);
-        assert_eq!(polled(&mut fresh(PATIENCE), PATIENCE / 2, (0..1000).map(|nth| (7 + nth / 10 % 2, true))), 0);
-        assert_eq!(polled(&mut fresh(PATIENCE), PATIENCE / 2, (0..1000).map(|nth| (7, nth % 10 > 0))), 0);
+        assert_eq!(polled(&mut fresh(WINDOW), WINDOW / 2, (0..1000).map(|nth| (7 + nth / 10 % 2, true))), 0);
+        assert_eq!(polled(&mut fresh(WINDOW), WINDOW / 2, (0..1000).map(|nth| (7, nth % 10 > 0))), 0);
     }
 
     #[test]
     fn polling_that_does_not_pay_is_tried_less_often() {
-        let mut solo = Solo::new(PATIENCE, Instant::now());
-        assert_eq!(polled(&mut solo, PATIENCE / 2, (0..1000).map(|nth| (7, nth % 20 > 0))), 4);
+        let mut busy_poll = BusyPoll::new(WINDOW, Instant::now());
+        assert_eq!(polled(&mut busy_poll, WINDOW / 2, (0..1000).map(|nth| (7, nth % 20 > 0))), 4);
     }
 }
