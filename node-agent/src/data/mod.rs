@@ -3,30 +3,52 @@
 //! Block bytes move on plain threads, over blocking sockets and files. Tokio only accepts connections and talks to the
 //! operator.
 
+#[path = "serve/backups.rs"]
 mod backups;
+#[path = "read/cache.rs"]
 mod cache;
+#[path = "devices/table.rs"]
 mod devices;
+#[path = "fetch/gather.rs"]
 mod gather;
+#[path = "control/heartbeat.rs"]
 mod heartbeat;
+#[path = "peers/interfaces.rs"]
 mod interfaces;
+#[path = "copy/on_read.rs"]
 mod keeping;
+#[path = "fetch/locations.rs"]
 mod locations;
 mod metrics;
+#[path = "copy/orders.rs"]
 mod orders;
+#[path = "write/block.rs"]
 mod outgoing;
+#[path = "peers/pool.rs"]
 mod peers;
 mod placement;
+#[path = "copy/transfer.rs"]
 mod pull;
+#[path = "read/reader.rs"]
 mod reader;
+#[path = "fetch/routes.rs"]
 mod routes;
+#[path = "devices/scrub.rs"]
 mod scrub;
+#[path = "serve/connection.rs"]
 mod server;
+#[path = "write/throttle.rs"]
 mod space;
+#[path = "devices/monitor.rs"]
 mod tender;
+#[path = "control/usage.rs"]
 mod usage;
+#[path = "cluster/view.rs"]
 mod view;
 mod volume;
+#[path = "runtime/workers.rs"]
 mod workers;
+#[path = "write/writer.rs"]
 mod writer;
 
 use std::net::SocketAddr;
