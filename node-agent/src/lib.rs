@@ -1,6 +1,6 @@
 //! The node agent: it stores blocks on this node's devices, and serves the volumes that are mounted here.
 
-mod data;
+pub mod data;
 mod fuse;
 mod mounts;
 

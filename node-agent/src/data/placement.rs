@@ -18,9 +18,9 @@ pub struct Contents {
 /// The durable tiers for a block's `position`th copy, from zero, the best first.
 pub fn tiers(volume: &VolumeView, position: usize, Contents { packed, readers }: Contents) -> Vec<Tier> {
     let hinted = readers.map(|readers| Need { readers, distance: 0 }.tier(position));
-    let wish = if packed && volume.policy.transfers.small_writes_to_ssd { Some(Tier::Ssd) } else { hinted };
+    let preferred = if packed && volume.policy.transfers.small_writes_to_ssd { Some(Tier::Ssd) } else { hinted };
     let mut tiers: Vec<Tier> = volume.policy.tiers.iter().copied().filter(|tier| tier.is_durable()).collect();
-    tiers.sort_by_key(|&tier| Some(tier) != wish);
+    tiers.sort_by_key(|&tier| Some(tier) != preferred);
     tiers
 }
 

@@ -1,8 +1,8 @@
 //! Which of a connection's threads listen for requests.
 //!
 //! One always does, so that calls which wait for a lock or another node never keep the rest from being read. The
-//! exception is a lone caller (see [`BusyPoll`]). The kernel would wake a second listener for each of its requests, so that
-//! thread stands by instead, and steps in when a call takes long.
+//! exception is a lone caller (see [`BusyPoll`]). The kernel would wake a second listener for each of its requests, so
+//! that thread stands by instead, and steps in when a call takes long.
 
 use std::time::{Duration, Instant};
 

@@ -8,7 +8,7 @@ use drover_proto::control::{NodeView, Output, Update, View, VolumeView};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::metrics::{VolumeMetrics, volume_labels};
+use crate::data::metrics::{VolumeMetrics, volume_labels};
 
 pub struct VolumeInfo {
     pub view: VolumeView,

@@ -63,12 +63,12 @@ impl Usage {
         self.add(BlockUsage { written_bytes: span.len.into(), written_for, ..entry(volume, ino, span) });
     }
 
-    pub fn opened(&self, volume: VolumeId, ino: Ino, spans: &[Span]) {
+    pub fn opened(&self, volume: VolumeId, ino: Ino, spans: &[Span], now: Instant) {
         let (mut state, spans) = (self.0.lock(), &spans[..spans.len().min(MAX_SPANS_PER_OPEN)]);
         if state.opens.len() >= MAX_WATCHED_OPENS || state.opens.contains_key(&(volume, ino)) {
             state.count_as_read((volume, ino), spans);
         } else if !spans.is_empty() {
-            state.opens.insert((volume, ino), (Instant::now(), spans.to_vec()));
+            state.opens.insert((volume, ino), (now, spans.to_vec()));
         }
     }
 
@@ -79,9 +79,9 @@ impl Usage {
         }
     }
 
-    pub fn take(&self) -> Vec<BlockUsage> {
+    pub fn take(&self, now: Instant) -> Vec<BlockUsage> {
         let mut state = self.0.lock();
-        let unread: Vec<_> = state.opens.extract_if(|_, (at, _)| at.elapsed() >= OPEN_GRACE).collect();
+        let unread: Vec<_> = state.opens.extract_if(|_, (at, _)| now - *at >= OPEN_GRACE).collect();
         unread.into_iter().for_each(|(file, (_, spans))| state.count_as_read(file, &spans));
         std::mem::take(&mut state.counts).into_values().collect()
     }
@@ -98,19 +98,22 @@ mod tests {
     #[test]
     fn an_open_counts_as_a_read_only_if_no_read_follows() {
         let (usage, volume, ino) = (Usage::default(), VolumeId(1), Ino(2));
-        usage.opened(volume, ino, &[span(7, 1000)]);
+        usage.opened(volume, ino, &[span(7, 1000)], Instant::now());
         usage.read(volume, ino, span(7, 10), true);
         usage.closed(volume, ino);
-        usage.opened(volume, ino, &[span(7, 1000)]);
+        usage.opened(volume, ino, &[span(7, 1000)], Instant::now());
         usage.closed(volume, ino);
-        assert_eq!(usage.take(), [BlockUsage { read_bytes: 1010, remote_bytes: 10, ..entry(volume, ino, span(7, 0)) }]);
+        assert_eq!(
+            usage.take(Instant::now()),
+            [BlockUsage { read_bytes: 1010, remote_bytes: 10, ..entry(volume, ino, span(7, 0)) }]
+        );
     }
 
     #[test]
     fn a_storm_of_small_files_keeps_its_total_within_the_bound() {
         let usage = Usage::default();
         (0..50_000).for_each(|file| usage.wrote(VolumeId(1), Ino(file), span(file / 100, 1), None));
-        let report = usage.take();
+        let report = usage.take(Instant::now());
         assert!(report.len() <= MAX_USAGE_PER_REPORT);
         assert_eq!(report.iter().map(|usage| usage.written_bytes).sum::<u64>(), 50_000);
     }

@@ -1,25 +1,22 @@
-//! Makes a background copy, at the receiver's pace: a whole block pulled from its holders, or a compacted one.
+//! One background copy on its way to a device, at the receiver's pace: its room, and its share of disks and links.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use drover_fs::DataError;
-use drover_model::limits::BLOCK_BYTES;
-use drover_model::{BlockId, DeviceId, NodeId, Span, Transfers, VolumeId};
-use drover_proto::control::{Pull, Purpose};
+use drover_model::{BlockId, DeviceId, NodeId, Transfers, VolumeId};
+use drover_proto::control::Purpose;
 use drover_proto::peer::Pace;
-use drover_store::{Class, Device, OpenCopy, Room, StoreError, piece};
+use drover_store::{Class, Device, OpenCopy, Room, StoreError};
 
-use super::devices::Role;
-use super::gather::Want;
-use super::placement::Contents;
-use super::view::VolumeInfo;
-use super::{Shared, metrics, placement};
+use crate::data::cluster::{ClusterState, VolumeInfo};
+use crate::data::devices::{Devices, Role};
+use crate::data::fetch::{GatherRequest, Gatherer};
+use crate::data::placement::{self, Contents};
 
 /// What one copy may have received and not yet written. It is filled before the device is waited for.
 pub const CREDIT_BYTES: usize = 2 << 20;
-/// What a compaction reads, and writes, at a time.
-const UNIT_BYTES: usize = 1 << 20;
 /// A copy that is under way waits this long, this many times, for a source to come back.
 const RESUME_PAUSE: Duration = Duration::from_secs(1);
 const RESUME_TRIES: u32 = 10;
@@ -40,12 +37,44 @@ pub enum OrderError {
     Source(#[from] DataError),
 }
 
-pub fn device(shared: &Shared, id: DeviceId) -> Result<Arc<Device>, OrderError> {
-    shared.devices.by_id(id).ok_or(OrderError::NoDevice(id))
+/// What this node's background copies have in common.
+pub struct Copier {
+    cluster: Arc<ClusterState>,
+    devices: Arc<Devices>,
+    gatherer: Arc<Gatherer>,
+    /// The orders in hand to copy a block's last copy. While there is one, no copy ahead of it is held back.
+    last_copies: AtomicUsize,
 }
 
-struct Transfer<'a> {
-    shared: &'a Shared,
+impl Copier {
+    pub fn new(cluster: &Arc<ClusterState>, devices: &Arc<Devices>, gatherer: &Arc<Gatherer>) -> Self {
+        Self {
+            cluster: cluster.clone(),
+            devices: devices.clone(),
+            gatherer: gatherer.clone(),
+            last_copies: AtomicUsize::new(0),
+        }
+    }
+
+    pub(super) fn device(&self, id: DeviceId) -> Result<Arc<Device>, OrderError> {
+        self.devices.by_id(id).ok_or(OrderError::NoDevice(id))
+    }
+
+    pub(super) fn begin_last_copy(&self) {
+        self.last_copies.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(super) fn end_last_copy(&self) {
+        self.last_copies.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    fn has_last_copy(&self) -> bool {
+        self.last_copies.load(Ordering::Relaxed) > 0
+    }
+}
+
+pub struct Transfer<'a> {
+    copier: &'a Copier,
     volume: Option<Arc<VolumeInfo>>,
     target: OpenCopy,
     purpose: Purpose,
@@ -53,21 +82,21 @@ struct Transfer<'a> {
 
 impl<'a> Transfer<'a> {
     /// `None` if the node has the copy already.
-    fn begin(
-        shared: &'a Shared,
+    pub fn begin(
+        copier: &'a Copier,
         (block, len): (BlockId, u32),
         volume_id: VolumeId,
         device_id: Option<DeviceId>,
         purpose: Purpose,
     ) -> Result<Option<Self>, OrderError> {
-        let volume = shared.cluster().volume(volume_id).cloned();
+        let volume = copier.cluster.volume(volume_id);
         let is_whole = |device: &Arc<Device>| {
             let whole = device.held(block).is_some_and(|held| held.len >= len && !held.damaged);
             // The operator did not know, or it would not ask.
             device.retell(whole.then_some(block));
             whole
         };
-        let is_compacted = shared.space.read().compacted.contains(&block);
+        let is_compacted = copier.cluster.space_advice().compacted.contains(&block);
         let stage = |device: &Arc<Device>| {
             let room = match purpose {
                 // Replacing a bad copy takes no more space in the end, and a compaction takes less.
@@ -78,33 +107,33 @@ impl<'a> Transfer<'a> {
             device.stage(block, volume_id, room)
         };
         let target = match (device_id, &volume) {
-            (Some(id), _) => match device(shared, id)? {
+            (Some(id), _) => match copier.device(id)? {
                 device if is_whole(&device) => return Ok(None),
                 device => stage(&device)?,
             },
             (None, Some(volume)) => {
                 let pool = &volume.policy().pool;
-                if shared.devices.holding(block).iter().any(|d| shared.devices.counts(d, pool) && is_whole(d)) {
+                if copier.devices.holding(block).iter().any(|d| copier.devices.counts(d, pool) && is_whole(d)) {
                     return Ok(None);
                 }
                 let tiers = placement::tiers(&volume.view, 0, Contents::default());
                 let with_room = |device: &Arc<Device>| device.stage(block, volume_id, Room::Needed(len));
-                let place = shared.devices.place(block, (pool, Role::Counted), &tiers, with_room);
-                place.or_else(|_| shared.devices.place(block, (pool, Role::Counted), &tiers, stage))?
+                let place = copier.devices.place(block, (pool, Role::Counted), &tiers, with_room);
+                place.or_else(|_| copier.devices.place(block, (pool, Role::Counted), &tiers, stage))?
             }
             (None, None) => return Err(OrderError::NoVolume(volume_id)),
         };
-        Ok(Some(Self { shared, volume, target: target.in_class(Class::Background), purpose }))
+        Ok(Some(Self { copier, volume, target: target.in_class(Class::Background), purpose }))
     }
 
     /// For how many foreground units one of this copy passes a busy resource. Zero if it is not held back.
     fn one_in(&self) -> u32 {
-        let current = self.volume.as_ref().and_then(|volume| self.shared.cluster().volume(volume.view.id).cloned());
-        let advice = self.shared.space.read();
+        let current = self.volume.as_ref().and_then(|volume| self.copier.cluster.volume(volume.view.id));
+        let advice = self.copier.cluster.space_advice();
         let writers_wait = current.as_ref().is_some_and(|volume| advice.reclaiming_for(volume.policy()).is_some());
         let transfers = current.map_or_else(Transfers::default, |volume| volume.policy().transfers);
         match self.purpose {
-            _ if !transfers.flow_control || self.shared.orders.is_pressed() => 0,
+            _ if !transfers.flow_control || self.copier.has_last_copy() => 0,
             Purpose::LastCopy => 0,
             Purpose::Repair | Purpose::Replicate | Purpose::Move if writers_wait => 0,
             Purpose::Repair => transfers.background_one_in.div_ceil(REPAIR_SHARE),
@@ -113,11 +142,18 @@ impl<'a> Transfer<'a> {
     }
 
     /// Reads at least `need` bytes. Once the copy is under way, it outlasts a broken connection.
-    fn read(&self, at: (BlockId, u32), need: usize, sources: &[NodeId], out: &mut [u8]) -> Result<usize, DataError> {
+    pub fn read(
+        &self,
+        at: (BlockId, u32),
+        need: usize,
+        sources: &[NodeId],
+        out: &mut [u8],
+    ) -> Result<usize, DataError> {
         let mut tries = 0;
         loop {
-            let want = Want { sources, ..Want::new(at.0, at.1, need, Pace::Background(self.one_in())) };
-            match self.shared.gather(&want, out) {
+            let want =
+                GatherRequest { sources, ..GatherRequest::new(at.0, at.1, need, Pace::Background(self.one_in())) };
+            match self.copier.gatherer.gather(&want, out) {
                 Err(DataError::Unavailable(_)) if self.target.end() > 0 && tries < RESUME_TRIES => tries += 1,
                 outcome => return outcome,
             }
@@ -125,7 +161,7 @@ impl<'a> Transfer<'a> {
         }
     }
 
-    fn write(&self, mut bytes: &[u8]) -> Result<(), StoreError> {
+    pub fn write(&self, mut bytes: &[u8]) -> Result<(), StoreError> {
         let append = |unit: &[u8]| {
             self.target.append(self.target.end(), unit, None)?;
             self.volume.as_ref().inspect(|volume| volume.metrics().pulled_bytes.inc_by(unit.len() as u64));
@@ -139,53 +175,8 @@ impl<'a> Transfer<'a> {
         }
         Ok(())
     }
-}
 
-pub fn pull(shared: &Shared, order: &Pull) -> Result<(), OrderError> {
-    let &Pull { block, len, volume, device, purpose, .. } = order;
-    if let Some(kept) = shared.keeping.take(block, len, device) {
-        kept.seal()?;
-        metrics::KEPT_BYTES.with_label_values(metrics::NO_LABELS).inc_by(len.into());
-        return Ok(());
+    pub fn seal(&self) -> Result<(), StoreError> {
+        self.target.seal()
     }
-    let Some(transfer) = Transfer::begin(shared, (block, len), volume, device, purpose)? else { return Ok(()) };
-    let mut buffer = vec![0; CREDIT_BYTES.min(len.next_multiple_of(piece::BYTES) as usize)];
-    for offset in (0..len).step_by(CREDIT_BYTES) {
-        let need = CREDIT_BYTES.min((len - offset) as usize);
-        transfer.read((block, offset), need, &order.sources, &mut buffer[..need.next_multiple_of(piece::SIZE)])?;
-        transfer.write(&buffer[..need])?;
-    }
-    Ok(transfer.target.seal()?)
-}
-
-pub fn compact(shared: &Shared, into: BlockId, volume: VolumeId, parts: &[Span]) -> Result<(), OrderError> {
-    let len = parts.iter().try_fold(0u32, |sum, part| sum.checked_add(part.len).filter(|_| part.end() <= BLOCK_BYTES));
-    let len = len.ok_or(OrderError::BadParts)?;
-    let Some(transfer) = Transfer::begin(shared, (into, len), volume, None, Purpose::Move)? else { return Ok(()) };
-    let (mut window, mut pending) = (vec![0; UNIT_BYTES], Vec::with_capacity(CREDIT_BYTES));
-    let mut held = Span { block: into, offset: 0, len: 0 };
-    for (index, part) in parts.iter().enumerate() {
-        let mut at = part.offset;
-        while at < part.end() {
-            if held.block != part.block || !(held.offset..held.end()).contains(&at) {
-                // One read also serves the parts that follow closely in the same block.
-                let offset = piece::floor(at);
-                let reach = offset..offset + UNIT_BYTES as u32;
-                let near = parts[index + 1..].iter().take_while(|p| p.block == part.block && reach.contains(&p.offset));
-                let end = near.map(|part| part.end()).fold(part.end(), u32::max).min(reach.end);
-                let out = &mut window[..(end - offset).next_multiple_of(piece::BYTES) as usize];
-                let len = transfer.read((part.block, offset), (part.end().min(end) - offset) as usize, &[], out)?;
-                held = Span { block: part.block, offset, len: len as u32 };
-            }
-            let end = part.end().min(held.end());
-            pending.extend_from_slice(&window[(at - held.offset) as usize..(end - held.offset) as usize]);
-            at = end;
-            if pending.len() >= UNIT_BYTES {
-                transfer.write(&pending)?;
-                pending.clear();
-            }
-        }
-    }
-    transfer.write(&pending)?;
-    Ok(transfer.target.seal()?)
 }

@@ -3,7 +3,7 @@
 use drover_proto::keeper::EvictionLines;
 
 use super::root_disk::system_devices;
-use crate::data::Config;
+use crate::data::config::Config;
 
 /// The higher of the kubelet's default thresholds, which stands until the node's own are known.
 const USUAL_PERCENT: u64 = 15;

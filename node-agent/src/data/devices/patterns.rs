@@ -8,8 +8,10 @@ use drover_proto::control::{MAX_DEVICES, MAX_PATH_BYTES, Site};
 use drover_store::disk::HostDisk;
 use parking_lot::Mutex;
 
+use super::table::Devices;
 use super::{root_disk, site};
-use crate::data::Shared;
+use crate::data::config::Config;
+use crate::data::runtime::Lifecycle;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// Of one pattern.
@@ -22,56 +24,70 @@ struct Search {
     running: bool,
 }
 
-#[derive(Default)]
-pub struct Patterns(Mutex<Search>);
+pub struct Patterns {
+    config: Arc<Config>,
+    devices: Arc<Devices>,
+    lifecycle: Arc<Lifecycle>,
+    search: Mutex<Search>,
+}
 
 impl Patterns {
+    pub fn new(config: &Arc<Config>, devices: &Arc<Devices>, lifecycle: &Arc<Lifecycle>) -> Arc<Self> {
+        Arc::new(Self {
+            config: config.clone(),
+            devices: devices.clone(),
+            lifecycle: lifecycle.clone(),
+            search: Mutex::default(),
+        })
+    }
+
     /// The search has a thread of its own, as a look at a disk may hang.
-    pub fn follow(&self, shared: &Arc<Shared>, patterns: Vec<PathBuf>) {
-        let mut search = self.0.lock();
+    pub fn follow(self: &Arc<Self>, patterns: Vec<PathBuf>) {
+        let mut search = self.search.lock();
         if search.patterns != patterns {
             (search.patterns, search.found) = (patterns, None);
         }
         if !search.running && !search.patterns.is_empty() {
-            let shared = shared.clone();
-            search.running = std::thread::Builder::new().name("patterns".into()).spawn(move || run(&shared)).is_ok();
+            let this = self.clone();
+            search.running = std::thread::Builder::new().name("patterns".into()).spawn(move || this.run()).is_ok();
         }
     }
 
     /// Absent until the latest patterns have been looked for.
     pub fn found(&self) -> Option<Vec<PathBuf>> {
-        self.0.lock().found.clone()
+        self.search.lock().found.clone()
     }
-}
 
-fn run(shared: &Shared) {
-    while !shared.is_stopped() {
-        let patterns = shared.patterns.0.lock().patterns.clone();
-        let mut found: Vec<_> = patterns.iter().flat_map(|pattern| find(shared, pattern)).collect();
-        found.sort_unstable();
-        found.dedup();
-        found.truncate(MAX_DEVICES);
-        let mut search = shared.patterns.0.lock();
-        if search.patterns == patterns {
-            search.found = Some(found);
+    fn run(&self) {
+        while !self.lifecycle.is_stopped() {
+            let patterns = self.search.lock().patterns.clone();
+            let mut found: Vec<_> =
+                patterns.iter().flat_map(|pattern| find(&self.config, &self.devices, pattern)).collect();
+            found.sort_unstable();
+            found.dedup();
+            found.truncate(MAX_DEVICES);
+            let mut search = self.search.lock();
+            if search.patterns == patterns {
+                search.found = Some(found);
+            }
+            drop(search);
+            std::thread::sleep(INTERVAL);
         }
-        drop(search);
-        std::thread::sleep(INTERVAL);
     }
 }
 
 /// The part of a pattern up to its last wildcard must exist. The rest is a directory that may be made on each disk.
-fn find(shared: &Shared, pattern: &Path) -> Vec<PathBuf> {
+fn find(config: &Config, devices: &Devices, pattern: &Path) -> Vec<PathBuf> {
     let is_wild = |path: &&Path| path.file_name().is_some_and(|name| name.to_string_lossy().contains(['*', '?', '[']));
     let Some(head) = pattern.ancestors().find(is_wild) else { return Vec::new() };
     let fixed = head.ancestors().filter(is_wild).last().and_then(Path::parent).unwrap_or(head);
-    let (config, top) = (&shared.config, Path::new(if pattern.is_absolute() { "/" } else { "" }));
+    let top = Path::new(if pattern.is_absolute() { "/" } else { "" });
     let (base, tail) = (site::root(config, top), pattern.strip_prefix(head).unwrap_or(top));
     let sought =
         Path::new(&glob::Pattern::escape(&base.to_string_lossy())).join(head.strip_prefix(top).unwrap_or(head));
     let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
     let candidates = glob::glob_with(&sought.to_string_lossy(), options).into_iter().flatten();
-    let (shared_mount, known) = (HostDisk::new(site::root(config, fixed)).mount_point().ok(), shared.devices.paths());
+    let (shared_mount, known) = (HostDisk::new(site::root(config, fixed)).mount_point().ok(), devices.paths());
     let device = |dir: PathBuf| {
         let path: PathBuf = top.join(dir.strip_prefix(&base).ok()?).join(tail).components().collect();
         let is_disk = || {

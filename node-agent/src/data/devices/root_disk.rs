@@ -7,7 +7,7 @@ use drover_model::MountEntry;
 use drover_proto::control::{DeviceOrder, Site};
 use drover_store::disk::HostDisk;
 
-use crate::data::Config;
+use crate::data::config::Config;
 
 /// The mount points of a system's own filesystems.
 const SYSTEM: [&str; 3] = ["/", "/var", "/var/lib"];
@@ -40,14 +40,14 @@ fn site_of(mount: &MountEntry, point: &Path, is_system_device: bool) -> Site {
 }
 
 /// What is known of a directory that is no device yet, and is or would be on the root disk.
-pub struct Stray<'a> {
+pub struct RootDiskDirectory<'a> {
     pub order: &'a DeviceOrder,
     pub exists: bool,
     /// Drover's own directory on a node of Kubernetes. A local cluster has none.
     pub home: Option<PathBuf>,
 }
 
-impl Stray<'_> {
+impl RootDiskDirectory<'_> {
     /// Why it looks like a disk that is not mounted, if it does.
     pub fn suspicion(&self) -> Option<&'static str> {
         let DeviceOrder { spec, elsewhere, .. } = self.order;
@@ -86,7 +86,7 @@ mod tests {
         let is_used = |path: &str, exists, elsewhere, root_disk| {
             let spec = DeviceSpec { path: path.into(), root_disk, ..Default::default() };
             let order = DeviceOrder { spec, elsewhere, ..Default::default() };
-            Stray { order: &order, exists, home: Some("/srv/drover".into()) }.suspicion().is_none()
+            RootDiskDirectory { order: &order, exists, home: Some("/srv/drover".into()) }.suspicion().is_none()
         };
         assert!(is_used("/var/lib/drover/data", false, Some(Site::OwnDisk), false));
         assert!(is_used("/srv/drover/a", false, None, false) && is_used("/data", true, None, false));

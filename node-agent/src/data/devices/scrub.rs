@@ -1,4 +1,4 @@
-//! Reads every copy now and then, so that damage is found while other copies can still mend it.
+//! Reads every copy now and then, so that damage is found while other copies can still repair it.
 //!
 //! Each block has a fixed moment in the interval, by its id and the clock. So the work is spread evenly, and a restart
 //! needs no record of how far it got.
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use drover_model::BlockId;
 use drover_store::{Class, Device};
 
-use super::Tuning;
+use crate::data::config::Tuning;
 
 const UNIT_BYTES: usize = 1 << 20;
 const ONE_IN: u32 = 100;

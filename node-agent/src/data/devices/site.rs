@@ -10,8 +10,9 @@ use std::{fs, io};
 
 use drover_proto::control::{DeviceOrder, Site};
 
-use super::root_disk::Stray;
-use crate::data::{Config, Shared};
+use super::root_disk::RootDiskDirectory;
+use super::table::Devices;
+use crate::data::config::Config;
 
 const MAX_NEIGHBOURS: usize = 4096;
 /// Shorter names are one letter from too many others.
@@ -42,9 +43,14 @@ pub fn remember(record: &Path, mount_point: &Path) -> io::Result<()> {
 }
 
 /// Why the directory of `order`, which is no device and is or would be below `mount_point`, must not become one.
-pub fn objection(shared: &Shared, order: &DeviceOrder, mount_point: &Path, site: Site) -> io::Result<Option<String>> {
-    let config = &shared.config;
-    let devices: Vec<_> = shared.devices.paths().iter().map(|(path, open)| (root(config, path), *open)).collect();
+pub fn objection(
+    config: &Config,
+    devices: &Devices,
+    order: &DeviceOrder,
+    mount_point: &Path,
+    site: Site,
+) -> io::Result<Option<String>> {
+    let devices: Vec<_> = devices.paths().iter().map(|(path, open)| (root(config, path), *open)).collect();
     let root = root(config, &order.spec.path);
     let before = fs::read(mount_record(config, &order.spec.path)).ok().map(OsString::from_vec).map(PathBuf::from);
     // A directory that was once on a disk of its own is not made anew on the disk below.
@@ -52,14 +58,17 @@ pub fn objection(shared: &Shared, order: &DeviceOrder, mount_point: &Path, site:
         let cure = "mount it, or take the device out of the pool and put it back";
         return Ok(Some(format!("nothing is mounted at {} any more: {cure}", before.display())));
     }
-    let stray =
-        Stray { order, exists: root.try_exists()?, home: config.is_in_pod().then(|| config.tuning.home.clone()) };
-    if let Some(suspicion) = stray.suspicion().filter(|_| site == Site::RootDisk && before.is_none()) {
+    let directory = RootDiskDirectory {
+        order,
+        exists: root.try_exists()?,
+        home: config.is_in_pod().then(|| config.tuning.home.clone()),
+    };
+    if let Some(suspicion) = directory.suspicion().filter(|_| site == Site::RootDisk && before.is_none()) {
         let cure = "mount the disk, give the device a nodeSelector, or set its rootDisk if that is meant";
         return Ok(Some(format!("it would be on the node's root disk, and {suspicion}: {cure}")));
     }
     Ok(match before {
-        _ if stray.exists => None,
+        _ if directory.exists => None,
         Some(_) => {
             order.awaited.then(|| "its directory has gone: put it back, or make an empty one to do without".into())
         }
@@ -107,7 +116,7 @@ impl Surroundings {
     /// an edit `added`.
     fn doubt(&self, added: bool) -> Option<String> {
         let mut others = self.neighbours.iter().filter(|(_, named)| added || !named);
-        if let Some((meant, _)) = others.find(|(name, _)| is_slip_for(&self.missing, name)) {
+        if let Some((meant, _)) = others.find(|(name, _)| is_typo_for(&self.missing, name)) {
             return Some(format!("{:?} looks like a slip for {meant:?}", self.missing));
         }
         (added && self.on_system_disk && !self.beside_a_device).then(|| "it would be on the node's own disk".into())
@@ -115,8 +124,8 @@ impl Surroundings {
 }
 
 /// Whether one letter is missing, extra, wrong or swapped, or only signs and spaces differ. Names that count, as `disk2`
-/// and `sdb` do, are no slips.
-fn is_slip_for(typed: &str, meant: &str) -> bool {
+/// and `sdb` do, are no typos.
+fn is_typo_for(typed: &str, meant: &str) -> bool {
     let [plain, other] = [typed, meant].map(|name| name.replace(|c: char| !c.is_alphanumeric(), ""));
     if plain == other {
         return true;
@@ -136,15 +145,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_slip_is_one_letter_off_and_a_series_is_none() {
+    fn a_typo_is_one_letter_off_and_a_series_is_none() {
         for (typed, meant) in
             [("dtaa", "data"), ("dsk1", "disk1"), ("dataa", "data"), ("Data", "data"), ("dat", "data")]
         {
-            assert!(is_slip_for(typed, meant), "{typed}");
+            assert!(is_typo_for(typed, meant), "{typed}");
         }
-        assert!(is_slip_for("data ", "data") && is_slip_for("disk_1", "disk-1"));
+        assert!(is_typo_for("data ", "data") && is_typo_for("disk_1", "disk-1"));
         for (typed, meant) in [("disk2", "disk1"), ("data2", "data"), ("sdb", "sda"), ("hdd", "ssd"), ("b", "a")] {
-            assert!(!is_slip_for(typed, meant), "{typed}");
+            assert!(!is_typo_for(typed, meant), "{typed}");
         }
     }
 

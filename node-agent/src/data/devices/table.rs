@@ -8,73 +8,16 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use drover_model::{BlockId, ClusterId, DeviceId, Tier};
-use drover_proto::control::{DeviceOrder, DeviceReport, Fault, Site};
+use drover_proto::control::{DeviceOrder, DeviceReport, Fault};
 use drover_store::{BlockCopy, Device, OpenCopy, StoreError};
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use super::{Shared, metrics, tender};
+use super::slot::{Role, Slot, SlotState};
+use crate::data::metrics;
+use crate::data::runtime::Lifecycle;
 
-/// One directory that the node was told to keep open.
-pub struct Slot {
-    /// As the pools name it. The spool has none.
-    pub path: Option<PathBuf>,
-    pub cluster: ClusterId,
-    pub state: RwLock<SlotState>,
-}
-
-/// What a new copy is for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    Counted,
-    Cached,
-}
-
-#[derive(Default)]
-pub struct SlotState {
-    /// One for each pool that names the directory.
-    pub orders: Vec<DeviceOrder>,
-    /// The last one that was opened, which may have failed since.
-    pub device: Option<Arc<Device>>,
-    /// Why it could not be opened.
-    pub failure: Option<String>,
-    pub fault: Option<Fault>,
-    /// The id that the directory had when it was taken over.
-    pub former: Option<DeviceId>,
-    /// Of the last one that was opened: its filesystem's `major:minor`, its place, and what is in doubt about it.
-    pub filesystem: String,
-    pub site: Option<Site>,
-    pub warning: Option<String>,
-    /// What an earlier run left open is sealed, so a report of it is whole.
-    pub settled: bool,
-    pub retired: bool,
-}
-
-impl SlotState {
-    pub fn in_use(&self) -> Option<&Arc<Device>> {
-        self.device.as_ref().filter(|device| device.failure().is_none())
-    }
-
-    fn takes(&self, pool: &str, role: Role) -> bool {
-        self.orders
-            .iter()
-            .any(|order| order.pool == pool && (!order.draining || (order.caches && role == Role::Cached)))
-    }
-
-    fn is_tried(&self) -> bool {
-        self.device.is_some() || self.failure.is_some()
-    }
-
-    pub fn configure(&self) {
-        if let Some((device, order)) = self.device.as_ref().zip(self.orders.first()) {
-            device.configure(order.spec.capacity_bytes, order.dispatch == drover_model::Dispatch::Bulk);
-        }
-    }
-
-    fn retire(&mut self) {
-        self.retired = true;
-        self.device.as_ref().inspect(|device| device.close());
-    }
-}
+/// How long a call waits for the first view and the devices, before it says to try again.
+pub const START_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Devices {
@@ -84,15 +27,28 @@ pub struct Devices {
     starting: (Mutex<()>, Condvar),
     /// Known from the first view on.
     served_another: OnceLock<bool>,
+    /// Keeps apart the stand-in ids of devices that never opened, as many nodes have the same paths.
+    id_seed: OnceLock<u64>,
 }
 
 impl Devices {
-    /// Opens and closes devices to match `orders`, in the background.
-    pub fn reconcile(&self, shared: &Arc<Shared>, cluster: ClusterId, orders: &[DeviceOrder]) {
-        self.served_another.get_or_init(|| tender::has_served_another(shared, cluster));
+    /// Only the first call is answered.
+    pub(super) fn note_served_another(&self, has_served: impl FnOnce() -> bool) {
+        self.served_another.get_or_init(has_served);
+    }
+
+    /// Adds and retires slots to match `orders`. `monitor` is called for each slot that no thread holds.
+    pub(super) fn reconcile(
+        &self,
+        cluster: ClusterId,
+        orders: &[DeviceOrder],
+        lifecycle: &Lifecycle,
+        monitor: impl Fn(&Arc<Slot>),
+        forget: impl Fn(&Slot),
+    ) {
         let mut slots = self.slots.write();
         for path in orders.iter().map(|order| Some(order.spec.path.clone())).chain([None]) {
-            if !slots.iter().any(|slot| slot.path == path) && !shared.is_stopped() {
+            if !slots.iter().any(|slot| slot.path == path) && !lifecycle.is_stopped() {
                 slots.push(Arc::new(Slot { path, cluster, state: RwLock::default() }));
             }
         }
@@ -102,9 +58,9 @@ impl Devices {
             state.configure();
             if state.orders.is_empty() && slot.path.is_some() {
                 state.retire();
-                tender::forget(shared, slot);
+                forget(slot);
             } else if Arc::strong_count(slot) == 1 {
-                tender::spawn(shared, slot);
+                monitor(slot);
             }
             !state.retired
         });
@@ -126,7 +82,7 @@ impl Devices {
     }
 
     /// A slot has tried to open its device.
-    pub fn note_tried(&self) {
+    pub(super) fn note_tried(&self) {
         if self.slots.read().iter().all(|slot| slot.state.read().is_tried()) {
             let _waiters = self.starting.0.lock();
             self.started.store(true, Ordering::Release);
@@ -163,7 +119,7 @@ impl Devices {
         for slot in self.slots.read().iter() {
             let state = slot.state.read();
             if state.is_tried() {
-                metrics::DEVICE_UP.with_label_values(&[tender::name(slot)]).set(state.in_use().is_some().into());
+                metrics::DEVICE_UP.with_label_values(&[slot.name()]).set(state.in_use().is_some().into());
             }
         }
     }
@@ -253,7 +209,7 @@ impl Devices {
             let spec_tier = state.orders.first().and_then(|order| order.spec.tier);
             counted.extend(state.in_use().cloned());
             reports.push(DeviceReport {
-                id: device.map_or(DeviceId(rustc_hash::FxBuildHasher.hash_one((slot_seed(), &path))), |d| d.id()),
+                id: device.map_or(DeviceId(rustc_hash::FxBuildHasher.hash_one((self.id_seed(), &path))), |d| d.id()),
                 path,
                 tier: device.map(|device| device.tier()).or(spec_tier).unwrap_or(Tier::Ssd),
                 capacity_bytes: space.capacity_bytes,
@@ -271,10 +227,8 @@ impl Devices {
         }
         (reports, counted, whole)
     }
-}
 
-/// Keeps apart the stand-in ids of devices that never opened, as many nodes have the same paths.
-fn slot_seed() -> u64 {
-    static SEED: std::sync::LazyLock<u64> = std::sync::LazyLock::new(drover_store::unique_number);
-    *SEED
+    fn id_seed(&self) -> u64 {
+        *self.id_seed.get_or_init(drover_store::unique_number)
+    }
 }

@@ -3,6 +3,7 @@
 use std::hash::BuildHasher;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -11,9 +12,12 @@ use drover_model::{BlockId, NodeId};
 use drover_proto::peer::{Cause, Pace, Reply, Request};
 use drover_store::{Class, piece};
 
-use super::peers::{Peer, first_readable};
-use super::routes::Direction;
-use super::{Shared, metrics};
+use super::locations::Locations;
+use super::routes::{Direction, Routes};
+use crate::data::cluster::ClusterState;
+use crate::data::devices::Devices;
+use crate::data::metrics;
+use crate::data::peers::{Peer, Peers, first_readable};
 
 /// Copies move while we look for them, so the operator is asked again this many times.
 const LOOKUPS: usize = 3;
@@ -21,10 +25,7 @@ const LONGEST_HEDGE_DELAY: Duration = Duration::from_secs(1);
 /// How long a node that lost a race is tried only after the others.
 const SLOW_FOR: Duration = Duration::from_secs(1);
 
-/// The usual time to the first byte of a reply, in microseconds.
-static USUAL_WAIT: AtomicU64 = AtomicU64::new(0);
-
-pub struct Want<'a> {
+pub struct GatherRequest<'a> {
     pub block: BlockId,
     /// Starts a piece.
     pub offset: u32,
@@ -39,15 +40,15 @@ pub struct Want<'a> {
     pub hedge: Option<Duration>,
 }
 
-impl Want<'_> {
+impl GatherRequest<'_> {
     pub fn new(block: BlockId, offset: u32, need: usize, pace: Pace) -> Self {
         Self { block, offset, need, pace, sources: &[], route: None, hedge: None }
     }
 }
 
 struct Gathering<'a> {
-    shared: &'a Shared,
-    want: &'a Want<'a>,
+    gatherer: &'a Gatherer,
+    want: &'a GatherRequest<'a>,
     buffer: &'a mut [u8],
     /// How many bytes at the front of `buffer` have passed their checksums.
     done: usize,
@@ -55,16 +56,46 @@ struct Gathering<'a> {
     silent: Vec<(NodeId, String)>,
 }
 
-impl Shared {
+pub struct Gatherer {
+    node: NodeId,
+    cluster: Arc<ClusterState>,
+    devices: Arc<Devices>,
+    peers: Arc<Peers>,
+    locations: Arc<Locations>,
+    routes: Arc<Routes>,
+    /// The usual time to the first byte of a reply.
+    usual_wait_micros: AtomicU64,
+}
+
+impl Gatherer {
+    pub fn new(
+        node: &NodeId,
+        cluster: &Arc<ClusterState>,
+        devices: &Arc<Devices>,
+        peers: &Arc<Peers>,
+        locations: &Arc<Locations>,
+        routes: &Arc<Routes>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            node: node.clone(),
+            cluster: cluster.clone(),
+            devices: devices.clone(),
+            peers: peers.clone(),
+            locations: locations.clone(),
+            routes: routes.clone(),
+            usual_wait_micros: AtomicU64::new(0),
+        })
+    }
+
     /// Fills `buffer`, a whole number of pieces, as far as the first copy that has enough goes. Returns the length.
-    pub(super) fn gather(&self, want: &Want<'_>, buffer: &mut [u8]) -> Result<usize, DataError> {
-        let mut gathering = Gathering { shared: self, want, buffer, done: 0, silent: Vec::new() };
+    pub fn gather(&self, want: &GatherRequest<'_>, buffer: &mut [u8]) -> Result<usize, DataError> {
+        let mut gathering = Gathering { gatherer: self, want, buffer, done: 0, silent: Vec::new() };
         let (block, mut nodes, mut settled) = (want.block, want.sources.to_vec(), false);
         if gathering.try_all(&nodes) {
             return Ok(gathering.done);
         }
         for lookup in 0..=LOOKUPS {
-            let location = self.locate(block, lookup > 0)?;
+            let location = self.locations.locate(block, lookup > 0)?;
             let known = nodes.len();
             nodes.extend(location.holders.iter().filter(|node| !nodes.contains(node)).cloned().collect::<Vec<_>>());
             settled = location.settled;
@@ -121,7 +152,7 @@ impl Gathering<'_> {
 
     fn try_local(&mut self) -> bool {
         let class = if matches!(self.want.pace, Pace::Background(_)) { Class::Background } else { Class::Foreground };
-        self.shared.devices.copies(self.want.block).into_iter().map(|copy| copy.with_class(class)).any(|copy| {
+        self.gatherer.devices.copies(self.want.block).into_iter().map(|copy| copy.with_class(class)).any(|copy| {
             let offset = self.rewind();
             if let Pace::Background(one_in @ 1..) = self.want.pace {
                 copy.device().activity.admit(self.buffer.len(), one_in);
@@ -133,13 +164,13 @@ impl Gathering<'_> {
 
     /// The other nodes that may still answer, to be popped in order.
     fn nearest_first(&self, nodes: &[NodeId]) -> Vec<NodeId> {
-        let (cluster, own) = (self.shared.cluster(), &self.shared.config.node);
+        let (cluster, own) = (self.gatherer.cluster.view(), &self.gatherer.node);
         let may_answer = |node: &&NodeId| *node != own && !self.silent.iter().any(|(silent, _)| silent == *node);
         let mut order: Vec<NodeId> = nodes.iter().filter(may_answer).cloned().collect();
         order.sort_by_cached_key(|node| {
             (
                 cluster.is_alive(node),
-                !self.shared.peers.is_suspect(node),
+                !self.gatherer.peers.is_suspect(node),
                 self.want.route.is_some_and(|(routed, _)| routed == node),
                 cluster.domain(node) == cluster.domain(own),
                 // Readers of a block spread over its copies, and each stays with one.
@@ -150,23 +181,25 @@ impl Gathering<'_> {
     }
 
     fn request(&mut self, node: &NodeId) -> Option<Peer> {
-        let Want { block, pace, route, .. } = *self.want;
+        let GatherRequest { block, pace, route, .. } = *self.want;
         let request = Request::Read { block, offset: self.rewind(), len: (self.buffer.len() - self.done) as u32, pace };
         if let Pace::Background(one_in @ 1..) = pace {
-            self.shared.peers.incoming.admit(self.buffer.len() - self.done, one_in);
+            self.gatherer.peers.incoming.admit(self.buffer.len() - self.done, one_in);
         }
-        let wish = route.filter(|(routed, _)| *routed == node).map(|(_, address)| address);
-        let sent = self.shared.send(node, wish, &request);
+        let preferred = route.filter(|(routed, _)| *routed == node).map(|(_, address)| address);
+        let sent = self.gatherer.peers.send(node, preferred, &request);
         sent.map_err(|error| self.silent.push((node.clone(), error.to_string()))).ok()
     }
 
     /// Waits for `first` to begin its reply, asking `second` too if that takes long. Gives whichever is sooner.
     fn race(&mut self, first: Peer, second: &NodeId, least: Duration) -> Peer {
-        let (start, usual) = (Instant::now(), USUAL_WAIT.load(Ordering::Relaxed));
+        let (start, usual) = (Instant::now(), self.gatherer.usual_wait_micros.load(Ordering::Relaxed));
         let delay = Duration::from_micros(usual * 4).min(LONGEST_HEDGE_DELAY).max(least);
         let prompt = first_readable(&[&first], delay).is_some();
-        USUAL_WAIT.store((usual * 15 + start.elapsed().as_micros() as u64) / 16, Ordering::Relaxed);
-        if prompt || self.shared.peers.is_suspect(second) || !self.shared.cluster().is_alive(second) {
+        self.gatherer
+            .usual_wait_micros
+            .store((usual * 15 + start.elapsed().as_micros() as u64) / 16, Ordering::Relaxed);
+        if prompt || self.gatherer.peers.is_suspect(second) || !self.gatherer.cluster.view().is_alive(second) {
             return first;
         }
         let Some(second) = self.request(second) else { return first };
@@ -175,7 +208,7 @@ impl Gathering<'_> {
         if !second_won {
             return first;
         }
-        self.shared.peers.suspect(&first.node, SLOW_FOR);
+        self.gatherer.peers.suspect(&first.node, SLOW_FOR);
         second
     }
 
@@ -186,9 +219,9 @@ impl Gathering<'_> {
         }
         let passed_over = peer.node != *node;
         match self.receive(&mut peer) {
-            Ok(()) => self.shared.peers.put_back(peer),
+            Ok(()) => self.gatherer.peers.put_back(peer),
             Err(error) => {
-                self.shared.broke(&peer, &error);
+                self.gatherer.peers.link_failed(&peer, &error);
                 self.silent.push((peer.node, error.to_string()));
             }
         }
@@ -212,7 +245,7 @@ impl Gathering<'_> {
             }
             self.done += bytes.len();
             if self.want.pace == Pace::Scheduled {
-                self.shared.routes.count(peer, Direction::In, pieces.len as usize);
+                self.gatherer.routes.count(peer, Direction::In, pieces.len as usize);
             }
             if last {
                 return Ok(());

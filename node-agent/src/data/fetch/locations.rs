@@ -7,11 +7,13 @@ use drover_fs::DataError;
 use drover_model::{BlockId, NodeId};
 use drover_proto::control::{Locate, Location};
 use drover_proto::peer::{Reply, Request};
+use drover_proto::rpc;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
+use tokio::runtime::Handle;
 
-use super::Shared;
-use super::view::VolumeInfo;
+use crate::data::cluster::{ClusterState, VolumeInfo};
+use crate::data::peers::Peers;
 
 const MAX_CACHED: usize = 8192;
 /// After this a location is refreshed in the background, to learn of new copies. A stale one is harmless: block ids
@@ -21,18 +23,29 @@ const FRESH_FOR: Duration = Duration::from_secs(5);
 /// With the time at which the operator was last asked.
 type Known = FxHashMap<BlockId, (Arc<Location>, Instant)>;
 
-#[derive(Default)]
-pub struct Locations(Arc<Mutex<Known>>);
+pub struct Locations {
+    operator: rpc::Client,
+    runtime: Handle,
+    cluster: Arc<ClusterState>,
+    peers: Arc<Peers>,
+    known: Arc<Mutex<Known>>,
+}
 
-impl Shared {
-    pub(super) fn name(&self) -> NodeId {
-        self.config.node.clone()
+impl Locations {
+    pub fn new(operator: &rpc::Client, runtime: &Handle, cluster: &Arc<ClusterState>, peers: &Arc<Peers>) -> Arc<Self> {
+        Arc::new(Self {
+            operator: operator.clone(),
+            runtime: runtime.clone(),
+            cluster: cluster.clone(),
+            peers: peers.clone(),
+            known: Arc::default(),
+        })
     }
 
     /// Asks the operator if `fresh`, or if the block's location is not known.
-    pub(super) fn locate(&self, block: BlockId, fresh: bool) -> Result<Arc<Location>, DataError> {
+    pub fn locate(&self, block: BlockId, fresh: bool) -> Result<Arc<Location>, DataError> {
         let ask = || {
-            let (operator, cache) = (self.config.operator.clone(), self.locations.0.clone());
+            let (operator, cache) = (self.operator.clone(), self.known.clone());
             async move {
                 let found = operator.call(Locate { blocks: vec![block] }).await;
                 let found = found.map_err(|error| DataError::Unavailable(error.message))?;
@@ -47,7 +60,7 @@ impl Shared {
                 Ok(location)
             }
         };
-        if !fresh && let Some((location, asked)) = self.locations.0.lock().get_mut(&block) {
+        if !fresh && let Some((location, asked)) = self.known.lock().get_mut(&block) {
             if asked.elapsed() >= FRESH_FOR {
                 *asked = Instant::now();
                 self.runtime.spawn(ask());
@@ -62,14 +75,14 @@ impl Shared {
     }
 
     /// Nodes that have `len` bytes of a block which the catalog may not know yet. `likely` ones are asked first.
-    pub(super) fn search(
+    pub fn search(
         &self,
         volume: &VolumeInfo,
         block: BlockId,
         len: u32,
         likely: &[NodeId],
     ) -> Result<Vec<NodeId>, DataError> {
-        let (cluster, policy) = (self.cluster(), volume.policy());
+        let (cluster, policy) = (self.cluster.view(), volume.policy());
         let member = |node: &&drover_proto::control::NodeView| node.pools.iter().any(|m| m.pool == policy.pool);
         let mut nodes: Vec<_> = cluster.nodes.values().filter(|n| member(n) || likely.contains(&n.node)).collect();
         nodes.sort_by_key(|node| (!node.alive, !likely.contains(&node.node)));
@@ -78,7 +91,7 @@ impl Shared {
             if found.len() >= policy.sync_replicas.max(1).into() || !(found.is_empty() || node.alive) {
                 break;
             }
-            match self.ask(&node.node, &Request::Stat(block)) {
+            match self.peers.ask(&node.node, &Request::Stat(block)) {
                 Ok((peer, Reply::Has(has))) => {
                     self.peers.put_back(peer);
                     found.extend((has >= len).then(|| node.node.clone()));

@@ -7,7 +7,7 @@ use drover_model::Network;
 use drover_proto::control::MAX_ADDRESSES;
 use rustc_hash::FxHashMap;
 
-use super::Config;
+use crate::data::config::Config;
 
 /// Each address of this host, with the name of its interface.
 #[allow(unsafe_code)]

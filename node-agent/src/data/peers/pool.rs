@@ -3,16 +3,19 @@
 use std::io;
 use std::net::SocketAddr;
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use drover_model::NodeId;
 use drover_proto::peer::{Link, Reply, Request};
+use drover_proto::tls::Credentials;
 use drover_store::Activity;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
-use super::{Shared, metrics};
+use crate::data::cluster::ClusterState;
+use crate::data::metrics;
 
 const MAX_IDLE_LINKS: usize = 64;
 /// Well under the time after which the other end closes a silent connection.
@@ -49,8 +52,11 @@ pub fn first_readable(links: &[&Link], longest: Duration) -> Option<usize> {
     fds.iter().position(|fd| !fd.revents().is_empty())
 }
 
-#[derive(Default)]
 pub struct Peers {
+    credentials: Credentials,
+    cluster: Arc<ClusterState>,
+    /// Where peers reach this agent, the main address first.
+    own_addresses: RwLock<Vec<SocketAddr>>,
     /// The most recently used last.
     idle: Mutex<Vec<(Peer, Instant)>>,
     suspect_nodes: Mutex<FxHashMap<NodeId, Instant>>,
@@ -63,6 +69,28 @@ pub struct Peers {
 }
 
 impl Peers {
+    pub fn new(credentials: &Credentials, cluster: &Arc<ClusterState>) -> Arc<Self> {
+        Arc::new(Self {
+            credentials: credentials.clone(),
+            cluster: cluster.clone(),
+            own_addresses: RwLock::default(),
+            idle: Mutex::default(),
+            suspect_nodes: Mutex::default(),
+            silent: Mutex::default(),
+            suspect_addresses: Mutex::default(),
+            outgoing: Activity::default(),
+            incoming: Activity::default(),
+        })
+    }
+
+    pub fn own_addresses(&self) -> Vec<SocketAddr> {
+        self.own_addresses.read().clone()
+    }
+
+    pub fn set_own_addresses(&self, addresses: Vec<SocketAddr>) {
+        *self.own_addresses.write() = addresses;
+    }
+
     pub fn is_suspect(&self, node: &NodeId) -> bool {
         self.suspect_nodes.lock().get(node).is_some_and(|until| *until > Instant::now())
     }
@@ -108,59 +136,57 @@ impl Peers {
         }
     }
 
-    pub fn tidy(&self) {
+    pub fn expire(&self) {
         let now = Instant::now();
         self.idle.lock().retain(|(_, since)| now - *since < LINK_IDLE);
         self.suspect_nodes.lock().retain(|_, until| *until > now);
         self.silent.lock().retain(|node| self.is_suspect(node));
         self.suspect_addresses.lock().retain(|_, until| *until > now);
     }
-}
 
-impl Shared {
-    /// A node's addresses, the best first: `wish`, then those on the pools' networks that this node is on too.
-    fn addresses_of(&self, node: &NodeId, wish: Option<SocketAddr>) -> Vec<SocketAddr> {
-        let cluster = self.cluster();
+    /// A node's addresses, the best first: `preferred`, then those on the pools' networks that this node is on too.
+    fn addresses_of(&self, node: &NodeId, preferred: Option<SocketAddr>) -> Vec<SocketAddr> {
+        let cluster = self.cluster.view();
         let mut addresses = cluster.nodes.get(node).map(|node| node.addresses.clone()).unwrap_or_default();
         if addresses.len() > 1 {
-            let (own, suspects) = (self.addresses.read(), self.peers.suspect_addresses.lock());
+            let (own, suspects) = (self.own_addresses.read(), self.suspect_addresses.lock());
             let common = || cluster.networks.iter().filter(|network| own.iter().any(|own| network.contains(own.ip())));
             addresses.sort_by_key(|address| {
                 let network = common().position(|network| network.contains(address.ip()));
-                (suspects.contains_key(address), Some(*address) != wish, network.unwrap_or(usize::MAX))
+                (suspects.contains_key(address), Some(*address) != preferred, network.unwrap_or(usize::MAX))
             });
         }
         addresses
     }
 
-    /// Sends `request` to `node`, at the address `wish` if that works.
-    pub(super) fn send(&self, node: &NodeId, wish: Option<SocketAddr>, request: &Request) -> io::Result<Peer> {
+    /// Sends `request` to `node`, at the address `preferred` if that works.
+    pub fn send(&self, node: &NodeId, preferred: Option<SocketAddr>, request: &Request) -> io::Result<Peer> {
         let mut failure = io::Error::new(io::ErrorKind::NotConnected, "its address is not known");
-        for address in self.addresses_of(node, wish) {
-            let connect = || Link::connect(address, self.config.operator.credentials());
-            let link = self.peers.take_idle(address).map_or_else(connect, |peer| Ok(peer.link));
+        for address in self.addresses_of(node, preferred) {
+            let connect = || Link::connect(address, &self.credentials);
+            let link = self.take_idle(address).map_or_else(connect, |peer| Ok(peer.link));
             match link.and_then(|mut link| link.send(request, &[]).map(|()| link)) {
                 Ok(link) => {
-                    self.peers.silent.lock().remove(node);
+                    self.silent.lock().remove(node);
                     return Ok(Peer { node: node.clone(), address, link });
                 }
                 Err(error) => failure = error,
             }
-            self.peers.suspect_addresses.lock().insert(address, Instant::now() + SUSPICION);
+            self.suspect_addresses.lock().insert(address, Instant::now() + SUSPICION);
         }
-        self.peers.failed(node, &failure);
+        self.failed(node, &failure);
         Err(failure)
     }
 
     /// Notes that an exchange with `peer` broke off.
-    pub(super) fn broke(&self, peer: &Peer, error: &io::Error) {
-        self.peers.suspect_addresses.lock().insert(peer.address, Instant::now() + SUSPICION);
-        self.peers.failed(&peer.node, error);
+    pub fn link_failed(&self, peer: &Peer, error: &io::Error) {
+        self.suspect_addresses.lock().insert(peer.address, Instant::now() + SUSPICION);
+        self.failed(&peer.node, error);
     }
 
-    pub(super) fn ask(&self, node: &NodeId, request: &Request) -> io::Result<(Peer, Reply)> {
+    pub fn ask(&self, node: &NodeId, request: &Request) -> io::Result<(Peer, Reply)> {
         let mut peer = self.send(node, None, request)?;
-        let reply = peer.receive().inspect_err(|error| self.broke(&peer, error))?;
+        let reply = peer.receive().inspect_err(|error| self.link_failed(&peer, error))?;
         Ok((peer, reply))
     }
 }

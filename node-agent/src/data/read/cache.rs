@@ -58,17 +58,24 @@ impl State {
         }
     }
 
-    fn insert(&mut self, capacity: usize, key: Key, consumed: Option<usize>) -> bool {
+    fn insert(&mut self, capacity: usize, key: Key, consumed: Option<usize>, now: Instant) -> bool {
         if self.entries.len() >= capacity {
             let expendable = self.entries.iter().filter(|(_, entry)| {
-                let awaited = entry.consumed.is_some() && entry.used.elapsed() < PROTECTED_FOR;
+                let awaited = entry.consumed.is_some() && now - entry.used < PROTECTED_FOR;
                 matches!(entry.content, Content::Ready(_)) && !awaited
             });
             let Some((&oldest, _)) = expendable.min_by_key(|(_, entry)| entry.used) else { return false };
             self.remove(&oldest);
         }
-        self.entries.insert(key, Entry { content: Content::Queued, used: Instant::now(), consumed });
+        self.entries.insert(key, Entry { content: Content::Queued, used: now, consumed });
         true
+    }
+
+    fn expire(&mut self, now: Instant) {
+        self.entries.retain(|_, entry| !matches!(entry.content, Content::Ready(_)) || now - entry.used < KEPT_FOR);
+        if self.entries.is_empty() {
+            self.spare.clear();
+        }
     }
 }
 
@@ -93,7 +100,7 @@ impl Cache {
     /// Makes room for a chunk of read-ahead. If this is true, the caller must see that it is filled.
     pub fn reserve(&self, key: Key) -> bool {
         let mut state = self.state.lock();
-        !state.entries.contains_key(&key) && state.insert(self.capacity, key, Some(0))
+        !state.entries.contains_key(&key) && state.insert(self.capacity, key, Some(0), Instant::now())
     }
 
     /// Fetches a queued chunk, unless another thread has taken it. `fetch` is told whether it is read-ahead.
@@ -139,7 +146,7 @@ impl Cache {
         }
         if let Some(at) = state.misses.iter().position(|miss| *miss == key) {
             state.misses.remove(at);
-            return if state.insert(self.capacity, key, None) { Lookup::Wanted } else { Lookup::Miss };
+            return if state.insert(self.capacity, key, None, Instant::now()) { Lookup::Wanted } else { Lookup::Miss };
         }
         state.misses.truncate(REMEMBERED_MISSES - 1);
         state.misses.push_front(key);
@@ -154,11 +161,7 @@ impl Cache {
         }
     }
 
-    pub fn tidy(&self) {
-        let mut state = self.state.lock();
-        state.entries.retain(|_, entry| !matches!(entry.content, Content::Ready(_)) || entry.used.elapsed() < KEPT_FOR);
-        if state.entries.is_empty() {
-            state.spare.clear();
-        }
+    pub fn expire(&self) {
+        self.state.lock().expire(Instant::now());
     }
 }

@@ -36,8 +36,8 @@ impl Workers {
         state.jobs.push_back(Box::new(job));
         self.state.1.notify_one();
         if state.jobs.len() > state.idle && state.threads < self.max_threads {
-            let shared = self.state.clone();
-            match std::thread::Builder::new().name(self.name.into()).spawn(move || work(&shared.0, &shared.1)) {
+            let pool = self.state.clone();
+            match std::thread::Builder::new().name(self.name.into()).spawn(move || work(&pool.0, &pool.1)) {
                 Ok(_) => state.threads += 1,
                 Err(error) => tracing::warn!(%error, "cannot start a thread; its job waits for the next"),
             }

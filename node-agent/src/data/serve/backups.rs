@@ -8,8 +8,9 @@ use drover_proto::backup::{is_routine, is_saved};
 use drover_proto::peer::{Cause, Link, Refusal, Reply, Request};
 use drover_store::{Device, StoreError};
 
-use super::Shared;
-use super::server::{Buffer, Failure, invalid, refusal};
+use super::failure::{Failure, invalid, refusal};
+use crate::data::devices::Devices;
+use crate::data::runtime::{Buffer, HeartbeatTrigger};
 
 /// The most that one reply lists: those with the greatest names.
 const MAX_LISTED: usize = 512;
@@ -22,15 +23,20 @@ fn make_room(device: &Device, latest: &str) -> Result<(), StoreError> {
     older.take_while(|_| device.lacks_backup_room(len)).try_for_each(|name| device.remove_backup(name))
 }
 
-pub fn serve(shared: &Shared, link: &mut Link, request: Request) -> Result<(), Failure> {
-    let mut devices = shared.devices.in_use();
+pub fn serve(
+    all_devices: &Devices,
+    heartbeat: &HeartbeatTrigger,
+    link: &mut Link,
+    request: Request,
+) -> Result<(), Failure> {
+    let mut devices = all_devices.in_use();
     devices.retain(|device| device.tier().is_durable());
     let reply = match request {
         Request::PutBackup(name) => {
             // One that has backups has room for the next, however full it is.
             let worth = |device: &&Arc<Device>| {
                 let free_bytes = device.space().free_bytes;
-                (!shared.devices.is_draining(device), free_bytes, !device.backup_names().is_empty())
+                (!all_devices.is_draining(device), free_bytes, !device.backup_names().is_empty())
             };
             let roomiest = devices.iter().max_by_key(worth);
             let device = roomiest.ok_or_else(|| StoreError::Failed("the node has no durable device".into()))?;
@@ -50,7 +56,7 @@ pub fn serve(shared: &Shared, link: &mut Link, request: Request) -> Result<(), F
                 .iter()
                 .filter(|other| other.id() != device.id())
                 .try_for_each(|other| other.remove_backup(&name))?;
-            shared.news.notify_one();
+            heartbeat.fire();
             Reply::Done
         }
         Request::GetBackup(name) => {

@@ -1,0 +1,110 @@
+//! Begins a block: it finds room for a new one here and on enough other nodes, or takes up one of an earlier run.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use drover_fs::DataError;
+use drover_model::limits::BLOCK_BYTES;
+use drover_model::{BlockId, Tier};
+use drover_policy::pfimbi;
+use drover_store::{BlockCopy, OpenCopy, Room, StoreError};
+
+use super::block::{Local, OpenBlock};
+use super::refusals::Refusals;
+use super::replica::Copies;
+use super::replicator::Replicator;
+use super::sync::Syncing;
+use crate::data::cluster::VolumeInfo;
+use crate::data::devices::{Devices, Role};
+use crate::data::metrics;
+use crate::data::placement::{self, Contents};
+
+/// Small files die one by one, so their blocks are kept small enough to compact cheaply.
+const PACKED_BLOCK_BYTES: u32 = 16 << 20;
+
+fn open_locally(
+    devices: &Devices,
+    volume: &VolumeInfo,
+    block: BlockId,
+    contents: Contents,
+) -> Result<OpenCopy, DataError> {
+    let mut tiers = placement::tiers(&volume.view, 0, contents);
+    tiers.extend(volume.policy().tiers.iter().filter(|&&tier| tier == Tier::Memory));
+    let room = Room::UpTo(if contents.packed { PACKED_BLOCK_BYTES } else { BLOCK_BYTES });
+    let open = |device: &Arc<drover_store::Device>| device.write(block, volume.view.id, room);
+    devices.place(block, (&volume.policy().pool, Role::Counted), &tiers, open).or_else(|_| {
+        let spool = devices.spool();
+        let spool = spool.ok_or_else(|| DataError::Unavailable("neither a device nor the spool is in use".into()))?;
+        open(&spool).map_err(|error| match error {
+            // The spool empties as its blocks are committed.
+            StoreError::Full if spool.space().used_bytes == 0 => DataError::Full("the node's disks are full".into()),
+            error => DataError::Unavailable(format!("cannot spool a write: {error}")),
+        })
+    })
+}
+
+/// Gets room for a new block on this node and on enough others.
+pub fn open_block(
+    replicator: &Arc<Replicator>,
+    volume: &VolumeInfo,
+    block: BlockId,
+    contents: Contents,
+) -> Result<OpenBlock, DataError> {
+    let local = open_locally(&replicator.devices, volume, block, contents)?;
+    let (policy, mut limit) = (volume.policy(), local.limit());
+    let mut holders =
+        Vec::from_iter(replicator.devices.counts(local.device(), &policy.pool).then(|| replicator.node.clone()));
+    let need = policy.sync_replicas.max(1);
+    let lag = if policy.transfers.flow_control { volume.lag_bytes.load(Ordering::Relaxed) } else { 0 };
+    let wanted = pfimbi::copies_to_stream(need, policy.replicas, lag, policy.transfers.max_lag_bytes);
+    let kind = if contents.packed { "packed" } else { "bulky" };
+    metrics::BLOCKS_OPENED.with_label_values(&[kind, local.device().tier().as_str()]).inc();
+    let mut opened = OpenBlock::new(replicator, block, limit, contents, Local::Open(local), Copies::default());
+    let spooled = holders.is_empty();
+    let full = spooled && replicator.devices.has_pool(&policy.pool, Role::Counted);
+    let mut refusals = Refusals { tried: vec![replicator.node.clone()], full, ..Refusals::default() };
+    while holders.len() < wanted.into() {
+        let extra = holders.len() >= need.into();
+        match opened.open_replica(volume, &holders, &[], &mut refusals, extra) {
+            Some((replica, granted)) => {
+                metrics::LAG_COPIES.with_label_values(metrics::NO_LABELS).inc_by(extra.into());
+                limit = limit.min(granted);
+                holders.push(replica.node.clone());
+                opened.copies.get_mut().replicas.push(replica);
+            }
+            None if extra => break,
+            None => {
+                // The id may be used again, which is safe only once the holders have let go of it.
+                let _ = Syncing::begin(&opened, volume, 0, true).settle();
+                refusals.full |= spooled && refusals.other.is_none();
+                return Err(refusals.into_error(holders.len(), need.into()));
+            }
+        }
+    }
+    if drover_model::planted::Bug::SkippedCopy.is_planted() {
+        let replicas = &mut opened.copies.get_mut().replicas;
+        replicas.iter_mut().for_each(|replica| (replica.peer, replica.durable) = (None, u32::MAX));
+    }
+    opened.limit = limit;
+    Ok(opened)
+}
+
+/// Takes up a block of an earlier run, of which `len` bytes were acknowledged.
+pub fn resume_block(
+    replicator: &Arc<Replicator>,
+    volume: &VolumeInfo,
+    block: BlockId,
+    len: u32,
+) -> Result<OpenBlock, DataError> {
+    let local = replicator.devices.copies(block).into_iter().find(|copy| copy.end() >= len);
+    let mut copies = Copies { local_sealed: true, ..Copies::default() };
+    copies.known =
+        replicator.locations.locate(block, true).map(|location| location.holders.clone()).unwrap_or_default();
+    if let Some(device) = local.as_ref().map(BlockCopy::device) {
+        device.seal_orphans();
+        copies.local_durable = device.held(block).map_or(0, |held| held.len);
+    } else {
+        copies.known = replicator.locations.search(volume, block, len, &copies.known)?;
+    }
+    Ok(OpenBlock::new(replicator, block, 0, Contents::default(), Local::Resumed(local, len), copies))
+}
