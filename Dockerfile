@@ -1,10 +1,9 @@
 # The one image of Drover: the binary, and the shared libraries that it needs.
 
 FROM docker.io/library/rust:1.95-bookworm AS compile
-RUN apt-get update && apt-get install --yes --no-install-recommends libprotobuf-dev protobuf-compiler
 WORKDIR /source
 COPY . .
-RUN cargo build --release --locked --all-features --package drover \
+RUN cargo build --release --locked --package drover \
     && e2e/cluster/image-root target/release/drover /image
 
 FROM scratch

@@ -12,7 +12,7 @@ export PATH := $(TOOLS)/bin:$(TOOLS)/python/bin:$(PATH):/usr/sbin:/sbin
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 ALL := --locked --workspace --all-features
 
-LINT_PACKAGES := build-essential libprotobuf-dev protobuf-compiler python3-venv shellcheck
+LINT_PACKAGES := build-essential python3-venv shellcheck
 PACKAGES := acl attr btrfs-progs e2fsprogs faketime fuse3 fio git iproute2 libacl1-dev mount nftables postgresql rsync sqlite3 strace util-linux
 FSX := 0.3.2
 PJDFSTEST := 0.2.2
@@ -23,7 +23,7 @@ RUFF := 0.17.8
 .PHONY: build check test test-local test-upgrade lint lint-tools tools binaries bench chaos fixture release
 
 build:
-	cargo build --locked --release --all-features
+	cargo build --locked --release
 
 lint-tools:
 	@e2e/install-packages $(LINT_PACKAGES)

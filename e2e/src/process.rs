@@ -14,7 +14,7 @@ use crate::wait_for;
 pub fn drover_binary() -> PathBuf {
     let beside = || env::current_exe().unwrap().ancestors().nth(2).unwrap().join("drover");
     let path = env::var_os("DROVER_BIN").map_or_else(beside, PathBuf::from);
-    assert!(path.is_file(), "{} is missing: run `cargo build --all-features` first", path.display());
+    assert!(path.is_file(), "{} is missing: run `cargo build` first", path.display());
     path
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use drover_catalog::engine::Embedded;
+use drover_catalog::engine::{Embedded, Etcd, EtcdConfig};
 use drover_catalog::{Catalog, Config, Engine};
 use drover_crds::parse_duration;
 
@@ -52,10 +52,7 @@ impl EngineArgs {
         Catalog::open(engine, config).await.context("cannot open the catalog")
     }
 
-    #[cfg(feature = "etcd")]
     fn etcd(&self) -> anyhow::Result<Arc<dyn Engine>> {
-        use drover_catalog::engine::{Etcd, EtcdConfig};
-
         Ok(Arc::new(Etcd::new(EtcdConfig {
             endpoints: self.etcd.clone(),
             tls_dir: self.etcd_tls.clone(),
@@ -63,10 +60,5 @@ impl EngineArgs {
             give_up: Duration::from_secs(30),
             maintenance: self.etcd_bundled.then_some(Duration::from_secs(60)),
         })?))
-    }
-
-    #[cfg(not(feature = "etcd"))]
-    fn etcd(&self) -> anyhow::Result<Arc<dyn Engine>> {
-        bail!("this build has no etcd engine: build it with --features etcd, which needs protoc")
     }
 }

@@ -1,13 +1,11 @@
 //! What the catalog needs from durable storage: atomic batches, ordered scans, and a fence.
 
 mod embedded;
-#[cfg(feature = "etcd")]
 mod etcd;
 
 use std::ops::Range;
 
 pub use self::embedded::Embedded;
-#[cfg(feature = "etcd")]
 pub use self::etcd::{Etcd, EtcdConfig, member};
 pub use crate::error::EngineError;
 

@@ -8,7 +8,6 @@ mod compaction;
 mod disk;
 mod durability;
 mod engines;
-#[cfg(feature = "etcd")]
 mod etcd;
 mod leases;
 mod mutations;

@@ -23,12 +23,6 @@ pub fn withdraw() {
     UP.reset();
 }
 
-#[cfg(feature = "etcd")]
 async fn serves(engine: &EngineArgs, url: &str) -> bool {
     drover_catalog::engine::member::serves(url, engine.etcd_tls.as_deref(), &engine.etcd_prefix).await
-}
-
-#[cfg(not(feature = "etcd"))]
-async fn serves(_: &EngineArgs, _: &str) -> bool {
-    false
 }

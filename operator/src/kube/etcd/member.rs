@@ -2,6 +2,15 @@
 
 use std::path::PathBuf;
 
+use anyhow::Context;
+use drover_catalog::engine::member::{Member, adopt_token, prepare_member};
+use drover_proto::tls::{CA_FILE, CERT_FILE, KEY_FILE};
+use serde_json::json;
+
+use super::founding::{FOUNDED_KEY, TOKEN_KEY};
+use super::member_name;
+use crate::kube::names;
+
 #[derive(Clone, Debug, clap::Args)]
 pub struct PrepareArgs {
     /// This member's pod.
@@ -25,22 +34,7 @@ pub struct PrepareArgs {
     config: PathBuf,
 }
 
-#[cfg(not(feature = "etcd"))]
-pub async fn prepare(_: &PrepareArgs) -> anyhow::Result<()> {
-    anyhow::bail!("this build has no etcd engine: build it with --features etcd, which needs protoc")
-}
-
-#[cfg(feature = "etcd")]
 pub async fn prepare(args: &PrepareArgs) -> anyhow::Result<()> {
-    use anyhow::Context;
-    use drover_catalog::engine::member::{Member, adopt_token, prepare_member};
-    use drover_proto::tls::{CA_FILE, CERT_FILE, KEY_FILE};
-    use serde_json::json;
-
-    use super::founding::{FOUNDED_KEY, TOKEN_KEY};
-    use super::member_name;
-    use crate::kube::names;
-
     let url = |name: &str, port: u16| format!("https://{name}.{}:{port}", args.domain);
     let member = |name: String| Member { peer_url: url(&name, 2380), client_url: url(&name, 2379), name };
     let members: Vec<Member> = (0..args.members).map(member_name).map(member).collect();

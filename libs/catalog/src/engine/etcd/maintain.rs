@@ -2,9 +2,12 @@
 
 use std::time::Duration;
 
-use etcd_client::{AlarmAction, AlarmOptions, AlarmType, Client, CompactionOptions, StatusResponse};
-
-use super::{EtcdConfig, connect, within};
+use super::EtcdConfig;
+use super::client::wire::alarm_request::Action;
+use super::client::wire::{
+    AlarmRequest, AlarmType, CompactionRequest, DefragmentRequest, StatusRequest, StatusResponse,
+};
+use super::client::{Client, within};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const REWRITE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -28,8 +31,8 @@ pub async fn run(config: EtcdConfig, period: Duration) {
 }
 
 async fn reach(config: &EtcdConfig, url: &str) -> Result<(Client, StatusResponse), String> {
-    let mut client = connect(url, config.tls_dir.as_deref()).await?;
-    let status = within(CALL_TIMEOUT, client.status()).await?;
+    let client = Client::new(url, config.tls_dir.as_deref())?;
+    let status = within(CALL_TIMEOUT, client.maintenance().status(StatusRequest {})).await?;
     Ok((client, status))
 }
 
@@ -37,7 +40,7 @@ async fn round(config: &EtcdConfig, due: bool) -> Result<(), String> {
     let mut members = Vec::new();
     for url in &config.endpoints {
         members.extend(reach(config, url).await.map(|(client, status)| (url, client, status)));
-        if !due && !members.is_empty() && members.iter().all(|(.., status)| status.errors().is_empty()) {
+        if !due && !members.is_empty() && members.iter().all(|(.., status)| status.errors.is_empty()) {
             return Ok(());
         }
     }
@@ -45,35 +48,33 @@ async fn round(config: &EtcdConfig, due: bool) -> Result<(), String> {
     let Some((_, first, status)) = members.first() else {
         return if due { Err("no member answers".into()) } else { Ok(()) };
     };
-    let (mut first, revision) = (first.clone(), status.header().map_or(0, |header| header.revision()));
-    let alarms = within(CALL_TIMEOUT, first.alarm(AlarmAction::Get, AlarmType::None, None)).await?;
-    let full: Vec<u64> = alarms
-        .alarms()
-        .iter()
-        .filter(|raised| raised.alarm() == AlarmType::Nospace)
-        .map(|raised| raised.member_id())
-        .collect();
+    let revision = status.header.map_or(0, |header| header.revision);
+    let alarm = async |action: Action, alarm: AlarmType, member_id| {
+        let request = AlarmRequest { action: action.into(), member_id, alarm: alarm.into() };
+        within(CALL_TIMEOUT, first.maintenance().alarm(request)).await
+    };
+    let raised = alarm(Action::Get, AlarmType::None, 0).await?.alarms;
+    let full: Vec<u64> =
+        raised.iter().filter(|raised| raised.alarm() == AlarmType::Nospace).map(|raised| raised.member_id).collect();
 
     // Nothing reads the past, so all of it can go.
-    match within(REWRITE_TIMEOUT, first.compact(revision, Some(CompactionOptions::new().with_physical()))).await {
+    match within(REWRITE_TIMEOUT, first.kv().compact(CompactionRequest { revision, physical: true })).await {
         Err(cause) if !cause.contains("has been compacted") => return Err(cause),
         _ => {}
     }
     // With one member down, stopping another would stop the catalog. If etcd is full, that has happened already.
     if all_up || !full.is_empty() {
-        for (url, client, _) in &mut members {
-            let status = within(CALL_TIMEOUT, client.status()).await?;
-            let waste = status.db_size() - status.raft_used_db_size();
-            if !full.is_empty() || waste > MIN_WASTE_BYTES.max(status.raft_used_db_size()) {
-                within(REWRITE_TIMEOUT, client.defragment()).await?;
+        for (url, client, _) in &members {
+            let status = within(CALL_TIMEOUT, client.maintenance().status(StatusRequest {})).await?;
+            let waste = status.db_size - status.db_size_in_use;
+            if !full.is_empty() || waste > MIN_WASTE_BYTES.max(status.db_size_in_use) {
+                within(REWRITE_TIMEOUT, client.maintenance().defragment(DefragmentRequest {})).await?;
                 tracing::info!(url, waste, "defragmented a member of etcd");
             }
         }
     }
     for member in full {
-        let mut options = AlarmOptions::new();
-        options.with_member(member);
-        within(CALL_TIMEOUT, first.alarm(AlarmAction::Deactivate, AlarmType::Nospace, Some(options))).await?;
+        alarm(Action::Deactivate, AlarmType::Nospace, member).await?;
         tracing::warn!(member, "etcd was full; it is compacted, and takes writes again");
     }
     Ok(())

@@ -8,9 +8,8 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::time::Duration;
 
-use etcd_client::{Client, MemberListResponse};
-
-use super::{connect, within};
+use super::client::wire::{MemberAddRequest, MemberListRequest, MemberListResponse, MemberRemoveRequest, RangeRequest};
+use super::client::{Client, within};
 use crate::engine::EngineError;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -80,8 +79,8 @@ pub async fn prepare_member(
 
 /// Whether the member answers a read of `key`, which it does only with a quorum behind it.
 pub async fn serves(url: &str, tls_dir: Option<&Path>, key: &str) -> bool {
-    let ask = async { within(CALL_TIMEOUT, connect(url, tls_dir).await?.get(key, None)).await };
-    tokio::time::timeout(CALL_TIMEOUT, ask).await.is_ok_and(|answer| answer.is_ok())
+    let Ok(client) = Client::new(url, tls_dir) else { return false };
+    within(CALL_TIMEOUT, client.kv().range(RangeRequest::one(key))).await.is_ok()
 }
 
 /// Sets the member's data aside unless it is of the cluster that was founded with `token`.
@@ -108,10 +107,10 @@ async fn ask_others(
     let mut outcome = Err("there is no other member".to_owned());
     for other in members.iter().filter(|&other| other != this) {
         let ask = async {
-            let mut client = connect(&other.client_url, tls_dir).await?;
+            let client = Client::new(&other.client_url, tls_dir)?;
             // A read is answered only with a quorum, and only once this member has caught up with it.
-            within(CALL_TIMEOUT, client.get("quorum", None)).await?;
-            let list = within(CALL_TIMEOUT, client.member_list()).await?;
+            within(CALL_TIMEOUT, client.kv().range(RangeRequest::one("quorum"))).await?;
+            let list = within(CALL_TIMEOUT, client.cluster().member_list(MemberListRequest {})).await?;
             Ok((client, list))
         };
         outcome = ask.await.map_err(|cause: String| format!("{}: {cause}", other.client_url));
@@ -123,31 +122,27 @@ async fn ask_others(
 }
 
 fn was_removed(owner: Owner, list: &MemberListResponse) -> bool {
-    list.header().is_some_and(|header| header.cluster_id() == owner.cluster)
-        && list.members().iter().all(|member| member.id() != owner.member)
+    list.header.is_some_and(|header| header.cluster_id == owner.cluster)
+        && list.members.iter().all(|member| member.id != owner.member)
 }
 
 /// Each step can be repeated after a crash: the list says which are done.
-async fn join(
-    this: &Member,
-    members: &[Member],
-    mut client: Client,
-    list: &MemberListResponse,
-) -> Result<Start, String> {
-    let mut joined = list.members().to_vec();
-    let old = joined.iter().find(|member| member.peer_urls().contains(&this.peer_url));
+async fn join(this: &Member, members: &[Member], client: Client, list: &MemberListResponse) -> Result<Start, String> {
+    let mut joined = list.members.clone();
+    let old = joined.iter().find(|member| member.peer_urls.contains(&this.peer_url));
     // One that has never run has told nobody where it serves, and has nothing to forget.
-    if old.is_none_or(|old| !old.client_urls().is_empty()) {
+    if old.is_none_or(|old| !old.client_urls.is_empty()) {
         if let Some(old) = old {
-            within(CALL_TIMEOUT, client.member_remove(old.id())).await?;
+            within(CALL_TIMEOUT, client.cluster().member_remove(MemberRemoveRequest { id: old.id })).await?;
             tracing::info!(name = this.name, "removed the member whose data is gone");
         }
-        joined = within(CALL_TIMEOUT, client.member_add([&this.peer_url], None)).await?.member_list().to_vec();
+        let new = MemberAddRequest { peer_urls: vec![this.peer_url.clone()] };
+        joined = within(CALL_TIMEOUT, client.cluster().member_add(new)).await?.members;
     }
     let entries = joined.iter().flat_map(|member| {
-        member.peer_urls().iter().map(move |url| match members.iter().find(|known| known.peer_url == *url) {
+        member.peer_urls.iter().map(move |url| match members.iter().find(|known| known.peer_url == *url) {
             Some(known) => format!("{}={url}", known.name),
-            None => format!("{:x}={url}", member.id()),
+            None => format!("{:x}={url}", member.id),
         })
     });
     Ok(Start { initial_cluster: entries.collect::<Vec<_>>().join(","), existing: true })
