@@ -1,18 +1,21 @@
 //! The operator: the host of the catalog and the planner.
 //!
-//! [`Core`] does the work, and knows nothing of Kubernetes. It is fed by `kube`, or in a local cluster by `local`.
+//! [`Leader`] does the work, and knows nothing of Kubernetes. It is fed by `kube`, or in a local cluster by `local`.
 
-mod core;
 mod engine;
 mod kube;
+mod leader;
 mod local;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use crate::core::{Config, Core, NodeScore, Settings};
 pub use crate::engine::EngineArgs;
 pub use crate::kube::{KubeArgs, installed_namespace, tunnel};
+pub use crate::leader::{Config, Leader, NodeScore, Settings};
+
+#[deprecated(note = "renamed to `Leader`")]
+pub type Core = Leader;
 
 /// In a local operator's directory: where a restore with no operator leaves the catalog that it replaced.
 pub const SAVED_DIR: &str = "saved";

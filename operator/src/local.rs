@@ -11,7 +11,7 @@ use drover_proto::tls::{Authority, CERT_LIFETIME, Credentials, Identity, Role, T
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 
-use crate::{Args, Core};
+use crate::{Args, Leader};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(3600);
 
@@ -38,7 +38,7 @@ pub async fn run(dir: &Path, args: Args) -> anyhow::Result<()> {
     // The engine admits one process, so only that one goes on to write certificates.
     let catalog = args.engine.open(Some(&dir.join("catalog"))).await?;
     let credentials = Credentials::new(renew(dir)?)?;
-    let core = Core::start_local(catalog, credentials.clone(), args.listen, args.settings).await?;
+    let leader = Leader::start_local(catalog, credentials.clone(), args.listen, args.settings).await?;
     serving.store(true, Ordering::Relaxed);
 
     let renewals = async {
@@ -52,10 +52,10 @@ pub async fn run(dir: &Path, args: Args) -> anyhow::Result<()> {
     let outcome = tokio::select! {
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
-        cause = core.failed() => Err(anyhow!(cause)),
+        cause = leader.failed() => Err(anyhow!(cause)),
         never = renewals => never,
     };
-    core.stop().await;
+    leader.stop().await;
     outcome
 }
 

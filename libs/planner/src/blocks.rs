@@ -172,7 +172,7 @@ pub struct Blocks {
     pub new_strays: Vec<BlockId>,
     stray_cursor: BlockId,
     /// For each block that a compaction is making: the volumes that will use it. It has their copies before they do.
-    pub heirs: FxHashMap<BlockId, Users>,
+    pub future_users: FxHashMap<BlockId, Users>,
 }
 
 impl Blocks {
@@ -198,8 +198,9 @@ impl Planner {
     }
 
     fn put_record(&mut self, new: BlockRecord, news: bool) {
-        let heirs = self.blocks.heirs.get(&new.id).into_iter().flatten().filter(|heir| self.volumes.contains_key(heir));
-        let mut users: Users = new.shared_with.into_iter().chain([new.volume]).chain(heirs.copied()).collect();
+        let future_users =
+            self.blocks.future_users.get(&new.id).into_iter().flatten().filter(|user| self.volumes.contains_key(user));
+        let mut users: Users = new.shared_with.into_iter().chain([new.volume]).chain(future_users.copied()).collect();
         users.sort_unstable();
         users.dedup();
         let class = self.join_class(users);
@@ -215,7 +216,7 @@ impl Planner {
         self.blocks.map.entry(new.id).or_default().record = Some(record);
         self.blocks.strays.remove(&new.id);
         self.charge(new.id);
-        self.mending.touch(new.id);
+        self.repairs.touch(new.id);
     }
 
     fn take_record(&mut self, id: BlockId) -> Option<Record> {
@@ -233,7 +234,7 @@ impl Planner {
     pub fn remove_block(&mut self, id: BlockId) {
         self.take_record(id);
         self.usage.forget(id);
-        self.mending.touch(id);
+        self.repairs.touch(id);
     }
 
     /// Brings the block's share of its budget up to date. A copy is paid for from its order until it is gone.
@@ -263,7 +264,7 @@ impl Planner {
             if blocks.strays.contains(&id) && is_garbage(id) {
                 blocks.strays.remove(&id);
                 blocks.map.entry(id).and_modify(|block| block.garbage = true);
-                self.mending.touch(id);
+                self.repairs.touch(id);
             }
         }
     }

@@ -7,10 +7,10 @@ use drover_policy::boost::{Affinity, Holder};
 use drover_proto::admin::{BlockPlacement, CopyPlacement, Damage, Place, PlanReport, PlanStep};
 
 use crate::blocks::{Copy, Work};
-use crate::judge::{Case, is_void};
 use crate::nodes::DeviceIx;
 use crate::optimise::Step;
 use crate::orders::Job;
+use crate::redundancy::{BlockState, is_void};
 use crate::status::count;
 use crate::{Plan, Planner};
 
@@ -31,13 +31,13 @@ struct Listing<'a> {
 
 impl Listing<'_> {
     fn add(&mut self, id: BlockId, from: Option<DeviceIx>, to: Option<DeviceIx>, reason: &str, started: bool) {
-        let case = self.planner.case(id);
+        let state = self.planner.block_state(id);
         let stray = || self.planner.blocks.map.get(&id)?.copies.first().map(|copy| copy.len);
-        let bytes = case.map(|case| case.record.len).or_else(stray).unwrap_or(0).into();
+        let bytes = state.map(|state| state.record.len).or_else(stray).unwrap_or(0).into();
         self.report.total_steps += 1;
         self.report.copy_bytes += if to.is_some() { bytes } else { 0 };
         if self.report.steps.len() < self.limit {
-            let volume = case.and_then(|case| self.planner.volumes.get(&case.rule.volume));
+            let volume = state.and_then(|state| self.planner.volumes.get(&state.rule.volume));
             let volume = volume.map(|volume| volume.name.clone()).unwrap_or_default();
             let [from, to] = [from, to].map(|device| device.map(|device| self.planner.place(device)));
             self.report.steps.push(PlanStep {
@@ -59,23 +59,23 @@ impl Planner {
         Place { node: self.fleet[device.node].id.clone(), device: device.report.path.clone(), tier: device.tier() }
     }
 
-    fn reason(&self, case: Case, counted: &[DeviceIx], copy: &Copy) -> String {
-        let rule = case.rule;
+    fn reason(&self, state: BlockState, counted: &[DeviceIx], copy: &Copy) -> String {
+        let rule = state.rule;
         let mut reason = if copy.damaged {
             "damaged: to be replaced".into()
         } else if !self.fleet[copy.device].works() {
             "on a device that has failed".into()
-        } else if copy.len < case.record.len {
+        } else if copy.len < state.record.len {
             "incomplete: to be replaced".into()
         } else if let Some(at) = counted.iter().position(|&device| device == copy.device) {
-            let why = if case.is_placed(copy) { copy.why.describe() } else { "to be moved off this device" };
+            let why = if state.is_placed(copy) { copy.why.describe() } else { "to be moved off this device" };
             format!("copy {} of {} of policy {}: {why}", at + 1, rule.replicas, rule.policy)
-        } else if copy.why.is_extra() && !copy.unwanted && case.is_placed(copy) {
+        } else if copy.why.is_extra() && !copy.unwanted && state.is_placed(copy) {
             format!("extra, from budget {}: {}", rule.budget.as_deref().unwrap_or_default(), copy.why.describe())
         } else {
             "surplus: to be dropped".into()
         };
-        if !case.is_up(copy) {
+        if !state.is_up(copy) {
             reason.push_str(" (the node is down)");
         }
         reason
@@ -85,13 +85,13 @@ impl Planner {
     pub fn placement(&self, id: BlockId, bytes: u64) -> BlockPlacement {
         let block = self.blocks.map.get(&id);
         let sealed = block.and_then(|block| block.record.as_ref()).is_some_and(|record| record.sealed);
-        let case = self.case(id);
-        let counted = case.map(|case| case.counted()).unwrap_or_default();
+        let state = self.block_state(id);
+        let counted = state.map(|state| state.counted()).unwrap_or_default();
         let copies = block.iter().flat_map(|block| &block.copies).filter(|copy| !is_void(&self.fleet, copy));
         let unruled = || "kept, as the volume's policy is missing".to_owned();
         let reported =
-            copies.map(|copy| (copy.device, case.map_or_else(unruled, |case| self.reason(case, &counted, copy))));
-        let written = case.iter().flat_map(|case| case.expected(self.now));
+            copies.map(|copy| (copy.device, state.map_or_else(unruled, |state| self.reason(state, &counted, copy))));
+        let written = state.iter().flat_map(|state| state.expected(self.now));
         let copies =
             reported.chain(written.map(|device| (device, "being written".to_owned()))).map(|(device, reason)| {
                 let Place { node, device, tier } = self.place(device);
@@ -105,33 +105,34 @@ impl Planner {
     /// The open orders, then what durability calls for, then the steps of `plan`.
     pub fn report_plan(&self, plan: &Plan, limit: usize) -> PlanReport {
         let mut listing = Listing { planner: self, limit, report: PlanReport::default() };
-        for ticket in self.fleet.nodes.iter().flat_map(|node| node.orders.values()) {
-            let (id, device, started) = (ticket.block, Some(ticket.device), ticket.sent.is_some());
-            match (&ticket.job, self.blocks.map.get(&id).and_then(|block| block.work_on(ticket.device))) {
+        for order in self.fleet.nodes.iter().flat_map(|node| node.orders.values()) {
+            let (id, device, started) = (order.block, Some(order.device), order.sent.is_some());
+            match (&order.job, self.blocks.map.get(&id).and_then(|block| block.work_on(order.device))) {
                 (Job::Check, _) => {}
                 (Job::Compact { .. }, _) => listing.add(id, None, device, "compaction", started),
                 (_, Some(Work::Pull { why, replaces })) => listing.add(id, replaces, device, why.describe(), started),
-                _ if self.case(id).is_some() => {
+                _ if self.block_state(id).is_some() => {
                     listing.add(id, device, None, "the block has enough without it", started)
                 }
                 _ => listing.add(id, device, None, "no file uses the block", started),
             }
         }
         let mut stuck = 0;
-        for &(_, id) in &self.mending.queue {
-            let Some(case) = self.case(id).filter(|case| case.block.work.is_empty() && case.record.sealed) else {
+        for &(_, id) in &self.repairs.queue {
+            let Some(state) = self.block_state(id).filter(|state| state.block.work.is_empty() && state.record.sealed)
+            else {
                 continue;
             };
-            let placed = case.cover(|copy| case.is_placed(copy));
-            if placed.shortfall(case.rule) == 0 {
-                for copy in self.surplus(case, &case.counted()).filter(|copy| case.may_drop(copy, 0)) {
+            let placed = state.cover(|copy| state.is_placed(copy));
+            if placed.shortfall(state.rule) == 0 {
+                for copy in self.surplus(state, &state.counted()).filter(|copy| state.may_drop(copy, 0)) {
                     listing.add(id, Some(copy.device), None, "the block has enough without it", false);
                 }
-                stuck += u64::from(self.mending.troubles.get(&id).is_some_and(|trouble| trouble.lacking > 0));
-            } else if let Some(remedy) =
-                (listing.report.steps.len() < limit).then(|| self.remedy(id, case, &placed)).flatten()
+                stuck += u64::from(self.repairs.mismatches.get(&id).is_some_and(|mismatch| mismatch.lacking > 0));
+            } else if let Some(next) =
+                (listing.report.steps.len() < limit).then(|| self.next_copy(id, state, &placed)).flatten()
             {
-                listing.add(id, None, Some(remedy.device), remedy.why.describe(), false);
+                listing.add(id, None, Some(next.device), next.why.describe(), false);
             } else {
                 stuck += 1;
             }
@@ -163,7 +164,8 @@ impl Planner {
     /// How many blocks a volume has, or all have, and how many of them lack copies and can be read.
     pub fn census(&self, volume: Option<VolumeId>) -> (u64, u64) {
         let uses = |class: &crate::rules::Class| volume.is_none_or(|volume| class.users.contains(&volume));
-        let lacking = self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0 && !trouble.unreadable);
+        let lacking =
+            self.repairs.mismatches.iter().filter(|(_, mismatch)| mismatch.lacking > 0 && !mismatch.unreadable);
         let classes =
             lacking.filter_map(|(id, _)| self.rules.classes.get(&self.blocks.map.get(id)?.record.as_ref()?.class));
         let all = self.rules.classes.values().filter(|class| uses(class)).map(|class| class.blocks).sum();
@@ -179,7 +181,7 @@ impl Planner {
             let copies =
                 || block.copies.iter().filter(|copy| self.fleet[copy.device].works() && !is_void(&self.fleet, copy));
             let whole = || copies().filter(|copy| !copy.damaged && copy.len >= record.len);
-            let written = self.case(id).is_some_and(|case| case.expected(self.now).next().is_some());
+            let written = self.block_state(id).is_some_and(|state| state.expected(self.now).next().is_some());
             if written || whole().any(|copy| self.fleet.holder(copy.device).up) {
                 continue;
             }
@@ -211,11 +213,11 @@ impl Planner {
     pub fn node_scores(&self, blocks: impl Iterator<Item = (BlockId, u64)>) -> Vec<NodeScore> {
         let mut affinity = Affinity::default();
         for (id, bytes) in blocks {
-            let Some(case) = self.case(id) else { continue };
+            let Some(state) = self.block_state(id) else { continue };
             let copies =
-                case.block.copies.iter().filter(|copy| case.is_whole(copy) && case.is_up(copy) && !copy.unwanted);
+                state.block.copies.iter().filter(|copy| state.is_whole(copy) && state.is_up(copy) && !copy.unwanted);
             let devices: Vec<_> =
-                copies.map(|copy| copy.device).chain(case.expected(self.now)).map(|at| &self.fleet[at]).collect();
+                copies.map(|copy| copy.device).chain(state.expected(self.now)).map(|at| &self.fleet[at]).collect();
             let slowest = devices.iter().map(|device| device.tier()).max();
             let mut holders: Vec<Holder> = Vec::new();
             for device in devices {
@@ -223,7 +225,7 @@ impl Planner {
                     Some(holder) => holder.superlocal = true,
                     None => holders.push(Holder {
                         node: device.node.0,
-                        domain: device.seat.domain,
+                        domain: device.assignment.domain,
                         superlocal: Some(device.tier()) != slowest,
                     }),
                 }
@@ -243,9 +245,9 @@ impl Planner {
     /// A node with no devices is in the domain that a pool's key gives it.
     pub(crate) fn domain_of(&self, node: crate::nodes::NodeIx) -> Option<u32> {
         let node = &self.fleet[node];
-        node.devices.first().map(|&device| self.fleet[device].seat.domain).or_else(|| {
+        node.devices.first().map(|&device| self.fleet[device].assignment.domain).or_else(|| {
             let labels = self.labels(&node.id)?;
-            self.roster
+            self.membership
                 .pools
                 .values()
                 .find_map(|pool| self.fleet.domains.get(labels.get(&pool.failure_domain_key)?).copied())

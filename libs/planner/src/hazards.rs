@@ -1,4 +1,4 @@
-//! States in which a copy would not be one, each with its cure.
+//! States in which a copy would not be one, each with what to do about it.
 
 use drover_model::NodeId;
 use drover_proto::admin::Hazard;
@@ -13,8 +13,8 @@ impl Planner {
     /// Why a device is out of use.
     pub(crate) fn failure(&self, device: &Device) -> Option<String> {
         device.report.failure.clone().or_else(|| {
-            let twin = &self.fleet[device.twin?];
-            let (path, node) = (twin.report.path.display(), &self.fleet[twin.node].id);
+            let alias = &self.fleet[device.alias?];
+            let (path, node) = (alias.report.path.display(), &self.fleet[alias.node].id);
             Some(format!("it may be the same directory as {path} of {node}, so only that one counts"))
         })
     }
@@ -26,8 +26,8 @@ impl Planner {
 
     /// Whether files use a block that no node which is up has.
     fn has_unreadable_data(&self) -> bool {
-        let mut unreadable = self.mending.troubles.iter().filter(|(_, trouble)| trouble.unreadable);
-        unreadable.any(|(&id, _)| self.case(id).is_some_and(|case| case.record.needed))
+        let mut unreadable = self.repairs.mismatches.iter().filter(|(_, mismatch)| mismatch.unreadable);
+        unreadable.any(|(&id, _)| self.block_state(id).is_some_and(|state| state.record.needed))
     }
 
     fn slot_hazard(&self, id: &NodeId, slot: &Slot, unreadable: bool) -> Option<Hazard> {
@@ -38,8 +38,11 @@ impl Planner {
             Some(Fault::Missing) => ("MissingDevice", self.out_of_use(id, device)?),
             None if !slot.departed.is_empty() && unreadable => {
                 let path = slot.spec.path.display();
-                let cure = "put it back, or delete the files that `drover fsck` names";
-                ("MissingDevice", format!("the disk that was at {path} of {id} may have the only copy of data: {cure}"))
+                let advice = "put it back, or delete the files that `drover fsck` names";
+                (
+                    "MissingDevice",
+                    format!("the disk that was at {path} of {id} may have the only copy of data: {advice}"),
+                )
             }
             None => return None,
         };
@@ -47,14 +50,14 @@ impl Planner {
     }
 
     fn duplicate(&self, id: &NodeId) -> Option<Hazard> {
-        let rival = self.rival_of(self.fleet.named(id)?)?;
-        let at = rival.address.map(|address| format!(", at {address},")).unwrap_or_default();
+        let duplicate = self.duplicate_of(self.fleet.named(id)?)?;
+        let at = duplicate.address.map(|address| format!(", at {address},")).unwrap_or_default();
         let message = format!("a second machine{at} has the name of node {id}, and is refused: stop or rename it");
         Some(Hazard::new("DuplicateNode", None, message))
     }
 
     fn too_few_nodes(&self, name: &str) -> Option<Hazard> {
-        let (policy, size) = (self.roster.policies.get(name)?, usize::from(*self.roster.sizes.get(name)?));
+        let (policy, size) = (self.membership.policies.get(name)?, usize::from(*self.membership.sizes.get(name)?));
         let (nodes, need) = (self.rules.reaches.get(name)?.nodes, size.min(policy.sync_replicas.into()));
         (nodes < need).then(|| {
             let message = format!(
@@ -68,7 +71,7 @@ impl Planner {
     }
 
     pub fn hazards(&self) -> Vec<Hazard> {
-        let (members, unreadable) = (&self.roster.members, self.fleet.settled && self.has_unreadable_data());
+        let (members, unreadable) = (&self.membership.members, self.fleet.settled && self.has_unreadable_data());
         let slots = members.iter().flat_map(|(id, member)| member.slots.iter().map(move |slot| (id, slot)));
         (self.rules.used.keys().filter_map(|name| self.too_few_nodes(name)))
             .chain(members.keys().filter_map(|id| self.duplicate(id)))

@@ -9,9 +9,9 @@ use drover_proto::admin::DrainProgress;
 use drover_proto::rpc::{CallError, ErrorCode};
 
 use crate::Planner;
-use crate::judge::Case;
-use crate::mend::Trouble;
 use crate::nodes::{Node, NodeIx};
+use crate::redundancy::BlockState;
+use crate::repair::Mismatch;
 use crate::slots::Slot;
 
 /// How long a device stays open after it stops taking copies, for writers that have not yet heard.
@@ -22,7 +22,7 @@ const SEALING: Duration = Duration::from_secs(45);
 impl Planner {
     /// Whether writers may still be putting data on a node that has stopped taking it.
     fn lingers(&self, node: &Node) -> bool {
-        self.now < node.reseated + LINGER || self.blocks.is_written_to(&node.id)
+        self.now < node.unassigned + LINGER || self.blocks.is_written_to(&node.id)
     }
 
     /// Whether a disk that held data is not in use at `slot`.
@@ -34,26 +34,28 @@ impl Planner {
     /// Whether a disk that `node` has lost may have the only durable copy of a block, be it one in the trash.
     pub(crate) fn may_need_disks_of(&self, node: &Node) -> bool {
         let recent = self.now < node.disk_went + SEALING;
-        let is_at_stake = |(&id, trouble): (&BlockId, &Trouble)| {
-            let may_be_there = |case: Case| !case.record.fresh || (recent && case.record.holders.contains(&node.id));
-            trouble.unreadable || (trouble.rank == 0 && trouble.lacking > 0 && self.case(id).is_some_and(may_be_there))
+        let is_at_stake = |(&id, mismatch): (&BlockId, &Mismatch)| {
+            let may_be_there =
+                |state: BlockState| !state.record.fresh || (recent && state.record.holders.contains(&node.id));
+            mismatch.unreadable
+                || (mismatch.rank == 0 && mismatch.lacking > 0 && self.block_state(id).is_some_and(may_be_there))
         };
-        !self.fleet.settled || self.mending.is_scanning() || self.mending.troubles.iter().any(is_at_stake)
+        !self.fleet.settled || self.repairs.is_scanning() || self.repairs.mismatches.iter().any(is_at_stake)
     }
 
     /// Closes removed devices that no data needs, and forgets nodes that are gone for good. Says whether it did.
     pub(crate) fn retire(&mut self, index: NodeIx) -> bool {
         let node = &self.fleet[index];
-        let (id, Some(member), Some(config)) = (node.id.clone(), self.roster.members.get(&node.id), &self.config)
+        let (id, Some(member), Some(config)) = (node.id.clone(), self.membership.members.get(&node.id), &self.config)
         else {
             return false;
         };
         if node.lost && !self.settings.open_membership && !config.nodes.contains_key(&id) {
             self.forget_orders(index);
             self.fleet.forget(index);
-            self.roster.members.remove(&id);
-            self.roster.version += 1;
-            self.mending.rescan();
+            self.membership.members.remove(&id);
+            self.membership.version += 1;
+            self.repairs.rescan();
             return true;
         }
         let in_question = || member.slots.iter().filter(|slot| slot.removed || !slot.departed.is_empty());
@@ -71,7 +73,8 @@ impl Planner {
             None => lingers,
         };
         // The copies that seem to be left may yet turn out bad, or go too.
-        let is_repairing = || self.mending.troubles.values().any(|trouble| trouble.lacking > 0 && !trouble.on_its_way);
+        let is_repairing =
+            || self.repairs.mismatches.values().any(|mismatch| mismatch.lacking > 0 && !mismatch.on_its_way);
         let keep = |slot: &Slot| {
             let departed = slot.departed.iter().copied().filter(|_| needed || is_repairing()).collect();
             Slot { missed: slot.missed && needed, departed, ..slot.clone() }
@@ -82,7 +85,7 @@ impl Planner {
 
     /// Starts or stops emptying a node.
     pub fn set_draining(&mut self, node: &NodeId, draining: bool) -> Result<(), CallError> {
-        let Some(member) = self.roster.members.get(node) else {
+        let Some(member) = self.membership.members.get(node) else {
             return Err(CallError::new(ErrorCode::NotFound, format!("there is no node {:?}", node.as_str())));
         };
         if draining
@@ -93,7 +96,7 @@ impl Planner {
         }
         if self.edit_member(node, |member| member.draining = draining) {
             if !draining {
-                self.agenda.rebalance();
+                self.schedule.rebalance();
             }
             self.derive();
         }
@@ -102,10 +105,10 @@ impl Planner {
 
     /// Why the other nodes could not take over what `node` holds.
     pub(crate) fn obstacle_to_leaving(&self, node: &NodeId) -> Option<String> {
-        let slots = &self.roster.members.get(node)?.slots;
+        let slots = &self.membership.members.get(node)?.slots;
         self.rules.used.keys().find_map(|name| {
             let policy =
-                self.roster.policies.get(name).filter(|policy| slots.iter().any(|slot| slot.serves(policy)))?;
+                self.membership.policies.get(name).filter(|policy| slots.iter().any(|slot| slot.serves(policy)))?;
             let without = self.reach(policy, Some(node));
             let (replicas, spread) = (usize::from(policy.replicas), usize::from(policy.min_failure_domains));
             if without.nodes < replicas {
@@ -128,16 +131,17 @@ impl Planner {
 
     /// Whether another node that takes copies shares the failure domain of `node`.
     fn domain_survives(&self, node: &NodeId, policy: &Policy) -> bool {
-        let own = self.roster.members.get(node).and_then(|member| member.slots.iter().find(|slot| slot.serves(policy)));
+        let own =
+            self.membership.members.get(node).and_then(|member| member.slots.iter().find(|slot| slot.serves(policy)));
         let others =
-            self.roster.members.iter().filter(|(id, _)| *id != node).flat_map(|(_, member)| member.open_slots());
+            self.membership.members.iter().filter(|(id, _)| *id != node).flat_map(|(_, member)| member.open_slots());
         own.is_none_or(|own| others.filter(|slot| slot.serves(policy)).any(|slot| slot.domain == own.domain))
     }
 
     pub fn drain_progress(&self, id: &NodeId) -> Option<DrainProgress> {
         let node = self.fleet.named(id)?;
         let devices = || node.devices.iter().map(|&device| &self.fleet[device]).filter(|device| device.works());
-        let away = self.roster.members.get(id)?.slots.iter().find(|slot| self.is_away(node, slot));
+        let away = self.membership.members.get(id)?.slots.iter().find(|slot| self.is_away(node, slot));
         let (mut held, mut wanting, mut sourceless) = ((0, 0), (0, 0), false);
         if node.is_reporting() {
             held = (devices().map(|d| d.copies).sum(), devices().map(|d| d.copy_bytes).sum());
@@ -150,16 +154,16 @@ impl Planner {
         }
         if !node.is_reporting() || away.is_some() {
             // It cannot be emptied, and may hold what it has not reported. So all blocks must be whole without it.
-            for (&id, trouble) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.unplaced > 0) {
-                let Some(Case { record, .. }) = self.case(id) else { continue };
-                if !record.fresh || trouble.unreadable || record.holders.contains(&node.id) {
+            for (&id, mismatch) in self.repairs.mismatches.iter().filter(|(_, mismatch)| mismatch.unplaced > 0) {
+                let Some(BlockState { record, .. }) = self.block_state(id) else { continue };
+                if !record.fresh || mismatch.unreadable || record.holders.contains(&node.id) {
                     wanting = (wanting.0 + 1, wanting.1 + u64::from(record.len));
-                    sourceless |= trouble.unreadable;
+                    sourceless |= mismatch.unreadable;
                 }
             }
         }
         let (copies_left, bytes_left) = held.max(wanting);
-        let pending = self.mending.is_scanning() || !self.fleet.settled || (node.up && self.lingers(node));
+        let pending = self.repairs.is_scanning() || !self.fleet.settled || (node.up && self.lingers(node));
         let backup = node.is_reporting() && devices().any(|device| self.has_last_backup(device));
         let disk = || {
             let path = away.filter(|_| sourceless && node.is_reporting())?.spec.path.display();

@@ -1,60 +1,67 @@
 //! The planner: where copies are, where they should be, and the orders that close the gap.
 //!
 //! It does no I/O and reads no clock. Its host feeds it the catalog's records and the agents' heartbeats, and calls
-//! [`Planner::tick`]. Durability is judged a block at a time, as things change. Speed is planned now and then, by
+//! [`Planner::tick`]. Durability is assessed a block at a time, as things change. Speed is planned now and then, by
 //! [`optimise`] on a [`Snapshot`], and its steps are only wishes: every drop, whatever asked for it, passes the one
-//! guard in `judge` at the moment that it is sent.
+//! guard in `redundancy` at the moment that it is sent.
 //!
 //! | Module | Owns |
 //! |---|---|
-//! | `roster`, `slots`, `rules` | Who is in which pool with which devices, and what the policies ask of each block |
+//! | `membership`, `slots`, `rules` | Who is in which pool with which devices, and what the policies ask of each block |
 //! | `nodes`, `blocks`, `usage`, `report` | What is known, and how heartbeats change it |
 //! | `machines`, `leaving` | Which machine is a node, and when a device or a node has been emptied |
 //! | `departures` | Nodes that are cordoned or leaving, and when they may go |
-//! | `judge`, `witnesses`, `mend` | Which copies count, which may go, and where missing ones are made |
-//! | `optimise`, `agenda` | Tiers, extra copies and balance, and carrying them out |
+//! | `redundancy`, `verification`, `repair` | Which copies count, which may go, and where missing ones are made |
+//! | `optimise`, `schedule` | Tiers, extra copies and balance, and carrying them out |
 //! | `space` | Getting the pools' space back |
 //! | `orders` | What agents have been told |
 //! | `view`, `changes`, `status`, `hazards`, `explain` | What agents and people are shown |
 
-mod agenda;
 mod blocks;
 mod changes;
 mod departures;
 mod explain;
 mod hazards;
-mod judge;
 mod leaving;
 mod machines;
-mod mend;
+mod membership;
 mod nodes;
 pub mod optimise;
 mod orders;
+mod redundancy;
+mod repair;
 mod report;
-mod roster;
 mod rules;
+mod schedule;
 mod slots;
 mod space;
 mod status;
 #[cfg(test)]
 mod tests;
 mod usage;
+mod verification;
 mod view;
-mod witnesses;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use drover_model::{Budget, ClaimRef, ClusterId, Lineage, NodeId, Policy, Pool, Standing, VolumeId};
 
-pub use crate::agenda::Coming;
 pub use crate::blocks::{BlockRecord, Why};
 pub use crate::explain::NodeScore;
+pub use crate::membership::{Labels, Member, Membership};
 pub use crate::optimise::{Features, Plan, Snapshot, optimise};
 pub use crate::orders::Compacted;
-pub use crate::roster::{Labels, Member, Roster};
-pub use crate::space::{Keeper, Need, Readiness, Reclaimable, Scope, Task};
+pub use crate::schedule::PendingOutput;
+pub use crate::space::{BackupHolder, Need, Readiness, Reclaimable, Scope, Task};
 pub use crate::status::{Totals, VolumeHealth};
+
+#[deprecated(note = "renamed to `Membership`")]
+pub type Roster = Membership;
+#[deprecated(note = "renamed to `PendingOutput`")]
+pub type Coming = PendingOutput;
+#[deprecated(note = "renamed to `BackupHolder`")]
+pub type Keeper = BackupHolder;
 
 /// All that an administrator has declared.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -96,27 +103,27 @@ pub struct Planner {
     now: Duration,
     /// Absent until the first one is given. Nothing is dropped without it.
     config: Option<Config>,
-    roster: Roster,
+    membership: Membership,
     volumes: BTreeMap<VolumeId, Volume>,
     fleet: nodes::Fleet,
     rules: rules::Rules,
     blocks: blocks::Blocks,
     usage: usage::Usage,
-    mending: mend::Mending,
+    repairs: repair::RepairQueue,
     ledger: orders::Ledger,
-    agenda: agenda::Agenda,
+    schedule: schedule::Schedule,
     views: view::Views,
     space: space::Space,
     exposures: departures::Exposures,
 }
 
 impl Planner {
-    /// `run` is drawn at random. `roster` is what the last run's [`Self::roster`] left.
+    /// `run` is drawn at random. `membership` is what the last run's [`Self::membership`] left.
     pub fn new(
         cluster: ClusterId,
         settings: Settings,
         run: u32,
-        roster: Roster,
+        membership: Membership,
         volumes: BTreeMap<VolumeId, Volume>,
     ) -> Self {
         let mut planner = Self {
@@ -125,15 +132,15 @@ impl Planner {
             run,
             now: Duration::ZERO,
             config: None,
-            fleet: nodes::Fleet::remembered(&roster),
-            roster,
+            fleet: nodes::Fleet::remembered(&membership),
+            membership,
             volumes: BTreeMap::new(),
             rules: Default::default(),
             blocks: Default::default(),
             usage: Default::default(),
-            mending: Default::default(),
+            repairs: Default::default(),
             ledger: Default::default(),
-            agenda: Default::default(),
+            schedule: Default::default(),
             views: Default::default(),
             space: Default::default(),
             exposures: Default::default(),
@@ -149,7 +156,7 @@ impl Planner {
 
     pub fn configure(&mut self, config: Config) {
         if self.config.as_ref() != Some(&config) {
-            self.agenda.reconfigure(self.config.as_ref(), &config, self.now);
+            self.schedule.reconfigure(self.config.as_ref(), &config, self.now);
             // A node's labels say which patterns it has.
             if self
                 .config
@@ -200,16 +207,26 @@ impl Planner {
     }
 
     /// What must outlive this run. It is to be stored before a directive that follows from it is sent.
-    pub fn roster(&self) -> &Roster {
-        &self.roster
+    pub fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    #[deprecated(note = "renamed to `membership`")]
+    pub fn roster(&self) -> &Membership {
+        self.membership()
+    }
+
+    #[deprecated(note = "renamed to `backup_holders`")]
+    pub fn backup_keepers(&self) -> Option<Vec<BackupHolder>> {
+        self.backup_holders()
     }
 
     /// Does a bounded amount of work, and says whether more is waiting.
     pub fn tick(&mut self, now: Duration) -> bool {
         self.now = self.now.max(now);
         self.watch_nodes();
-        let more = self.mend();
-        self.follow_agenda();
+        let more = self.repair();
+        self.follow_schedule();
         self.refresh_views();
         more
     }

@@ -13,10 +13,10 @@ use drover_proto::rpc::{CallError, ErrorCode};
 use crate::Planner;
 use crate::nodes::{Node, NodeIx};
 
-const MAX_RIVALS: usize = 8;
+const MAX_DUPLICATES: usize = 8;
 
 /// A machine that is being refused.
-pub struct Rival {
+pub struct Duplicate {
     machine: Option<Machine>,
     since: Duration,
     heard: Duration,
@@ -25,7 +25,7 @@ pub struct Rival {
 
 impl Planner {
     pub(crate) fn admit_machine(&mut self, index: NodeIx, beat: &Heartbeat) -> Result<(), CallError> {
-        let member = self.roster.members.get(&beat.node);
+        let member = self.membership.members.get(&beat.node);
         let Some(holder) = member.and_then(|member| member.machine).filter(|&holder| Some(holder) != beat.machine)
         else {
             return Ok(());
@@ -35,11 +35,15 @@ impl Planner {
         let is_back = |(former, new): (Machine, Machine)| former == new || (former.id == new.id && new.id != holder.id);
         let is_back = member.and_then(|member| member.predecessor).zip(beat.machine).is_some_and(is_back);
         let node = &mut self.fleet[index];
-        node.rivals.retain(|rival| now < rival.heard + timeout);
-        let since = node.rivals.extract_if(.., |rival| rival.machine == beat.machine).next().map_or(now, |it| it.since);
+        node.duplicates.retain(|duplicate| now < duplicate.heard + timeout);
+        let since = node
+            .duplicates
+            .extract_if(.., |duplicate| duplicate.machine == beat.machine)
+            .next()
+            .map_or(now, |it| it.since);
         if !is_back && (now < node.heard + timeout || (node.heard > since && !node.lost)) {
-            node.rivals.truncate(MAX_RIVALS - 1);
-            node.rivals.push(Rival {
+            node.duplicates.truncate(MAX_DUPLICATES - 1);
+            node.duplicates.push(Duplicate {
                 machine: beat.machine,
                 since,
                 heard: now,
@@ -57,14 +61,16 @@ impl Planner {
     /// Ends the right of a machine to have its name back.
     pub(crate) fn forget_predecessor(&mut self, index: NodeIx) {
         let node = &self.fleet[index];
-        let has_one = || self.roster.members.get(&node.id).is_some_and(|member| member.predecessor.is_some());
+        let has_one = || self.membership.members.get(&node.id).is_some_and(|member| member.predecessor.is_some());
         if self.now >= node.succeeded + self.settings.repair_grace && has_one() {
             self.edit_member(&node.id.clone(), |member| member.predecessor = None);
         }
     }
 
     /// One that runs beside the node's own machine. After a reboot, that is not heard from again.
-    pub(crate) fn rival_of<'a>(&self, node: &'a Node) -> Option<&'a Rival> {
-        node.rivals.iter().find(|rival| self.now < rival.heard + self.settings.node_timeout && node.heard > rival.since)
+    pub(crate) fn duplicate_of<'a>(&self, node: &'a Node) -> Option<&'a Duplicate> {
+        node.duplicates
+            .iter()
+            .find(|duplicate| self.now < duplicate.heard + self.settings.node_timeout && node.heard > duplicate.since)
     }
 }

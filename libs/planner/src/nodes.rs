@@ -8,16 +8,16 @@ use drover_model::{BlockId, NodeId, Tier, VolumeId};
 use drover_proto::control::{DeviceReport, Fault};
 use rustc_hash::FxHashMap;
 
-use crate::departures::Course;
-use crate::machines::Rival;
-use crate::orders::Ticket;
-use crate::{Member, Planner, Roster};
+use crate::departures::Lifecycle;
+use crate::machines::Duplicate;
+use crate::orders::OpenOrder;
+use crate::{Member, Membership, Planner};
 
 /// After a node returns, repair holds still for this long: if the fault was ours, the others are about to as well.
 const RETURN_CALM: Duration = Duration::from_secs(3);
 const RETIRE_INTERVAL: Duration = Duration::from_secs(1);
 /// In a new cluster, nodes that a pool selects count as members for this long before their agents first report.
-const FOUNDING: Duration = Duration::from_secs(30);
+const BOOTSTRAP: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeIx(pub u32);
@@ -38,7 +38,7 @@ pub struct Node {
     pub incarnation: Option<u64>,
     pub sequence: u64,
     pub revision: u16,
-    pub rivals: Vec<Rival>,
+    pub duplicates: Vec<Duplicate>,
     /// When its machine took the name over from another.
     pub succeeded: Duration,
     /// The version of the view when it was last sent a first page.
@@ -55,20 +55,20 @@ pub struct Node {
     /// It has been unaccounted for longer than the grace period.
     pub lost: bool,
     /// When a device of its last stopped taking copies.
-    pub reseated: Duration,
+    pub unassigned: Duration,
     /// When one last failed, went away or was replaced.
     pub disk_went: Duration,
     pub devices: Vec<DeviceIx>,
-    /// One of them is new to the roster, so data is to be spread onto it once its report is done.
+    /// One of them is new to the membership, so data is to be spread onto it once its report is done.
     pub has_new_device: bool,
-    pub orders: BTreeMap<u64, Ticket>,
+    pub orders: BTreeMap<u64, OpenOrder>,
     pub pulls: FxHashMap<VolumeId, usize>,
     pub drops: usize,
     pub checks: usize,
     /// Orders in its hand that this run did not give.
     pub foreign_orders: usize,
     pub sole_copies: u64,
-    pub course: Course,
+    pub lifecycle: Lifecycle,
     /// Blocks that it has read from other nodes, and could keep with no transfer.
     pub offers: Vec<(BlockId, DeviceIx)>,
 }
@@ -80,7 +80,7 @@ impl Node {
             incarnation: None,
             sequence: 0,
             revision: 0,
-            rivals: Vec::new(),
+            duplicates: Vec::new(),
             succeeded: now,
             paged_from: 0,
             report: Report::Wanted,
@@ -91,7 +91,7 @@ impl Node {
             // Until it has had time to report, so that a new operator does not stop every writer.
             up: true,
             lost: false,
-            reseated: now,
+            unassigned: now,
             disk_went: now,
             devices: Vec::new(),
             has_new_device: false,
@@ -101,7 +101,7 @@ impl Node {
             checks: 0,
             foreign_orders: 0,
             sole_copies: 0,
-            course: Course::default(),
+            lifecycle: Lifecycle::default(),
             offers: Vec::new(),
         }
     }
@@ -113,13 +113,13 @@ impl Node {
 
 /// Where a device stands in its pool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Seat {
-    /// Its pool's place among the roster's, if it takes new copies.
+pub struct Assignment {
+    /// Its pool's place among the membership's, if it takes new copies.
     pub pool: Option<u32>,
     pub domain: u32,
     /// It takes only copies that do not count.
     pub caches: bool,
-    /// Its node's [`Course::turn`].
+    /// Its node's [`Lifecycle::turn`].
     pub turn: u32,
 }
 
@@ -130,8 +130,8 @@ pub struct Device {
     pub present: bool,
     pub attached: Duration,
     /// A device of another node that may be the same directory, and counts in its place.
-    pub twin: Option<DeviceIx>,
-    pub seat: Seat,
+    pub alias: Option<DeviceIx>,
+    pub assignment: Assignment,
     pub copies: u64,
     pub copy_bytes: u64,
     pub orders: u64,
@@ -140,11 +140,11 @@ pub struct Device {
 
 impl Device {
     pub fn works(&self) -> bool {
-        self.present && self.report.failure.is_none() && self.twin.is_none()
+        self.present && self.report.failure.is_none() && self.alias.is_none()
     }
 
     pub fn fault(&self) -> Option<Fault> {
-        self.report.fault.or(self.twin.map(|_| Fault::Shared))
+        self.report.fault.or(self.alias.map(|_| Fault::Shared))
     }
 
     pub fn tier(&self) -> Tier {
@@ -153,7 +153,7 @@ impl Device {
 
     /// Whether a copy on it can count toward a policy.
     pub fn protects(&self) -> bool {
-        self.tier().is_durable() && !self.seat.caches
+        self.tier().is_durable() && !self.assignment.caches
     }
 
     /// What Drover can have of it, as others may use the same filesystem.
@@ -181,7 +181,7 @@ pub struct Fleet {
     pub settled: bool,
     /// Likewise, or space is short and every member that is up has reported. Freeing it rests on the catalog's word.
     pub surveyed: bool,
-    pub founding: bool,
+    pub bootstrapping: bool,
     pub calm_from: Duration,
     retire_at: Duration,
 }
@@ -217,10 +217,10 @@ fn store<T>(items: &mut Vec<T>, vacant: Option<usize>, item: T) -> u32 {
 }
 
 impl Fleet {
-    pub fn remembered(roster: &Roster) -> Self {
-        let nodes = roster.members.keys().map(|id| Node::new(id.clone(), Duration::ZERO)).collect();
-        let by_name = roster.members.keys().cloned().zip((0..).map(NodeIx)).collect();
-        Self { nodes, by_name, founding: roster.members.is_empty(), ..Self::default() }
+    pub fn remembered(membership: &Membership) -> Self {
+        let nodes = membership.members.keys().map(|id| Node::new(id.clone(), Duration::ZERO)).collect();
+        let by_name = membership.members.keys().cloned().zip((0..).map(NodeIx)).collect();
+        Self { nodes, by_name, bootstrapping: membership.members.is_empty(), ..Self::default() }
     }
 
     pub fn holder(&self, device: DeviceIx) -> &Node {
@@ -268,8 +268,8 @@ impl Fleet {
             report,
             present: true,
             attached: now,
-            twin: None,
-            seat: Seat::default(),
+            alias: None,
+            assignment: Assignment::default(),
             copies: 0,
             copy_bytes: 0,
             orders: 0,
@@ -278,30 +278,30 @@ impl Fleet {
         DeviceIx(store(&mut self.devices, vacant, device))
     }
 
-    /// Gives each device its seat, and says whether one that has copies got another.
-    pub fn seat(&mut self, roster: &Roster, now: Duration) -> bool {
+    /// Gives each device its assignment, and says whether one that has copies got another.
+    pub fn assign(&mut self, membership: &Membership, now: Duration) -> bool {
         let mut changed = false;
         for device in self.devices.iter_mut().filter(|device| device.present) {
             let node = &mut self.nodes[device.node.0 as usize];
-            let Some(member) = roster.members.get(&node.id) else { continue };
-            let mut seat = Seat { pool: None, turn: node.course.turn, ..device.seat };
+            let Some(member) = membership.members.get(&node.id) else { continue };
+            let mut assignment = Assignment { pool: None, turn: node.lifecycle.turn, ..device.assignment };
             if let Some(slot) = member.slots.iter().find(|slot| slot.spec.path == device.report.path) {
                 let next = self.domains.len() as u32;
-                seat.domain = *self.domains.entry(slot.domain.clone()).or_insert(next);
-                seat.caches = slot.caches;
-                seat.pool = roster.pool_index(&slot.pool).filter(|_| !member.draining && !slot.removed);
+                assignment.domain = *self.domains.entry(slot.domain.clone()).or_insert(next);
+                assignment.caches = slot.caches;
+                assignment.pool = membership.pool_index(&slot.pool).filter(|_| !member.draining && !slot.removed);
             }
-            if seat.pool.is_none() && device.seat.pool.is_some() {
-                node.reseated = now;
+            if assignment.pool.is_none() && device.assignment.pool.is_some() {
+                node.unassigned = now;
             }
-            changed |= seat != device.seat && device.copies > 0;
-            device.seat = seat;
+            changed |= assignment != device.assignment && device.copies > 0;
+            device.assignment = assignment;
         }
         changed
     }
 }
 
-impl Roster {
+impl Membership {
     pub(crate) fn pool_index(&self, name: &str) -> Option<u32> {
         self.pools.keys().position(|pool| pool == name).map(|at| at as u32)
     }
@@ -310,26 +310,27 @@ impl Roster {
 impl Planner {
     /// Finds the devices that may be another's directory. Agents settle that among themselves, but for an older one,
     /// which claims nothing, and one that has been down since its directory was taken over.
-    pub(crate) fn find_twins(&mut self) {
+    pub(crate) fn find_aliases(&mut self) {
         let fleet = &self.fleet;
         let open = (0..).map(DeviceIx).zip(&fleet.devices).filter(|(_, it)| it.present && it.report.failure.is_none());
         let rank = |device: &Device| (!device.report.claimed, &fleet[device.node].id);
-        let (mut first, mut heirs) = (FxHashMap::default(), FxHashMap::default());
+        let (mut first, mut successors) = (FxHashMap::default(), FxHashMap::default());
         for (index, device) in open.clone() {
             let best = first.entry(device.report.id).or_insert(index);
             *best = std::cmp::min_by_key(*best, index, |&index| rank(&fleet[index]));
-            heirs.extend(device.report.former.map(|former| (former, index)));
+            successors.extend(device.report.former.map(|former| (former, index)));
         }
-        let mut twins = vec![None; fleet.devices.len()];
+        let mut aliases = vec![None; fleet.devices.len()];
         for (index, device) in open {
             let (id, node) = (&device.report.id, &fleet[device.node]);
-            let heir = heirs.get(id).filter(|&&heir| !node.up && node.heard <= fleet[heir].attached);
-            twins[index.0 as usize] =
-                heir.or(first.get(id).filter(|&&it| it != index && !device.report.claimed)).copied();
+            let successor =
+                successors.get(id).filter(|&&successor| !node.up && node.heard <= fleet[successor].attached);
+            aliases[index.0 as usize] =
+                successor.or(first.get(id).filter(|&&it| it != index && !device.report.claimed)).copied();
         }
-        for (device, twin) in self.fleet.devices.iter_mut().zip(twins) {
-            if std::mem::replace(&mut device.twin, twin) != twin {
-                self.mending.rescan();
+        for (device, alias) in self.fleet.devices.iter_mut().zip(aliases) {
+            if std::mem::replace(&mut device.alias, alias) != alias {
+                self.repairs.rescan();
                 self.views.renew();
             }
         }
@@ -344,41 +345,41 @@ impl Planner {
             let node = &mut self.fleet.nodes[index.0 as usize];
             let up = now < node.heard + timeout;
             // One that was deleted is not waited for.
-            let lost = now >= node.accounted + grace || (!up && node.course.deleted);
+            let lost = now >= node.accounted + grace || (!up && node.lifecycle.deleted);
             if (up, lost) != (node.up, node.lost) {
                 if node.lost && up && !node.up {
                     self.fleet.calm_from = now + RETURN_CALM;
                 }
                 if up != node.up {
-                    node.course.since = now;
+                    node.lifecycle.since = now;
                 }
                 (node.up, node.lost) = (up, lost);
-                self.mending.rescan();
+                self.repairs.rescan();
                 self.views.due = true;
                 changed.push(index);
             }
-            let holds = || self.roster.members.get(&node.id).is_some_and(Member::holds_data);
+            let holds = || self.membership.members.get(&node.id).is_some_and(Member::holds_data);
             let is_awaited = !self.fleet.settled && !lost && node.report != Report::Done && holds();
             (awaited, awaited_up) = (awaited || is_awaited, awaited_up || (is_awaited && up));
         }
         if !changed.is_empty() {
-            self.find_twins();
+            self.find_aliases();
         }
         changed.into_iter().for_each(|index| self.withdraw_compactions_if_down(index));
         let holds_up_freeing = if self.space.is_short() { awaited_up } else { awaited };
         if !self.fleet.surveyed && !holds_up_freeing && self.config.is_some() {
             self.fleet.surveyed = true;
-            self.mending.rescan();
+            self.repairs.rescan();
         }
         if !self.fleet.settled && !awaited && self.config.is_some() {
             self.fleet.settled = true;
-            self.mending.rescan();
-            self.agenda.replan();
+            self.repairs.rescan();
+            self.schedule.replan();
         }
         if now >= self.fleet.retire_at {
             self.fleet.retire_at = now + RETIRE_INTERVAL;
-            let mut changed = self.fleet.founding && now >= FOUNDING;
-            self.fleet.founding &= !changed;
+            let mut changed = self.fleet.bootstrapping && now >= BOOTSTRAP;
+            self.fleet.bootstrapping &= !changed;
             changed |= self.watch_cordons();
             self.ledger.proofs.expire(now);
             for index in self.fleet.by_name.values().copied().collect::<Vec<_>>() {

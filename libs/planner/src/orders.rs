@@ -6,10 +6,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Planner;
 use crate::blocks::{Copy, Why, Work};
-use crate::judge::Case;
 use crate::nodes::{DeviceIx, NodeIx};
+use crate::redundancy::BlockState;
+use crate::verification::{Proof, Proofs};
 use crate::view::wire_bytes;
-use crate::witnesses::{Proof, Proofs};
 
 /// Windows on one node's orders. Each kind leaves room for the more urgent, and one volume's backlog for the others'.
 const MAX_DROPS: usize = MAX_OPEN_ORDERS / 4;
@@ -28,7 +28,7 @@ pub enum Job {
     Compact { volume: VolumeId, parts: Vec<Span> },
 }
 
-pub struct Ticket {
+pub struct OpenOrder {
     pub block: BlockId,
     pub device: DeviceIx,
     pub job: Job,
@@ -100,7 +100,7 @@ impl Planner {
         }
     }
 
-    pub(crate) fn open_ticket(&mut self, block: BlockId, device: DeviceIx, job: Job, work: Option<Work>) {
+    pub(crate) fn open_order(&mut self, block: BlockId, device: DeviceIx, job: Job, work: Option<Work>) {
         self.ledger.issued += 1;
         let serial = self.ledger.issued;
         let id = u64::from(self.run) << 32 | u64::from(serial as u32);
@@ -117,13 +117,13 @@ impl Planner {
             Job::Check => node.checks += 1,
             Job::Compact { .. } => {}
         }
-        node.orders.insert(id, Ticket { block, device, job, decided: self.ledger.beats, serial, sent: None });
+        node.orders.insert(id, OpenOrder { block, device, job, decided: self.ledger.beats, serial, sent: None });
     }
 
     /// `outcome` is absent for an order that was withdrawn, or whose end will never be known.
-    fn close_ticket(&mut self, index: NodeIx, id: u64, outcome: Option<Result<(), String>>) {
+    fn close_order(&mut self, index: NodeIx, id: u64, outcome: Option<Result<(), String>>) {
         let node = &mut self.fleet[index];
-        let Some(Ticket { block, device, job, serial, .. }) = node.orders.remove(&id) else { return };
+        let Some(OpenOrder { block, device, job, serial, .. }) = node.orders.remove(&id) else { return };
         match job {
             Job::Pull { volume, .. } => {
                 node.pulls.entry(volume).and_modify(|pulls| *pulls -= 1);
@@ -150,7 +150,7 @@ impl Planner {
             self.blocks.map.get_mut(&block).filter(|_| !matches!(job, Job::Compact { .. } | Job::Check))
         {
             entry.work.retain(|(on, _)| *on != device);
-            self.mending.touch(block);
+            self.repairs.touch(block);
         }
         let Some(outcome) = outcome else { return };
         let (count, bytes) = self.ledger.ended.entry((job.kind(), outcome.is_ok())).or_default();
@@ -162,7 +162,7 @@ impl Planner {
                 let (node, kind) = (&self.fleet[index].id, job.kind());
                 self.ledger.last_failure = Some(format!("{node} could not {kind} block {block}: {cause}"));
                 if self.blocks.map.contains_key(&block) {
-                    self.mending.failed(block, device, self.now);
+                    self.repairs.failed(block, device, self.now);
                 }
             }
         }
@@ -176,9 +176,9 @@ impl Planner {
         why: Why,
         replaces: Option<DeviceIx>,
     ) {
-        let Some(case) = self.case(id) else { return };
-        let job = Job::Pull { purpose, volume: case.rule.volume, len: case.record.len };
-        self.open_ticket(id, to, job, Some(Work::Pull { why, replaces }));
+        let Some(state) = self.block_state(id) else { return };
+        let job = Job::Pull { purpose, volume: state.rule.volume, len: state.record.len };
+        self.open_order(id, to, job, Some(Work::Pull { why, replaces }));
         self.charge(id);
     }
 
@@ -188,7 +188,7 @@ impl Planner {
         let Some(copy) = block.copies.iter().find(|copy| copy.device == device) else { return false };
         match &block.record {
             None => block.garbage && self.fleet.surveyed,
-            Some(_) => self.case(id).is_some_and(|case| case.may_drop_for(copy, since, sound)),
+            Some(_) => self.block_state(id).is_some_and(|state| state.may_drop_for(copy, since, sound)),
         }
     }
 
@@ -199,20 +199,20 @@ impl Planner {
         if idle
             && node.is_reporting()
             && node.drops < MAX_DROPS
-            && !self.mending.is_held_back(id, device, self.now)
+            && !self.repairs.is_held_back(id, device, self.now)
             && self.is_droppable(id, device, 0, |copy| self.can_check(copy.device))
         {
-            self.open_ticket(id, device, Job::Drop, Some(Work::Drop));
-            self.call_witnesses(id, device, self.ledger.issued);
+            self.open_order(id, device, Job::Drop, Some(Work::Drop));
+            self.check_witnesses(id, device, self.ledger.issued);
         }
     }
 
     /// The nodes to pull a block from: whole copies first, the newest first. Damaged ones may still make a whole.
-    pub(crate) fn sources(&self, case: Case) -> Vec<NodeId> {
+    pub(crate) fn sources(&self, state: BlockState) -> Vec<NodeId> {
         let readable =
-            |copy: &&Copy| case.is_up(copy) && self.fleet[copy.device].works() && copy.len >= case.record.len;
-        let mut copies: Vec<_> = case.block.copies.iter().rev().filter(readable).collect();
-        copies.sort_by_key(|copy| (copy.damaged, case.block.is_dropping(copy)));
+            |copy: &&Copy| state.is_up(copy) && self.fleet[copy.device].works() && copy.len >= state.record.len;
+        let mut copies: Vec<_> = state.block.copies.iter().rev().filter(readable).collect();
+        copies.sort_by_key(|copy| (copy.damaged, state.block.is_dropping(copy)));
         if let [only] = copies[..]
             && only.damaged
         {
@@ -229,62 +229,62 @@ impl Planner {
 
     pub(crate) fn settle_orders(&mut self, index: NodeIx, open: &[u64], finished: Vec<(u64, Option<String>)>) {
         for (id, failure) in finished {
-            self.close_ticket(index, id, Some(failure.map_or(Ok(()), Err)));
+            self.close_order(index, id, Some(failure.map_or(Ok(()), Err)));
         }
         let (node, open) = (&mut self.fleet[index], open.iter().collect::<FxHashSet<_>>());
         node.foreign_orders = open.iter().filter(|id| !node.orders.contains_key(id)).count();
         // A heartbeat that is sent twice says nothing of what the answer to its twin carried.
         let missed =
-            |id: &u64, ticket: &Ticket| ticket.sent.is_some_and(|sent| sent < node.sequence) && !open.contains(id);
-        let missed: Vec<_> = node.orders.iter().filter(|(id, ticket)| missed(id, ticket)).map(|(&id, _)| id).collect();
-        missed.into_iter().for_each(|id| self.close_ticket(index, id, None));
+            |id: &u64, order: &OpenOrder| order.sent.is_some_and(|sent| sent < node.sequence) && !open.contains(id);
+        let missed: Vec<_> = node.orders.iter().filter(|(id, order)| missed(id, order)).map(|(&id, _)| id).collect();
+        missed.into_iter().for_each(|id| self.close_order(index, id, None));
     }
 
     /// Any that the agent still has show up as foreign, and it vouches for nothing until they end.
     pub(crate) fn forget_orders(&mut self, index: NodeIx) {
         for id in self.fleet[index].orders.keys().copied().collect::<Vec<_>>() {
-            self.close_ticket(index, id, None);
+            self.close_order(index, id, None);
         }
     }
 
     /// The room that they have borrowed is needed for others.
     pub(crate) fn withdraw_compactions_if_down(&mut self, index: NodeIx) {
         let node = &self.fleet[index];
-        let orders = node.orders.iter().filter(|(_, ticket)| !node.up && matches!(ticket.job, Job::Compact { .. }));
+        let orders = node.orders.iter().filter(|(_, order)| !node.up && matches!(order.job, Job::Compact { .. }));
         for id in orders.map(|(&id, _)| id).collect::<Vec<_>>() {
-            self.close_ticket(index, id, None);
+            self.close_order(index, id, None);
         }
     }
 
-    /// Judges an order again as it is about to leave, for the policy or the copies may have changed.
-    fn release(&self, ticket: &Ticket) -> Release {
-        let (block, device) = (ticket.block, self.fleet[ticket.device].report.id);
-        if !self.fleet[ticket.device].works() {
+    /// Checks an order again as it is about to leave, for the policy or the copies may have changed.
+    fn release(&self, order: &OpenOrder) -> Release {
+        let (block, device) = (order.block, self.fleet[order.device].report.id);
+        if !self.fleet[order.device].works() {
             return Release::Never;
         }
-        let sound = |copy: &Copy| self.is_sound(block, copy.device, ticket.serial);
-        match &ticket.job {
-            Job::Drop if self.is_droppable(block, ticket.device, ticket.decided, sound) => {
+        let sound = |copy: &Copy| self.is_sound(block, copy.device, order.serial);
+        match &order.job {
+            Job::Drop if self.is_droppable(block, order.device, order.decided, sound) => {
                 Release::Now(Action::Drop { block, device })
             }
-            Job::Drop if self.is_droppable(block, ticket.device, 0, |copy| self.can_check(copy.device)) => {
+            Job::Drop if self.is_droppable(block, order.device, 0, |copy| self.can_check(copy.device)) => {
                 Release::Later
             }
             Job::Drop => Release::Never,
-            Job::Check => match self.case(block).filter(|_| self.can_check(ticket.device)) {
-                Some(case) => Release::Now(Action::Check { block, device, len: case.record.len }),
+            Job::Check => match self.block_state(block).filter(|_| self.can_check(order.device)) {
+                Some(state) => Release::Now(Action::Check { block, device, len: state.record.len }),
                 None => Release::Never,
             },
             &Job::Pull { purpose, volume, .. } => {
-                let Some(case) = self.case(block) else { return Release::Never };
-                let (sources, position) = (self.sources(case), case.cover(|_| true).nodes().min(255) as u8);
+                let Some(state) = self.block_state(block) else { return Release::Never };
+                let (sources, position) = (self.sources(state), state.cover(|_| true).nodes().min(255) as u8);
                 if sources.is_empty() {
                     return Release::Never;
                 }
                 let soon = self
                     .need(block, false)
-                    .is_some_and(|need| need.is_soon() && self.fleet[ticket.device].tier() != Tier::Hdd);
-                let (len, device) = (case.record.len, Some(device));
+                    .is_some_and(|need| need.is_soon() && self.fleet[order.device].tier() != Tier::Hdd);
+                let (len, device) = (state.record.len, Some(device));
                 Release::Now(Action::Pull(Pull { block, len, volume, device, sources, purpose, position, soon }))
             }
             Job::Compact { volume, parts } => {
@@ -299,13 +299,12 @@ impl Planner {
         if !node.is_reporting() {
             return Vec::new();
         }
-        let unsent: Vec<_> =
-            node.orders.iter().filter(|(_, ticket)| ticket.sent.is_none()).map(|(&id, _)| id).collect();
+        let unsent: Vec<_> = node.orders.iter().filter(|(_, order)| order.sent.is_none()).map(|(&id, _)| id).collect();
         let room = MAX_OPEN_ORDERS.saturating_sub(node.foreign_orders + node.orders.len() - unsent.len());
         let (sequence, mut orders) = (node.sequence, Vec::new());
         for id in unsent.into_iter().take(room) {
-            let ticket = &self.fleet[index].orders[&id];
-            match self.release(ticket) {
+            let order = &self.fleet[index].orders[&id];
+            match self.release(order) {
                 Release::Now(action) => {
                     let (order, serial) = (Order { id, action }, self.ledger.issued);
                     let Some(left) = bytes.checked_sub(wire_bytes(&order)) else { break };
@@ -313,8 +312,8 @@ impl Planner {
                     orders.push(order);
                     bytes = left;
                 }
-                Release::Later => self.call_witnesses(ticket.block, ticket.device, ticket.serial),
-                Release::Never => self.close_ticket(index, id, None),
+                Release::Later => self.check_witnesses(order.block, order.device, order.serial),
+                Release::Never => self.close_order(index, id, None),
             }
         }
         orders

@@ -155,7 +155,7 @@ impl Planner {
         }
         self.fleet[index].devices = after;
         if changed {
-            self.mending.rescan();
+            self.repairs.rescan();
             let (mut new, mut gone) = (false, false);
             self.edit_member(&self.fleet[index].id.clone(), |member| {
                 for slot in &mut member.slots {
@@ -196,15 +196,15 @@ impl Planner {
             if let Some(copy) = device.and_then(|device| self.blocks.map.get_mut(&id)?.copy_on(device)) {
                 self.ledger.damaged_copies += u64::from(!copy.damaged);
                 copy.damaged = true;
-                self.mending.touch(id);
+                self.repairs.touch(id);
             }
         }
         let node = &mut self.fleet[index];
         if inventory.complete && node.report == Report::Running {
             node.report = Report::Done;
-            self.mending.rescan();
+            self.repairs.rescan();
             if std::mem::take(&mut node.has_new_device) {
-                self.agenda.rebalance();
+                self.schedule.rebalance();
             }
             self.views.due = true;
         }
@@ -214,7 +214,7 @@ impl Planner {
     pub(crate) fn remove_copy(&mut self, id: BlockId, device: DeviceIx) {
         if let Some(block) = self.blocks.map.get_mut(&id) {
             block.remove_copies(&mut self.fleet, |_, copy| copy.device == device);
-            self.mending.touch(id);
+            self.repairs.touch(id);
         }
     }
 
@@ -223,7 +223,7 @@ impl Planner {
         let block = self.blocks.map.entry(report.block).or_default();
         let old = block.copies.iter().find(|copy| copy.device == device).copied();
         let rule = block.record.as_ref().and_then(|record| self.rules.rule(record.class));
-        let boosted = rule.is_some_and(|rule| !self.fleet.settled && self.roster.boosted.contains(&rule.volume));
+        let boosted = rule.is_some_and(|rule| !self.fleet.settled && self.membership.boosted.contains(&rule.volume));
         let (mut why, mut unwanted) = (if boosted { Why::Found } else { Why::Policy }, false);
         if let Some(Work::Pull { why: ordered, replaces }) = block.work_on(device) {
             why = ordered;
@@ -244,14 +244,14 @@ impl Planner {
         });
         self.fleet[device].copies += 1;
         self.fleet[device].copy_bytes += u64::from(report.len);
-        self.mending.touch(report.block);
+        self.repairs.touch(report.block);
     }
 
     fn take_offers(&mut self, index: NodeIx, offers: &[(BlockId, DeviceId)]) {
         let offers = offers.iter().take(if self.settings.features.keeps() { MAX_OFFERS } else { 0 });
         let offers: Vec<_> = offers.filter_map(|&(block, id)| Some((block, self.device_with(index, id)?))).collect();
         if offers.iter().any(|offer| !self.fleet[index].offers.contains(offer)) {
-            self.agenda.replan();
+            self.schedule.replan();
         }
         self.fleet[index].offers = offers;
     }
@@ -263,7 +263,7 @@ impl Planner {
             let record = self.blocks.map.get(&used.block).and_then(|block| block.record.as_ref());
             let window = record.and_then(|record| self.rules.rule(record.class)).map(|rule| rule.window);
             let window = window.unwrap_or_else(|| {
-                let budget = self.roster.policies.get(&volume.policy).and_then(|policy| policy.budget.as_deref());
+                let budget = self.membership.policies.get(&volume.policy).and_then(|policy| policy.budget.as_deref());
                 self.budget(budget).map_or(Budget::default().window, |budget| budget.window)
             });
             self.usage.record(index, used, self.now, window);

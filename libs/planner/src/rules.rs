@@ -8,8 +8,8 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::Planner;
+use crate::membership::Member;
 use crate::nodes::Device;
-use crate::roster::Member;
 use crate::slots::offered;
 
 /// Sorted.
@@ -23,7 +23,7 @@ pub struct ClassId(u32);
 pub struct Reach {
     pub nodes: usize,
     pub domains: usize,
-    /// Leaving nodes up to this [`turn`](crate::departures::Course::turn) are among them, as too few others are left.
+    /// Leaving nodes up to this [`turn`](crate::departures::Lifecycle::turn) are among them, as too few others are left.
     pub last_turn: u32,
 }
 
@@ -59,8 +59,8 @@ impl Rule {
     /// Whether a copy belongs on `device`.
     pub fn allows(&self, device: &Device) -> bool {
         self.pool.is_some()
-            && device.seat.pool == self.pool
-            && device.seat.turn <= self.reach.last_turn
+            && device.assignment.pool == self.pool
+            && device.assignment.turn <= self.reach.last_turn
             && self.tiers.contains(&device.tier())
     }
 }
@@ -114,8 +114,8 @@ impl Rules {
 
 impl Planner {
     pub(crate) fn reach(&self, policy: &Policy, without: Option<&NodeId>) -> Reach {
-        let members = self.roster.members.iter().filter(|(id, _)| Some(*id) != without);
-        let turn = |id| self.fleet.named(id).map_or(0, |node| node.course.turn);
+        let members = self.membership.members.iter().filter(|(id, _)| Some(*id) != without);
+        let turn = |id| self.fleet.named(id).map_or(0, |node| node.lifecycle.turn);
         let able =
             members.filter_map(|(id, it)| Some((turn(id), &it.open_slots().find(|it| it.serves(policy))?.domain)));
         let mut able: Vec<_> = able.collect();
@@ -126,11 +126,11 @@ impl Planner {
     }
 
     /// Nodes of a new cluster whose agents are still starting. The first to report must not write alone.
-    pub(crate) fn founders(&self, policy: &Policy) -> usize {
-        let Some(config) = self.config.as_ref().filter(|_| self.fleet.founding) else { return 0 };
+    pub(crate) fn expected_members(&self, policy: &Policy) -> usize {
+        let Some(config) = self.config.as_ref().filter(|_| self.fleet.bootstrapping) else { return 0 };
         let Some(pool) = config.pools.get(&policy.pool) else { return 0 };
         let counts = |id| !self.standing(id).reserved && (pool.trust_short_lived_nodes || !self.is_short_lived(id));
-        let absent = config.nodes.iter().filter(|(id, _)| !self.roster.members.contains_key(id) && counts(id));
+        let absent = config.nodes.iter().filter(|(id, _)| !self.membership.members.contains_key(id) && counts(id));
         absent.filter(|(_, labels)| offered(pool, labels).next().is_some()).count()
     }
 
@@ -140,13 +140,13 @@ impl Planner {
 
     fn rule_of(&self, volume: VolumeId) -> Option<Rule> {
         let name = &self.volumes.get(&volume)?.policy;
-        let policy = self.roster.policies.get(name)?;
+        let policy = self.membership.policies.get(name)?;
         let declared =
             |config: &crate::Config| config.policies.contains_key(name) && config.pools.contains_key(&policy.pool);
         Some(Rule {
             volume,
             policy: name.clone(),
-            pool: self.roster.pool_index(&policy.pool),
+            pool: self.membership.pool_index(&policy.pool),
             replicas: policy.replicas.max(1).into(),
             spread: policy.min_failure_domains.min(policy.replicas).into(),
             sync_replicas: policy.sync_replicas.max(1).into(),
@@ -185,37 +185,38 @@ impl Planner {
 
     /// The most nodes that the policy has had. A new one starts with all of its pool, whatever its tiers.
     fn size(&self, name: &str, policy: &Policy) -> u8 {
-        let known = self.roster.sizes.get(name).copied();
-        // A roster that was stored with no sizes has only its members to go by.
+        let known = self.membership.sizes.get(name).copied();
+        // A membership that was stored with no sizes has only its members to go by.
         let is_new = known.is_none() && self.config.is_some();
         let counts = |member: &&Member| match is_new {
             true => member.slots.iter().any(|slot| slot.pool == policy.pool && slot.has_worked() && !slot.caches),
             false => member.open_slots().any(|slot| slot.serves(policy) && slot.has_worked()),
         };
         // The pool may be in the middle of a slip, which the others' users have not agreed to.
-        let others = self.roster.policies.iter().filter(|(_, other)| is_new && other.pool == policy.pool);
-        let needed = others.filter_map(|(name, other)| Some(other.sync_replicas.min(*self.roster.sizes.get(name)?)));
+        let others = self.membership.policies.iter().filter(|(_, other)| is_new && other.pool == policy.pool);
+        let needed =
+            others.filter_map(|(name, other)| Some(other.sync_replicas.min(*self.membership.sizes.get(name)?)));
         known
             .or(needed.max())
             .unwrap_or(0)
-            .max(self.roster.members.values().filter(counts).take(u8::MAX.into()).count() as u8)
+            .max(self.membership.members.values().filter(counts).take(u8::MAX.into()).count() as u8)
     }
 
     pub(crate) fn update_reaches(&mut self) {
-        let policies = self.roster.policies.iter();
+        let policies = self.membership.policies.iter();
         let sizes = policies.clone().map(|(name, policy)| (name.clone(), self.size(name, policy))).collect();
         let reaches = policies.map(|(name, policy)| (name.clone(), self.reach(policy, None))).collect();
-        if sizes != self.roster.sizes {
-            self.roster.sizes = sizes;
-            self.roster.version += 1;
+        if sizes != self.membership.sizes {
+            self.membership.sizes = sizes;
+            self.membership.version += 1;
         }
         if reaches != self.rules.reaches {
             self.rules.reaches = reaches;
             for rule in self.rules.classes.values_mut().filter_map(|class| class.rule.as_mut()) {
                 let reach = self.rules.reaches.get(&rule.policy).copied().unwrap_or_default();
                 if std::mem::replace(&mut rule.reach, reach) != reach {
-                    self.mending.rescan();
-                    self.agenda.replan();
+                    self.repairs.rescan();
+                    self.schedule.replan();
                 }
             }
         }
@@ -228,8 +229,8 @@ impl Planner {
         for (id, rule) in rules.collect::<Vec<_>>() {
             if let Some(class) = self.rules.classes.get_mut(&id).filter(|class| class.rule != rule) {
                 class.rule = rule;
-                self.mending.rescan();
-                self.agenda.replan();
+                self.repairs.rescan();
+                self.schedule.replan();
             }
         }
     }

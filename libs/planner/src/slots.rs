@@ -8,7 +8,7 @@ use drover_proto::control::{DeviceReport, MAX_DEVICES, Site};
 use serde::{Deserialize, Serialize};
 
 use crate::Planner;
-use crate::roster::{Labels, Member};
+use crate::membership::{Labels, Member};
 
 const MAX_DEPARTED: usize = 8;
 
@@ -124,7 +124,7 @@ fn merge(old: &[Slot], wanted: Vec<Slot>, sought: &[(&String, &DeviceSpec)]) -> 
 impl Planner {
     pub(crate) fn is_short_lived(&self, node: &NodeId) -> bool {
         match self.settings.open_membership {
-            true => self.roster.members.get(node).map(|member| &member.labels),
+            true => self.membership.members.get(node).map(|member| &member.labels),
             false => self.config.as_ref().and_then(|config| config.nodes.get(node)),
         }
         .is_some_and(is_short_lived)
@@ -134,12 +134,14 @@ impl Planner {
     fn open_pools<'a>(&'a self, node: &NodeId, member: &'a Member) -> impl Iterator<Item = (&'a String, &'a Pool)> {
         let reserved = self.standing(node).reserved;
         let is_in = |pool: &String| member.slots.iter().any(|slot| slot.pool == *pool && !slot.removed);
-        self.roster.pools.iter().filter(move |(name, _)| !reserved || is_in(name))
+        self.membership.pools.iter().filter(move |(name, _)| !reserved || is_in(name))
     }
 
     /// The patterns that a node is to look for disks by, each with its pool.
     pub(crate) fn patterns(&self, node: &NodeId) -> Vec<(&String, &DeviceSpec)> {
-        let Some((member, labels)) = self.roster.members.get(node).zip(self.labels(node)) else { return Vec::new() };
+        let Some((member, labels)) = self.membership.members.get(node).zip(self.labels(node)) else {
+            return Vec::new();
+        };
         let specs =
             self.open_pools(node, member).flat_map(|(name, pool)| offered(pool, &labels).map(move |it| (name, it)));
         specs.filter(|(_, spec)| spec.is_pattern()).collect()
@@ -147,16 +149,16 @@ impl Planner {
 
     /// Whether writes in a pool would stop without its short-lived members.
     fn relies_on_short_lived(&self, pool: &str) -> bool {
-        let used = self.rules.used.keys().filter_map(|name| self.roster.policies.get(name));
+        let used = self.rules.used.keys().filter_map(|name| self.membership.policies.get(name));
         used.filter(|policy| policy.pool == pool).any(|policy| {
-            let members = self.roster.members.iter().filter(|(id, _)| !self.is_short_lived(id));
+            let members = self.membership.members.iter().filter(|(id, _)| !self.is_short_lived(id));
             let able = members.filter(|(_, it)| it.open_slots().any(|slot| slot.serves(policy) && slot.has_worked()));
             able.count() < policy.sync_replicas.into()
         })
     }
 
     pub(crate) fn update_slots(&mut self, node: &NodeId) {
-        let Some(member) = self.roster.members.get(node) else { return };
+        let Some(member) = self.membership.members.get(node) else { return };
         let mut wanted = Vec::new();
         // A node that no longer exists has no labels, and so no pool.
         for labels in self.labels(node).iter() {
@@ -181,7 +183,7 @@ impl Planner {
 
     /// Where the nodes that have had the directory of `slot` open found it.
     pub(crate) fn usual_site(&self, slot: &Slot) -> Option<Site> {
-        let slots = self.roster.members.values().flat_map(|member| &member.slots);
+        let slots = self.membership.members.values().flat_map(|member| &member.slots);
         slots
             .filter(|other| other.pool == slot.pool && other.spec.path == slot.spec.path)
             .filter_map(|it| it.site)

@@ -83,15 +83,16 @@ impl Planner {
     }
 
     fn slots_of<'a>(&'a self, pool: &'a str) -> impl Iterator<Item = (&'a NodeId, &'a Slot)> {
-        let slots = self.roster.members.iter().flat_map(|(id, member)| member.slots.iter().map(move |slot| (id, slot)));
+        let slots =
+            self.membership.members.iter().flat_map(|(id, member)| member.slots.iter().map(move |slot| (id, slot)));
         slots.filter(move |(_, slot)| slot.pool == pool && !slot.caches)
     }
 
     /// The devices of a pool that take counted copies.
     pub(crate) fn open_devices(&self, pool: &str) -> impl Iterator<Item = &Device> {
-        let pool = self.roster.pool_index(pool);
-        let seated = self.fleet.devices.iter().filter(move |device| pool.is_some() && device.seat.pool == pool);
-        seated.filter(|device| device.works() && !device.seat.caches)
+        let pool = self.membership.pool_index(pool);
+        let assigned = self.fleet.devices.iter().filter(move |device| pool.is_some() && device.assignment.pool == pool);
+        assigned.filter(|device| device.works() && !device.assignment.caches)
     }
 
     /// How much more data the policy can hold, with each copy on another node.
@@ -127,7 +128,7 @@ impl Planner {
         if declared.is_none() && self.config.is_some() {
             problems.push(format!("there is no StoragePool {name:?}, and volumes still use it"));
         }
-        for (id, member) in &self.roster.members {
+        for (id, member) in &self.membership.members {
             let Some(node) = self.fleet.named(id) else { continue };
             let slots = || member.slots.iter().filter(|slot| slot.pool == name && !slot.caches);
             if !node.up && member.open_slots().any(|slot| slot.pool == name) {
@@ -166,16 +167,16 @@ impl Planner {
 
     fn why_empty(&self, name: &str) -> &'static str {
         let offers = |id: &&NodeId| {
-            self.roster
+            self.membership
                 .pools
                 .get(name)
                 .zip(self.labels(id))
                 .is_some_and(|(pool, it)| offered(pool, &it).next().is_some())
         };
-        let selected: Vec<_> = self.roster.members.keys().filter(offers).collect();
+        let selected: Vec<_> = self.membership.members.keys().filter(offers).collect();
         if selected.is_empty() {
             "spec.nodeSelector: it selects no node that runs an agent"
-        } else if self.roster.members.values().flat_map(|member| &member.slots).any(|slot| slot.pool == name) {
+        } else if self.membership.members.values().flat_map(|member| &member.slots).any(|slot| slot.pool == name) {
             "all of its nodes are short-lived, and only cache: add others, or set spec.trustShortLivedNodes"
         } else if selected.iter().all(|id| self.standing(id).reserved) {
             "all of its nodes are tainted: add their taints to the chart's nodes.tolerations"
@@ -189,7 +190,7 @@ impl Planner {
             let (path, node) = (device.report.path.display(), &self.fleet[device.node].id);
             Some(format!("device {path} of {node}: {}", device.report.warning.as_ref()?))
         });
-        let pool = self.roster.pools.get(name);
+        let pool = self.membership.pools.get(name);
         let is_idle =
             |spec: &&DeviceSpec| spec.is_pattern() && self.slots_of(name).all(|(_, it)| !spec.covers(&it.spec.path));
         let idle = pool.iter().flat_map(|pool| &pool.devices).filter(is_idle);
@@ -205,7 +206,7 @@ impl Planner {
 
     pub fn pool_statuses(&self) -> Vec<PoolStatus> {
         let status = |name: &String| {
-            let open = self.roster.members.iter().filter_map(|(id, member)| {
+            let open = self.membership.members.iter().filter_map(|(id, member)| {
                 Some((self.fleet.named(id)?, member.open_slots().find(|slot| slot.pool == *name)?))
             });
             let sum = |figure: fn(&Device) -> u64| self.open_devices(name).map(figure).fold(0, u64::saturating_add);
@@ -221,11 +222,11 @@ impl Planner {
                 warnings: self.pool_warnings(name),
             }
         };
-        self.roster.pools.keys().map(status).collect()
+        self.membership.pools.keys().map(status).collect()
     }
 
     pub fn node_statuses(&self) -> Vec<NodeStatus> {
-        let statuses = self.roster.members.iter().filter_map(|(id, member)| {
+        let statuses = self.membership.members.iter().filter_map(|(id, member)| {
             let node = self.fleet.named(id)?;
             let devices = member.slots.iter().filter_map(|slot| {
                 let device = self.device_in(node, slot)?;
@@ -258,7 +259,7 @@ impl Planner {
     /// Nodes with devices whose copies are not known, or cannot be read.
     pub fn silent_nodes(&self) -> Vec<NodeId> {
         let silent = |id: &NodeId| self.fleet.named(id).is_some_and(|node| !node.is_reporting());
-        let holders = self.roster.members.iter().filter(|(_, member)| member.holds_data());
+        let holders = self.membership.members.iter().filter(|(_, member)| member.holds_data());
         holders.map(|(id, _)| id).filter(|id| silent(id)).cloned().collect()
     }
 
@@ -285,18 +286,18 @@ impl Planner {
     fn health_within(&self, ids: impl RangeBounds<VolumeId>) -> BTreeMap<VolumeId, VolumeHealth> {
         let volumes = self.volumes.range(ids);
         let mut all: BTreeMap<_, _> = volumes.clone().map(|(&id, _)| (id, VolumeHealth::default())).collect();
-        for (id, trouble) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0) {
+        for (id, mismatch) in self.repairs.mismatches.iter().filter(|(_, mismatch)| mismatch.lacking > 0) {
             let Some(record) = self.blocks.map.get(id).and_then(|block| block.record.as_ref()) else { continue };
-            if trouble.unreadable && !record.needed {
+            if mismatch.unreadable && !record.needed {
                 continue;
             }
             for user in self.rules.classes.get(&record.class).iter().flat_map(|class| &class.users) {
                 let Some(volume) = all.get_mut(user) else { continue };
-                volume.lag_bytes += u64::from(record.len) * u64::from(trouble.lacking);
-                volume.lag_seconds = volume.lag_seconds.max(self.now.saturating_sub(trouble.since).as_secs());
-                let ordinary = trouble.on_its_way && self.now < trouble.since + ORDINARY_LAG;
-                volume.unreadable_blocks += u64::from(trouble.unreadable);
-                volume.degraded_blocks += u64::from(!trouble.unreadable && !ordinary);
+                volume.lag_bytes += u64::from(record.len) * u64::from(mismatch.lacking);
+                volume.lag_seconds = volume.lag_seconds.max(self.now.saturating_sub(mismatch.since).as_secs());
+                let ordinary = mismatch.on_its_way && self.now < mismatch.since + ORDINARY_LAG;
+                volume.unreadable_blocks += u64::from(mismatch.unreadable);
+                volume.degraded_blocks += u64::from(!mismatch.unreadable && !ordinary);
             }
         }
         let starting =
@@ -342,7 +343,7 @@ impl Planner {
             blocks: self.rules.classes.values().map(|class| class.blocks).sum(),
             unknown_blocks: self.blocks.strays.len() as u64,
             open_orders: self.fleet.nodes.iter().map(|node| node.orders.len() as u64).sum(),
-            planned_steps: self.agenda.steps.len() as u64,
+            planned_steps: self.schedule.steps.len() as u64,
             damaged_copies: self.ledger.damaged_copies,
             ended: KINDS.iter().flat_map(|&kind| [true, false].map(|ok| ended(kind, ok))).collect(),
         }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use drover_model::limits::BLOCK_BYTES;
 use drover_model::{BlockId, NodeId, Outlook, Policy, Tier, VolumeId};
-use drover_proto::control::{DeviceOrder, Location, MAX_OUTPUTS, Membership, NodeView, Update, View, VolumeView};
+use drover_proto::control::{
+    DeviceOrder, Location, MAX_OUTPUTS, Membership as PoolMembership, NodeView, Update, View, VolumeView,
+};
 use drover_proto::frame;
 use serde::Serialize;
 
@@ -48,7 +50,7 @@ pub struct Views {
     pub lag: Vec<(VolumeId, u64)>,
     lag_due: Duration,
     refreshed: Duration,
-    roster_version: u64,
+    membership_version: u64,
     /// As writers are to follow them.
     policies: BTreeMap<String, Policy>,
     /// By pool: the worst outlook of a node that writers use.
@@ -86,11 +88,11 @@ impl Planner {
         node.devices.iter().map(|&device| &self.fleet[device]).find(|device| device.report.path == slot.spec.path)
     }
 
-    fn memberships(&self, node: &Node, member: &Member) -> Vec<Membership> {
-        let mut pools: Vec<Membership> = Vec::new();
+    fn memberships(&self, node: &Node, member: &Member) -> Vec<PoolMembership> {
+        let mut pools: Vec<PoolMembership> = Vec::new();
         for slot in member.open_slots() {
             let at = pools.iter().position(|known| known.pool == slot.pool).unwrap_or_else(|| {
-                pools.push(Membership {
+                pools.push(PoolMembership {
                     pool: slot.pool.clone(),
                     domain: slot.domain.clone(),
                     tiers: Vec::new(),
@@ -119,10 +121,10 @@ impl Planner {
 
     /// A pool that has always been small makes the copies that it can. One that has shrunk promises what it did.
     fn lowered(&self, name: &str, policy: &Policy) -> Policy {
-        let members = self.rules.reaches.get(name).map_or(0, |reach| reach.nodes) + self.founders(policy);
+        let members = self.rules.reaches.get(name).map_or(0, |reach| reach.nodes) + self.expected_members(policy);
         // With no member at all a write must fail, not pass with a single copy when the first one appears.
         let most = if members == 0 { u8::MAX } else { members.min(255) as u8 };
-        let sync_replicas = policy.sync_replicas.min(most.max(self.roster.sizes.get(name).copied().unwrap_or(0)));
+        let sync_replicas = policy.sync_replicas.min(most.max(self.membership.sizes.get(name).copied().unwrap_or(0)));
         Policy { replicas: policy.replicas.min(most.max(sync_replicas)), sync_replicas, ..policy.clone() }
     }
 
@@ -130,17 +132,17 @@ impl Planner {
         let volume = self.volumes.get(&id)?;
         let policy = self.views.policies.get(&volume.policy)?.clone();
         let has_choice = [Tier::Ssd, Tier::Hdd].iter().all(|tier| policy.tiers.contains(tier));
-        let outputs = self.agenda.outputs(id).take(if has_choice { MAX_OUTPUTS } else { 0 }).cloned().collect();
+        let outputs = self.schedule.outputs(id).take(if has_choice { MAX_OUTPUTS } else { 0 }).cloned().collect();
         Some(VolumeView { id, name: volume.name.clone(), claim: volume.claim.clone(), policy, outputs })
     }
 
     /// What writers have left to be copied. Repair is no reason to slow them.
     fn backlogs(&self) -> Vec<(VolumeId, u64)> {
         let mut backlogs = BTreeMap::<_, u64>::new();
-        for (&id, trouble) in self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0) {
-            if let Some(case) = self.case(id).filter(|case| case.record.fresh && case.record.sealed) {
-                *backlogs.entry(case.rule.volume).or_default() +=
-                    u64::from(case.record.len) * u64::from(trouble.lacking);
+        for (&id, mismatch) in self.repairs.mismatches.iter().filter(|(_, mismatch)| mismatch.lacking > 0) {
+            if let Some(state) = self.block_state(id).filter(|state| state.record.fresh && state.record.sealed) {
+                *backlogs.entry(state.rule.volume).or_default() +=
+                    u64::from(state.record.len) * u64::from(mismatch.lacking);
             }
         }
         let mut backlogs: Vec<_> = backlogs.into_iter().collect();
@@ -151,14 +153,14 @@ impl Planner {
 
     /// Writers pass over nodes that may go for as long as the others can take every policy's `syncReplicas`.
     fn writable_outlook(&self, pool: &str) -> Outlook {
-        let members = self.roster.members.iter().filter_map(|(id, it)| Some((self.fleet.named(id)?, it)));
+        let members = self.membership.members.iter().filter_map(|(id, it)| Some((self.fleet.named(id)?, it)));
         let places = members.filter(|(node, _)| node.up).flat_map(|(node, member)| {
             let places = self.memberships(node, member).into_iter().filter(|place| place.pool == pool);
-            places.map(|place| (node.course.outlook, place.tiers))
+            places.map(|place| (node.lifecycle.outlook, place.tiers))
         });
         let mut places: Vec<_> = places.collect();
         places.sort_unstable();
-        let used = self.rules.used.keys().filter_map(|name| self.roster.policies.get(name));
+        let used = self.rules.used.keys().filter_map(|name| self.membership.policies.get(name));
         let needed = used.filter(|policy| policy.pool == pool).map(|policy| {
             let suits = |tier: &Tier| tier.is_durable() && policy.tiers.contains(tier);
             let mut able = places.iter().filter(|(_, tiers)| tiers.iter().any(suits));
@@ -168,16 +170,16 @@ impl Planner {
     }
 
     fn takes_writes(&self, node: &Node, pool: &str) -> bool {
-        self.views.writable.get(pool).is_none_or(|&worst| node.course.outlook <= worst)
+        self.views.writable.get(pool).is_none_or(|&worst| node.lifecycle.outlook <= worst)
     }
 
     fn refresh_nodes(&mut self) {
-        let any_marked = self.fleet.nodes.iter().any(|node| node.course.outlook != Outlook::Staying);
-        let pools = self.roster.pools.keys().filter(|_| any_marked);
+        let any_marked = self.fleet.nodes.iter().any(|node| node.lifecycle.outlook != Outlook::Staying);
+        let pools = self.membership.pools.keys().filter(|_| any_marked);
         self.views.writable = pools.map(|pool| (pool.clone(), self.writable_outlook(pool))).collect();
         let known = self.views.items.iter().map_while(|(key, _)| if let Key::Node(id) = key { Some(id) } else { None });
-        let gone = known.filter(|id| !self.roster.members.contains_key(id)).map(|id| (id.clone(), None));
-        let nodes = self.roster.members.iter().map(|(id, member)| {
+        let gone = known.filter(|id| !self.membership.members.contains_key(id)).map(|id| (id.clone(), None));
+        let nodes = self.membership.members.iter().map(|(id, member)| {
             let view = |node| {
                 let mut pools = self.memberships(node, member);
                 pools.retain(|place| self.takes_writes(node, &place.pool));
@@ -191,7 +193,7 @@ impl Planner {
     }
 
     fn refresh_policies(&mut self) {
-        let policies = self.roster.policies.iter().map(|(name, policy)| (name.clone(), self.lowered(name, policy)));
+        let policies = self.membership.policies.iter().map(|(name, policy)| (name.clone(), self.lowered(name, policy)));
         let (policies, views) = (policies.collect::<BTreeMap<_, _>>(), &mut self.views);
         if policies != views.policies {
             let edited =
@@ -206,7 +208,7 @@ impl Planner {
             self.views.lag_due = self.now + REFRESH_INTERVAL;
             self.views.lag = self.backlogs();
         }
-        if std::mem::replace(&mut self.views.roster_version, self.roster.version) != self.roster.version {
+        if std::mem::replace(&mut self.views.membership_version, self.membership.version) != self.membership.version {
             self.views.renew();
         }
         if std::mem::take(&mut self.views.due) || self.now >= self.views.refreshed + REFRESH_INTERVAL {
@@ -216,7 +218,7 @@ impl Planner {
         }
         if std::mem::take(&mut self.views.stale) {
             let hinted = self.views.items.iter().filter_map(|(_, item)| match item {
-                Item::Volume(it) if !it.outputs.is_empty() || self.agenda.outputs(it.id).next().is_some() => {
+                Item::Volume(it) if !it.outputs.is_empty() || self.schedule.outputs(it.id).next().is_some() => {
                     Some(it.id)
                 }
                 _ => None,
@@ -247,23 +249,23 @@ impl Planner {
     pub(crate) fn view_for(&mut self, index: NodeIx, has: Option<u64>) -> Option<View> {
         self.refresh_views();
         let (node, latest) = (&self.fleet[index], self.views.items.version);
-        let member = self.roster.members.get(&node.id).filter(|_| has != Some(self.generation(latest)))?;
+        let member = self.membership.members.get(&node.id).filter(|_| has != Some(self.generation(latest)))?;
         let is_closed = |slot: &Slot| {
-            slot.removed || member.draining || self.device_in(node, slot).is_some_and(|it| it.twin.is_some())
+            slot.removed || member.draining || self.device_in(node, slot).is_some_and(|it| it.alias.is_some())
         };
         let order = |slot: &Slot| DeviceOrder {
             pool: slot.pool.clone(),
             spec: slot.spec.clone(),
             draining: is_closed(slot) || slot.caches || !self.takes_writes(node, &slot.pool),
             caches: slot.caches && !is_closed(slot),
-            dispatch: self.roster.pools.get(&slot.pool).map(|pool| pool.dispatch).unwrap_or_default(),
+            dispatch: self.membership.pools.get(&slot.pool).map(|pool| pool.dispatch).unwrap_or_default(),
             added: slot.added,
             awaited: slot.device.is_some() || slot.missed,
             elsewhere: slot.device.is_none().then(|| self.usual_site(slot)).flatten(),
         };
         // A node with no devices reads from every pool, so all get every network.
         let mut networks = Vec::new();
-        for network in self.roster.pools.values().flat_map(|pool| &pool.networks) {
+        for network in self.membership.pools.values().flat_map(|pool| &pool.networks) {
             if !networks.contains(network) {
                 networks.push(network.clone());
             }

@@ -9,11 +9,11 @@ use kube::{Resource, ResourceExt};
 
 use super::events::Events;
 use super::watch::{Binding, Cluster};
-use crate::Core;
+use crate::Leader;
 
 pub async fn reconcile(
     cluster: &Cluster,
-    core: &Core,
+    leader: &Leader,
     status: &ClusterStatus,
     events: &mut Events,
 ) -> anyhow::Result<()> {
@@ -25,7 +25,7 @@ pub async fn reconcile(
         // A retained volume may since have been bound to another claim.
         let bound = Some(ClaimRef { namespace, name });
         if volume.claim != bound {
-            outcome = outcome.and(core.call(UpdateVolume { claim: bound, ..update() }).await.map(drop));
+            outcome = outcome.and(leader.call(UpdateVolume { claim: bound, ..update() }).await.map(drop));
         }
 
         let annotated = claim.annotations().get(POLICY_ANNOTATION).filter(|policy| !policy.is_empty()).cloned();
@@ -34,7 +34,7 @@ pub async fn reconcile(
             Some(policy) if cluster.policies.get(&ObjectRef::new(&policy)).is_none() => {
                 Some(("PolicyMissing", format!("{POLICY_ANNOTATION}: there is no StoragePolicy named {policy:?}")))
             }
-            Some(policy) => match core.call(UpdateVolume { policy: Some(policy.clone()), ..update() }).await {
+            Some(policy) => match leader.call(UpdateVolume { policy: Some(policy.clone()), ..update() }).await {
                 Ok(_) => {
                     let note = format!("the volume now follows the StoragePolicy {policy:?}");
                     events.publish(&object, EventType::Normal, "PolicyChanged", &note).await;

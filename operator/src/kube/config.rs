@@ -1,4 +1,4 @@
-//! Turns the watched objects into the core's configuration.
+//! Turns the watched objects into the leader's configuration.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ use kube::{Resource, ResourceExt};
 
 use super::lineage::Pipelines;
 use super::watch::Cluster;
-use crate::{Config, Core};
+use crate::{Config, Leader};
 
 /// `name`, or `namespace/name`.
 pub fn key(object: &impl ResourceExt) -> String {
@@ -74,14 +74,14 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn configure(&mut self, cluster: &Cluster, core: &Core, tolerations: &[Toleration]) {
+    pub fn configure(&mut self, cluster: &Cluster, leader: &Leader, tolerations: &[Toleration]) {
         self.pools.refresh(&cluster.pools, StoragePool::to_model);
         self.policies.refresh(&cluster.policies, StoragePolicy::to_model);
         self.budgets.refresh(&cluster.budgets, ReplicationBudget::to_model);
         self.hints.refresh(&cluster.hints, LineageHint::to_model);
 
         let mut lineage = BTreeMap::new();
-        if let Some(pipelines) = Pipelines::observe(cluster, &core.status()) {
+        if let Some(pipelines) = Pipelines::observe(cluster, &leader.status()) {
             lineage = pipelines.annotated();
             for hint in cluster.hints.state() {
                 if let Some(Ok(declared)) = self.hints.of(&*hint) {
@@ -91,7 +91,7 @@ impl Feed {
         }
         let nodes = cluster.nodes.state();
         let standings = nodes.iter().map(|node| (node.name_any().into(), super::nodes::standing(node, tolerations)));
-        core.configure(Config {
+        leader.configure(Config {
             pools: self.pools.values(),
             policies: self.policies.values(),
             budgets: self.budgets.values(),

@@ -42,7 +42,7 @@ impl Election {
 
     /// Returns once this replica holds the Lease. Calls `standing_by` while another does.
     pub async fn win(&self, standing_by: impl Fn()) {
-        // Expiry is judged on our own clock, and only over time in which the API server answered: a holder cannot
+        // Expiry is measured on our own clock, and only over time in which the API server answered: a holder cannot
         // renew during an outage either.
         let mut unchanged: Option<(Option<String>, Instant)> = None;
         loop {

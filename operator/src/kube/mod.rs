@@ -1,4 +1,4 @@
-//! The operator on Kubernetes: wins the Lease, runs the core, and keeps it and the API server in step.
+//! The operator on Kubernetes: wins the Lease, runs the leader, and keeps it and the API server in step.
 //!
 //! Nothing here sets a finalizer. A resource that goes missing drops no data, so there is nothing to clean up first,
 //! and nothing can hold up an uninstall.
@@ -42,7 +42,7 @@ use self::certificates::Certificates;
 use self::lease::Election;
 pub use self::tunnel::{installed_namespace, tunnel};
 use self::watch::Cluster;
-use crate::{Args, Core};
+use crate::{Args, Leader};
 
 /// How long a leader goes on failing to open the catalog before it lets the other replica try.
 const OPEN_PATIENCE: Duration = Duration::from_secs(60);
@@ -136,14 +136,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let Some(replica) = started else { return Ok(()) };
     let election = Election::new(replica.client.clone(), &replica.pod);
     loop {
-        let mut core = None;
+        let mut leader = None;
         let ended = tokio::select! {
-            cause = replica.term(&election, &mut core) => Some(cause),
+            cause = replica.term(&election, &mut leader) => Some(cause),
             () = &mut stop => None,
         };
         // The port closes before the Lease is given up, so that clients do not linger here.
-        if let Some(core) = core {
-            core.stop().await;
+        if let Some(leader) = leader {
+            leader.stop().await;
         }
         election.resign().await;
         replica.cluster.steps.forget();
@@ -174,8 +174,8 @@ impl Replica {
         *self.readiness.lock() = readiness;
     }
 
-    /// Stands by, then leads, and says what ended it. The caller stops the core that this leaves in `slot`.
-    async fn term(&self, election: &Election, slot: &mut Option<Core>) -> anyhow::Error {
+    /// Stands by, then leads, and says what ended it. The caller stops the leader that this leaves in `slot`.
+    async fn term(&self, election: &Election, slot: &mut Option<Leader>) -> anyhow::Error {
         election.win(|| self.set_ready(Ok(()))).await;
         tracing::info!("won the Lease");
         self.set_ready(Err("opening the catalog".into()));
@@ -208,7 +208,7 @@ impl Replica {
         }
     }
 
-    async fn lead(&self, slot: &mut Option<Core>) -> anyhow::Result<Infallible> {
+    async fn lead(&self, slot: &mut Option<Leader>) -> anyhow::Result<Infallible> {
         let Self { args, client, cluster, certificates, .. } = self;
         let open = || async {
             args.engine.open(None).await.inspect_err(|error| {
@@ -217,23 +217,23 @@ impl Replica {
             })
         };
         let catalog = keep_trying(OPEN_PATIENCE, open).await.context("the catalog could not be opened")?;
-        let core =
-            &*slot.insert(Core::start(catalog, certificates.credentials(), args.listen, args.settings.clone()).await?);
+        let leader = &*slot
+            .insert(Leader::start(catalog, certificates.credentials(), args.listen, args.settings.clone()).await?);
         let feed = Mutex::new(config::Feed::default());
-        feed.lock().configure(cluster, core, &args.kube.tolerations);
-        let access = Arc::new(access::Access::new(client.clone(), cluster.volumes.clone(), core.catalog().clone()));
-        core.admit_with(Box::new(move |call| {
+        feed.lock().configure(cluster, leader, &args.kube.tolerations);
+        let access = Arc::new(access::Access::new(client.clone(), cluster.volumes.clone(), leader.catalog().clone()));
+        leader.admit_with(Box::new(move |call| {
             let access = access.clone();
             Box::pin(async move { access.admit(call).await })
         }));
         let mut guards = drain::Guards::default();
-        let webhooks = webhook::serve(args.kube.webhook, self, core, guards.reasons.clone()).await?;
+        let webhooks = webhook::serve(args.kube.webhook, self, leader, guards.reasons.clone()).await?;
 
         let configure = async {
             loop {
                 cluster.changed(2 * RETRY).await;
                 let began = Instant::now();
-                feed.lock().configure(cluster, core, &args.kube.tolerations);
+                feed.lock().configure(cluster, leader, &args.kube.tolerations);
                 sleep(began.elapsed() * 4).await;
             }
         };
@@ -257,22 +257,22 @@ impl Replica {
             let (mut events, mut reporter) = (events::Events::new(client, &self.pod), report::Reporter::default());
             loop {
                 let began = Instant::now();
-                let status = core.status();
+                let status = leader.status();
                 // With very many volumes, the planner is not to spend its time on this.
                 let rest = RETRY.max(began.elapsed() * 10);
                 let members = self.members.lock().clone();
                 if let Some(members) = members {
                     round("drain guards", guards.reconcile(client, cluster, &status, &members)).await;
                 }
-                round("claims", claims::reconcile(cluster, core, &status, &mut events)).await;
+                round("claims", claims::reconcile(cluster, leader, &status, &mut events)).await;
                 round("annotations", report::check_annotations(cluster, &mut events)).await;
-                reporter.decide(cluster, &feed.lock(), core, &core.status());
+                reporter.decide(cluster, &feed.lock(), leader, &leader.status());
                 round("status", reporter.write(client, &events)).await;
                 sleep(rest).await;
             }
         };
         tokio::select! {
-            cause = core.failed() => Err(anyhow!(cause)),
+            cause = leader.failed() => Err(anyhow!(cause)),
             result = webhooks => result.context("the webhooks stopped").and(Err(anyhow!("the webhooks stopped"))),
             never = configure => never,
             never = announce => never,

@@ -77,16 +77,16 @@ mod tests {
     #[test]
     fn taints_say_whether_a_node_leaves_and_whether_it_is_kept_for_other_work() {
         let tolerations: Vec<_> = from_value(json!([{"key": "team", "value": "storage"}])).unwrap();
-        let judge = |key: &str, value: &str, effect: &str, cordoned: bool| {
+        let classify = |key: &str, value: &str, effect: &str, cordoned: bool| {
             let spec = json!({"unschedulable": cordoned, "taints": [{"key": key, "value": value, "effect": effect}]});
             let Standing { outlook, reserved } = standing(&from_value(json!({"spec": spec})).unwrap(), &tolerations);
             (outlook, reserved)
         };
-        assert_eq!(judge("karpenter.sh/disrupted", "", "NoSchedule", false), (Outlook::Leaving, false));
-        assert_eq!(judge("ToBeDeletedByClusterAutoscaler", "1", "NoSchedule", true), (Outlook::Leaving, false));
-        assert_eq!(judge(UNNEEDED, "1", "PreferNoSchedule", false), (Outlook::Unneeded, false));
-        assert_eq!(judge("node.kubernetes.io/unschedulable", "", "NoSchedule", true), (Outlook::Cordoned, false));
-        let reserved = |(key, value)| judge(key, value, "NoSchedule", false).1;
+        assert_eq!(classify("karpenter.sh/disrupted", "", "NoSchedule", false), (Outlook::Leaving, false));
+        assert_eq!(classify("ToBeDeletedByClusterAutoscaler", "1", "NoSchedule", true), (Outlook::Leaving, false));
+        assert_eq!(classify(UNNEEDED, "1", "PreferNoSchedule", false), (Outlook::Unneeded, false));
+        assert_eq!(classify("node.kubernetes.io/unschedulable", "", "NoSchedule", true), (Outlook::Cordoned, false));
+        let reserved = |(key, value)| classify(key, value, "NoSchedule", false).1;
         let taints = [
             ("nvidia.com/gpu", "1"),
             ("team", "storage"),

@@ -20,7 +20,7 @@ use super::lineage::{self, Pipelines};
 use super::names;
 use super::status::{self, Verdict};
 use super::watch::Cluster;
-use crate::Core;
+use crate::Leader;
 
 /// Figures that move all the time, such as the space used, are written at most this often.
 const FIGURES_PERIOD: Duration = Duration::from_secs(5);
@@ -40,7 +40,7 @@ pub struct Reporter {
 }
 
 /// What a resource says when its spec could not be converted, or else what `otherwise` makes of the conversion.
-fn judge<T, S: Default>(
+fn verdict_on<T, S: Default>(
     converted: Option<Result<&T, &Invalid>>,
     otherwise: impl FnOnce(&T) -> Option<(Verdict, S)>,
 ) -> Option<(Verdict, S)> {
@@ -49,30 +49,33 @@ fn judge<T, S: Default>(
 
 impl Reporter {
     /// Finds the statuses that are out of date.
-    pub fn decide(&mut self, cluster: &Cluster, feed: &Feed, core: &Core, seen: &ClusterStatus) {
+    pub fn decide(&mut self, cluster: &Cluster, feed: &Feed, leader: &Leader, seen: &ClusterStatus) {
         self.pending.clear();
         self.written.retain(|_, at| at.elapsed() < FIGURES_PERIOD);
         for pool in cluster.pools.state() {
-            self.consider(&*pool, judge(feed.pools.of(&*pool), |_| status::pool(&pool.name_any(), seen)));
+            self.consider(&*pool, verdict_on(feed.pools.of(&*pool), |_| status::pool(&pool.name_any(), seen)));
         }
         for policy in cluster.policies.state() {
             let name = policy.name_any();
-            let decide = |model: &_| Some(status::policy(&name, model, core.policy_problems(&name), seen));
-            self.consider(&*policy, judge(feed.policies.of(&*policy), decide));
+            let decide = |model: &_| Some(status::policy(&name, model, leader.policy_problems(&name), seen));
+            self.consider(&*policy, verdict_on(feed.policies.of(&*policy), decide));
         }
         for budget in cluster.budgets.state() {
-            self.consider(&*budget, judge(feed.budgets.of(&*budget), |_| status::budget(&budget.name_any(), seen)));
+            self.consider(
+                &*budget,
+                verdict_on(feed.budgets.of(&*budget), |_| status::budget(&budget.name_any(), seen)),
+            );
         }
         let Some(pipelines) = Pipelines::observe(cluster, seen) else { return };
         for hint in cluster.hints.state() {
             let decide = |declared: &_| {
                 let followed = pipelines.follow(&hint, declared);
-                let cycles = core.lineage_problems(&followed.lineage);
+                let cycles = leader.lineage_problems(&followed.lineage);
                 Some(status::hint(followed, cycles))
             };
             // A step's state is not a figure: it must be on record before its pods are collected.
             self.written.remove(&hint.uid().unwrap_or_default());
-            self.consider(&*hint, judge(feed.hints.of(&*hint), decide));
+            self.consider(&*hint, verdict_on(feed.hints.of(&*hint), decide));
         }
     }
 

@@ -69,7 +69,7 @@ fn count(value: impl TryInto<i64>) -> i64 {
     value.try_into().unwrap_or(i64::MAX)
 }
 
-/// Absent until the core has taken the pool in. The same holds for a budget.
+/// Absent until the leader has taken the pool in. The same holds for a budget.
 pub fn pool(name: &str, cluster: &ClusterStatus) -> Option<(Verdict, StoragePoolStatus)> {
     let pool = cluster.pools.iter().find(|pool| pool.name == name)?;
     let or =

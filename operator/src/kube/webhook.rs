@@ -30,7 +30,7 @@ use tokio_rustls::server::TlsStream;
 use super::certificates::Certificates;
 use super::watch::Cluster;
 use super::{RETRY, Replica, affinity, drain, lineage};
-use crate::Core;
+use crate::Leader;
 
 /// Within the time that the chart gives the webhook.
 const SCORE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -45,18 +45,18 @@ type Review = Json<AdmissionReview<DynamicObject>>;
 pub async fn serve(
     address: SocketAddr,
     replica: &Replica,
-    core: &Core,
+    leader: &Leader,
     reasons: drain::Reasons,
 ) -> io::Result<impl Future<Output = io::Result<()>> + use<>> {
     let port = drover_proto::rpc::listen(address, "the admission webhooks").await?;
     let listener =
         TlsListener { port, certificates: replica.certificates.clone(), handshakes: FuturesUnordered::new() };
-    let routes = Router::new().route("/pods", post(place).with_state((replica.cluster.clone(), core.clone())));
+    let routes = Router::new().route("/pods", post(place).with_state((replica.cluster.clone(), leader.clone())));
     let routes = routes.route("/evictions", post(hold).with_state((replica.cluster.clone(), reasons)));
     Ok(axum::serve(listener, routes).into_future())
 }
 
-async fn place(State((cluster, core)): State<(Cluster, Core)>, Json(review): Review) -> Review {
+async fn place(State((cluster, leader)): State<(Cluster, Leader)>, Json(review): Review) -> Review {
     let request: AdmissionRequest<DynamicObject> = match review.try_into() {
         Ok(request) => request,
         Err(error) => return Json(AdmissionResponse::invalid(error).into_review()),
@@ -78,11 +78,11 @@ async fn place(State((cluster, core)): State<(Cluster, Core)>, Json(review): Rev
     }
     let on_volume = |input: &drover_crds::ClaimPath| {
         let claim = cluster.claims.get(&ObjectRef::new(&input.claim).within(namespace))?;
-        let volume = core.catalog().volume_by_id(cluster.bound_to(&claim)?.0)?.name;
+        let volume = leader.catalog().volume_by_id(cluster.bound_to(&claim)?.0)?.name;
         Some(DataPath { volume, ..input.to_model() })
     };
     let paths: Vec<DataPath> = inputs.iter().filter_map(on_volume).collect();
-    let scores = timeout(SCORE_TIMEOUT, core.node_scores(&paths)).await.unwrap_or_default();
+    let scores = timeout(SCORE_TIMEOUT, leader.node_scores(&paths)).await.unwrap_or_default();
     let patch = serde_json::from_value(affinity::patch(&pod.data["spec"], &scores)).ok().filter(|_| !scores.is_empty());
     Json(patch.and_then(|patch| response.clone().with_patch(patch).ok()).unwrap_or(response).into_review())
 }

@@ -7,8 +7,8 @@ use drover_proto::admin::Departure;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use crate::judge::Case;
 use crate::nodes::{Node, NodeIx};
+use crate::redundancy::BlockState;
 use crate::status::count;
 use crate::{Member, Planner};
 
@@ -49,22 +49,22 @@ impl Exposures {
     }
 }
 
-fn exposure(case: Case, now: Duration) -> Option<Exposure> {
-    let Case { fleet, block, record, rule } = case;
-    let whole = block.copies.iter().filter(|copy| case.is_whole(copy) && fleet[copy.device].tier().is_durable());
-    let holders = whole.map(|copy| copy.device).chain(case.expected(now)).map(|device| fleet[device].node);
-    let mut nodes: SmallVec<_> = holders.filter(|&node| !fleet[node].course.stays()).collect();
+fn exposure(state: BlockState, now: Duration) -> Option<Exposure> {
+    let BlockState { fleet, block, record, rule } = state;
+    let whole = block.copies.iter().filter(|copy| state.is_whole(copy) && fleet[copy.device].tier().is_durable());
+    let holders = whole.map(|copy| copy.device).chain(state.expected(now)).map(|device| fleet[device].node);
+    let mut nodes: SmallVec<_> = holders.filter(|&node| !fleet[node].lifecycle.stays()).collect();
     if nodes.is_empty() || record.len == 0 {
         return None;
     }
     nodes.sort_unstable();
     nodes.dedup();
-    let mut staying = case.cover(|copy| case.stays(copy) && case.is_up(copy));
-    let expected = case.expected(now).filter(|&device| fleet.holder(device).course.stays());
+    let mut staying = state.cover(|copy| state.stays(copy) && state.is_up(copy));
+    let expected = state.expected(now).filter(|&device| fleet.holder(device).lifecycle.stays());
     expected.for_each(|device| staying.add(fleet, device));
     // With a holder that is down, waiting may be enough. Its return or its repair will tell.
-    let is_complete = record.sealed && case.cover(|copy| case.is_placed(copy)).shortfall(rule) == 0;
-    let stranded = is_complete && case.cover(|copy| case.stays(copy)).nodes() < rule.sync_replicas;
+    let is_complete = record.sealed && state.cover(|copy| state.is_placed(copy)).shortfall(rule) == 0;
+    let stranded = is_complete && state.cover(|copy| state.stays(copy)).nodes() < rule.sync_replicas;
     (staying.nodes() < rule.sync_replicas).then_some(Exposure { nodes, stranded })
 }
 
@@ -73,7 +73,7 @@ impl Planner {
         if let Some(old) = self.exposures.blocks.remove(&id) {
             self.exposures.count(&old, -1);
         }
-        if let Some(new) = self.case(id).and_then(|case| exposure(case, self.now)) {
+        if let Some(new) = self.block_state(id).and_then(|state| exposure(state, self.now)) {
             self.exposures.count(&new, 1);
             self.exposures.blocks.insert(id, new);
         }
@@ -89,11 +89,12 @@ impl Planner {
     }
 
     /// What a person can do for a node that data depends on.
-    fn cure(&self, member: &Member) -> String {
-        let used = self.rules.used.keys().filter_map(|name| self.roster.policies.get_key_value(name));
+    fn way_out(&self, member: &Member) -> String {
+        let used = self.rules.used.keys().filter_map(|name| self.membership.policies.get_key_value(name));
         for (name, policy) in used.filter(|(_, policy)| member.slots.iter().any(|slot| slot.serves(policy))) {
-            let able = self.roster.members.iter().filter(|(_, it)| it.open_slots().any(|slot| slot.serves(policy)));
-            let staying = able.filter(|(id, _)| self.fleet.named(id).is_some_and(|node| node.course.stays())).count();
+            let able = self.membership.members.iter().filter(|(_, it)| it.open_slots().any(|slot| slot.serves(policy)));
+            let staying =
+                able.filter(|(id, _)| self.fleet.named(id).is_some_and(|node| node.lifecycle.stays())).count();
             if staying < policy.sync_replicas.into() {
                 let (sync, left) = (policy.sync_replicas, count(staying as u64, "node"));
                 return format!(
@@ -102,7 +103,8 @@ impl Planner {
                 );
             }
         }
-        let down = self.silent_nodes().into_iter().find(|id| self.fleet.named(id).is_some_and(|it| it.course.stays()));
+        let down =
+            self.silent_nodes().into_iter().find(|id| self.fleet.named(id).is_some_and(|it| it.lifecycle.stays()));
         let obstacle = down.map(|id| format!("node {id} is down")).or_else(|| self.shortage());
         format!("Drover is copying them{}", obstacle.map(|obstacle| format!(", but {obstacle}")).unwrap_or_default())
     }
@@ -119,8 +121,8 @@ impl Planner {
                 0 => format!("{} with too few copies on the nodes that stay", count(blocks, "block")),
                 sole => format!("the only copy of {}", count(sole, "block")),
             };
-            Some(format!("{id} holds {what}. {}", self.cure(member)))
-        } else if self.mending.is_behind() || self.now < node.course.since + NOTICE {
+            Some(format!("{id} holds {what}. {}", self.way_out(member)))
+        } else if self.repairs.is_behind() || self.now < node.lifecycle.since + NOTICE {
             Some(format!("Drover is checking that other nodes hold all the data of {id}"))
         } else if is_unknown() && self.may_need_disks_of(node) {
             Some(format!(
@@ -133,7 +135,7 @@ impl Planner {
     }
 
     pub(crate) fn departure(&self, node: &Node, member: &Member) -> Option<Departure> {
-        let outlook = Some(node.course.outlook).filter(|outlook| outlook.may_go())?;
+        let outlook = Some(node.lifecycle.outlook).filter(|outlook| outlook.may_go())?;
         Some(Departure { moving: outlook == Outlook::Leaving, held: self.hold(node, member) })
     }
 }

@@ -79,12 +79,12 @@ impl Nodes {
             if has < copies {
                 growing.push((item, block, copies - has));
             }
-            let mut outposts = draft.shaped(block, Shape::Outpost);
+            let mut remote_extras = draft.shaped(block, Shape::OtherNode);
             let site = |device: u32| self.sites[draft.device(device).node as usize];
             let share = |device: u32| draft.blocks[block].heat.share_of(draft.device(device).node);
             let load = |device: u32| site(device).map_or(f64::MAX, |site| self.layout.load(site));
-            outposts.sort_by(|&a, &b| share(a).total_cmp(&share(b)).then(load(b).total_cmp(&load(a))));
-            for (nth, device) in outposts.into_iter().enumerate() {
+            remote_extras.sort_by(|&a, &b| share(a).total_cmp(&share(b)).then(load(b).total_cmp(&load(a))));
+            for (nth, device) in remote_extras.into_iter().enumerate() {
                 if nth + copies < has {
                     self.sites[draft.device(device).node as usize]
                         .into_iter()

@@ -16,9 +16,9 @@ pub enum Shape {
     Counted,
     Memory,
     /// An extra copy on a node that has a counted one.
-    Twin,
+    SameNode,
     /// An extra copy on a node that has none.
-    Outpost,
+    OtherNode,
 }
 
 pub struct Draft<'a> {
@@ -122,9 +122,9 @@ impl<'a> Draft<'a> {
         } else if device.tier == Tier::Memory {
             Shape::Memory
         } else if self.counted(block).any(|counted| self.device(counted).node == device.node) {
-            Shape::Twin
+            Shape::SameNode
         } else {
-            Shape::Outpost
+            Shape::OtherNode
         }
     }
 

@@ -85,16 +85,16 @@ fn tidy(draft: &mut Draft, at: usize) {
     if block.copies.iter().all(|copy| !copy.why.is_extra()) {
         return;
     }
-    let outposts = draft.shaped(at, Shape::Outpost);
+    let remote_extras = draft.shaped(at, Shape::OtherNode);
     let node = |device: u32| draft.device(device).node;
-    let doubled = outposts
+    let doubled = remote_extras
         .iter()
         .enumerate()
-        .filter(|&(nth, &device)| outposts[..nth].iter().any(|&other| node(other) == node(device)));
+        .filter(|&(nth, &device)| remote_extras[..nth].iter().any(|&other| node(other) == node(device)));
     let idle = !block.remembers && block.heat.reads == 0.0 && !draft.rule(at).superlocal && block.need.is_none();
     let stale = block.copies.iter().filter(|copy| copy.why == Why::Found && idle).map(|copy| copy.device);
-    let doomed: SmallVec<[u32; 4]> = doubled.map(|(_, &device)| device).chain(stale).collect();
-    doomed.into_iter().for_each(|device| draft.remove(at, device));
+    let to_drop: SmallVec<[u32; 4]> = doubled.map(|(_, &device)| device).chain(stale).collect();
+    to_drop.into_iter().for_each(|device| draft.remove(at, device));
 }
 
 /// Gives one Memory copy to each block that a step will soon read or that is hot, and returns their bytes.
@@ -154,13 +154,13 @@ fn stage_in_memory(draft: &mut Draft, budget: usize, blocks: &[usize], budget_by
 fn superlocal(draft: &mut Draft, blocks: &[usize], budget_bytes: u64) -> u64 {
     let mut claims = Vec::new();
     for &block in blocks {
-        let twins = draft.shaped(block, Shape::Twin);
-        let named = twins
+        let local_extras = draft.shaped(block, Shape::SameNode);
+        let named = local_extras
             .iter()
             .copied()
             .find(|&device| draft.copy_on(block, device).is_some_and(|copy| copy.why == Why::Superlocal));
         match named {
-            _ if draft.rule(block).superlocal => claims.push((block, named.or(twins.first().copied()))),
+            _ if draft.rule(block).superlocal => claims.push((block, named.or(local_extras.first().copied()))),
             Some(device) => draft.remove(block, device),
             None => {}
         }
@@ -168,9 +168,9 @@ fn superlocal(draft: &mut Draft, blocks: &[usize], budget_bytes: u64) -> u64 {
     let reads = |block: usize| draft.blocks[block].heat.reads;
     claims.sort_by(|a, b| b.1.is_some().cmp(&a.1.is_some()).then(reads(b.0).total_cmp(&reads(a.0))));
     let mut spent = 0;
-    for (block, twin) in claims {
+    for (block, local_extra) in claims {
         let affordable = spent + draft.len(block) <= budget_bytes;
-        let has_one = match twin {
+        let has_one = match local_extra {
             Some(device) if affordable => {
                 draft.keep(block, device, Why::Superlocal);
                 true
@@ -250,10 +250,11 @@ struct Inside {
 }
 
 impl Inside {
-    fn twins(draft: &Draft, block: usize, first: u32) -> impl Iterator<Item = super::Held> {
+    fn local_extras(draft: &Draft, block: usize, first: u32) -> impl Iterator<Item = super::Held> {
         let node = draft.device(first).node;
         let copies = draft.blocks[block].copies.iter().copied();
-        copies.filter(move |&copy| draft.device(copy.device).node == node && draft.shape(block, copy) == Shape::Twin)
+        copies
+            .filter(move |&copy| draft.device(copy.device).node == node && draft.shape(block, copy) == Shape::SameNode)
     }
 
     fn survey(draft: &Draft, blocks: &[usize]) -> Self {
@@ -265,11 +266,11 @@ impl Inside {
             let remote = 1.0 - nodes.iter().map(|&node| heat.share_of(node)).sum::<f32>();
             for first in draft.counted(block) {
                 let device = draft.device(first);
-                let min = 1 + Self::twins(draft, block, first)
+                let min = 1 + Self::local_extras(draft, block, first)
                     .filter(|copy| copy.why == Why::Superlocal)
                     .count()
                     .min(draft.rule(block).superlocal.into()) as u16;
-                let copies = 1 + Self::twins(draft, block, first).count() as u16;
+                let copies = 1 + Self::local_extras(draft, block, first).count() as u16;
                 // A slower device would hold a striped read back, and a faster one is for tiering to give out.
                 let free = draft.by_node[device.node as usize]
                     .iter()
@@ -301,9 +302,9 @@ impl Inside {
 
     fn apply(&self, draft: &mut Draft) {
         for ((&(block, first), count), usage) in self.items.iter().zip(&self.counts).zip(&self.uses) {
-            let mut twins: SmallVec<[_; 4]> = Self::twins(draft, block, first).collect();
-            twins.sort_by_key(|copy| copy.why != Why::Superlocal);
-            for (nth, copy) in (1..).zip(&twins).skip(usize::from(count.min) - 1) {
+            let mut local_extras: SmallVec<[_; 4]> = Self::local_extras(draft, block, first).collect();
+            local_extras.sort_by_key(|copy| copy.why != Why::Superlocal);
+            for (nth, copy) in (1..).zip(&local_extras).skip(usize::from(count.min) - 1) {
                 if nth >= count.copies {
                     draft.remove(block, copy.device);
                 } else if usage.reads > 0.0 {
@@ -311,7 +312,7 @@ impl Inside {
                 }
             }
             let first = draft.device(first);
-            for _ in twins.len() + 1..count.copies.into() {
+            for _ in local_extras.len() + 1..count.copies.into() {
                 if let Some(device) = draft.device_on(block, first.node, |tier| tier == first.tier) {
                     draft.add(block, device, Why::Utility);
                 }

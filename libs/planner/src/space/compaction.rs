@@ -10,9 +10,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Scope;
 use crate::Planner;
 use crate::blocks::Copy;
-use crate::judge::{Case, Cover};
 use crate::nodes::{Device, DeviceIx, NodeIx};
 use crate::orders::{Compacted, Job};
+use crate::redundancy::{BlockState, Cover};
 
 /// Keeps a directive within one frame.
 const MAX_COMPACTIONS: usize = 2;
@@ -52,10 +52,12 @@ pub enum Readiness {
 impl Planner {
     /// Has the node that holds the most of `parts` write them as the block `into`. False if none can now.
     pub fn order_compaction(&mut self, into: BlockId, volume: VolumeId, parts: &[Span]) -> bool {
-        let Some(policy) = self.volumes.get(&volume).and_then(|volume| self.roster.policies.get(&volume.policy)) else {
+        let Some(policy) = self.volumes.get(&volume).and_then(|volume| self.membership.policies.get(&volume.policy))
+        else {
             return false;
         };
-        let (pool, len) = (self.roster.pool_index(&policy.pool), parts.iter().map(|part| u64::from(part.len)).sum());
+        let (pool, len) =
+            (self.membership.pool_index(&policy.pool), parts.iter().map(|part| u64::from(part.len)).sum());
         let sources: FxHashSet<_> =
             parts.iter().filter_map(|part| Some(self.blocks.map.get(&part.block)?.record.as_ref()?.class)).collect();
         if sources.iter().any(|&class| self.rules.rule(class).is_none_or(|rule| rule.frozen)) {
@@ -64,8 +66,8 @@ impl Planner {
         let mut replaced: Vec<BlockId> = parts.iter().map(|part| part.block).collect();
         replaced.sort_unstable();
         replaced.dedup();
-        let cases = replaced.iter().filter_map(|&id| self.case(id));
-        let copies = cases.map(|old| self.live(old).nodes().min(old.rule.replicas).max(self.least_copies(old))).max();
+        let states = replaced.iter().filter_map(|&id| self.block_state(id));
+        let copies = states.map(|old| self.live(old).nodes().min(old.rule.replicas).max(self.least_copies(old))).max();
         let (scope, copies) = (self.scope_of(policy), copies.unwrap_or(1));
         let loan = Loan { scope, len, sources: replaced, copies, began: self.now, ended: false };
         let mut local = FxHashMap::<NodeIx, u64>::default();
@@ -76,31 +78,31 @@ impl Planner {
         }
         let able = (0..).map(DeviceIx).zip(&self.fleet.devices).filter(|&(index, device)| {
             let node = &self.fleet[device.node];
-            let compactions = node.orders.values().filter(|ticket| matches!(ticket.job, Job::Compact { .. }));
+            let compactions = node.orders.values().filter(|order| matches!(order.job, Job::Compact { .. }));
             device.works()
-                && pool.is_some_and(|pool| device.seat.pool == Some(pool))
+                && pool.is_some_and(|pool| device.assignment.pool == Some(pool))
                 && device.protects()
                 && policy.tiers.contains(&device.tier())
                 && self.can_lend(&loan, index)
                 && node.is_reporting()
                 && compactions.count() < MAX_COMPACTIONS
         });
-        let outlook = |device: &Device| Reverse(self.fleet[device.node].course.outlook);
+        let outlook = |device: &Device| Reverse(self.fleet[device.node].lifecycle.outlook);
         let best = able.max_by_key(|(_, it)| (outlook(it), local.get(&it.node), it.whole_room_bytes()));
         let Some((device, _)) = best else {
             return false;
         };
-        let heirs =
+        let future_users =
             sources.iter().filter_map(|class| self.rules.classes.get(class)).flat_map(|class| class.users.clone());
-        self.blocks.heirs.insert(into, heirs.collect());
+        self.blocks.future_users.insert(into, future_users.collect());
         self.space.compactions.insert(into, loan);
-        self.open_ticket(into, device, Job::Compact { volume, parts: parts.to_vec() }, None);
+        self.open_order(into, device, Job::Compact { volume, parts: parts.to_vec() }, None);
         true
     }
 
     /// The compaction is over, and the next record of `into` names all its users.
     pub fn end_compaction(&mut self, into: BlockId) {
-        self.blocks.heirs.remove(&into);
+        self.blocks.future_users.remove(&into);
         self.space.compactions.entry(into).and_modify(|loan| loan.ended = true);
     }
 
@@ -124,7 +126,8 @@ impl Planner {
             if !loan.ended {
                 let placed = self.blocks.map.get(&id).map_or(0, |block| block.copies.len() + block.incoming().count());
                 loans.unplaced_bytes += if placed < loan.copies { loan.len } else { 0 };
-                let sources = loan.sources.iter().filter_map(|&id| self.case(id)).filter(|old| old.record.needed);
+                let sources =
+                    loan.sources.iter().filter_map(|&id| self.block_state(id)).filter(|old| old.record.needed);
                 loans.replacing_bytes += sources.map(|old| u64::from(old.record.len)).sum::<u64>();
             }
         }
@@ -152,29 +155,29 @@ impl Planner {
         });
     }
 
-    fn live(&self, case: Case) -> Cover {
-        case.cover(|copy| self.fleet.holder(copy.device).is_reporting())
+    fn live(&self, state: BlockState) -> Cover {
+        state.cover(|copy| self.fleet.holder(copy.device).is_reporting())
     }
 
     /// As many as a write needs.
-    fn least_copies(&self, case: Case) -> usize {
-        let synced = self.roster.policies.get(&case.rule.policy).map(|policy| usize::from(policy.sync_replicas));
-        synced.unwrap_or(usize::MAX).clamp(1, case.rule.wanted_copies())
+    fn least_copies(&self, state: BlockState) -> usize {
+        let synced = self.membership.policies.get(&state.rule.policy).map(|policy| usize::from(policy.sync_replicas));
+        synced.unwrap_or(usize::MAX).clamp(1, state.rule.wanted_copies())
     }
 
     /// Whether a node that is up could take a copy that the block lacks, on a device that `has_room`.
-    pub(super) fn has_taker(&self, case: Case, has_room: impl Fn(DeviceIx) -> bool) -> bool {
-        let cover = case.cover(|copy| case.is_up(copy) && case.is_placed(copy));
-        let lacks_nodes = cover.nodes() < case.rule.wanted_copies();
+    pub(super) fn has_taker(&self, state: BlockState, has_room: impl Fn(DeviceIx) -> bool) -> bool {
+        let cover = state.cover(|copy| state.is_up(copy) && state.is_placed(copy));
+        let lacks_nodes = cover.nodes() < state.rule.wanted_copies();
         let mut devices = (0..).map(DeviceIx).zip(&self.fleet.devices);
-        cover.shortfall(case.rule) > 0
+        cover.shortfall(state.rule) > 0
             && devices.any(|(index, device)| {
                 device.works()
                     && device.protects()
-                    && case.rule.allows(device)
+                    && state.rule.allows(device)
                     && self.fleet[device.node].up
                     && !cover.has(device.node)
-                    && (lacks_nodes || cover.domains().all(|domain| domain != device.seat.domain))
+                    && (lacks_nodes || cover.domains().all(|domain| domain != device.assignment.domain))
                     && has_room(index)
             })
     }
@@ -183,28 +186,30 @@ impl Planner {
     /// a write needs. Waiting for a node that is down or full would let the others fill up too.
     pub fn readiness(&self, into: BlockId) -> Readiness {
         let loan = self.space.compactions.get(&into);
-        let Some((loan, case)) = loan.zip(self.case(into).filter(|case| case.record.sealed && !case.rule.frozen))
+        let Some((loan, state)) =
+            loan.zip(self.block_state(into).filter(|state| state.record.sealed && !state.rule.frozen))
         else {
             return Readiness::Stuck;
         };
         if self.is_protected(into, loan.sources.iter().copied()) {
             return Readiness::Ready;
         }
-        let live = self.live(case);
+        let live = self.live(state);
         let has_room = |device: DeviceIx| self.fleet[device].repair_room_bytes() >= loan.len;
         // Its filesystem is full to the last byte, and only dropping the old blocks can change that.
-        let is_choked = |device| !has_room(device) && self.mending.keeps_failing(into, device);
-        let takes = |device| has_room(device) || (self.may_borrow(into, device, &live) && !is_choked(device));
-        let is_reporting = |copy: &Copy| !case.is_up(copy) || self.fleet.holder(copy.device).is_reporting();
-        if self.has_taker(case, takes)
-            || case.block.incoming().any(|(device, _)| self.fleet.holder(device).up && !is_choked(device))
-            || !case.block.copies.iter().all(is_reporting)
+        let is_full = |device| !has_room(device) && self.repairs.keeps_failing(into, device);
+        let takes = |device| has_room(device) || (self.may_borrow(into, device, &live) && !is_full(device));
+        let is_reporting = |copy: &Copy| !state.is_up(copy) || self.fleet.holder(copy.device).is_reporting();
+        if self.has_taker(state, takes)
+            || state.block.incoming().any(|(device, _)| self.fleet.holder(device).up && !is_full(device))
+            || !state.block.copies.iter().all(is_reporting)
         {
             return Readiness::Copying;
         }
-        let held = |old: Case| old.cover(|it| old.is_up(it) && !is_choked(it.device)).nodes().min(old.rule.replicas);
-        let needed = loan.sources.iter().filter_map(|&id| self.case(id)).map(held).max().unwrap_or(0);
-        if live.nodes() >= needed.max(self.least_copies(case)) { Readiness::Ready } else { Readiness::Stuck }
+        let held =
+            |old: BlockState| old.cover(|it| old.is_up(it) && !is_full(it.device)).nodes().min(old.rule.replicas);
+        let needed = loan.sources.iter().filter_map(|&id| self.block_state(id)).map(held).max().unwrap_or(0);
+        if live.nodes() >= needed.max(self.least_copies(state)) { Readiness::Ready } else { Readiness::Stuck }
     }
 
     pub fn take_compacted(&mut self) -> Vec<Compacted> {
@@ -214,34 +219,36 @@ impl Planner {
     /// Whether nodes that are up hold all the copies of `block` that its policy asks for, and no fewer than they hold
     /// of any block that it `replaces`.
     pub fn is_protected(&self, block: BlockId, replaces: impl Iterator<Item = BlockId>) -> bool {
-        let Some(case) = self.case(block).filter(|case| case.record.sealed && !case.rule.frozen) else { return false };
-        let cover = self.live(case);
-        let as_good = |old: Case| cover.nodes() >= self.live(old).nodes().min(old.rule.replicas);
-        cover.shortfall(case.rule) == 0 && replaces.filter_map(|old| self.case(old)).all(as_good)
+        let Some(state) = self.block_state(block).filter(|state| state.record.sealed && !state.rule.frozen) else {
+            return false;
+        };
+        let cover = self.live(state);
+        let as_good = |old: BlockState| cover.nodes() >= self.live(old).nodes().min(old.rule.replicas);
+        cover.shortfall(state.rule) == 0 && replaces.filter_map(|old| self.block_state(old)).all(as_good)
     }
 
     /// Whether no node that is up has a whole copy of `block`, so that it can get no more.
     pub fn is_unreadable(&self, block: BlockId) -> bool {
-        self.mending.troubles.get(&block).is_some_and(|trouble| trouble.unreadable)
+        self.repairs.mismatches.get(&block).is_some_and(|mismatch| mismatch.unreadable)
     }
 
     /// The blocks that compaction should leave alone, as durability has work to do on them, or too few of their
     /// nodes are up. Absent until that is known.
     pub fn unfit_for_compaction(&self) -> Option<HashSet<BlockId>> {
         let is_unfit = |&id: &BlockId| {
-            self.case(id).is_none_or(|case| {
-                let has_room = |device: DeviceIx| self.fleet[device].repair_room_bytes() >= case.record.len.into();
-                let is_repaired = case.cover(|copy| case.is_placed(copy)).shortfall(case.rule) > 0;
-                self.live(case).nodes() < self.least_copies(case)
-                    || case.block.incoming().any(|(device, _)| self.fleet.holder(device).up)
-                    || (is_repaired && self.has_taker(case, has_room))
+            self.block_state(id).is_none_or(|state| {
+                let has_room = |device: DeviceIx| self.fleet[device].repair_room_bytes() >= state.record.len.into();
+                let is_repaired = state.cover(|copy| state.is_placed(copy)).shortfall(state.rule) > 0;
+                self.live(state).nodes() < self.least_copies(state)
+                    || state.block.incoming().any(|(device, _)| self.fleet.holder(device).up)
+                    || (is_repaired && self.has_taker(state, has_room))
             })
         };
-        (self.fleet.surveyed && !self.mending.is_scanning()).then(|| self.thin_blocks().filter(is_unfit).collect())
+        (self.fleet.surveyed && !self.repairs.is_scanning()).then(|| self.thin_blocks().filter(is_unfit).collect())
     }
 
     /// The blocks of which nodes that are up lack a copy.
     pub fn thin_blocks(&self) -> impl Iterator<Item = BlockId> {
-        self.mending.troubles.iter().filter(|(_, trouble)| trouble.lacking > 0).map(|(&id, _)| id)
+        self.repairs.mismatches.iter().filter(|(_, mismatch)| mismatch.lacking > 0).map(|(&id, _)| id)
     }
 }

@@ -10,7 +10,7 @@ use drover_model::BlockId;
 use drover_policy::space::reserve_bytes;
 use drover_proto::space::Advice;
 
-pub use self::backups::Keeper;
+pub use self::backups::BackupHolder;
 pub use self::compaction::Readiness;
 pub use self::shortage::{Need, Reclaimable, Scope, Task};
 use crate::Planner;

@@ -127,7 +127,7 @@ impl Planner {
     fn surveys(&self) -> impl Iterator<Item = (Scope, Survey<'_>)> {
         let used: BTreeSet<_> = self.volumes.values().map(|volume| &volume.policy).collect();
         let mut scopes = BTreeMap::<_, BTreeMap<_, _>>::new();
-        for (name, policy) in self.roster.policies.iter().filter(|(name, _)| used.contains(name)) {
+        for (name, policy) in self.membership.policies.iter().filter(|(name, _)| used.contains(name)) {
             scopes.entry(self.scope_of(policy)).or_default().insert(name, policy);
         }
         scopes.into_iter().filter_map(|(scope, policies)| self.survey(&scope, policies).map(|survey| (scope, survey)))
@@ -135,11 +135,12 @@ impl Planner {
 
     /// The bytes of the copies in a scope that are waiting to be dropped, and of those that a budget pays for.
     fn spare_copies(&self, scope: &Scope, survey: &Survey) -> (u64, u64) {
-        let pool = self.roster.pool_index(&scope.pool);
-        let blocks = self.mending.troubles.keys().filter_map(|id| self.blocks.map.get(id));
+        let pool = self.membership.pool_index(&scope.pool);
+        let blocks = self.repairs.mismatches.keys().filter_map(|id| self.blocks.map.get(id));
         let going = blocks.flat_map(|block| block.copies.iter().filter(|it| block.garbage || block.is_dropping(it)));
-        let going =
-            going.filter(|it| self.fleet[it.device].seat.pool == pool && self.is_within(scope, &self.fleet[it.device]));
+        let going = going.filter(|it| {
+            self.fleet[it.device].assignment.pool == pool && self.is_within(scope, &self.fleet[it.device])
+        });
         let classes = self.rules.classes.values();
         let classes = classes.filter(|it| it.rule.as_ref().is_some_and(|it| survey.policies.contains_key(&it.policy)));
         (going.map(|copy| u64::from(copy.len)).sum(), classes.map(|class| class.extra_bytes).sum())
@@ -153,7 +154,7 @@ impl Planner {
             let sum = by_policy.entry(&volume.policy).or_default();
             *sum = sum.saturating_add(bytes);
         }
-        for (name, policy) in &self.roster.policies {
+        for (name, policy) in &self.membership.policies {
             let (bytes, sum) = (by_policy.get(name).unwrap_or(&0), taken.entry(self.scope_of(policy)).or_default());
             *sum = sum.saturating_add(bytes.saturating_mul(self.copies_made(name, policy) as u64));
         }
@@ -164,7 +165,7 @@ impl Planner {
             let held: u64 = devices.map(|device| device.report.used_bytes).sum();
             (name, taken[&scope].min(held) / self.copies_made(String::as_str(name), policy) as u64)
         };
-        self.roster.policies.iter().map(room).collect()
+        self.membership.policies.iter().map(room).collect()
     }
 
     /// Takes note of the pools in which programs write, or try to.
@@ -172,7 +173,7 @@ impl Planner {
         let writes = usage.iter().filter(|used| used.written_bytes > 0 || used.block == NO_ROOM);
         for (scope, shortage) in &mut self.space.shortages {
             let mut policies =
-                writes.clone().filter_map(|used| self.roster.policies.get(&self.volumes.get(&used.volume)?.policy));
+                writes.clone().filter_map(|used| self.membership.policies.get(&self.volumes.get(&used.volume)?.policy));
             if policies.any(|it| it.pool == scope.pool && it.tiers.iter().any(|tier| scope.tiers.contains(tier))) {
                 shortage.asked = self.now;
             }
@@ -181,11 +182,11 @@ impl Planner {
 
     /// Whether a copy that a policy asks for, of the first few that are missing, waits for nothing but room.
     fn is_repair_cramped(&self, survey: &Survey) -> bool {
-        let missing = self.mending.troubles.iter().filter(|(_, trouble)| trouble.unplaced > 0);
-        let cases = missing.filter_map(|(&id, _)| self.case(id)).filter(|case| case.record.needed);
-        cases.filter(|case| survey.policies.contains_key(&case.rule.policy)).take(64).any(|case| {
-            let has_room = |device: DeviceIx| self.fleet[device].repair_room_bytes() >= case.record.len.into();
-            case.block.work.is_empty() && self.has_taker(case, |_| true) && !self.has_taker(case, has_room)
+        let missing = self.repairs.mismatches.iter().filter(|(_, mismatch)| mismatch.unplaced > 0);
+        let states = missing.filter_map(|(&id, _)| self.block_state(id)).filter(|state| state.record.needed);
+        states.filter(|state| survey.policies.contains_key(&state.rule.policy)).take(64).any(|state| {
+            let has_room = |device: DeviceIx| self.fleet[device].repair_room_bytes() >= state.record.len.into();
+            state.block.work.is_empty() && self.has_taker(state, |_| true) && !self.has_taker(state, has_room)
         })
     }
 
@@ -236,7 +237,7 @@ impl Planner {
             tasks.push(task);
         }
         if has_extras {
-            self.agenda.replan();
+            self.schedule.replan();
         }
         (self.space.shortages, self.space.advice) = (shortages, Some(advice));
         tasks

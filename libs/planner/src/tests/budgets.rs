@@ -5,10 +5,10 @@ use drover_policy::ldm::Need;
 use drover_proto::control::Output;
 
 use super::world::{LEN, VOLUME, World};
-use crate::Coming;
+use crate::PendingOutput;
 
-fn coming(readers: u16) -> Vec<Coming> {
-    vec![Coming { output: Output { names: vec!["out".into()], readers }, imminent: true }]
+fn coming(readers: u16) -> Vec<PendingOutput> {
+    vec![PendingOutput { output: Output { names: vec!["out".into()], readers }, imminent: true }]
 }
 
 fn set_budget(world: &mut World, blocks: u64) {

@@ -4,7 +4,7 @@ use drover_model::{Policy, Tier, VolumeId};
 use drover_proto::control::{MAX_DEVICES, MAX_OUTPUTS, Output};
 
 use super::world::{VOLUME, World, device, name};
-use crate::{Coming, Member, Volume};
+use crate::{Member, PendingOutput, Volume};
 
 /// Takes pages until the view is whole, and says how many.
 fn catch_up(world: &mut World, mut meanwhile: impl FnMut(&mut World, u64)) -> u64 {
@@ -23,7 +23,7 @@ fn an_agent_learns_of_100_000_volumes_and_20_000_nodes_while_they_change() {
     let volume = |id| Volume { name: format!("pvc-{id:036}"), policy: "default".into(), claim: None };
     world.volumes = (1..=102_000).map(|id| (VolumeId(id), volume(id))).collect();
     let member = Member { addresses: vec![([127, 0, 0, 1], 1).into()], ..Member::default() };
-    world.planner.roster.members.extend((1..20_000).map(|node| (name(node), member.clone())));
+    world.planner.membership.members.extend((1..20_000).map(|node| (name(node), member.clone())));
     world.restart_operator();
     world.planner.refresh_views();
     // More than are remembered, and later than any entry of the pages.
@@ -42,7 +42,7 @@ fn an_agent_learns_of_100_000_volumes_and_20_000_nodes_while_they_change() {
 fn outputs_of_any_size_reach_an_agent() {
     let mut world = World::new(&["a"]);
     world.edit_policy(|policy| policy.tiers = vec![Tier::Ssd, Tier::Hdd]);
-    let output = Coming { output: Output { names: vec!["n".repeat(255); 16], readers: 1 }, imminent: true };
+    let output = PendingOutput { output: Output { names: vec!["n".repeat(255); 16], readers: 1 }, imminent: true };
     let ids = || (1..=40).map(VolumeId);
     ids().for_each(|id| world.planner.put_volume(id, Some(world.volumes[&VOLUME].clone())));
     for count in [MAX_OUTPUTS, 0] {

@@ -10,7 +10,7 @@ use super::world::{LEN, World, name};
 const NODES: usize = 5;
 
 #[test]
-fn no_order_takes_a_block_below_its_policy_and_all_is_mended_in_the_end() {
+fn no_order_takes_a_block_below_its_policy_and_all_is_repaired_in_the_end() {
     let mut drops = 0;
     for seed in 0..24 {
         println!("seed {seed}");

@@ -77,9 +77,9 @@ fn a_drop_that_an_earlier_operator_ordered_is_not_counted_on() {
     world.agents.iter_mut().for_each(|agent| agent.stalled = true);
     world.edit_policy(|policy| policy.replicas = 2);
     world.run(4);
-    let doomed = world.agents.iter().position(|agent| !agent.orders.is_empty()).unwrap();
+    let to_drop = world.agents.iter().position(|agent| !agent.orders.is_empty()).unwrap();
     // The new operator would rather drop from a fuller device.
-    let fuller = (doomed + 1) % 3;
+    let fuller = (to_drop + 1) % 3;
     (1..20).for_each(|id| _ = world.disk(fuller, "ssd").copies.insert(BlockId(id), false));
     world.restart_operator();
     world.run(10);

@@ -87,10 +87,10 @@ fn tier(path: &str) -> Tier {
     }
 }
 
-fn planner(run: u32, roster: crate::Roster, volumes: BTreeMap<VolumeId, Volume>) -> Planner {
+fn planner(run: u32, membership: crate::Membership, volumes: BTreeMap<VolumeId, Volume>) -> Planner {
     let (node_timeout, repair_grace) = (Duration::from_secs(4), Duration::from_secs(GRACE));
     let settings = Settings { node_timeout, repair_grace, open_membership: false, features: Features::default() };
-    Planner::new(ClusterId(7), settings, run, roster, volumes)
+    Planner::new(ClusterId(7), settings, run, membership, volumes)
 }
 
 impl World {
@@ -158,7 +158,7 @@ impl World {
 
     /// A new operator, which has not been configured.
     pub fn replace_operator(&mut self) {
-        self.planner = planner(self.fresh_id() as u32, self.planner.roster().clone(), self.volumes.clone());
+        self.planner = planner(self.fresh_id() as u32, self.planner.membership().clone(), self.volumes.clone());
         self.planner.load_blocks(self.records.values().cloned());
         self.now = Duration::ZERO;
     }

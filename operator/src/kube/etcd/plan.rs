@@ -122,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn two_deleted_nodes_are_a_loss_and_one_is_mended() {
+    fn two_deleted_nodes_are_a_loss_and_one_is_repaired() {
         let mut all = members([(Staying, false), (Staying, true), (Staying, true)], 0);
         (all[0].home, all[0].has_data) = (Home::Gone, false);
         assert_eq!((next_to_move(&all, false, GRACE), is_lost(&all)), (Some(0), false));

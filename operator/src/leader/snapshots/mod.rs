@@ -71,12 +71,12 @@ async fn retire(shared: &Shared, id: VolumeId) {
 }
 
 fn look(shared: &Shared) -> Due {
-    if shared.state.lock().planner.roster().policies.values().all(|policy| policy.snapshots.is_none()) {
+    if shared.state.lock().planner.membership().policies.values().all(|policy| policy.snapshots.is_none()) {
         return Due::default();
     }
     let volumes = shared.catalog.schedules();
     let planner = &shared.state.lock().planner;
-    due::due(&volumes, |id| planner.roster().policies.get(&planner.volumes().get(&id)?.policy)?.snapshots)
+    due::due(&volumes, |id| planner.membership().policies.get(&planner.volumes().get(&id)?.policy)?.snapshots)
 }
 
 pub async fn schedule(shared: Arc<Shared>) {

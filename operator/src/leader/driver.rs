@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use drover_catalog::{BlockCursor, BlockInfo, Catalog};
 use drover_model::{BlockId, NodeId, VolumeId};
-use drover_planner::{BlockRecord, Planner, Roster, Volume, optimise};
+use drover_planner::{BlockRecord, Membership, Planner, Volume, optimise};
 use drover_proto::control::{Directive, Heartbeat};
 use drover_proto::rpc::CallError;
 use parking_lot::MutexGuard;
@@ -16,21 +16,21 @@ use super::Shared;
 
 const TICK: Duration = Duration::from_millis(250);
 /// Between ticks that have work left, so that heartbeats get their turn.
-const BREATH: Duration = Duration::from_millis(2);
-const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+const BUSY_TICK: Duration = Duration::from_millis(2);
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 const PLAN_INTERVAL: Duration = Duration::from_secs(1);
 /// Work that grows with the cluster rests for this many times as long as it took.
 pub const REST_FACTOR: u32 = 10;
 /// The most that the planner's clock moves at once. A pause of this process is no silence of the nodes.
 const MAX_CLOCK_STEP: Duration = Duration::from_secs(2);
-const STRAYS_PER_CHORE: usize = 8192;
+const STRAYS_PER_ROUND: usize = 8192;
 
 pub struct State {
     pub planner: Planner,
     cursor: BlockCursor,
     volumes_version: Option<u64>,
     clock: (Instant, Duration),
-    next_chore: Duration,
+    next_housekeeping: Duration,
     /// Bytes read, read from other nodes, and written, since this run began.
     pub traffic: BTreeMap<(VolumeId, NodeId), [u64; 3]>,
 }
@@ -47,10 +47,10 @@ fn volumes(catalog: &Catalog, version: &mut Option<u64>) -> Option<BTreeMap<Volu
 }
 
 impl State {
-    pub fn load(catalog: &Catalog, settings: drover_planner::Settings, run: u32, roster: Roster) -> Self {
+    pub fn load(catalog: &Catalog, settings: drover_planner::Settings, run: u32, membership: Membership) -> Self {
         let mut volumes_version = None;
         let volumes = volumes(catalog, &mut volumes_version).unwrap_or_default();
-        let mut planner = Planner::new(catalog.cluster(), settings, run, roster, volumes);
+        let mut planner = Planner::new(catalog.cluster(), settings, run, membership, volumes);
         let (blocks, cursor) = catalog.blocks();
         planner.load_blocks(blocks.map(record));
         Self {
@@ -58,7 +58,7 @@ impl State {
             cursor,
             volumes_version,
             clock: (Instant::now(), Duration::ZERO),
-            next_chore: Duration::ZERO,
+            next_housekeeping: Duration::ZERO,
             traffic: BTreeMap::new(),
         }
     }
@@ -96,18 +96,18 @@ impl State {
 
     /// Has the copies dropped of blocks that the catalog has given up.
     pub fn collect(&mut self, catalog: &Catalog) {
-        self.planner.collect(STRAYS_PER_CHORE, |id| catalog.is_garbage(id));
+        self.planner.collect(STRAYS_PER_ROUND, |id| catalog.is_garbage(id));
     }
 
     fn tick(&mut self, catalog: &Catalog) -> bool {
         let now = self.now();
         self.follow_blocks(catalog);
-        if now >= self.next_chore {
-            self.next_chore = now + CHORE_INTERVAL;
+        if now >= self.next_housekeeping {
+            self.next_housekeeping = now + HOUSEKEEPING_INTERVAL;
             self.follow_volumes(catalog);
             self.collect(catalog);
             self.traffic.retain(|(volume, node), _| {
-                self.planner.volumes().contains_key(volume) && self.planner.roster().members.contains_key(node)
+                self.planner.volumes().contains_key(volume) && self.planner.membership().members.contains_key(node)
             });
             if let Some(failure) = self.planner.take_failure() {
                 tracing::warn!("{failure}");
@@ -127,7 +127,7 @@ impl Shared {
 }
 
 pub async fn heartbeat(shared: &Arc<Shared>, beat: Heartbeat) -> Result<Directive, CallError> {
-    let (directive, roster_version) = shared
+    let (directive, membership_version) = shared
         .blocking(move |shared| {
             let mut state = shared.current();
             let (node, usage, now) = (beat.node.clone(), beat.usage.clone(), state.now());
@@ -140,11 +140,11 @@ pub async fn heartbeat(shared: &Arc<Shared>, beat: Heartbeat) -> Result<Directiv
                     *totals = std::array::from_fn(|at| totals[at].saturating_add(added[at]));
                 }
             }
-            Ok::<_, CallError>((directive, state.planner.roster().version))
+            Ok::<_, CallError>((directive, state.planner.membership().version))
         })
         .await?;
     // A node gets its devices only once the next operator would know of it too.
-    shared.roster.save(shared, roster_version).await?;
+    shared.membership.save(shared, membership_version).await?;
     Ok(Directive { superseded: shared.catalog.superseded(), ..directive })
 }
 
@@ -152,14 +152,14 @@ pub async fn tick(shared: Arc<Shared>) {
     let ticks = async {
         loop {
             let more = shared.blocking(|shared| shared.state.lock().tick(&shared.catalog)).await;
-            sleep(if more { BREATH } else { TICK }).await;
+            sleep(if more { BUSY_TICK } else { TICK }).await;
         }
     };
     // Apart from the ticks, which must go on while the engine is slow.
     let saves = async {
         loop {
-            sleep(CHORE_INTERVAL).await;
-            if let Err(error) = shared.roster.save(&shared, u64::MAX).await {
+            sleep(HOUSEKEEPING_INTERVAL).await;
+            if let Err(error) = shared.membership.save(&shared, u64::MAX).await {
                 tracing::warn!(%error, "cannot store the pools' members yet");
             }
         }

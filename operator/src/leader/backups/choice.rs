@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::time::Duration;
 
 use drover_model::Timestamp;
-use drover_planner::Keeper;
+use drover_planner::BackupHolder;
 use drover_proto::backup::{age_of_cluster, is_saved, is_scheduled};
 
 pub const COPIES: usize = 3;
@@ -46,26 +46,26 @@ pub fn has_aged(last: Option<Timestamp>, now: Timestamp, running: Duration, inte
     running >= interval || last.is_none_or(|last| now.seconds.abs_diff(last.seconds) >= interval.as_secs())
 }
 
-pub fn latest(keepers: &[Keeper]) -> &str {
-    keepers.iter().filter_map(|keeper| keeper.backups.last()).max().map_or("", String::as_str)
+pub fn latest(holders: &[BackupHolder]) -> &str {
+    holders.iter().filter_map(|holder| holder.backups.last()).max().map_or("", String::as_str)
 }
 
 /// The nodes to try, in order: over as many failure domains as there are, and otherwise those that have backups.
-pub fn takers(keepers: &[Keeper]) -> Vec<&Keeper> {
-    let mut willing: Vec<_> = keepers.iter().filter(|keeper| keeper.takes_more).collect();
-    willing.sort_by_key(|keeper| std::cmp::Reverse(keeper.staying.last()));
+pub fn takers(holders: &[BackupHolder]) -> Vec<&BackupHolder> {
+    let mut willing: Vec<_> = holders.iter().filter(|holder| holder.takes_more).collect();
+    willing.sort_by_key(|holder| std::cmp::Reverse(holder.staying.last()));
     let mut domains = HashSet::new();
-    let (first, rest): (Vec<_>, Vec<_>) = willing.into_iter().partition(|keeper| domains.insert(keeper.domain));
+    let (first, rest): (Vec<_>, Vec<_>) = willing.into_iter().partition(|holder| domains.insert(holder.domain));
     first.into_iter().chain(rest).take(4 * COPIES).collect()
 }
 
 /// The latest backup and those that restores saved, each with the copies that it lacks on devices that are staying.
-pub fn lacking(keepers: &[Keeper]) -> Vec<(String, usize)> {
-    let names: BTreeSet<String> = keepers.iter().flat_map(|keeper| &keeper.backups).cloned().collect();
-    let (gone, wanted): (HashSet<_>, _) = (surplus(&names).collect(), takers(keepers).len().min(COPIES));
+pub fn lacking(holders: &[BackupHolder]) -> Vec<(String, usize)> {
+    let names: BTreeSet<String> = holders.iter().flat_map(|holder| &holder.backups).cloned().collect();
+    let (gone, wanted): (HashSet<_>, _) = (surplus(&names).collect(), takers(holders).len().min(COPIES));
     let needed =
         names.iter().rev().filter(|&name| Some(name) == names.last() || is_saved(name) && !gone.contains(name));
-    let held = |name| keepers.iter().filter(|it| it.staying.contains(name) || (!it.reports && it.takes_more)).count();
+    let held = |name| holders.iter().filter(|it| it.staying.contains(name) || (!it.reports && it.takes_more)).count();
     needed.map(|name| (name.clone(), wanted.saturating_sub(held(name)))).filter(|&(_, lack)| lack > 0).collect()
 }
 

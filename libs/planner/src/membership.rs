@@ -19,7 +19,7 @@ const HOSTNAME_LABEL: &str = "kubernetes.io/hostname";
 pub type Labels = BTreeMap<String, String>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Roster {
+pub struct Membership {
     /// Nodes whose agent has reported at least once.
     pub members: BTreeMap<NodeId, Member>,
     pub pools: BTreeMap<String, Pool>,
@@ -75,15 +75,15 @@ impl Planner {
         if !self.settings.open_membership {
             return self.config.as_ref()?.nodes.get(node).cloned();
         }
-        let mut labels = self.roster.members.get(node)?.labels.clone();
+        let mut labels = self.membership.members.get(node)?.labels.clone();
         labels.entry(HOSTNAME_LABEL.into()).or_insert_with(|| node.to_string());
         Some(labels)
     }
 
     /// Works out again all that follows from the configuration, the volumes and the devices.
     pub(crate) fn derive(&mut self) {
-        self.update_roster();
-        self.follow_roster();
+        self.update_membership();
+        self.follow_membership();
         self.update_rules(|_| true);
     }
 
@@ -93,46 +93,46 @@ impl Planner {
             self.update_slots(node);
             // With it, a pool may no longer rely on these.
             let counted =
-                self.roster.members.iter().filter(|(id, member)| member.holds_data() && self.is_short_lived(id));
+                self.membership.members.iter().filter(|(id, member)| member.holds_data() && self.is_short_lived(id));
             counted.map(|(id, _)| id.clone()).collect::<Vec<_>>().iter().for_each(|id| self.update_slots(id));
         }
-        self.follow_roster();
+        self.follow_membership();
     }
 
-    fn follow_roster(&mut self) {
+    fn follow_membership(&mut self) {
         self.follow_outlooks();
-        if self.fleet.seat(&self.roster, self.now) {
-            self.mending.rescan();
+        if self.fleet.assign(&self.membership, self.now) {
+            self.repairs.rescan();
         }
-        self.find_twins();
+        self.find_aliases();
         self.update_reaches();
         self.views.due = true;
     }
 
-    fn update_roster(&mut self) {
+    fn update_membership(&mut self) {
         let Some(config) = &self.config else { return };
         let used = self.rules.used.keys().map(String::as_str).collect();
-        let policies = with_used(&config.policies, &self.roster.policies, &used);
+        let policies = with_used(&config.policies, &self.membership.policies, &used);
         let used = used.iter().filter_map(|name| policies.get(*name)).map(|policy| policy.pool.as_str()).collect();
-        let pools = with_used(&config.pools, &self.roster.pools, &used);
-        if (&pools, &policies) != (&self.roster.pools, &self.roster.policies) {
-            (self.roster.pools, self.roster.policies) = (pools, policies);
-            self.roster.version += 1;
+        let pools = with_used(&config.pools, &self.membership.pools, &used);
+        if (&pools, &policies) != (&self.membership.pools, &self.membership.policies) {
+            (self.membership.pools, self.membership.policies) = (pools, policies);
+            self.membership.version += 1;
         }
-        for node in self.roster.members.keys().cloned().collect::<Vec<_>>() {
+        for node in self.membership.members.keys().cloned().collect::<Vec<_>>() {
             self.update_slots(&node);
         }
     }
 
     /// Says whether the member is new or has changed.
     pub(crate) fn edit_member(&mut self, node: &NodeId, edit: impl FnOnce(&mut Member)) -> bool {
-        let before = self.roster.members.get(node);
+        let before = self.membership.members.get(node);
         let mut member = before.cloned().unwrap_or_default();
         edit(&mut member);
         let changed = before != Some(&member);
         if changed {
-            self.roster.members.insert(node.clone(), member);
-            self.roster.version += 1;
+            self.membership.members.insert(node.clone(), member);
+            self.membership.version += 1;
         }
         changed
     }

@@ -1,4 +1,4 @@
-//! The flags that tune the operator's core.
+//! The flags that tune the leading operator.
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -6,7 +6,7 @@ use drover_catalog::{Allowance, Shortage};
 use drover_model::VolumeId;
 use drover_planner::{Need, Reclaimable, Scope, Task};
 
-use crate::core::Shared;
+use crate::leader::Shared;
 
 pub fn allowance(task: &Task) -> Allowance {
     let shortage = |Need { wanted_bytes, least_dead_share, piece_bytes, may_overdraw, .. }| Shortage {

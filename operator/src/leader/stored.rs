@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use drover_catalog::Catalog;
-use drover_planner::Roster;
+use drover_planner::Membership;
 use drover_proto::rpc::{CallError, ErrorCode};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,7 @@ use super::Shared;
 const FORMAT: u32 = 1;
 /// Well within what the catalog takes in one call.
 const BATCH_BYTES: usize = 256 << 10;
+// These keys are part of the stored format, so they keep the name that the membership first had.
 const MEMBERS: &str = "roster/members/";
 const POOLS: &str = "roster/pools/";
 const POLICIES: &str = "roster/policies/";
@@ -57,8 +58,8 @@ pub fn load<K: From<String> + Ord, T: DeserializeOwned>(
     catalog.settings(prefix).into_iter().map(decode).collect()
 }
 
-pub fn load_roster(catalog: &Catalog) -> Result<Roster, CallError> {
-    Ok(Roster {
+pub fn load_membership(catalog: &Catalog) -> Result<Membership, CallError> {
+    Ok(Membership {
         members: load(catalog, MEMBERS)?,
         pools: load(catalog, POOLS)?,
         policies: load(catalog, POLICIES)?,
@@ -78,18 +79,18 @@ fn differences<K: Ord + Display, T: PartialEq + Serialize>(
     changed.map(|(key, value)| put(format!("{prefix}{key}"), value)).chain(removed).collect()
 }
 
-/// Writes the changes to the planner's roster.
-pub struct RosterStore {
-    saved: tokio::sync::Mutex<Roster>,
+/// Writes the changes to the planner's membership.
+pub struct MembershipStore {
+    saved: tokio::sync::Mutex<Membership>,
     version: AtomicU64,
 }
 
-impl RosterStore {
-    pub fn new(saved: Roster) -> Self {
+impl MembershipStore {
+    pub fn new(saved: Membership) -> Self {
         Self { version: saved.version.into(), saved: saved.into() }
     }
 
-    /// Returns once the roster is durable as of `version`, or as of now if that is earlier.
+    /// Returns once the membership is durable as of `version`, or as of now if that is earlier.
     pub async fn save(&self, shared: &Arc<Shared>, version: u64) -> Result<(), CallError> {
         if self.version.load(Ordering::Acquire) >= version {
             return Ok(());
@@ -101,10 +102,10 @@ impl RosterStore {
             return Ok(());
         }
         let newer = move |shared: &Shared| {
-            Some(shared.state.lock().planner.roster()).filter(|new| new.version > known).cloned()
+            Some(shared.state.lock().planner.membership()).filter(|new| new.version > known).cloned()
         };
         let Some(new) = shared.blocking(newer).await else { return Ok(()) };
-        let boosted = |roster: &Roster| roster.boosted.iter().map(|&id| (id, id)).collect();
+        let boosted = |membership: &Membership| membership.boosted.iter().map(|&id| (id, id)).collect();
         let changes = [
             differences(SIZES, &saved.sizes, &new.sizes)?,
             differences(POOLS, &saved.pools, &new.pools)?,

@@ -11,9 +11,9 @@ use smallvec::SmallVec;
 
 use crate::Planner;
 use crate::blocks::Copy;
-use crate::judge::Case;
 use crate::nodes::DeviceIx;
 use crate::orders::Job;
+use crate::redundancy::BlockState;
 
 /// The window on one node's checks: what drops and pulls leave, less a few for compactions.
 const MAX_CHECKS: usize = MAX_OPEN_ORDERS / 8 - 8;
@@ -52,18 +52,18 @@ impl Planner {
         self.fleet.holder(device).revision > 0
     }
 
-    fn checkable<'a>(&'a self, case: Case<'a>) -> impl Iterator<Item = &'a Copy> {
+    fn checkable<'a>(&'a self, state: BlockState<'a>) -> impl Iterator<Item = &'a Copy> {
         let reports = |copy: &&Copy| self.fleet.holder(copy.device).is_reporting() && self.can_check(copy.device);
-        case.block.copies.iter().filter(move |copy| case.is_usable(copy)).filter(reports)
+        state.block.copies.iter().filter(move |copy| state.is_usable(copy)).filter(reports)
     }
 
     /// The fewest copies on whose word the one on `device` could go.
     fn witnesses(&self, block: BlockId, device: DeviceIx) -> Option<Witnesses> {
-        let case = self.case(block)?;
-        let (copy, counted) = (case.block.copies.iter().find(|copy| copy.device == device)?, case.counted());
-        let mut all: Witnesses = self.checkable(case).map(|other| other.device).collect();
+        let state = self.block_state(block)?;
+        let (copy, counted) = (state.block.copies.iter().find(|copy| copy.device == device)?, state.counted());
+        let mut all: Witnesses = self.checkable(state).map(|other| other.device).collect();
         all.sort_by_key(|other| (self.fleet[*other].node != self.fleet[device].node, !counted.contains(other)));
-        let enough = |&count: &usize| case.may_drop_for(copy, 0, |other| all[..count].contains(&other.device));
+        let enough = |&count: &usize| state.may_drop_for(copy, 0, |other| all[..count].contains(&other.device));
         let count = (1..=all.len()).find(enough)?;
         Some(all[..count].into())
     }
@@ -72,15 +72,15 @@ impl Planner {
         if !matches!(self.ledger.proofs.0.get(&(block, device)), Some(Proof::Asked))
             && !self.is_sound(block, device, serial)
             && self.fleet.holder(device).checks < MAX_CHECKS
-            && !self.mending.is_held_back(block, device, self.now)
+            && !self.repairs.is_held_back(block, device, self.now)
         {
             self.ledger.proofs.0.insert((block, device), Proof::Asked);
-            self.open_ticket(block, device, Job::Check, None);
+            self.open_order(block, device, Job::Check, None);
         }
     }
 
     /// Orders the checks that order number `serial`, to drop the copy on `device`, still waits for.
-    pub(crate) fn call_witnesses(&mut self, block: BlockId, device: DeviceIx, serial: u64) {
+    pub(crate) fn check_witnesses(&mut self, block: BlockId, device: DeviceIx, serial: u64) {
         for witness in self.witnesses(block, device).unwrap_or_default() {
             self.order_check(block, witness, serial);
         }
@@ -89,8 +89,8 @@ impl Planner {
     /// Whether every copy of `block` on a node that reports has been read back. It orders the checks that are missing,
     /// and a copy that fails one is reported as damaged or gone.
     pub fn is_proven(&mut self, block: BlockId) -> bool {
-        let Some(case) = self.case(block) else { return false };
-        let copies: Witnesses = self.checkable(case).map(|copy| copy.device).collect();
+        let Some(state) = self.block_state(block) else { return false };
+        let copies: Witnesses = self.checkable(state).map(|copy| copy.device).collect();
         copies.iter().for_each(|&device| self.order_check(block, device, 0));
         copies.iter().all(|&device| self.is_sound(block, device, 0))
     }

@@ -118,7 +118,7 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
     let in_use = |pool: &str| {
         volumes
             .iter()
-            .any(|volume| planner.roster().policies.get(&volume.policy).is_some_and(|policy| policy.pool == pool))
+            .any(|volume| planner.membership().policies.get(&volume.policy).is_some_and(|policy| policy.pool == pool))
     };
     let degraded = !problems.is_empty() || pools.iter().any(|pool| !pool.problems.is_empty() && in_use(&pool.name));
     let degraded = degraded || !hazards.is_empty();

@@ -182,13 +182,13 @@ async fn drain(shared: &Arc<Shared>, call: admin::Drain) -> Result<DrainProgress
         let planner = &mut shared.current().planner;
         if !call.watch {
             planner.set_draining(&call.node, !call.undo)?;
-        } else if planner.roster().members.get(&call.node).is_some_and(|member| !member.draining) {
+        } else if planner.membership().members.get(&call.node).is_some_and(|member| !member.draining) {
             return Err(CallError::new(ErrorCode::Precondition, format!("the drain of {} was called off", call.node)));
         }
         planner.drain_progress(&call.node).ok_or_else(|| CallError::new(ErrorCode::NotFound, "the node has left"))
     };
     let progress = shared.blocking(begin).await?;
-    shared.roster.save(shared, u64::MAX).await?;
+    shared.membership.save(shared, u64::MAX).await?;
     Ok(progress)
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use drover_catalog::Catalog;
 use drover_model::{BlockId, DataPath, Kind, Lineage, StepState, VolumeId};
-use drover_planner::Coming;
+use drover_planner::PendingOutput;
 use drover_policy::ldm::{Graph, Need, components};
 use drover_proto::control::Output;
 use rustc_hash::FxHashMap;
@@ -55,7 +55,7 @@ pub fn node_scores(shared: &Shared, paths: &[DataPath]) -> Vec<NodeScore> {
     shared.current().planner.node_scores(blocks.into_iter())
 }
 
-fn resolve(catalog: &Catalog, all: &[Lineage]) -> (FxHashMap<BlockId, Need>, BTreeMap<VolumeId, Vec<Coming>>) {
+fn resolve(catalog: &Catalog, all: &[Lineage]) -> (FxHashMap<BlockId, Need>, BTreeMap<VolumeId, Vec<PendingOutput>>) {
     let (mut needs, mut outputs) = (FxHashMap::<_, Need>::default(), BTreeMap::<_, Vec<_>>::new());
     let mut found = BTreeMap::new();
     for lineage in all {
@@ -78,7 +78,7 @@ fn resolve(catalog: &Catalog, all: &[Lineage]) -> (FxHashMap<BlockId, Need>, BTr
                 let Some(volume) = catalog.volume(&path.volume) else { continue };
                 let output =
                     Output { names: components(path).map(Into::into).collect(), readers: graph.need_at(path).readers };
-                outputs.entry(volume.id).or_default().push(Coming { output, imminent: need.distance == 0 });
+                outputs.entry(volume.id).or_default().push(PendingOutput { output, imminent: need.distance == 0 });
             }
         }
     }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
 use drover_catalog::Backup;
-use drover_planner::{Keeper, Planner};
+use drover_planner::{BackupHolder, Planner};
 use drover_proto::admin::Hazard;
 use drover_proto::backup::{StoredBackup, is_routine, is_saved};
 use drover_proto::peer::backup as agent;
@@ -65,8 +65,8 @@ impl Keeping {
 
 /// Absent just after the start, while reports are coming in.
 async fn survey(shared: &Arc<Shared>) -> Option<Arc<Nodes>> {
-    let keepers = shared.blocking(|shared| shared.state.lock().planner.backup_keepers()).await?;
-    Some(Arc::new(Nodes { credentials: shared.credentials.clone(), keepers }))
+    let holders = shared.blocking(|shared| shared.state.lock().planner.backup_holders()).await?;
+    Some(Arc::new(Nodes { credentials: shared.credentials.clone(), holders }))
 }
 
 /// The wait ends with the nodes' timeout, unless one of them reports and never finishes.
@@ -89,7 +89,7 @@ async fn store(shared: &Arc<Shared>, nodes: &Arc<Nodes>, name: &str) -> anyhow::
 pub async fn save(shared: &Arc<Shared>) -> anyhow::Result<(String, Backup)> {
     let saved = async {
         let nodes = await_survey(shared).await?;
-        let name = shared.catalog.name_backup(choice::latest(&nodes.keepers), Duration::ZERO, true).await?;
+        let name = shared.catalog.name_backup(choice::latest(&nodes.holders), Duration::ZERO, true).await?;
         store(shared, &nodes, &name).await.map(|backup| (name, backup))
     };
     saved.await.context("the catalog that it replaces cannot be saved")
@@ -98,8 +98,8 @@ pub async fn save(shared: &Arc<Shared>) -> anyhow::Result<(String, Backup)> {
 /// Waits a while for a backup to follow the one that a restore saved, so that the latest is of the catalog that serves.
 pub async fn await_successor(shared: &Arc<Shared>) {
     let is_due = |nodes: Arc<Nodes>| {
-        let follows_restore = is_saved(choice::latest(&nodes.keepers)) || is_saved(&shared.catalog.last_backup_name());
-        follows_restore && nodes.keepers.iter().any(|keeper| keeper.takes_more)
+        let follows_restore = is_saved(choice::latest(&nodes.holders)) || is_saved(&shared.catalog.last_backup_name());
+        follows_restore && nodes.holders.iter().any(|holder| holder.takes_more)
     };
     let made = async {
         let mut has_waited = false;
@@ -115,10 +115,10 @@ pub async fn await_successor(shared: &Arc<Shared>) {
 }
 
 async fn back_up(shared: &Arc<Shared>, nodes: Arc<Nodes>) -> anyhow::Result<()> {
-    anyhow::ensure!(nodes.keepers.iter().any(|keeper| keeper.takes_more), nodes::NO_TAKER);
+    anyhow::ensure!(nodes.holders.iter().any(|holder| holder.takes_more), nodes::NO_TAKER);
     let (catalog, mut named) = (&shared.catalog, shared.transfers.backups.turn.lock().await);
     let elapsed = named.replace(Instant::now()).unwrap_or_else(Instant::now).elapsed();
-    let name = catalog.name_backup(choice::latest(&nodes.keepers), elapsed, false).await?;
+    let name = catalog.name_backup(choice::latest(&nodes.holders), elapsed, false).await?;
     let outcome = async { anyhow::Ok(catalog.backed_up(&store(shared, &nodes, &name).await?).await?) }.await;
     if catalog.keeps_blocks_for().is_some_and(|saved| choice::has_expired(&saved, &name)) {
         catalog.release_kept_blocks().await?;
@@ -138,17 +138,17 @@ fn replenish(shared: &Shared, nodes: &Nodes, is_recent: bool) -> bool {
             tracing::warn!(name, "cannot move a backup to the devices: {error:#}");
         }
     }
-    let (keepers, latest) = (&nodes.keepers, choice::latest(&nodes.keepers));
+    let (holders, latest) = (&nodes.holders, choice::latest(&nodes.holders));
     let mut is_lost = is_saved(latest) || latest != shared.catalog.last_backup_name();
-    for (name, lack) in choice::lacking(keepers) {
+    for (name, lack) in choice::lacking(holders) {
         if (is_saved(&name) || !(is_recent || is_lost))
             && let Err(error) = nodes.copy(&name, lack)
         {
             tracing::debug!(name, "cannot copy a backup: {error:#}");
-            is_lost |= name == latest && !keepers.iter().any(|keeper| keeper.staying.contains(latest));
+            is_lost |= name == latest && !holders.iter().any(|holder| holder.staying.contains(latest));
         }
     }
-    is_lost && !is_recent && keepers.iter().all(|keeper| keeper.reports)
+    is_lost && !is_recent && holders.iter().all(|holder| holder.reports)
 }
 
 pub fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
@@ -158,7 +158,7 @@ pub fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
         Some((since, None)) if since.elapsed() >= RUNNING_FOR => "a node is very slow to take it".into(),
         _ => return Vec::new(),
     };
-    let state = match choice::latest(&planner.backup_keepers().unwrap_or_default()) {
+    let state = match choice::latest(&planner.backup_holders().unwrap_or_default()) {
         "" => "no backup of the catalog is on the devices",
         _ => "the catalog's backup is overdue",
     };
@@ -207,15 +207,15 @@ pub async fn list(shared: &Arc<Shared>) -> Result<Vec<StoredBackup>, CallError> 
     let waiting = shared.blocking(move |shared| {
         shared.transfers.backups.waiting().into_iter().map(|(name, path)| (name, size(path), None)).collect::<Vec<_>>()
     });
-    let ask = |keeper: Keeper| {
+    let ask = |holder: BackupHolder| {
         let nodes = nodes.clone();
         shared.blocking(move |_| {
-            nodes.list(&keeper).into_iter().map(|(name, bytes)| (name, bytes, Some(keeper.node.clone()))).collect()
+            nodes.list(&holder).into_iter().map(|(name, bytes)| (name, bytes, Some(holder.node.clone()))).collect()
         })
     };
     let mut answers = vec![waiting.await];
     answers
-        .extend(stream::iter(nodes.keepers.clone()).map(ask).buffered(NODES_ASKED_AT_ONCE).collect::<Vec<_>>().await);
+        .extend(stream::iter(nodes.holders.clone()).map(ask).buffered(NODES_ASKED_AT_ONCE).collect::<Vec<_>>().await);
     let mut found = BTreeMap::new();
     for (name, bytes, node) in answers.into_iter().flatten() {
         found.entry(name.clone()).or_insert(StoredBackup { name, bytes, nodes: Vec::new() }).nodes.extend(node);
@@ -229,20 +229,20 @@ pub async fn fetch(shared: &Arc<Shared>, mut name: String) -> Result<Backup, Cal
     let nodes = await_survey(shared).await?;
     let get = move |shared: &Shared| {
         if name == "latest" {
-            let stored = nodes.keepers.iter().flat_map(|keeper| nodes.list(keeper)).map(|(name, _)| name);
+            let stored = nodes.holders.iter().flat_map(|holder| nodes.list(holder)).map(|(name, _)| name);
             name = stored.filter(|name| is_routine(name)).max().unwrap_or(name);
         }
         let waiting = shared.transfers.backups.waiting().into_iter().find(|(other, _)| *other == name);
         if let Some(file) = waiting.and_then(|(_, path)| File::open(path).ok()) {
             return Ok(Backup::read(&mut BufReader::new(file))?);
         }
-        let mut keepers: Vec<_> = nodes.keepers.iter().collect();
-        keepers.sort_by_key(|keeper| !keeper.backups.contains(&name));
+        let mut holders: Vec<_> = nodes.holders.iter().collect();
+        holders.sort_by_key(|holder| !holder.backups.contains(&name));
         let mut outcome = Err(missing);
-        for keeper in keepers.into_iter().filter(|keeper| nodes.list(keeper).iter().any(|(other, _)| *other == name)) {
+        for holder in holders.into_iter().filter(|holder| nodes.list(holder).iter().any(|(other, _)| *other == name)) {
             let mut bytes = Vec::new();
-            let got = agent::get(keeper.address, &shared.credentials, &name, &mut bytes).map_err(|error| {
-                CallError::new(ErrorCode::Precondition, format!("cannot read {name} from {}: {error}", keeper.node))
+            let got = agent::get(holder.address, &shared.credentials, &name, &mut bytes).map_err(|error| {
+                CallError::new(ErrorCode::Precondition, format!("cannot read {name} from {}: {error}", holder.node))
             });
             outcome = got.and_then(|()| Ok(Backup::read(&mut bytes.as_slice())?));
             if outcome.is_ok() {

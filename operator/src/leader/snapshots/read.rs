@@ -11,7 +11,7 @@ use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::trash::ReadSnapshot;
 use drover_store::piece;
 
-use crate::core::Shared;
+use crate::leader::Shared;
 
 /// With the pieces at both ends, it is within what one request may ask of an agent.
 const PAGE_BYTES: u64 = 3 << 20;
@@ -41,7 +41,7 @@ fn read_from(link: &mut Link, span: Span) -> io::Result<Vec<u8>> {
 fn read_span(shared: &Shared, links: &mut HashMap<SocketAddr, Link>, span: Span) -> Result<Vec<u8>, CallError> {
     let mut holders: Vec<_> = {
         let planner = &shared.current().planner;
-        let (silent, members) = (planner.silent_nodes(), &planner.roster().members);
+        let (silent, members) = (planner.silent_nodes(), &planner.membership().members);
         let reach = |node| Some((silent.contains(&node), *members.get(&node)?.addresses.first()?, node));
         planner.locate(span.block).holders.into_iter().filter_map(reach).collect()
     };

@@ -11,10 +11,10 @@ use drover_proto::control::{Output, Purpose};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::blocks::{Why, Work};
-use crate::judge::Case;
 use crate::nodes::{DeviceIx, Node};
 use crate::optimise::{self, Allowance, Held, Outcome, Step, TIGHT};
 use crate::orders::Job;
+use crate::redundancy::BlockState;
 use crate::rules::Rule;
 use crate::{Config, Plan, Planner, Snapshot};
 
@@ -45,24 +45,24 @@ struct Period {
 
 /// What a step that has not finished writes to a volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Coming {
+pub struct PendingOutput {
     pub output: Output,
     /// The step runs, or waits for no other.
     pub imminent: bool,
 }
 
 #[derive(Default)]
-pub struct Agenda {
+pub struct Schedule {
     pub steps: VecDeque<Step>,
     periods: BTreeMap<String, Period>,
     wanted: bool,
     planned: Duration,
     followed: Duration,
     needs: FxHashMap<BlockId, Need>,
-    outputs: BTreeMap<VolumeId, Vec<Coming>>,
+    outputs: BTreeMap<VolumeId, Vec<PendingOutput>>,
 }
 
-impl Agenda {
+impl Schedule {
     /// Asks for a plan that follows policy and lineage. Popularity and balance keep to their period.
     pub fn replan(&mut self) {
         self.wanted = true;
@@ -100,18 +100,18 @@ enum Progress {
 
 impl Planner {
     /// What lineage says of the blocks under its paths, and of what is about to be written to each volume.
-    pub fn set_lineage(&mut self, needs: FxHashMap<BlockId, Need>, outputs: BTreeMap<VolumeId, Vec<Coming>>) {
-        if self.settings.features.lineage && (&needs, &outputs) != (&self.agenda.needs, &self.agenda.outputs) {
-            self.views.stale |= outputs != self.agenda.outputs;
-            (self.agenda.needs, self.agenda.outputs) = (needs, outputs);
-            self.agenda.replan();
+    pub fn set_lineage(&mut self, needs: FxHashMap<BlockId, Need>, outputs: BTreeMap<VolumeId, Vec<PendingOutput>>) {
+        if self.settings.features.lineage && (&needs, &outputs) != (&self.schedule.needs, &self.schedule.outputs) {
+            self.views.stale |= outputs != self.schedule.outputs;
+            (self.schedule.needs, self.schedule.outputs) = (needs, outputs);
+            self.schedule.replan();
         }
     }
 
     /// For a `fresh` block that lineage has not seen yet, it goes by what the writer said.
     pub(crate) fn need(&self, block: BlockId, fresh: bool) -> Option<Need> {
         let written = || self.usage.written_for(block).filter(|_| fresh).map(|readers| Need { readers, distance: 1 });
-        self.agenda.needs.get(&block).copied().or_else(written)
+        self.schedule.needs.get(&block).copied().or_else(written)
     }
 
     fn keeps_left(&self, name: &str, period: &Period) -> usize {
@@ -120,17 +120,19 @@ impl Planner {
 
     /// Whether a plan is likely to take up an offer to keep a block, once it has been read one more time.
     pub(crate) fn would_keep(&self, id: BlockId) -> bool {
-        let Some(case) = self.case(id).filter(|case| case.record.sealed && !case.rule.frozen) else { return false };
-        let name = self.budget_name(case.rule);
-        let Some(period) = self.agenda.periods.get(name).filter(|_| self.settings.features.keeps()) else {
+        let Some(state) = self.block_state(id).filter(|state| state.record.sealed && !state.rule.frozen) else {
+            return false;
+        };
+        let name = self.budget_name(state.rule);
+        let Some(period) = self.schedule.periods.get(name).filter(|_| self.settings.features.keeps()) else {
             return false;
         };
         let displaces = |cheapest| {
-            let reads = f64::from(self.usage.heat(id, case.record.len, self.now).reads) + 1.0;
-            aurora::displaces(reads, case.cover(|_| true).nodes(), cheapest, self.terms(name).epsilon)
+            let reads = f64::from(self.usage.heat(id, state.record.len, self.now).reads) + 1.0;
+            aurora::displaces(reads, state.cover(|_| true).nodes(), cheapest, self.terms(name).epsilon)
         };
         self.keeps_left(name, period) > 0
-            && (period.room_bytes >= case.record.len.into() || period.cheapest.is_some_and(displaces))
+            && (period.room_bytes >= state.record.len.into() || period.cheapest.is_some_and(displaces))
     }
 
     fn budget_name<'a>(&self, rule: &'a Rule) -> &'a str {
@@ -145,7 +147,8 @@ impl Planner {
         match self.terms(name).capacity {
             BudgetCapacity::Bytes(bytes) => bytes,
             BudgetCapacity::Percent(percent) => {
-                let policies = self.roster.policies.values().filter(|policy| policy.budget.as_deref() == Some(name));
+                let policies =
+                    self.membership.policies.values().filter(|policy| policy.budget.as_deref() == Some(name));
                 let pools: BTreeSet<_> = policies.map(|policy| &policy.pool).collect();
                 let devices = pools.into_iter().flat_map(|pool| self.open_devices(pool));
                 (devices.map(|device| device.report.capacity_bytes as f64).sum::<f64>() * percent / 100.0) as u64
@@ -191,7 +194,7 @@ impl Planner {
                 moves: outcome.moves,
             }
         };
-        self.agenda.periods.iter().filter(|(name, _)| *name != NO_BUDGET).map(status).collect()
+        self.schedule.periods.iter().filter(|(name, _)| *name != NO_BUDGET).map(status).collect()
     }
 
     fn is_due(&self, name: &str, period: &Period) -> bool {
@@ -201,64 +204,68 @@ impl Planner {
     /// A snapshot to plan on, if it is time for a plan. That plan is to be given to [`Self::adopt`].
     pub fn begin_plan(&mut self) -> Option<Snapshot> {
         let due: Vec<_> = self
-            .agenda
+            .schedule
             .periods
             .iter()
             .filter(|(name, period)| self.is_due(name, period))
             .map(|(name, _)| name.clone())
             .collect();
         let squeezed = || {
-            let overspent = self.agenda.periods.keys().any(|name| self.spent_bytes(name) > self.capacity_bytes(name));
+            let overspent = self.schedule.periods.keys().any(|name| self.spent_bytes(name) > self.capacity_bytes(name));
             overspent || self.fleet.devices.iter().any(|device| device.works() && device.fill() > optimise::FULL)
         };
-        let pressed = self.now >= self.agenda.planned + SHORTAGE_INTERVAL && squeezed();
-        if !self.fleet.settled || self.mending.is_scanning() || !(self.agenda.wanted || pressed || !due.is_empty()) {
+        let pressed = self.now >= self.schedule.planned + SHORTAGE_INTERVAL && squeezed();
+        if !self.fleet.settled || self.repairs.is_scanning() || !(self.schedule.wanted || pressed || !due.is_empty()) {
             return None;
         }
         // A plan would pass over a block that is getting its extra copies, and give the budget for the rest to another.
-        let filling = || self.agenda.steps.iter().any(|step| step.why.is_extra() && self.is_busy(step.block));
-        if !self.agenda.wanted && !pressed && self.now < self.agenda.planned + FILLING_WAIT && filling() {
+        let filling = || self.schedule.steps.iter().any(|step| step.why.is_extra() && self.is_busy(step.block));
+        if !self.schedule.wanted && !pressed && self.now < self.schedule.planned + FILLING_WAIT && filling() {
             return None;
         }
         // A plan passes over blocks that are on the move, so an edit is planned for again once they have arrived.
         let moving = !due.is_empty() && self.is_moving();
         for name in &due {
             let length = self.terms(name).period;
-            let Some(period) = self.agenda.periods.get_mut(name) else { continue };
+            let Some(period) = self.schedule.periods.get_mut(name) else { continue };
             if self.now >= period.started + length {
                 (period.started, period.moves, period.kept) = (self.now, 0, 0);
             }
             period.edited &= moving;
         }
         // A new plan replaces the steps that are left, so it must think of their kind again.
-        let cases =
-            self.agenda.steps.iter().filter(|step| step.why.is_periodic()).filter_map(|step| self.case(step.block));
-        let unfinished: BTreeSet<_> = cases.map(|case| self.budget_name(case.rule)).collect();
+        let states = self
+            .schedule
+            .steps
+            .iter()
+            .filter(|step| step.why.is_periodic())
+            .filter_map(|step| self.block_state(step.block));
+        let unfinished: BTreeSet<_> = states.map(|state| self.budget_name(state.rule)).collect();
         let snapshot = self.snapshot(|name, period| {
             (
                 due.iter().any(|due| due == name) || unfinished.contains(name),
                 self.terms(name).max_moves_per_period.saturating_sub(period.moves),
             )
         });
-        self.agenda.steps.clear();
+        self.schedule.steps.clear();
         // Blocks that were busy are looked at again once they are not.
         let is_awaited = |block: &optimise::Block| block.need.is_some() || snapshot.offers.contains_key(&block.id);
-        self.agenda.wanted = snapshot.blocks.iter().any(|it| it.fixed && is_awaited(it) && self.is_busy(it.id));
-        self.agenda.planned = self.now;
+        self.schedule.wanted = snapshot.blocks.iter().any(|it| it.fixed && is_awaited(it) && self.is_busy(it.id));
+        self.schedule.planned = self.now;
         Some(snapshot)
     }
 
     fn is_moving(&self) -> bool {
-        let mut tickets = self.fleet.nodes.iter().filter(|node| node.up).flat_map(|node| node.orders.values());
-        tickets.any(|ticket| match ticket.job {
+        let mut orders = self.fleet.nodes.iter().filter(|node| node.up).flat_map(|node| node.orders.values());
+        orders.any(|order| match order.job {
             Job::Pull { purpose, .. } => purpose >= Purpose::Move,
-            Job::Drop => self.case(ticket.block).is_some(),
+            Job::Drop => self.block_state(order.block).is_some(),
             Job::Compact { .. } | Job::Check => false,
         })
     }
 
     fn is_busy(&self, id: BlockId) -> bool {
-        self.case(id).is_some_and(|case| !case.block.work.is_empty() || !case.record.sealed)
+        self.block_state(id).is_some_and(|state| !state.block.work.is_empty() || !state.record.sealed)
     }
 
     /// What the next period would start from. It changes nothing.
@@ -268,7 +275,7 @@ impl Planner {
 
     /// `allow` says of each budget whether its period's work is due, and how many copies it may make.
     fn snapshot(&self, allow: impl Fn(&str, &Period) -> (bool, u32)) -> Snapshot {
-        let budgets = self.agenda.periods.iter().map(|(name, period)| {
+        let budgets = self.schedule.periods.iter().map(|(name, period)| {
             let ((due, moves), capacity_bytes) = (allow(name, period), self.capacity_bytes(name));
             Allowance {
                 name: name.clone(),
@@ -280,12 +287,12 @@ impl Planner {
             }
         });
         let budgets: Vec<_> = budgets.collect();
-        let takes_copies = |node: &Node| node.is_reporting() && node.course.outlook == Outlook::Staying;
+        let takes_copies = |node: &Node| node.is_reporting() && node.lifecycle.outlook == Outlook::Staying;
         let devices = self.fleet.devices.iter().map(|device| optimise::Device {
             node: device.node.0,
-            domain: device.seat.domain,
-            pool: device.seat.pool.filter(|_| device.works() && takes_copies(&self.fleet[device.node])),
-            caches: device.seat.caches,
+            domain: device.assignment.domain,
+            pool: device.assignment.pool.filter(|_| device.works() && takes_copies(&self.fleet[device.node])),
+            caches: device.assignment.caches,
             tier: device.tier(),
             size_bytes: device.size_bytes(),
             other_bytes: device.report.used_bytes.saturating_sub(device.copy_bytes),
@@ -300,15 +307,15 @@ impl Planner {
         }
         let blocks = self.blocks.map.iter().filter_map(|(&id, block)| {
             let record = block.record.as_ref().filter(|record| record.len > 0)?;
-            let case = Case { fleet: &self.fleet, block, record, rule: self.rules.rule(record.class)? };
-            Some(self.picture(id, case, *indexes.get(&record.class)?))
+            let state = BlockState { fleet: &self.fleet, block, record, rule: self.rules.rule(record.class)? };
+            Some(self.snapshot_block(id, state, *indexes.get(&record.class)?))
         });
         let mut blocks: Vec<_> = blocks.collect();
         blocks.sort_unstable_by_key(|block| block.id);
         let reused =
-            self.agenda.outputs.iter().filter(|(_, all)| all.iter().any(|it| it.imminent && it.output.readers > 0));
-        let policies = reused.filter_map(|(volume, _)| self.roster.policies.get(&self.volumes.get(volume)?.policy));
-        let awaiting_output = policies.filter_map(|policy| self.roster.pool_index(&policy.pool)).collect();
+            self.schedule.outputs.iter().filter(|(_, all)| all.iter().any(|it| it.imminent && it.output.readers > 0));
+        let policies = reused.filter_map(|(volume, _)| self.membership.policies.get(&self.volumes.get(volume)?.policy));
+        let awaiting_output = policies.filter_map(|policy| self.membership.pool_index(&policy.pool)).collect();
         let mut offers = optimise::Offers::default();
         for &(block, device) in self.fleet.nodes.iter().filter(|node| node.up).flat_map(|node| &node.offers) {
             offers.entry(block).or_default().push(device.0);
@@ -325,52 +332,52 @@ impl Planner {
     }
 
     /// A block as it will be once its orders are carried out.
-    fn picture(&self, id: BlockId, case: Case, rule: u32) -> optimise::Block {
-        let block = case.block;
+    fn snapshot_block(&self, id: BlockId, state: BlockState, rule: u32) -> optimise::Block {
+        let block = state.block;
         let replaced = |device| {
             block.work.iter().any(|(_, work)| matches!(work, Work::Pull { replaces, .. } if *replaces == Some(device)))
         };
         let staying =
             block.copies.iter().filter(|copy| !copy.unwanted && !block.is_dropping(copy) && !replaced(copy.device));
         let copies = staying.map(|copy| (copy.device, copy.why)).chain(block.incoming());
-        let sound = || block.copies.iter().all(|copy| case.is_up(copy) || self.fleet.holder(copy.device).lost);
-        let idle = block.work.is_empty() && !self.mending.troubles.contains_key(&id);
+        let sound = || block.copies.iter().all(|copy| state.is_up(copy) || self.fleet.holder(copy.device).lost);
+        let idle = block.work.is_empty() && !self.repairs.mismatches.contains_key(&id);
         let present = |(device, _): &(DeviceIx, Why)| self.fleet[*device].works() && !self.fleet.holder(*device).lost;
         optimise::Block {
             id,
-            len: case.record.len,
+            len: state.record.len,
             rule,
-            heat: self.usage.heat(id, case.record.len, self.now),
-            need: self.agenda.needs.get(&id).copied(),
+            heat: self.usage.heat(id, state.record.len, self.now),
+            need: self.schedule.needs.get(&id).copied(),
             copies: copies.filter(present).map(|(device, why)| Held { device: device.0, why }).collect(),
-            fixed: !(case.record.sealed && !case.rule.frozen && idle && sound()),
-            remembers: self.now < case.rule.window,
+            fixed: !(state.record.sealed && !state.rule.frozen && idle && sound()),
+            remembers: self.now < state.rule.window,
         }
     }
 
     pub fn adopt(&mut self, plan: Plan) {
         for (name, outcome) in plan.outcomes {
-            self.agenda.periods.entry(name).and_modify(|period| period.outcome = Some(outcome));
+            self.schedule.periods.entry(name).and_modify(|period| period.outcome = Some(outcome));
         }
         for (name, cheapest) in plan.cheapest {
-            self.agenda.periods.entry(name).and_modify(|period| period.cheapest = cheapest);
+            self.schedule.periods.entry(name).and_modify(|period| period.cheapest = cheapest);
         }
-        self.agenda.steps = plan.steps.into();
+        self.schedule.steps = plan.steps.into();
     }
 
-    pub(crate) fn follow_agenda(&mut self) {
-        if self.now < self.agenda.followed + STEP_INTERVAL {
+    pub(crate) fn follow_schedule(&mut self) {
+        if self.now < self.schedule.followed + STEP_INTERVAL {
             return;
         }
-        self.agenda.followed = self.now;
+        self.schedule.followed = self.now;
         self.remember_spenders();
-        for name in self.agenda.periods.keys().cloned().collect::<Vec<_>>() {
+        for name in self.schedule.periods.keys().cloned().collect::<Vec<_>>() {
             let room_bytes = self.room_bytes(&name);
-            self.agenda.periods.entry(name).and_modify(|period| period.room_bytes = room_bytes);
+            self.schedule.periods.entry(name).and_modify(|period| period.room_bytes = room_bytes);
         }
         let (mut rooms, mut waiting, mut blocked) = (BTreeMap::new(), Vec::new(), FxHashSet::default());
-        for _ in 0..self.agenda.steps.len() {
-            let Some(step) = self.agenda.steps.pop_front() else { break };
+        for _ in 0..self.schedule.steps.len() {
+            let Some(step) = self.schedule.steps.pop_front() else { break };
             // The steps of one block are taken in order.
             if blocked.contains(&step.block) || matches!(self.take_step(step, &mut rooms), Progress::Waiting) {
                 blocked.insert(step.block);
@@ -380,15 +387,15 @@ impl Planner {
                 break;
             }
         }
-        waiting.into_iter().rev().for_each(|step| self.agenda.steps.push_front(step));
+        waiting.into_iter().rev().for_each(|step| self.schedule.steps.push_front(step));
     }
 
     fn remember_spenders(&mut self) {
         let spenders = self.rules.classes.values().filter(|class| class.extra_copies > 0);
         let boosted = spenders.filter_map(|class| Some(class.rule.as_ref()?.volume)).collect();
-        if self.fleet.settled && !self.mending.is_scanning() && boosted != self.roster.boosted {
-            self.roster.boosted = boosted;
-            self.roster.version += 1;
+        if self.fleet.settled && !self.repairs.is_scanning() && boosted != self.membership.boosted {
+            self.membership.boosted = boosted;
+            self.membership.version += 1;
         }
     }
 
@@ -397,8 +404,8 @@ impl Planner {
     fn take_step(&mut self, step: Step, rooms: &mut BTreeMap<String, u64>) -> Progress {
         let Step { block: id, why, .. } = step;
         let (from, to) = (step.from.map(DeviceIx), step.to.map(DeviceIx));
-        let Some(case) = self.case(id).filter(|case| !case.rule.frozen) else { return Progress::Done };
-        let held = |device| case.block.copies.iter().find(|copy| copy.device == device && case.is_whole(copy));
+        let Some(state) = self.block_state(id).filter(|state| !state.rule.frozen) else { return Progress::Done };
+        let held = |device| state.block.copies.iter().find(|copy| copy.device == device && state.is_whole(copy));
         let source = from.and_then(held).copied();
         if from.is_some() && source.is_none() {
             return Progress::Done;
@@ -413,11 +420,11 @@ impl Planner {
             }
             return Progress::Done;
         };
-        let (device, len) = (&self.fleet[to], u64::from(case.record.len));
-        if !device.works() || !case.rule.allows(device) || !self.fleet[device.node].is_reporting() {
+        let (device, len) = (&self.fleet[to], u64::from(state.record.len));
+        if !device.works() || !state.rule.allows(device) || !self.fleet[device.node].is_reporting() {
             return Progress::Done;
         }
-        if !case.block.work.is_empty() || self.mending.troubles.contains_key(&id) {
+        if !state.block.work.is_empty() || self.repairs.mismatches.contains_key(&id) {
             return Progress::Waiting;
         }
         if held(to).is_some() {
@@ -431,16 +438,16 @@ impl Planner {
         }
         let purpose = if why.is_extra() { Purpose::Extra } else { Purpose::Move };
         let reserve = (device.size_bytes() as f64 * (1.0 - TIGHT)) as u64;
-        if device.room_bytes() < len + reserve || !self.has_room_for_pull(device.node, case.rule.volume, purpose) {
+        if device.room_bytes() < len + reserve || !self.has_room_for_pull(device.node, state.rule.volume, purpose) {
             return Progress::Waiting;
         }
-        let budget = self.budget_name(case.rule).to_owned();
+        let budget = self.budget_name(state.rule).to_owned();
         if why.is_extra() {
             let room = rooms.entry(budget.clone()).or_insert_with(|| self.room_bytes(&budget));
             let Some(left) = room.checked_sub(len) else { return Progress::Waiting };
             *room = left;
         }
-        self.agenda
+        self.schedule
             .periods
             .entry(budget)
             .and_modify(|period| *(if why == Why::Kept { &mut period.kept } else { &mut period.moves }) += 1);

@@ -13,9 +13,9 @@ use smallvec::SmallVec;
 
 use crate::Planner;
 use crate::blocks::{Copy, Why, Work};
-use crate::judge::{Case, Cover, is_void};
 use crate::nodes::DeviceIx;
 use crate::optimise::FULL;
+use crate::redundancy::{BlockState, Cover, is_void};
 
 /// Blocks reviewed in one go. It bounds how long a heartbeat waits.
 const BATCH: usize = 8192;
@@ -30,7 +30,7 @@ const SURPLUS_RANK: u8 = u8::MAX;
 
 /// A block that is not as its policy asks.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Trouble {
+pub struct Mismatch {
     /// The number of nodes that protect it, so that the least protected sort first.
     pub rank: u8,
     /// Copies that nodes which are up lack.
@@ -44,25 +44,25 @@ pub struct Trouble {
 }
 
 #[derive(Clone, Copy)]
-struct Setback {
+struct Backoff {
     device: DeviceIx,
     failures: u32,
     until: Duration,
 }
 
 #[derive(Default)]
-pub struct Mending {
+pub struct RepairQueue {
     touched: FxHashSet<BlockId>,
     rescan_wanted: bool,
     scan: Vec<BlockId>,
-    pub troubles: FxHashMap<BlockId, Trouble>,
+    pub mismatches: FxHashMap<BlockId, Mismatch>,
     pub queue: BTreeSet<(u8, BlockId)>,
     cursor: (u8, BlockId),
     retried: Duration,
-    setbacks: FxHashMap<BlockId, Setback>,
+    backoffs: FxHashMap<BlockId, Backoff>,
 }
 
-impl Mending {
+impl RepairQueue {
     pub fn touch(&mut self, id: BlockId) {
         self.touched.insert(id);
     }
@@ -71,7 +71,7 @@ impl Mending {
         self.rescan_wanted = true;
     }
 
-    /// Whether `troubles` may be behind what is known.
+    /// Whether `mismatches` may be behind what is known.
     pub fn is_scanning(&self) -> bool {
         self.rescan_wanted || !self.scan.is_empty()
     }
@@ -82,95 +82,95 @@ impl Mending {
     }
 
     pub fn failed(&mut self, id: BlockId, device: DeviceIx, now: Duration) {
-        let failures = self.setbacks.get(&id).map_or(0, |setback| setback.failures.saturating_add(1));
+        let failures = self.backoffs.get(&id).map_or(0, |backoff| backoff.failures.saturating_add(1));
         let until = now + (RETRY_INTERVAL * (1 << failures.min(6))).min(MAX_BACKOFF);
-        self.setbacks.insert(id, Setback { device, failures, until });
+        self.backoffs.insert(id, Backoff { device, failures, until });
     }
 
     pub fn is_held_back(&self, id: BlockId, device: DeviceIx, now: Duration) -> bool {
-        self.setbacks.get(&id).is_some_and(|setback| setback.device == device && now < setback.until)
+        self.backoffs.get(&id).is_some_and(|backoff| backoff.device == device && now < backoff.until)
     }
 
     /// Whether `device` has failed to take the block time and again.
     pub fn keeps_failing(&self, id: BlockId, device: DeviceIx) -> bool {
-        self.setbacks.get(&id).is_some_and(|setback| setback.device == device && setback.failures >= 2)
+        self.backoffs.get(&id).is_some_and(|backoff| backoff.device == device && backoff.failures >= 2)
     }
 
-    fn file(&mut self, id: BlockId, trouble: Option<Trouble>) {
-        let old = self.troubles.remove(&id);
+    fn file(&mut self, id: BlockId, mismatch: Option<Mismatch>) {
+        let old = self.mismatches.remove(&id);
         if let Some(old) = old {
             self.queue.remove(&(old.rank, id));
         }
-        let Some(mut trouble) = trouble else {
-            self.setbacks.remove(&id);
+        let Some(mut mismatch) = mismatch else {
+            self.backoffs.remove(&id);
             return;
         };
-        trouble.since = old.filter(|old| old.lacking > 0).map_or(trouble.since, |old| old.since);
-        self.queue.insert((trouble.rank, id));
-        self.troubles.insert(id, trouble);
+        mismatch.since = old.filter(|old| old.lacking > 0).map_or(mismatch.since, |old| old.since);
+        self.queue.insert((mismatch.rank, id));
+        self.mismatches.insert(id, mismatch);
     }
 }
 
 /// A copy that should be made.
-pub struct Remedy {
+pub struct NextCopy {
     pub device: DeviceIx,
     pub purpose: Purpose,
     pub why: Why,
 }
 
 impl Planner {
-    pub(crate) fn case(&self, id: BlockId) -> Option<Case<'_>> {
+    pub(crate) fn block_state(&self, id: BlockId) -> Option<BlockState<'_>> {
         let block = self.blocks.map.get(&id)?;
         let record = block.record.as_ref()?;
-        Some(Case { fleet: &self.fleet, block, record, rule: self.rules.rule(record.class)? })
+        Some(BlockState { fleet: &self.fleet, block, record, rule: self.rules.rule(record.class)? })
     }
 
     pub(crate) fn review_touched(&mut self) {
-        let mut ids: Vec<_> = self.mending.touched.iter().copied().take(BATCH).collect();
-        if ids.len() == self.mending.touched.len() {
-            self.mending.touched = FxHashSet::default();
+        let mut ids: Vec<_> = self.repairs.touched.iter().copied().take(BATCH).collect();
+        if ids.len() == self.repairs.touched.len() {
+            self.repairs.touched = FxHashSet::default();
         }
         ids.sort_unstable();
         for id in ids {
-            self.mending.touched.remove(&id);
+            self.repairs.touched.remove(&id);
             self.review(id, false);
         }
     }
 
     /// Reviews a batch of the blocks that changes have touched, so that a status which follows one shows it.
     pub fn catch_up(&mut self) {
-        let mending = &mut self.mending;
+        let repairs = &mut self.repairs;
         // A flood of changes is cheaper to take in by one pass over everything.
-        if mending.touched.len() > 4 * BATCH {
-            (mending.touched, mending.rescan_wanted) = (FxHashSet::default(), true);
+        if repairs.touched.len() > 4 * BATCH {
+            (repairs.touched, repairs.rescan_wanted) = (FxHashSet::default(), true);
         }
-        if mending.scan.is_empty() && std::mem::take(&mut mending.rescan_wanted) {
-            mending.scan = self.blocks.map.keys().copied().collect();
+        if repairs.scan.is_empty() && std::mem::take(&mut repairs.rescan_wanted) {
+            repairs.scan = self.blocks.map.keys().copied().collect();
         }
         self.review_touched();
-        for id in self.mending.scan.split_off(self.mending.scan.len().saturating_sub(BATCH)) {
+        for id in self.repairs.scan.split_off(self.repairs.scan.len().saturating_sub(BATCH)) {
             self.review(id, false);
         }
     }
 
-    pub(crate) fn mend(&mut self) -> bool {
+    pub(crate) fn repair(&mut self) -> bool {
         self.catch_up();
-        let wait = if self.mending.is_scanning() { RANKING_WAIT } else { RETRY_INTERVAL };
-        if self.now >= self.mending.retried + wait {
-            self.mending.retried = self.now;
+        let wait = if self.repairs.is_scanning() { RANKING_WAIT } else { RETRY_INTERVAL };
+        if self.now >= self.repairs.retried + wait {
+            self.repairs.retried = self.now;
             self.retry();
         }
-        self.mending.is_behind()
+        self.repairs.is_behind()
     }
 
     /// Serves the head of the queue, and a stretch of the rest, so that blocks which cannot be helped starve none.
     fn retry(&mut self) {
         let count = (RETRY_EFFORT / self.fleet.devices.len().max(1)).clamp(256, BATCH / 4);
-        let queue = &self.mending.queue;
+        let queue = &self.repairs.queue;
         let mut turn: Vec<_> = queue.iter().take(count).copied().collect();
-        let from = self.mending.cursor.max(turn.last().copied().unwrap_or_default());
+        let from = self.repairs.cursor.max(turn.last().copied().unwrap_or_default());
         turn.extend(queue.range((Bound::Excluded(from), Bound::Unbounded)).take(count));
-        self.mending.cursor = turn.last().copied().filter(|_| turn.len() == 2 * count).unwrap_or_default();
+        self.repairs.cursor = turn.last().copied().filter(|_| turn.len() == 2 * count).unwrap_or_default();
         turn.into_iter().for_each(|(_, id)| self.review(id, true));
     }
 
@@ -183,26 +183,26 @@ impl Planner {
             self.fleet[node].sole_copies -= 1;
         }
         self.review_exposure(id);
-        let Some(case) = self.case(id) else { return self.review_unruled(id) };
-        let counted = case.counted();
-        let surplus: SmallVec<[_; 2]> = self.surplus(case, &counted).map(|copy| copy.device).collect();
-        let (mut live, mut placed) = (case.cover(|copy| case.is_up(copy)), case.cover(|copy| case.is_placed(copy)));
-        let rank = case.cover(|_| true).nodes().min(usize::from(SURPLUS_RANK - 1)) as u8;
-        let lacking = if case.record.len == 0 { 0 } else { live.shortfall(case.rule) as u8 };
-        let unplaced = if case.record.len == 0 { 0 } else { placed.shortfall(case.rule) as u8 };
-        for device in case.expected(self.now) {
+        let Some(state) = self.block_state(id) else { return self.review_unruled(id) };
+        let counted = state.counted();
+        let surplus: SmallVec<[_; 2]> = self.surplus(state, &counted).map(|copy| copy.device).collect();
+        let (mut live, mut placed) = (state.cover(|copy| state.is_up(copy)), state.cover(|copy| state.is_placed(copy)));
+        let rank = state.cover(|_| true).nodes().min(usize::from(SURPLUS_RANK - 1)) as u8;
+        let lacking = if state.record.len == 0 { 0 } else { live.shortfall(state.rule) as u8 };
+        let unplaced = if state.record.len == 0 { 0 } else { placed.shortfall(state.rule) as u8 };
+        for device in state.expected(self.now) {
             live.add(&self.fleet, device);
             placed.add(&self.fleet, device);
         }
-        let readable = |copy: &Copy| case.is_whole(copy) && case.is_up(copy);
-        let unreadable = lacking > 0 && live.nodes() == 0 && !case.block.copies.iter().any(readable);
+        let readable = |copy: &Copy| state.is_whole(copy) && state.is_up(copy);
+        let unreadable = lacking > 0 && live.nodes() == 0 && !state.block.copies.iter().any(readable);
         let sole = live.only();
-        let on_its_way = case.record.fresh && case.block.copies.iter().all(|copy| case.is_up(copy));
-        let wanted = (in_turn || case.record.fresh) && unplaced > 0;
-        let remedy = if wanted { self.remedy(id, case, &placed) } else { None };
-        let completed = case.record.fresh && case.record.sealed && lacking + unplaced == 0;
-        if completed && case.rule.superlocal {
-            self.agenda.replan();
+        let on_its_way = state.record.fresh && state.block.copies.iter().all(|copy| state.is_up(copy));
+        let wanted = (in_turn || state.record.fresh) && unplaced > 0;
+        let next = if wanted { self.next_copy(id, state, &placed) } else { None };
+        let completed = state.record.fresh && state.record.sealed && lacking + unplaced == 0;
+        if completed && state.rule.superlocal {
+            self.schedule.replan();
         }
 
         let Some(block) = self.blocks.map.get_mut(&id) else { return };
@@ -216,7 +216,7 @@ impl Planner {
         block.record.iter_mut().for_each(|record| record.fresh &= !completed);
         block.sole = sole;
         sole.into_iter().for_each(|node| self.fleet[node].sole_copies += 1);
-        if let Some(Remedy { device, purpose, why }) = remedy {
+        if let Some(NextCopy { device, purpose, why }) = next {
             self.order_pull(id, device, purpose, why, None);
         }
         for &device in &surplus {
@@ -224,24 +224,24 @@ impl Planner {
         }
         let short = lacking > 0 || unplaced > 0;
         let rank = if short { rank } else { SURPLUS_RANK };
-        let trouble = Trouble { rank, lacking, unplaced, unreadable, on_its_way, since: self.now };
-        let troubled = short || !surplus.is_empty();
-        if !troubled && self.mending.troubles.contains_key(&id) && self.agenda.is_hinted(id) {
-            self.agenda.replan();
+        let mismatch = Mismatch { rank, lacking, unplaced, unreadable, on_its_way, since: self.now };
+        let mismatched = short || !surplus.is_empty();
+        if !mismatched && self.repairs.mismatches.contains_key(&id) && self.schedule.is_hinted(id) {
+            self.schedule.replan();
         }
-        self.mending.file(id, troubled.then_some(trouble));
+        self.repairs.file(id, mismatched.then_some(mismatch));
         self.charge(id);
     }
 
     /// Copies that neither count nor are paid for.
     pub(crate) fn surplus<'a>(
         &self,
-        case: Case<'a>,
+        state: BlockState<'a>,
         counted: &'a [DeviceIx],
     ) -> impl Iterator<Item = &'a Copy> + use<'a> {
-        case.block.copies.iter().filter(move |copy| {
-            let paid = copy.why.is_extra() && !copy.unwanted && case.is_whole(copy) && case.is_placed(copy);
-            let reachable = case.fleet[copy.device].works() && !case.fleet.holder(copy.device).lost;
+        state.block.copies.iter().filter(move |copy| {
+            let paid = copy.why.is_extra() && !copy.unwanted && state.is_whole(copy) && state.is_placed(copy);
+            let reachable = state.fleet[copy.device].works() && !state.fleet.holder(copy.device).lost;
             !paid && reachable && !counted.contains(&copy.device)
         })
     }
@@ -249,19 +249,19 @@ impl Planner {
     /// A block with no rule is left as it is, unless the catalog has called it garbage.
     fn review_unruled(&mut self, id: BlockId) {
         let Some(block) = self.blocks.map.get(&id) else { return };
-        let mut doomed = SmallVec::<[_; 4]>::new();
+        let mut to_drop = SmallVec::<[_; 4]>::new();
         if block.record.is_none() {
             if block.copies.is_empty() && block.work.is_empty() {
                 self.blocks.map.remove(&id);
                 self.blocks.strays.remove(&id);
             } else if block.garbage {
                 let devices = block.copies.iter().map(|copy| copy.device);
-                doomed.extend(devices.filter(|&device| self.fleet[device].works() && self.fleet.holder(device).up));
+                to_drop.extend(devices.filter(|&device| self.fleet[device].works() && self.fleet.holder(device).up));
             } else if self.blocks.strays.insert(id) {
                 self.blocks.new_strays.push(id);
             }
         }
-        let trouble = Trouble {
+        let mismatch = Mismatch {
             rank: SURPLUS_RANK,
             lacking: 0,
             unplaced: 0,
@@ -269,16 +269,16 @@ impl Planner {
             on_its_way: false,
             since: self.now,
         };
-        self.mending.file(id, (!doomed.is_empty()).then_some(trouble));
-        doomed.into_iter().for_each(|device| self.propose_drop(id, device));
+        self.repairs.file(id, (!to_drop.is_empty()).then_some(mismatch));
+        to_drop.into_iter().for_each(|device| self.propose_drop(id, device));
     }
 
     /// The next copy to make of a block whose copies that can stay are `placed`. One is made at a time, so that each
     /// new copy is a source for the next.
-    pub(crate) fn remedy(&self, id: BlockId, case: Case, placed: &Cover) -> Option<Remedy> {
-        let Case { fleet, block, record, rule } = case;
-        let setback = self.mending.setbacks.get(&id);
-        let mending = |&(device, work): &(DeviceIx, Work)| {
+    pub(crate) fn next_copy(&self, id: BlockId, state: BlockState, placed: &Cover) -> Option<NextCopy> {
+        let BlockState { fleet, block, record, rule } = state;
+        let backoff = self.repairs.backoffs.get(&id);
+        let is_repair = |&(device, work): &(DeviceIx, Work)| {
             matches!(work, Work::Pull { why: Why::Policy | Why::Repair | Why::Evacuated, .. })
                 && fleet.holder(device).up
         };
@@ -288,13 +288,13 @@ impl Planner {
         if !ripe
             || !informed
             || placed.shortfall(rule) == 0
-            || block.work.iter().any(mending)
-            || setback.is_some_and(|setback| self.now < setback.until)
-            || self.sources(case).is_empty()
+            || block.work.iter().any(is_repair)
+            || backoff.is_some_and(|backoff| self.now < backoff.until)
+            || self.sources(state).is_empty()
         {
             return None;
         }
-        let usable = case.cover(|_| true);
+        let usable = state.cover(|_| true);
         let (purpose, why) = match usable.nodes() {
             _ if usable.shortfall(rule) == 0 => (Purpose::Move, Why::Evacuated),
             _ if record.fresh => (Purpose::Replicate, Why::Policy),
@@ -312,30 +312,30 @@ impl Planner {
         };
         let mut candidates = Vec::new();
         for &node in fleet.by_name.values().filter(|&&node| fleet[node].is_reporting() && !placed.has(node)) {
-            let failed = setback.map(|setback| setback.device);
-            let Some(device) = self.device_for(case, &fleet[node].devices, has_room, tier, failed) else { continue };
-            let domain = fleet[device].seat.domain;
+            let failed = backoff.map(|backoff| backoff.device);
+            let Some(device) = self.device_for(state, &fleet[node].devices, has_room, tier, failed) else { continue };
+            let domain = fleet[device].assignment.domain;
             if only_spread && held.contains(&domain) {
                 continue;
             }
-            // A node with a bad or misplaced copy mends its own. One that has just failed comes last.
+            // A node with a bad or misplaced copy replaces its own. One that has just failed comes last.
             let mut load = fleet[device].fill() + fleet[node].orders.len() as f64 / 256.0;
             load -= 8.0 * f64::from(block.copies.iter().any(|copy| fleet[copy.device].node == node));
-            load += 4.0 * f64::from(!fleet[node].course.stays());
+            load += 4.0 * f64::from(!fleet[node].lifecycle.stays());
             load += 2.0 * f64::from(tier.is_some_and(|tier| tier != fleet[device].tier()));
             candidates.push(Candidate { id: device, domain, load });
         }
         if candidates.len() > 1 {
-            candidates.retain(|candidate| setback.is_none_or(|setback| setback.device != candidate.id));
+            candidates.retain(|candidate| backoff.is_none_or(|backoff| backoff.device != candidate.id));
         }
         let device = next_holder(&candidates, &held, rule.wanted_spread())?;
-        self.has_room_for_pull(fleet[device].node, rule.volume, purpose).then_some(Remedy { device, purpose, why })
+        self.has_room_for_pull(fleet[device].node, rule.volume, purpose).then_some(NextCopy { device, purpose, why })
     }
 
     /// The best of one node's devices for a counted copy.
     fn device_for(
         &self,
-        case: Case,
+        state: BlockState,
         devices: &[DeviceIx],
         has_room: impl Fn(DeviceIx) -> bool,
         tier: Option<Tier>,
@@ -345,14 +345,14 @@ impl Planner {
             let device = &self.fleet[*index];
             device.works()
                 && device.protects()
-                && case.rule.allows(device)
+                && state.rule.allows(device)
                 && has_room(*index)
-                && case.block.work_on(*index).is_none()
+                && state.block.work_on(*index).is_none()
         };
         devices.iter().copied().filter(fits).min_by_key(|&index| {
             let device = &self.fleet[index];
-            let replaces = case.block.copies.iter().any(|copy| copy.device == index);
-            let order = case.rule.tiers.iter().position(|&tier| tier == device.tier());
+            let replaces = state.block.copies.iter().any(|copy| copy.device == index);
+            let order = state.rule.tiers.iter().position(|&tier| tier == device.tier());
             let fill = (device.fill() * f64::from(u32::MAX)) as u32;
             (Some(index) == failed, !replaces, device.fill() > FULL, tier != Some(device.tier()), order, fill)
         })

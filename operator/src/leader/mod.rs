@@ -42,7 +42,7 @@ type Admission = Box<dyn Fn(AdmitMount) -> BoxFuture<'static, Result<Admitted, C
 struct Shared {
     catalog: Catalog,
     state: Mutex<State>,
-    roster: stored::RosterStore,
+    membership: stored::MembershipStore,
     /// Present in a local cluster. It is held while resources are changed.
     declared: Option<tokio::sync::Mutex<()>>,
     lineage_changed: Notify,
@@ -80,14 +80,14 @@ impl Shared {
 
 /// Cheap to clone.
 #[derive(Clone)]
-pub struct Core {
+pub struct Leader {
     shared: Arc<Shared>,
     tasks: Arc<tokio::sync::Mutex<JoinSet<()>>>,
     /// Woken when a task ends, which none does unless it has panicked or been stopped.
     task_ended: tokio_util::sync::CancellationToken,
 }
 
-impl Core {
+impl Leader {
     /// Starts to serve. Nothing is dropped, and no member leaves its pool, before the first [`Self::configure`].
     pub async fn start(
         catalog: Catalog,
@@ -98,7 +98,7 @@ impl Core {
         Self::open(catalog, credentials, listen, settings, false).await
     }
 
-    /// Starts the core of a local cluster, which configures itself from the resources in its catalog.
+    /// Starts the leader of a local cluster, which configures itself from the resources in its catalog.
     pub async fn start_local(
         catalog: Catalog,
         credentials: Credentials,
@@ -118,14 +118,16 @@ impl Core {
         let backup_interval = std::time::Duration::from_secs(settings.backup_interval.into());
         let transfers = (&settings).into();
         let prepare = async {
-            let (roster, source) = (stored::load_roster(&catalog)?, catalog.clone());
-            let (store, run) = (stored::RosterStore::new(roster.clone()), RandomState::new().hash_one(listen) as u32);
+            let (membership, source) = (stored::load_membership(&catalog)?, catalog.clone());
+            let (store, run) =
+                (stored::MembershipStore::new(membership.clone()), RandomState::new().hash_one(listen) as u32);
             let state =
-                tokio::task::spawn_blocking(move || State::load(&source, settings.planner(local), run, roster)).await?;
+                tokio::task::spawn_blocking(move || State::load(&source, settings.planner(local), run, membership))
+                    .await?;
             let shared = Arc::new(Shared {
                 catalog: catalog.clone(),
                 state: Mutex::new(state),
-                roster: store,
+                membership: store,
                 declared: local.then(Default::default),
                 lineage_changed: Notify::new(),
                 flows: flows::Flows::default(),
@@ -177,7 +179,7 @@ impl Core {
         self.shared.catalog.close().await;
     }
 
-    /// Waits until the core can serve no more, and says why. It is then to be stopped.
+    /// Waits until the leader can serve no more, and says why. It is then to be stopped.
     pub async fn failed(&self) -> String {
         tokio::select! {
             biased;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{self, PipeWriter};
 
 use anyhow::{anyhow, ensure};
-use drover_planner::Keeper;
+use drover_planner::BackupHolder;
 use drover_proto::peer::backup as agent;
 use drover_proto::tls::Credentials;
 
@@ -19,7 +19,7 @@ pub type Source<'a> = &'a (dyn Fn(&mut PipeWriter) -> anyhow::Result<()> + Sync)
 
 pub struct Nodes {
     pub credentials: Credentials,
-    pub keepers: Vec<Keeper>,
+    pub holders: Vec<BackupHolder>,
 }
 
 /// Fails in place of ending if the source has, so that no node keeps a backup that was cut short.
@@ -37,26 +37,31 @@ impl io::Read for Checked<'_> {
 }
 
 impl Nodes {
-    fn put(&self, keeper: &Keeper, name: &str, source: Source) -> io::Result<()> {
+    fn put(&self, holder: &BackupHolder, name: &str, source: Source) -> io::Result<()> {
         // Through a pipe, so that the backup is never whole in memory.
         let (reader, mut writer) = io::pipe()?;
         std::thread::scope(|scope| {
             let writing = scope.spawn(move || source(&mut writer));
-            agent::put(keeper.address, &self.credentials, name, &mut Checked(reader, Some(writing)))
+            agent::put(holder.address, &self.credentials, name, &mut Checked(reader, Some(writing)))
         })
     }
 
     /// Tries the nodes that lack the backup, `count` at a time, until that many have taken it.
-    fn spread(&self, name: &str, count: usize, source: Source) -> (Vec<&Keeper>, Vec<(&Keeper, io::Error)>) {
-        let mut untried = takers(&self.keepers).into_iter().filter(|keeper| !keeper.staying.contains(name)).peekable();
+    fn spread(
+        &self,
+        name: &str,
+        count: usize,
+        source: Source,
+    ) -> (Vec<&BackupHolder>, Vec<(&BackupHolder, io::Error)>) {
+        let mut untried = takers(&self.holders).into_iter().filter(|holder| !holder.staying.contains(name)).peekable();
         let (mut took, mut failed) = (Vec::new(), Vec::new());
         while took.len() < count && untried.peek().is_some() {
             std::thread::scope(|scope| {
-                let start = |keeper| (keeper, scope.spawn(move || self.put(keeper, name, source)));
-                for (keeper, put) in untried.by_ref().take(count - took.len()).map(start).collect::<Vec<_>>() {
+                let start = |holder| (holder, scope.spawn(move || self.put(holder, name, source)));
+                for (holder, put) in untried.by_ref().take(count - took.len()).map(start).collect::<Vec<_>>() {
                     match put.join().unwrap_or_else(|_| Err(io::Error::other("its thread failed"))) {
-                        Ok(()) => took.push(keeper),
-                        Err(error) => failed.push((keeper, error)),
+                        Ok(()) => took.push(holder),
+                        Err(error) => failed.push((holder, error)),
                     }
                 }
             });
@@ -76,7 +81,7 @@ impl Nodes {
     /// Gives a stored backup up to `count` more copies, from the first node that has a sound one.
     pub fn copy(&self, name: &str, count: usize) -> anyhow::Result<()> {
         let mut last = Vec::new();
-        for holder in self.keepers.iter().filter(|keeper| keeper.backups.contains(name)) {
+        for holder in self.holders.iter().filter(|holder| holder.backups.contains(name)) {
             let get = |out: &mut PipeWriter| Ok(agent::get(holder.address, &self.credentials, name, out)?);
             let (took, failed) = self.spread(name, count, &get);
             if !took.is_empty() {
@@ -87,28 +92,28 @@ impl Nodes {
         Err(anyhow!("{}", cause(last)))
     }
 
-    pub fn list(&self, keeper: &Keeper) -> Vec<(String, u64)> {
-        agent::list(keeper.address, &self.credentials).unwrap_or_default()
+    pub fn list(&self, holder: &BackupHolder) -> Vec<(String, u64)> {
+        agent::list(holder.address, &self.credentials).unwrap_or_default()
     }
 
     /// Removes the backups that `new` has made needless. Unless it `counts`, only the nodes that took it lose any.
     pub fn prune(&self, new: &str, counts: bool) {
-        let first: Vec<_> = takers(&self.keepers).into_iter().take(COPIES).map(|keeper| &keeper.node).collect();
-        let keepers = self.keepers.iter().filter(|keeper| !keeper.backups.is_empty() || first.contains(&&keeper.node));
-        let listed = |keeper| (keeper, self.list(keeper).into_iter().map(|(name, _)| name).collect::<BTreeSet<_>>());
-        let held: Vec<_> = keepers.map(listed).filter(|(_, names)| counts || names.contains(new)).collect();
+        let first: Vec<_> = takers(&self.holders).into_iter().take(COPIES).map(|holder| &holder.node).collect();
+        let holders = self.holders.iter().filter(|holder| !holder.backups.is_empty() || first.contains(&&holder.node));
+        let listed = |holder| (holder, self.list(holder).into_iter().map(|(name, _)| name).collect::<BTreeSet<_>>());
+        let held: Vec<_> = holders.map(listed).filter(|(_, names)| counts || names.contains(new)).collect();
         let all = held.iter().flat_map(|(_, names)| names).cloned().collect();
         for name in surplus(&all) {
-            for (keeper, _) in held.iter().filter(|(_, names)| names.contains(name)) {
-                if let Err(error) = agent::remove(keeper.address, &self.credentials, name) {
-                    tracing::warn!(node = %keeper.node, %error, "cannot remove an old backup");
+            for (holder, _) in held.iter().filter(|(_, names)| names.contains(name)) {
+                if let Err(error) = agent::remove(holder.address, &self.credentials, name) {
+                    tracing::warn!(node = %holder.node, %error, "cannot remove an old backup");
                 }
             }
         }
     }
 }
 
-fn cause(mut failed: Vec<(&Keeper, io::Error)>) -> String {
-    let refusal = failed.pop().map(|(keeper, error)| format!("{} does not take it: {error}", keeper.node));
+fn cause(mut failed: Vec<(&BackupHolder, io::Error)>) -> String {
+    let refusal = failed.pop().map(|(holder, error)| format!("{} does not take it: {error}", holder.node));
     refusal.unwrap_or_else(|| NO_TAKER.into())
 }

@@ -16,8 +16,8 @@ const POLL: Duration = Duration::from_secs(1);
 pub async fn store_retention(shared: &Arc<Shared>) -> Result<(), CallError> {
     let read = |shared: &Shared| {
         let planner = &shared.state.lock().planner;
-        // The roster also has the policies that were deleted while volumes, or deleted volumes, still follow them.
-        let policies = planner.config().map(|_| planner.roster().policies.iter())?;
+        // The membership also has the policies that were deleted while volumes, or deleted volumes, still follow them.
+        let policies = planner.config().map(|_| planner.membership().policies.iter())?;
         Some(BTreeMap::from_iter(policies.map(|(name, it)| (name.clone(), Duration::from_secs(it.trash_seconds)))))
     };
     let early = || CallError::new(ErrorCode::Unavailable, "the operator has not read the policies yet");

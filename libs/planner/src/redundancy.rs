@@ -1,4 +1,4 @@
-//! Judging one block: which copies count toward its policy, what it lacks, and whether a copy may be dropped.
+//! One block's redundancy: which copies count toward its policy, what it lacks, and whether a copy may be dropped.
 
 use std::time::Duration;
 
@@ -30,7 +30,7 @@ impl Cover {
     pub fn add(&mut self, fleet: &Fleet, device: DeviceIx) {
         let device = &fleet[device];
         if !self.has(device.node) {
-            self.0.push((device.node, device.seat.domain));
+            self.0.push((device.node, device.assignment.domain));
         }
     }
 
@@ -57,14 +57,14 @@ impl Cover {
 }
 
 #[derive(Clone, Copy)]
-pub struct Case<'a> {
+pub struct BlockState<'a> {
     pub fleet: &'a Fleet,
     pub block: &'a Block,
     pub record: &'a Record,
     pub rule: &'a Rule,
 }
 
-impl<'a> Case<'a> {
+impl<'a> BlockState<'a> {
     /// It has every byte, as far as is known.
     pub fn is_whole(&self, copy: &Copy) -> bool {
         !copy.damaged && copy.len >= self.record.len && self.fleet[copy.device].works() && !is_void(self.fleet, copy)
@@ -88,7 +88,7 @@ impl<'a> Case<'a> {
 
     /// Whether its node is neither cordoned nor leaving.
     pub fn stays(&self, copy: &Copy) -> bool {
-        self.fleet.holder(copy.device).course.stays()
+        self.fleet.holder(copy.device).lifecycle.stays()
     }
 
     /// Of the usable copies that `accept` takes.
@@ -129,7 +129,7 @@ impl<'a> Case<'a> {
             for copy in &ranked {
                 let device = &self.fleet[copy.device];
                 let wanted = if spreading {
-                    cover.nodes() < self.rule.spread && cover.domains().all(|held| held != device.seat.domain)
+                    cover.nodes() < self.rule.spread && cover.domains().all(|held| held != device.assignment.domain)
                 } else {
                     cover.nodes() < self.rule.replicas
                 };
@@ -157,14 +157,14 @@ impl<'a> Case<'a> {
         }
         let vouches = |other: &Copy| {
             let node = self.fleet.holder(other.device);
-            let is_there = node.is_reporting() && !node.course.deleted;
+            let is_there = node.is_reporting() && !node.lifecycle.deleted;
             other.device != copy.device && is_there && node.vouched > since && believed(other)
         };
         let (witnesses, device) = (self.cover(vouches), &self.fleet[copy.device]);
         if witnesses.has(device.node) {
             return true;
         }
-        if !device.tier().is_durable() || (device.seat.caches && copy.why.is_extra()) {
+        if !device.tier().is_durable() || (device.assignment.caches && copy.why.is_extra()) {
             return witnesses.nodes() > 0;
         }
         if !self.is_whole(copy) {
