@@ -23,9 +23,10 @@ fn an_agent_learns_of_100_000_volumes_and_20_000_nodes_while_they_change() {
     let volume = |id| Volume { name: format!("pvc-{id:036}"), policy: "default".into(), claim: None };
     world.volumes = (1..=102_000).map(|id| (VolumeId(id), volume(id))).collect();
     let member = Member { addresses: vec![([127, 0, 0, 1], 1).into()], ..Member::default() };
-    world.planner.membership.members.extend((1..20_000).map(|node| (name(node), member.clone())));
+    world.planner.cluster.membership.members.extend((1..20_000).map(|node| (name(node), member.clone())));
     world.restart_operator();
-    world.planner.refresh_views();
+    let crate::Planner { cluster, desired, orders, .. } = &mut world.planner;
+    orders.views.refresh_views(cluster, &desired.hints, &desired.repairs);
     // More than are remembered, and later than any entry of the pages.
     (100_001..=102_000).for_each(|id| world.planner.put_volume(VolumeId(id), None));
     // An older agent, as its pages are the largest.

@@ -189,7 +189,7 @@ fn a_pool_that_had_shrunk_under_an_earlier_release_goes_on_working() {
     let mut world = World::new(&["a", "b", "c"]);
     world.write(&[0, 1, 2]);
     world.edit(|config| config.nodes.retain(|node, _| *node == name(0)));
-    world.planner.membership.sizes.clear();
+    world.planner.cluster.membership.sizes.clear();
     world.restart_operator();
     world.run(5);
     assert_eq!((world.policy_seen_by(0).sync_replicas, hazards(&world)), (1, vec![]));
@@ -275,7 +275,7 @@ fn a_policy_that_is_made_during_a_slip_in_its_pool_keeps_its_sync_replicas() {
         world.edit_policy(|policy| policy.sync_replicas = agreed);
         world.edit(|config| drop(config.policies.remove("during")));
         world.edit(|config| drop(config.policies.insert(name.into(), Policy::default())));
-        assert_eq!(world.planner.membership.sizes[name], size);
+        assert_eq!(world.planner.cluster.membership.sizes[name], size);
     }
 }
 

@@ -40,20 +40,20 @@ fn hazard(world: &World) -> String {
 #[test]
 fn writers_wait_in_a_full_pool_only_while_something_can_be_freed() {
     let mut world = World::new(&["a", "b", "c"]);
-    assert!(world.planner.advice().unsure);
+    assert!(world.advice().unsure);
     assert!(world.planner.watch_space()[0].need.is_none() && hazard(&world).is_empty());
-    assert_eq!(world.planner.advice(), Default::default());
+    assert_eq!(world.advice(), Default::default());
 
     fill(&mut world, 0);
     assert_eq!(need(&mut world, Reclaimable::default(), 1).wanted_bytes, 0);
-    assert!(world.planner.advice().reclaiming.is_empty() && hazard(&world).contains("is full"));
+    assert!(world.advice().reclaiming.is_empty() && hazard(&world).contains("is full"));
 
     let dead = Reclaimable { dead_bytes: 300 * MIB, ..Reclaimable::default() };
     assert_eq!(need(&mut world, dead, 1).wanted_bytes, 100 * MIB);
-    assert!(world.planner.advice().reclaiming.len() == 1 && hazard(&world).contains("slowed"));
+    assert!(world.advice().reclaiming.len() == 1 && hazard(&world).contains("slowed"));
     // Nothing comes of it.
     need(&mut world, dead, 100);
-    assert!(world.planner.advice().reclaiming.is_empty() && hazard(&world).contains("is full"));
+    assert!(world.advice().reclaiming.is_empty() && hazard(&world).contains("is full"));
 }
 
 #[test]
@@ -99,8 +99,8 @@ fn a_device_is_needed_while_no_other_that_stays_has_its_latest_or_saved_backup()
             beat.devices[0].backups = Some(names.iter().map(|&name| name.clone()).collect());
             world.deliver(beat).unwrap();
         }
-        let fleet = &world.planner.fleet;
-        world.planner.has_last_backup(&fleet[fleet.named(&name(0)).unwrap().devices[0]])
+        let fleet = &world.planner.cluster.fleet;
+        world.planner.cluster.has_last_backup(&fleet[fleet.named(&name(0)).unwrap().devices[0]])
     };
     assert!(is_needed(&[&old], &[]) && is_needed(&[&old, &new], &[&old]) && is_needed(&[&saved], &[&new]));
     assert!(!is_needed(&[], &[]) && !is_needed(&[&old], &[&new]) && !is_needed(&[&saved, &new], &[&saved, &new]));
@@ -131,7 +131,7 @@ fn a_new_operator_waits_for_a_node_that_is_down_only_until_space_is_short() {
     world.run(2);
     world.planner.watch_space();
     world.run(5);
-    assert!(!world.planner.fleet.settled && !world.planner.unfit_for_compaction().unwrap().contains(&kept));
+    assert!(!world.planner.cluster.fleet.settled && !world.planner.unfit_for_compaction().unwrap().contains(&kept));
     assert_eq!(world.holders(deleted), [2]);
 }
 
@@ -141,7 +141,7 @@ fn a_writer_waits_for_trash_however_long_the_pool_has_been_full() {
     fill(&mut world, 0);
     for _ in 0..2 {
         need(&mut world, Reclaimable { trash_bytes: 500 * MIB, ..Reclaimable::default() }, 100);
-        assert_eq!(world.planner.advice().reclaiming.len(), 1);
+        assert_eq!(world.advice().reclaiming.len(), 1);
     }
 }
 

@@ -9,6 +9,7 @@ use drover_proto::control::{
     Action, BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, Machine, Order, Pull, REVISION, View,
 };
 use drover_proto::rpc::CallError;
+use drover_proto::space::Advice;
 
 use crate::{BlockRecord, Config, Features, Planner, Settings, Volume, optimise};
 
@@ -337,10 +338,12 @@ impl World {
 
     /// What a new agent would be sent.
     fn whole_view(&mut self, node: usize) -> View {
-        let index = self.planner.fleet.by_name[&name(node)];
-        let mut view = self.planner.view_for(index, None).unwrap();
+        let index = self.planner.cluster.fleet.by_name[&name(node)];
+        let Planner { cluster, desired, orders, .. } = &mut self.planner;
+        let mut view_for = |has| orders.views.view_for(cluster, &desired.hints, &desired.repairs, index, has);
+        let mut view = view_for(None).unwrap();
         while view.more {
-            view = self.planner.view_for(index, Some(view.generation)).unwrap().completed(view);
+            view = view_for(Some(view.generation)).unwrap().completed(view);
         }
         view
     }
@@ -409,5 +412,9 @@ impl World {
             }
         }
         self.tick(Duration::ZERO);
+    }
+
+    pub fn advice(&self) -> Advice {
+        self.planner.desired.shortages.advice(&self.planner.desired.loans)
     }
 }
