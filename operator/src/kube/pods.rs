@@ -2,32 +2,16 @@
 //! it keeps a few fields of those that are annotated or in a namespace with a LineageHint.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt};
 use k8s_openapi::api::core::v1::{ContainerStatus, Pod, PodStatus};
-use kube::runtime::reflector::{self, Store};
+use kube::runtime::reflector;
 use kube::runtime::watcher::Event;
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, ResourceExt};
-use parking_lot::Mutex;
 
 use super::watch::{Cluster, keep_our_annotations};
 use super::{RETRY, lineage};
-
-/// Absent until they have been listed.
-#[derive(Clone, Default)]
-pub struct StepPods(Arc<Mutex<Option<Store<Pod>>>>);
-
-impl StepPods {
-    pub fn state(&self) -> Option<Vec<Arc<Pod>>> {
-        self.0.lock().as_ref().map(Store::state)
-    }
-
-    pub fn forget(&self) {
-        *self.0.lock() = None;
-    }
-}
 
 fn trim(mut pod: Pod) -> Pod {
     keep_our_annotations(&mut pod.metadata);
@@ -63,7 +47,7 @@ pub async fn follow(client: &Client, cluster: &Cluster) -> std::convert::Infalli
         let events = events.try_filter_map(|event| std::future::ready(Ok(sift(event, &hinted)))).reflect(writer);
         let mirror = events.for_each(|event| {
             if let Ok(Event::InitDone) = event {
-                *cluster.steps.0.lock() = Some(store.clone());
+                cluster.steps.set(store.clone());
             }
             cluster.note(event);
             std::future::ready(())

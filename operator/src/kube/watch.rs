@@ -18,12 +18,12 @@ use kube::runtime::reflector::{self, ObjectRef, Store};
 use kube::runtime::watcher::Event;
 use kube::runtime::{WatchStreamExt, watcher};
 use kube::{Api, Client, CustomResourceExt, Resource, ResourceExt};
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::names;
-use super::pods::StepPods;
 
 /// Lets a burst of changes settle into one round.
 const SETTLE: Duration = Duration::from_millis(250);
@@ -114,6 +114,24 @@ impl Cluster {
         let csi = spec.csi.as_ref().filter(|csi| csi.driver == CSI_DRIVER)?;
         let class_policy = csi.volume_attributes.as_ref().and_then(|attributes| attributes.get("policy").cloned());
         Some((csi.volume_handle.parse().ok()?, class_policy))
+    }
+}
+
+/// The pods that can be steps of pipelines. Absent until they have been listed.
+#[derive(Clone, Default)]
+pub struct StepPods(Arc<Mutex<Option<Store<Pod>>>>);
+
+impl StepPods {
+    pub fn state(&self) -> Option<Vec<Arc<Pod>>> {
+        self.0.lock().as_ref().map(Store::state)
+    }
+
+    pub fn set(&self, pods: Store<Pod>) {
+        *self.0.lock() = Some(pods);
+    }
+
+    pub fn forget(&self) {
+        *self.0.lock() = None;
     }
 }
 

@@ -10,12 +10,12 @@ use drover_proto::frame;
 use drover_proto::rpc::{Call, CallError, ErrorCode, Request};
 use drover_proto::trash::UndeleteVolume;
 
+use super::volume_names::{check_volume_name, no_volume};
 use super::{Shared, backups, declared, driver, files, metrics, snapshots, status, transfers, trash};
 
 const MAX_LOCATIONS: usize = 16_384;
 const MAX_NODES_NAMED: usize = 10;
 const MAX_PLAN_STEPS: u32 = 10_000;
-pub const MAX_VOLUME_NAME_BYTES: usize = 128;
 
 /// The frame that carries an error, whatever the call.
 pub fn refusal(error: CallError) -> Vec<u8> {
@@ -87,10 +87,6 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
     })
 }
 
-pub fn no_volume(name: &str) -> CallError {
-    CallError::new(ErrorCode::NotFound, format!("there is no volume {name:?}"))
-}
-
 fn locate(shared: &Shared, Locate { blocks }: Locate) -> Result<Vec<Location>, CallError> {
     if blocks.len() > MAX_LOCATIONS {
         return Err(CallError::new(ErrorCode::Invalid, format!("one call locates at most {MAX_LOCATIONS} blocks")));
@@ -116,17 +112,6 @@ fn require_policy(shared: &Shared, name: &str) -> Result<(), CallError> {
         Some(config) if config.policies.contains_key(name) => Ok(()),
         Some(_) => Err(CallError::new(ErrorCode::Precondition, format!("policy: there is no StoragePolicy {name:?}"))),
     }
-}
-
-/// A volume's name is also that of a directory, wherever it is mounted.
-fn check_volume_name(name: &str) -> Result<(), CallError> {
-    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
-    if plain && name.len() <= MAX_VOLUME_NAME_BYTES && !matches!(name, "" | "." | "..") {
-        return Ok(());
-    }
-    let message =
-        format!("{name:?} cannot name a volume: use 1 to {MAX_VOLUME_NAME_BYTES} letters, digits, '.', '_' and '-'");
-    Err(CallError::new(ErrorCode::Invalid, message))
 }
 
 async fn volume_status(shared: &Arc<Shared>, name: String) -> Result<VolumeStatus, CallError> {

@@ -12,15 +12,13 @@ use drover_proto::rpc::CallError;
 use parking_lot::MutexGuard;
 use tokio::time::sleep;
 
-use super::Shared;
+use super::{REST_FACTOR, Shared};
 
 const TICK: Duration = Duration::from_millis(250);
 /// Between ticks that have work left, so that heartbeats get their turn.
 const BUSY_TICK: Duration = Duration::from_millis(2);
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 const PLAN_INTERVAL: Duration = Duration::from_secs(1);
-/// Work that grows with the cluster rests for this many times as long as it took.
-pub const REST_FACTOR: u32 = 10;
 /// The most that the planner's clock moves at once. A pause of this process is no silence of the nodes.
 const MAX_CLOCK_STEP: Duration = Duration::from_secs(2);
 const STRAYS_PER_ROUND: usize = 8192;

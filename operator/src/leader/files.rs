@@ -8,7 +8,7 @@ use drover_proto::admin::{FileDamage, FilePlacement, Fsck, FsckReport, Where};
 use drover_proto::rpc::{CallError, ErrorCode};
 
 use super::Shared;
-use super::calls::no_volume;
+use super::volume_names::no_volume;
 
 const PAGE_BLOCKS: usize = 1024;
 /// With the longest paths, this keeps a report within one frame.

@@ -12,8 +12,7 @@ use drover_proto::control::Output;
 use rustc_hash::FxHashMap;
 use tokio::time::{sleep, timeout};
 
-use super::driver::REST_FACTOR;
-use super::{NodeScore, Shared};
+use super::{NodeScore, REST_FACTOR, Shared};
 
 /// How often paths are looked at for new files.
 const INTERVAL: Duration = Duration::from_secs(2);

@@ -16,6 +16,7 @@ mod status;
 mod stored;
 mod transfers;
 mod trash;
+mod volume_names;
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
@@ -36,6 +37,9 @@ use tokio::task::JoinSet;
 
 use self::driver::State;
 pub use self::settings::Settings;
+
+/// Work that grows with the cluster rests for this many times as long as it took.
+const REST_FACTOR: u32 = 10;
 
 type Admission = Box<dyn Fn(AdmitMount) -> BoxFuture<'static, Result<Admitted, CallError>> + Send + Sync>;
 

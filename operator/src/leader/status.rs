@@ -10,7 +10,7 @@ use drover_proto::admin::{
 };
 use drover_proto::rpc::CallError;
 
-use super::calls::no_volume;
+use super::volume_names::no_volume;
 use super::{Shared, backups, lineage};
 
 const MAX_PROBLEMS: usize = 50;

@@ -14,8 +14,7 @@ use tokio::sync::oneshot;
 use tokio::time::{sleep, sleep_until, timeout};
 
 use self::space::Findings;
-use super::Shared;
-use super::driver::REST_FACTOR;
+use super::{REST_FACTOR, Shared};
 
 const MAX_RUNNING: usize = 8;
 /// A compaction's place stays empty for as long as it took, up to this, so that a backlog leaves readers half the time.

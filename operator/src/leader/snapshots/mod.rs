@@ -16,9 +16,8 @@ use time::UtcDateTime;
 
 use self::due::Due;
 pub use self::read::read;
-use super::Shared;
-use super::calls::MAX_VOLUME_NAME_BYTES;
-use super::driver::REST_FACTOR;
+use super::volume_names::MAX_VOLUME_NAME_BYTES;
+use super::{REST_FACTOR, Shared};
 
 const POLL: Duration = Duration::from_secs(1);
 /// A try that fails has held the volume's writers up, so the next one waits.
