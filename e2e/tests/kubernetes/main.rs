@@ -15,6 +15,7 @@ mod power;
 mod replacement;
 mod resources;
 mod restarts;
+mod tutorial;
 mod upgrade;
 mod volumes;
 mod witness;
