@@ -99,3 +99,8 @@ PROFILE ?= release
 release:
 	@command -v helm >/dev/null || $(MAKE) --no-print-directory cluster-tools
 	PATH="$$PATH:$(KUBE_BIN)" release/build "$(TARGET)/dist" "$(REPOSITORY)" "$(PROFILE)"
+
+# The manual's charts, from the benchmark's report in docs/figures.
+.PHONY: charts
+charts:
+	docs/figures/draw.py
