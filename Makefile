@@ -20,7 +20,8 @@ RUFF := 0.17.8
 
 -include e2e/cluster/cluster.mk
 
-.PHONY: build check test test-local test-upgrade lint lint-tools tools binaries bench chaos fixture release
+.PHONY: build check test test-upgrade lint lint-tools tools binaries test-binaries bench chaos fixture release
+.PHONY: test-crates test-local test-local-busy test-local-waiting
 
 build:
 	cargo build --locked --release
@@ -51,19 +52,46 @@ check: lint
 binaries:
 	cargo build $(ALL)
 
-# Most tests wait more than they compute. So one more runs than there are cores, and Kubernetes and etcd are built
-# meanwhile. T=NAME runs only the tests with NAME in theirs.
-LOCAL_TESTS = RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} cargo test $(ALL) --no-fail-fast --
-test-local: tools cluster-packages binaries
-ifdef T
-	$(KUBE) build
-	$(LOCAL_TESTS) $(T)
-else
-	trap wait EXIT; nice -n 19 $(KUBE) build & $(LOCAL_TESTS) --skip etcd::; wait $$!
-	$(LOCAL_TESTS) etcd::
-endif
+# Test targets with `test = false`. A plain `cargo test` leaves them out, and each has a stage below.
+NAMED_TESTS := --test kubernetes
+test-binaries: binaries
+	cargo test $(ALL) --no-run --tests $(NAMED_TESTS)
 
-test: tools lint test-local lint-chart test-kubernetes test-oldest
+# The tests of each crate by itself.
+test-crates: cluster-tools
+	cargo test $(ALL) --no-fail-fast --exclude drover-e2e
+
+# Most tests wait more than they compute, so more run at once than there are cores.
+LOCAL_TESTS = RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} cargo test $(ALL) --no-fail-fast
+# T=NAME runs only the tests with NAME in theirs.
+test-local: tools cluster-tools binaries
+	$(LOCAL_TESTS) -- $(T)
+
+# The local tests that keep every core busy and have deadlines to meet, and then the others.
+BUSY := ceilings::
+test-local-busy: tools binaries
+	$(LOCAL_TESTS) --test local -- $(BUSY)
+
+test-local-waiting: tools binaries
+	$(LOCAL_TESTS) --test local -- $(addprefix --skip ,$(BUSY))
+
+# Starts a command that takes only the CPU time that nothing else wants. Linux shares that time between sessions before
+# it looks at their processes, so the command gets a session of its own, with the least weight.
+WHEN_IDLE := setsid --wait sh -c 'echo 19 2>/dev/null >/proc/self/autogroup; exec chrt --idle 0 "$$@"' idle
+
+# Each quoted phase runs after the one before. In a phase, a space means "beside" and a comma "and then". Only stages that
+# mostly wait may share a phase with a test: docs/testing.md has the rules.
+# PURE_STAGES only compute, through $(WHEN_IDLE), and pass however slowly they run.
+PURE_STAGES :=
+PHASES := \
+	"lint,binaries,test-binaries cluster-tools,tools,lint-chart" \
+	"test-crates" \
+	"test-local-busy" \
+	"test-kubernetes-quick" \
+	"test-local-waiting test-kubernetes-power test-kubernetes-rollouts" \
+	"test-oldest $(PURE_STAGES)"
+test: lint-tools
+	@STAGE_LOGS="$(TARGET)/stages" e2e/stages $(PHASES)
 
 # Upgrades a local cluster and a Kubernetes one, under load, from the release at the commit FROM.
 FROM ?= 5c0f487

@@ -62,7 +62,7 @@ fn a_pod_does_not_start_on_a_volume_that_is_not_ours() {
 }
 
 #[test]
-fn a_pod_is_not_given_the_hosts_directory_when_the_staged_mount_has_gone() {
+fn a_pod_is_not_given_the_hosts_directory_when_the_staged_mount_has_gone_and_the_health_call_tells() {
     let test = Test::beside_others("unstaged");
     let kubelet = kubelet_dir();
     let mount = json!({"mountPath": kubelet, "mountPropagation": "Bidirectional"});
@@ -70,8 +70,19 @@ fn a_pod_is_not_given_the_hosts_directory_when_the_staged_mount_has_gone() {
     let admin = merged(admin, json!({"spec": {"containers": [{"securityContext": {"privileged": true}}]}}));
     test.apply(&[shared_claim("data"), pod("first", &NODES[1], "data"), admin]);
     let volume = test.get(&format!("pv/{}", text(&test.get("pvc/data")["spec"]["volumeName"])));
-    let source = format!("drover:{}", text(&volume["spec"]["csi"]["volumeHandle"]));
-    test.sh("admin", &format!("umount $(grep '^{source} .*/globalmount ' /proc/mounts | cut -d' ' -f2)"));
+    let handle = text(&volume["spec"]["csi"]["volumeHandle"]);
+    let staged = test.sh("admin", &format!("grep '^drover:{handle} .*/globalmount ' /proc/mounts | cut -d' ' -f2"));
+    let first = text(&test.get("pod/first")["metadata"]["uid"]);
+    let published = format!("{kubelet}/pods/{first}/volumes/kubernetes.io~csi/{}/mount", name_of(&volume));
+    test.install("admin", "health");
+    let troubles = |published: &str| {
+        let ask = format!("/tmp/health '{kubelet}/plugins/csi.drover.dev/csi.sock' {handle} '{staged}' '{published}'");
+        attempt(test.exec("admin", &ask))
+    };
+    until("the volume to be healthy", || troubles(&published), String::is_empty);
+
+    test.sh("admin", &format!("umount '{staged}'"));
+    until("the health call to tell", || troubles(""), |said| said == "INACCESSIBLE NotMounted\n");
 
     test.try_apply(&[pod("second", &NODES[1], "data")]).unwrap();
     assert!(test.event("pod/second", "FailedMount").contains("would write to the host's disk"));

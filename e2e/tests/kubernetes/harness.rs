@@ -153,9 +153,11 @@ pub fn settle() {
 /// Waits until what earlier tests deleted is gone.
 pub fn wait_for_no_volumes() {
     until("earlier tests' volumes to go", || Ok(items(&try_json(drover(&["status"]))?["volumes"])), Vec::is_empty);
-    for volume in items(&json_of(drover(&["trash", "list"]))) {
-        drover(&["trash", "empty", &text(&volume["name"])]).succeeds();
-    }
+    // A call fails while the operators change places, as they may on a busy machine or after an earlier test.
+    eventually("the trash to be emptied", || {
+        let deleted = items(&try_json(drover(&["trash", "list"]))?);
+        deleted.iter().try_for_each(|volume| attempt(drover(&["trash", "empty", &text(&volume["name"])])).map(drop))
+    });
 }
 
 /// Adds `more` to `value`: field by field in objects, at the end of lists, and item by item in a list of containers.

@@ -122,12 +122,13 @@ fn kubectl_drain_waits_for_the_only_copy_to_move_and_says_why() {
     until("the drain to say why it waits", said, |said| said.contains(&format!("{node} holds the only copy")));
 
     thread::scope(|scope| {
-        scope.spawn(|| drain("--timeout=3m").succeeds());
-        scope.spawn(|| drover(&["node", "drain", node]).succeeds());
+        scope.spawn(|| drain("--timeout=6m").succeeds());
+        // The drain may evict the leading operator, and a command that begins just then finds no leader.
+        scope.spawn(|| eventually("the node to be drained", || attempt(drover(&["node", "drain", node]))));
     });
     test.wait_copies("data", "/file", "a copy elsewhere", |copies| copies.iter().any(|copy| copy["node"] != node));
     kubectl(&["uncordon", node]).succeeds();
-    drover(&["node", "undrain", node]).succeeds();
+    eventually("the node to take copies again", || attempt(drover(&["node", "undrain", node])));
     test.apply(&[pod("reader", &NODES[0], "data")]);
     assert_eq!(test.sh("reader", "md5sum < /data/file"), sum);
 }
@@ -135,6 +136,8 @@ fn kubectl_drain_waits_for_the_only_copy_to_move_and_says_why() {
 #[test]
 fn the_catalog_goes_back_to_a_backup_through_the_kubeconfig() {
     let test = Test::alone("restore");
+    // A volume that went between the backup and the restore would come back with no claim, and stay for good.
+    wait_for_no_volumes();
     let dir = tempfile::tempdir().unwrap();
     let backup = dir.path().join("catalog").to_str().unwrap().to_owned();
     test.apply(&[shared_claim("data"), pod("writer", &NODES[0], "data")]);

@@ -40,7 +40,9 @@ fn a_cluster_works_with_100_000_volumes_and_snapshots_and_says_why_it_takes_no_m
     cluster.create_volume("last", "1Mi", "default");
     files::write_synced(&cluster.volume(1, "last").join("file"), 2, 100 * KIB);
     files::check(&cluster.mount(1).join("before"), 1, 100 * KIB);
-    assert_eq!(cluster.status()["volumes"].as_array().unwrap().len(), 100_000);
+    // On a busy machine, a development build may not list so many within the call's deadline at every try.
+    let status = cluster.wait_status("the operator to list the volumes", |_| true);
+    assert_eq!(status["volumes"].as_array().unwrap().len(), 100_000);
     let refusal = sentence(&mut cluster.drover(&["volume", "snapshot", "last", "more"]));
     assert!(refusal.contains("at most 100000 volumes and snapshots"), "{refusal}");
     cluster.drover(&["volume", "delete", "s7"]).succeeds();
@@ -49,7 +51,9 @@ fn a_cluster_works_with_100_000_volumes_and_snapshots_and_says_why_it_takes_no_m
 
     cluster.policy("default", "snapshots: {every: 1s}");
     let status = cluster.wait_status("the schedule to fail", |status| status["hazards"].to_string().contains("90000"));
-    assert_eq!((&status["hazards"][0]["kind"], &status["health"]), (&"SnapshotOverdue".into(), &"Degraded".into()));
+    // A backup of so large a catalog may be overdue as well.
+    let hazard = status["hazards"].as_array().unwrap().iter().find(|hazard| hazard.to_string().contains("90000"));
+    assert_eq!((&hazard.unwrap()["kind"], &status["health"]), (&"SnapshotOverdue".into(), &"Degraded".into()));
 }
 
 #[test]
