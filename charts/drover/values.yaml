@@ -131,7 +131,7 @@ networkPolicy:
   metricsFrom: []
 
 monitoring:
-  # -- Ships the dashboard in a ConfigMap, for Grafana's sidecar.
+  # -- Puts the dashboard in a ConfigMap, for Grafana's sidecar.
   dashboard: true
   # -- The labels by which that sidecar finds it.
   dashboardLabels: {grafana_dashboard: "1"}

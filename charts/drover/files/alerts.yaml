@@ -37,7 +37,7 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.claim }} has fewer copies than its policy asks for."
           description: >-
-            Repair has not mended this by itself. `kubectl describe storagepolicy` gives the cause, and
+            Repair has not restored the copies. `kubectl describe storagepolicy` gives the cause, and
             `kubectl drover plan` what repair waits for. Bring back the node, add nodes or space to the pool, or lower
             `replicas` to what the pool can give.
       - alert: DroverReplicationLagging

@@ -1,8 +1,8 @@
 //! The FUSE server: a thin translation between the kernel's requests and [`drover_fs::Volume`].
 //!
 //! It reads `/dev/fuse` itself, with the kernel's structures from `polyfuse-kernel`, rather than through a library's
-//! session loop. It needs three things that those do not give: `FUSE_INTERRUPT` for lock waiters, taking a connection
-//! over with no `INIT`, and threads that come and go with the number of blocked calls.
+//! session loop. It needs three things that `fuser` 0.21 does not give: taking a connection over with no `INIT`,
+//! `FUSE_NOTIFY_RESEND`, and threads that come and go with the number of blocked calls.
 
 mod abi;
 mod busy_poll;

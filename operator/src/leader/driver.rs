@@ -1,4 +1,4 @@
-//! Giving the planner the time, and keeping it in step with the catalog.
+//! Gives the planner the time, and keeps it in step with the catalog.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -13,7 +13,7 @@ pub enum Feature {
     Heat,
     /// Extra copies on more nodes, and moves that even out the read load.
     Aurora,
-    /// Keeping a block that a node has just read from another.
+    /// Copies on read: extra copies of blocks that a node has just read from another.
     Keep,
     /// Extra copies on more devices of a node.
     Udr,

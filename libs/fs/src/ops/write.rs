@@ -261,7 +261,7 @@ pub fn share(txn: &mut Txn<'_>, from: Position, to: Position, len: u64) -> Step<
     extents.into_iter().for_each(|extent| txn.push(Change::Map { ino: to.ino, extent }));
     txn.drop_privileges(to.ino, false)?;
     txn.commit(target.end - target.start)?;
-    // Keeping the source's lease until then keeps its blocks alive until the catalog knows of their new use.
+    // Holding the source's lease until then keeps its blocks alive until the catalog knows of their new use.
     let sequence = txn.state.outbox.last();
     if let Some(source) = txn.state.cache.get_mut(from.ino) {
         source.dirty = sequence;

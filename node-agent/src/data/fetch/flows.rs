@@ -18,7 +18,7 @@ const PLAN_BACKOFF: Duration = Duration::from_millis(500);
 const ROUTE_IDLE: Duration = Duration::from_millis(500);
 /// A flow is planned anew this often, as others come and go and its sources show what they can do.
 const PLAN_LIFE: Duration = Duration::from_millis(250);
-/// A source's speed is judged after this much time with chunks in flight, or this many bytes.
+/// A source's speed is measured after this much time with chunks in flight, or this many bytes.
 const METER_LEAST: Duration = Duration::from_millis(150);
 const METER_ENOUGH_BYTES: u64 = 8 << 20;
 const METER_MEMORY: Duration = Duration::from_secs(3);
