@@ -198,6 +198,8 @@ impl Identity {
         let mut provider = rustls::crypto::ring::default_provider();
         // The fastest suite wherever the processor has AES instructions.
         provider.cipher_suites = vec![rustls::crypto::ring::cipher_suite::TLS13_AES_128_GCM_SHA256];
+        // X25519 is as strong as that suite, and many times quicker than P-384, which a server would prefer.
+        provider.kx_groups.retain(|group| group.name() != rustls::NamedGroup::secp384r1);
         let provider = Arc::new(provider);
         let mut roots = RootCertStore::empty();
         for ca in CertificateDer::pem_slice_iter(self.ca.as_bytes()) {
