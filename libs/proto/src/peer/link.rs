@@ -5,6 +5,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
+use rustix::net::sockopt;
 use rustls::{ClientConnection, Connection};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -41,6 +42,11 @@ impl Link {
     fn new(tls: impl Into<Connection>, socket: TcpStream, timeout: Duration) -> io::Result<Self> {
         socket.set_nonblocking(false)?;
         socket.set_nodelay(true)?;
+        // A host that has rebooted shakes hands, and only a probe shows that it has forgotten this connection.
+        sockopt::set_socket_keepalive(&socket, true)?;
+        sockopt::set_tcp_keepidle(&socket, STALL)?;
+        sockopt::set_tcp_keepintvl(&socket, STALL)?;
+        sockopt::set_tcp_keepcnt(&socket, PATIENCE.div_duration_f32(STALL) as u32)?;
         socket.set_read_timeout(Some(timeout))?;
         socket.set_write_timeout(Some(timeout))?;
         let mut tls = tls.into();
