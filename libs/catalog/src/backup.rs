@@ -109,8 +109,10 @@ impl Backup {
 
     /// Has the catalog that this is restored as keep the blocks of the one that it replaces, which was saved as `name`.
     pub fn keep_blocks_of(&mut self, name: &str, saved: &Self) -> Result<(), Error> {
-        let blocks = saved.db.blocks.keys_where(|id, _| !saved.db.is_dead(id));
-        Kept { name: name.into(), blocks }.add_to(&mut self.db).map_err(unusable)
+        let live = saved.db.blocks.iter().filter(|&&(id, _)| !saved.db.is_dead(id));
+        Kept { name: name.into(), blocks: live.map(|(id, block)| (*id, block.len)).collect() }
+            .add_to(&mut self.db)
+            .map_err(unusable)
     }
 
     /// It blocks.

@@ -9,6 +9,18 @@ pub const VARIABLE: &str = "DROVER_PLANTED_BUG";
 pub enum Bug {
     /// A write is acknowledged without its second copy.
     SkippedCopy,
+    /// A lease is handed over before the changes made under it are durable.
+    EarlyHandover,
+    /// A copy is called durable without a sync of its file.
+    SkippedSync,
+    /// Bytes from a disk are taken without a look at their checksums.
+    UncheckedRead,
+    /// A request that the kernel sends again after a crash is carried out again.
+    RepeatedRequest,
+    /// Copies of blocks that the catalog has given up stay on the disks.
+    KeptGarbage,
+    /// A block that compaction has replaced is freed while the latest backup points into it.
+    EarlyFree,
 }
 
 impl Bug {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use drover_model::planted::Bug;
 use drover_model::{BlockId, Ino, VolumeId};
 use drover_proto::session::Key;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -71,7 +72,7 @@ impl Live {
 
     pub fn is_garbage(&self, id: BlockId) -> bool {
         let is_known = self.db.blocks.contains(id) || self.db.leased.contains(id) || self.is_unsettled(id);
-        self.db.was_issued(id) && !is_known && !self.blocks.kept.contains(id)
+        self.db.was_issued(id) && !is_known && !self.blocks.kept.contains(id) && !Bug::KeptGarbage.is_planted()
     }
 
     /// The blocks that changed lately, each with whether it has been changing for long.
@@ -84,7 +85,7 @@ impl Live {
 
     /// Those that stay so that a restore can be undone.
     pub fn saved_blocks(&self) -> impl Iterator<Item = BlockId> {
-        self.blocks.kept.blocks.iter().copied()
+        self.blocks.kept.blocks.iter().map(|&(id, _)| id)
     }
 
     /// The last of the backups that they stay for.
@@ -110,6 +111,7 @@ impl Live {
     /// Whether a dead block is kept because the last backup may point into it.
     fn is_retained(&self, id: BlockId, died: Duration) -> bool {
         self.db.backed_up.is_some()
+            && !Bug::EarlyFree.is_planted()
             && self.backup_cut.is_none_or(|cut| cut <= died)
             && self.db.blocks.get(id).is_some_and(|block| block.replaced)
     }
