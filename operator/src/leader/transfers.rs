@@ -38,12 +38,12 @@ pub struct Transfers {
     /// Dropping one closes its pipe, which ends its thread.
     open: Mutex<HashMap<u64, Arc<Mutex<Transfer>>>>,
     /// Those to the devices.
-    pub backups: backups::Keeping,
+    pub backups: backups::Schedule,
 }
 
 impl From<&Settings> for Transfers {
     fn from(settings: &Settings) -> Self {
-        Self { backups: backups::Keeping::new(settings.saved_dir.clone()), ..Self::default() }
+        Self { backups: backups::Schedule::new(settings.saved_dir.clone()), ..Self::default() }
     }
 }
 

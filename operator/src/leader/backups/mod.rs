@@ -40,7 +40,7 @@ const SUCCESSOR_WAIT: Duration = Duration::from_secs(20);
 const NODES_ASKED_AT_ONCE: usize = 32;
 
 #[derive(Default)]
-pub struct Keeping {
+pub struct Schedule {
     /// Held while a backup is made. It has the time at which the last one was named.
     pub turn: tokio::sync::Mutex<Option<Instant>>,
     /// Told while a shortage of space waits for the next backup.
@@ -50,7 +50,7 @@ pub struct Keeping {
     saved_dir: Option<PathBuf>,
 }
 
-impl Keeping {
+impl Schedule {
     pub fn new(saved_dir: Option<PathBuf>) -> Self {
         Self { saved_dir, ..Self::default() }
     }
@@ -166,11 +166,11 @@ pub fn hazards(shared: &Shared, planner: &Planner) -> Vec<Hazard> {
 }
 
 pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
-    let keeping = &shared.transfers.backups;
-    *keeping.turn.lock().await = Some(Instant::now());
+    let schedule = &shared.transfers.backups;
+    *schedule.turn.lock().await = Some(Instant::now());
     let [mut succeeded, mut rested, mut reported, mut next_check] = [Instant::now(); 4];
     loop {
-        let is_wanted = timeout(POLL, keeping.wanted.notified()).await.is_ok();
+        let is_wanted = timeout(POLL, schedule.wanted.notified()).await.is_ok();
         shared.transfers.drop_idle();
         let Some(nodes) = survey(&shared).await else { continue };
         let (now, seen, mut is_lost) = (Instant::now(), nodes.clone(), false);
@@ -180,13 +180,13 @@ pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
         }
         let state = shared.catalog.backup_state();
         let has_aged = choice::has_aged(state.last, SystemTime::now().into(), succeeded.elapsed(), interval);
-        let is_owed = keeping.owed.lock().is_some();
+        let is_owed = schedule.owed.lock().is_some();
         let is_urgent = is_lost || is_owed || (is_wanted && state.retained_bytes > 0);
         if !(is_urgent || (Instant::now() >= rested && (has_aged || state.retained_bytes > 0))) {
             continue;
         }
         let began = Instant::now();
-        let (since, failure) = keeping.owed.lock().get_or_insert((began, None)).clone();
+        let (since, failure) = schedule.owed.lock().get_or_insert((began, None)).clone();
         let outcome = back_up(&shared, nodes).await;
         let (took, cause) = (began.elapsed(), outcome.err().map(|error| format!("{error:#}")));
         match &cause {
@@ -195,7 +195,7 @@ pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
             Some(_) => sleep(POLL.max(took * REST_FACTOR).min(MAX_REST)).await,
         }
         reported = Instant::now() + REPORT_DELAY;
-        *keeping.owed.lock() = cause.map(|cause| (since, Some(cause)));
+        *schedule.owed.lock() = cause.map(|cause| (since, Some(cause)));
     }
 }
 
