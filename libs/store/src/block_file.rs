@@ -6,6 +6,7 @@
 use std::io;
 use std::ops::Range;
 
+use drover_model::planted::Bug;
 use drover_model::{BlockId, VolumeId};
 use parking_lot::{Mutex, RwLock};
 
@@ -157,6 +158,7 @@ impl BlockFile {
             (len, content.sums[(offset / piece::BYTES) as usize..][..len.div_ceil(piece::SIZE)].to_vec())
         };
         let good = match self.file.read_at(&mut out[..len], DATA_OFFSET + u64::from(offset)) {
+            Ok(()) if Bug::UncheckedRead.is_planted() => len,
             Ok(()) => piece::verified_len(&out[..len], &sums),
             // One bad sector must not take the pieces before it along.
             Err(_) if len > piece::SIZE => return self.read_pieces(offset, &mut out[..piece::SIZE]),

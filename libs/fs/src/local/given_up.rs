@@ -37,18 +37,34 @@ pub struct GivenUp {
     pub mutations: Vec<Mutation>,
 }
 
+fn is_saved(path: &Path) -> bool {
+    path.file_name().and_then(|name| name.to_str()).is_some_and(|name| name.starts_with(FILE_PREFIX))
+}
+
 impl GivenUp {
     /// Those that are saved in a volume's directory, oldest first. With a `boot`, those of any other are left out.
     pub fn read_all(dir: &Path, boot: Option<&str>) -> io::Result<Vec<Arc<Self>>> {
         let mut all = Vec::new();
         for entry in std::fs::read_dir(dir)?.flatten() {
-            if entry.file_name().to_str().is_some_and(|name| name.starts_with(FILE_PREFIX)) {
+            if is_saved(&entry.path()) {
                 let saved = record::decode::<Self>(&record::read(&entry.path(), MAX_FILE_BYTES)?);
                 all.extend(saved.filter(|(it, _)| boot.is_none_or(|boot| it.boot == boot)).map(|(it, _)| Arc::new(it)));
             }
         }
         all.sort_by_key(|saved| saved.number);
         Ok(all)
+    }
+
+    /// Removes the files that are not `kept`: a reboot has left them, whole or torn.
+    pub fn remove_others(dir: &Path, kept: &[Arc<Self>]) {
+        for path in std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path()) {
+            if is_saved(&path)
+                && kept.iter().all(|saved| saved.path(dir) != path)
+                && let Err(error) = std::fs::remove_file(&path)
+            {
+                tracing::warn!(%error, path = %path.display(), "cannot remove what an earlier boot left");
+            }
+        }
     }
 
     pub fn save(&self, dir: &Path) {
@@ -69,5 +85,24 @@ impl GivenUp {
 
     pub fn inodes(&self) -> impl Iterator<Item = Ino> + '_ {
         self.mutations.iter().flat_map(|mutation| &mutation.changes).filter_map(key_of).map(|key| key.ino())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_files_of_earlier_boots_are_removed() {
+        let dir = tempfile::tempdir().unwrap();
+        for (client, boot) in [(1, "earlier"), (2, "this")] {
+            let (client, boot, standing) = (ClientId(client), boot.into(), Standing::Sound);
+            GivenUp { number: 0, boot, client, standing, places: Vec::new(), mutations: Vec::new() }.save(dir.path());
+        }
+        ["given-up-torn", "journal"].iter().for_each(|name| std::fs::write(dir.path().join(name), "x").unwrap());
+        GivenUp::remove_others(dir.path(), &GivenUp::read_all(dir.path(), Some("this")).unwrap());
+        let mut left = Vec::from_iter(std::fs::read_dir(dir.path()).unwrap().map(|it| it.unwrap().file_name()));
+        left.sort();
+        assert_eq!(left, ["given-up-0000000000000002", "journal"]);
     }
 }

@@ -11,7 +11,8 @@ use drover_model::Ino;
 use drover_proto::duplex::{self, Receiver, Sender};
 use drover_proto::rpc::ErrorCode;
 use drover_proto::session::{
-    Answer, FromCatalog, FromClient, Granted, Hello, Key, Level, MAX_LEASES_PER_MESSAGE, Query, REVISION, Welcome,
+    Answer, FromCatalog, FromClient, Grant, Granted, Hello, Key, Level, MAX_LEASES_PER_MESSAGE, Query, REVISION,
+    Welcome,
 };
 use drover_proto::tls::Role;
 use parking_lot::MutexGuard;
@@ -142,6 +143,7 @@ impl Volume {
     /// Takes up a new session, and saves what the last one had not made durable.
     fn begin_session(&self, state: &mut Locked<'_>, welcome: &Welcome) -> io::Result<()> {
         let is_accounted_for = self.save_unsent(state, welcome.ended);
+        tracing::debug!(session = %welcome.client, unsent = state.outbox.len(), "a session begins");
         let lost: FxHashSet<Ino> = state.salvage.waiting.iter().flat_map(|saved| saved.inodes()).collect();
         if state.session.as_ref().is_some_and(|session| session.mount == self.options.mount) {
             tracing::warn!(unsynced_changes = state.outbox.len(), "this mount's session was ended, with any locks");
@@ -358,7 +360,14 @@ impl Volume {
 
 fn absorb(state: &mut State, Granted { id, serial, grants }: Granted) {
     let applied = state.outbox.applied();
-    grants.into_iter().for_each(|grant| state.cache.absorb(grant, applied));
+    for grant in grants {
+        if let Grant::Inode(inode) = &grant
+            && inode.attr.nlink == 0
+        {
+            state.granted_orphans.push(inode.ino);
+        }
+        state.cache.absorb(grant, applied);
+    }
     let awaited = reply(state, id, Reply::Granted(serial));
     if let Some(link) = &mut state.link {
         link.seen = serial;

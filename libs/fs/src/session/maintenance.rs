@@ -30,6 +30,7 @@ impl Volume {
                 state.cache.clock += 1;
                 self.seal_ended_blocks(&mut state);
                 share_idle_leases(&mut state);
+                std::mem::take(&mut state.granted_orphans).into_iter().for_each(|ino| state.note_if_orphan(ino));
                 if let Some(link) = state.link.as_ref().filter(|link| link.credit_bytes > 0)
                     && now >= state.last_change + CREDIT_IDLE
                 {

@@ -8,6 +8,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use drover_model::planted::Bug;
 use drover_proto::session::Query;
 use rustc_hash::FxHashMap;
 
@@ -34,11 +35,12 @@ impl Volume {
         let taking_over = session.as_ref().is_some_and(|session| session.mount == options.mount);
         let (mut outbox, mut answered) = (Outbox::default(), FxHashMap::default());
         let given_up = GivenUp::read_all(&options.dir, Some(&options.boot))?;
+        GivenUp::remove_others(&options.dir, &given_up);
         let pinned = PinnedBlocks::of(&recovered, &given_up);
         let mut cache = Cache::new(options.budget.clone());
         given_up.iter().flat_map(|saved| saved.inodes()).for_each(|ino| cache.update(ino, |it| it.lost_changes = true));
         for (record, len) in recovered.into_records() {
-            if taking_over && record.request != 0 {
+            if taking_over && record.request != 0 && !Bug::RepeatedRequest.is_planted() {
                 answered.insert(record.request, record.result);
             }
             outbox.push(record, len, now);
@@ -62,6 +64,7 @@ impl Volume {
             writes: BTreeSet::new(),
             ended_blocks: VecDeque::new(),
             orphans: VecDeque::new(),
+            granted_orphans: Vec::new(),
             page_drops: BTreeSet::new(),
             kernel_until: if taking_over { now + KERNEL_TTL + KERNEL_SLACK } else { now },
             excused_until: now,

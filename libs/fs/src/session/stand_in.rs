@@ -24,9 +24,6 @@ use crate::mutation::{blocks_of, key_of};
 
 const RETRY: Duration = Duration::from_millis(500);
 
-/// One journal is in memory at a time, however many volumes there are.
-static READING: Mutex<()> = Mutex::new(());
-
 pub struct StandIn {
     /// The agent's directory with one for each volume.
     pub mounts: PathBuf,
@@ -46,10 +43,12 @@ impl StandIn {
 
     /// Returns when it is no longer `wanted`, or nothing is left to keep. `mount_of` gives a volume's live mount.
     pub fn run(&self, wanted: impl Fn() -> bool + Sync, mount_of: impl Fn(VolumeId) -> Option<u64> + Sync) {
+        // One journal is in memory at a time, however many volumes there are.
+        let reading = Mutex::new(());
         let keep = |volume, dir: PathBuf| {
             let mut reported = false;
             while wanted()
-                && let Err(error) = self.keep(&dir, &wanted, || mount_of(volume))
+                && let Err(error) = self.keep(&dir, &reading, &wanted, || mount_of(volume))
             {
                 if !std::mem::replace(&mut reported, true) {
                     tracing::warn!(%volume, %error, "cannot tell the catalog yet that the agent is restarting");
@@ -67,7 +66,13 @@ impl StandIn {
         });
     }
 
-    fn keep(&self, dir: &Path, wanted: impl Fn() -> bool, mount: impl Fn() -> Option<u64>) -> io::Result<()> {
+    fn keep(
+        &self,
+        dir: &Path,
+        reading: &Mutex<()>,
+        wanted: impl Fn() -> bool,
+        mount: impl Fn() -> Option<u64>,
+    ) -> io::Result<()> {
         let boot = boot_id()?;
         let Some(session) = Recovered::read_head(dir, Some(&boot))?.session else { return Ok(()) };
         let (sender, mut receiver) = duplex::connect(&self.catalog, &self.credentials, Role::Operator)?;
@@ -80,7 +85,7 @@ impl StandIn {
         };
         // From here on no agent can add to the journal without ending this connection.
         let (unsent, given_up) = {
-            let _turn = READING.lock();
+            let _turn = reading.lock();
             let records = Recovered::read(dir, Some(&boot))?.into_records().map(|(record, _)| record);
             let unsent: Vec<Record> = records.filter(|record| record.mutation.sequence > applied).collect();
             (unsent, GivenUp::read_all(dir, Some(&boot))?)

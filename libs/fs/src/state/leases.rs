@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use drover_model::Ino;
+use drover_model::planted::Bug;
 use drover_proto::session::{Key, Level, MAX_LEASES_PER_MESSAGE};
 
 use super::State;
@@ -86,7 +87,7 @@ impl State {
                 lowering.stage = Stage::Flushing(sequence);
             }
             if let Stage::Flushing(sequence) = lowering.stage
-                && sequence <= outbox.applied()
+                && (sequence <= outbox.applied() || Bug::EarlyHandover.is_planted())
             {
                 lowering.stage = invalidations.add(lowering, cache, handles, now);
             }

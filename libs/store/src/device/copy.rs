@@ -5,6 +5,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use drover_model::planted::Bug;
 use drover_model::{BlockId, VolumeId};
 use drover_policy::bid::Direction;
 use parking_lot::Mutex;
@@ -210,7 +211,9 @@ impl OpenCopy {
     pub fn sync(&self) -> Result<()> {
         self.device.check_in_use()?;
         self.durably(|| {
-            self.file.sync(self.limit)?;
+            if !Bug::SkippedSync.is_planted() {
+                self.file.sync(self.limit)?;
+            }
             if !self.name_is_durable.load(Ordering::Acquire) {
                 self.device.disk.sync_dir(self.dir)?;
                 self.name_is_durable.store(true, Ordering::Release);
