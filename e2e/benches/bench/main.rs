@@ -27,6 +27,7 @@ mod pfimbi;
 mod planner;
 mod planning;
 mod scale;
+mod simulation;
 mod udr;
 mod undo;
 
@@ -44,6 +45,7 @@ benchmarks! {
     pfimbi,
     planner,
     scale,
+    simulation,
     udr,
     undo,
 }

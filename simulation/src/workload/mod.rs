@@ -1,0 +1,74 @@
+//! The programs on each node. They all use the same few files and directories, so that leases keep changing hands.
+
+mod changes;
+pub mod client;
+mod content;
+pub mod items;
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use self::client::Client;
+use self::items::{DOCUMENTS, PAGES};
+use crate::machine::{self, Watched, draw, one_in};
+use crate::model::history::{Item, Key};
+
+/// Between a program's rounds.
+const PAUSE: [Duration; 2] = [Duration::from_millis(8), Duration::from_secs(4)];
+const LONGEST_LINGER: Duration = Duration::from_secs(8);
+/// Programs go on to a new log and a new directory of names this often. The old ones go cold, and are compacted.
+const ROTATION: Duration = Duration::from_secs(8);
+
+/// How a run's programs differ from those of others.
+#[derive(Clone, Copy, Debug)]
+pub struct Habits {
+    /// A node that loses a lock applies none of its unsent changes, so runs with no lock reach other code.
+    pub takes_locks: bool,
+    pub syncs_one_in: u32,
+}
+
+impl Habits {
+    pub fn draw(rng: &mut fastrand::Rng) -> Self {
+        Self { takes_locks: rng.bool(), syncs_one_in: [2, 5, 20][rng.usize(..3)] }
+    }
+}
+
+#[derive(Default)]
+pub struct Control {
+    pub era: u32,
+    pub is_over: bool,
+}
+
+pub fn rotation() -> u32 {
+    (machine::now().as_secs() / ROTATION.as_secs()) as u32
+}
+
+fn any_item(habits: Habits, is_read: bool) -> Item {
+    let latest = rotation();
+    draw(|rng| {
+        let number = if is_read && rng.bool() { rng.u32(..=latest) } else { latest };
+        match rng.u8(..16) {
+            0..4 => Item::Document(rng.u32(..DOCUMENTS)),
+            4..8 => Item::Page(rng.u32(..PAGES)),
+            8 => Item::Xattr,
+            9 => Item::Mtime,
+            10 if habits.takes_locks => Item::Guarded,
+            10..14 => Item::Log(number),
+            _ => Item::Names(number),
+        }
+    })
+}
+
+/// One program, until the run is over. It carries on after any error.
+pub fn run(client: &Client, habits: Habits, control: &Watched<Control>) {
+    while let Some(era) = control.with(|control| (!control.is_over).then_some(control.era)) {
+        let key = |is_read| Key { era, item: any_item(habits, is_read) };
+        let _ = match draw(|rng| rng.u8(..20)) {
+            0 => client.rearrange(era),
+            1 => client.observe(key(true), machine::between(PAUSE[0], LONGEST_LINGER)),
+            2..9 => client.observe(key(true), Duration::ZERO),
+            _ => client.put(key(false), one_in(habits.syncs_one_in)),
+        };
+        sleep(machine::between(PAUSE[0], PAUSE[1]));
+    }
+}
