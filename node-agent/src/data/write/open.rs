@@ -22,24 +22,27 @@ use crate::data::placement::{self, Contents};
 /// Small files die one by one, so their blocks are kept small enough to compact cheaply.
 const PACKED_BLOCK_BYTES: u32 = 16 << 20;
 
+/// It also says whether the block is in the spool for lack of room on the devices.
 fn open_locally(
     devices: &Devices,
     volume: &VolumeInfo,
     block: BlockId,
     contents: Contents,
-) -> Result<OpenCopy, DataError> {
+) -> Result<(OpenCopy, bool), DataError> {
     let mut tiers = placement::tiers(&volume.view, 0, contents);
     tiers.extend(volume.policy().tiers.iter().filter(|&&tier| tier == Tier::Memory));
     let room = Room::UpTo(if contents.packed { PACKED_BLOCK_BYTES } else { BLOCK_BYTES });
     let open = |device: &Arc<drover_store::Device>| device.write(block, volume.view.id, room);
-    devices.place(block, (&volume.policy().pool, Role::Counted), &tiers, open).or_else(|_| {
-        let spool = devices.spool();
-        let spool = spool.ok_or_else(|| DataError::Unavailable("neither a device nor the spool is in use".into()))?;
-        open(&spool).map_err(|error| match error {
-            // The spool empties as its blocks are committed.
-            StoreError::Full if spool.space().used_bytes == 0 => DataError::Full("the node's disks are full".into()),
-            error => DataError::Unavailable(format!("cannot spool a write: {error}")),
-        })
+    let full = match devices.place(block, (&volume.policy().pool, Role::Counted), &tiers, open) {
+        Ok(copy) => return Ok((copy, false)),
+        Err(error) => matches!(error, StoreError::Full),
+    };
+    let spool = devices.spool();
+    let spool = spool.ok_or_else(|| DataError::Unavailable("neither a device nor the spool is in use".into()))?;
+    open(&spool).map(|copy| (copy, full)).map_err(|error| match error {
+        // The spool empties as its blocks are committed.
+        StoreError::Full if spool.space().used_bytes == 0 => DataError::Full("the node's disks are full".into()),
+        error => DataError::Unavailable(format!("cannot spool a write: {error}")),
     })
 }
 
@@ -50,7 +53,7 @@ pub fn open_block(
     block: BlockId,
     contents: Contents,
 ) -> Result<OpenBlock, DataError> {
-    let local = open_locally(&replicator.devices, volume, block, contents)?;
+    let (local, full) = open_locally(&replicator.devices, volume, block, contents)?;
     let (policy, mut limit) = (volume.policy(), local.limit());
     let mut holders =
         Vec::from_iter(replicator.devices.counts(local.device(), &policy.pool).then(|| replicator.node.clone()));
@@ -60,8 +63,6 @@ pub fn open_block(
     let kind = if contents.packed { "packed" } else { "bulky" };
     metrics::BLOCKS_OPENED.with_label_values(&[kind, local.device().tier().as_str()]).inc();
     let mut opened = OpenBlock::new(replicator, block, limit, contents, Local::Open(local), Copies::default());
-    let spooled = holders.is_empty();
-    let full = spooled && replicator.devices.has_pool(&policy.pool, Role::Counted);
     let mut refusals = Refusals { tried: vec![replicator.node.clone()], full, ..Refusals::default() };
     while holders.len() < wanted.into() {
         let extra = holders.len() >= need.into();
@@ -76,7 +77,6 @@ pub fn open_block(
             None => {
                 // The id may be used again, which is safe only once the holders have let go of it.
                 let _ = Syncing::begin(&opened, volume, 0, true).settle();
-                refusals.full |= spooled && refusals.other.is_none();
                 return Err(refusals.into_error(holders.len(), need.into()));
             }
         }
