@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::ensure;
-use drover_fs::FsError;
+use drover_fs::{DataError, FsError};
 use drover_model::{Policy, Resource, Tier};
 use drover_proto::backup::{ReadBackup, WriteBackup, is_saved};
 
@@ -33,6 +33,10 @@ pub enum Case {
     GrownBlock,
     /// A removed file is freed, though a node has looked at it since.
     LateStat,
+    /// A writer outside a pool with too few nodes waits, and is not told that the pool is full.
+    TooFewNodes,
+    /// A leader that was deposed, and cannot find that out, does not say that its successor's blocks are lost.
+    DeposedLeader,
 }
 
 fn takes<T>(seconds: std::ops::RangeInclusive<u64>, call: impl FnOnce() -> T) -> anyhow::Result<T> {
@@ -125,6 +129,28 @@ fn late_stat(world: &'static World) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn too_few_nodes(world: &'static World) -> anyhow::Result<()> {
+    let (cluster, mut pool) = (&world.cluster, world.cluster.settings.pool());
+    pool.node_selector.insert("name".into(), cluster.nodes[0].name.clone());
+    cluster.admin.apply(vec![Resource::Pool(pool)])?;
+    sleep(SLACK);
+    let outcome = takes(120..=120, || world.client(&cluster.nodes[1]).put(PAGE, true))?;
+    ensure!(matches!(outcome, Err(FsError::Data(DataError::Unavailable(_)))), "wrong wait: it ended with {outcome:?}");
+    Ok(())
+}
+
+fn deposed_leader(world: &'static World) -> anyhow::Result<()> {
+    let (cluster, operators) = (&world.cluster, world.cluster.operators);
+    let (_, deposed) = operators.leader();
+    let cut = |from, to| machine::with(|machine| machine.link(from, to).cuts += 1);
+    cut(deposed, operators.etcd.host);
+    operators.fail_over();
+    world.client(&cluster.nodes[0]).put(PAGE, true)?;
+    // They keep their connections for calls to the old leader.
+    cluster.nodes[1..].iter().try_for_each(|node| world.client(node).observe(PAGE, Duration::ZERO))?;
+    Ok(())
+}
+
 pub fn run(case: Case) -> anyhow::Result<&'static World> {
     let world = World::start(Settings::usual(), None)?;
     // For all nodes to join.
@@ -137,6 +163,8 @@ pub fn run(case: Case) -> anyhow::Result<&'static World> {
         Case::RebootedHolder => rebooted_holder(world),
         Case::GrownBlock => grown_block(world),
         Case::LateStat => late_stat(world),
+        Case::TooFewNodes => too_few_nodes(world),
+        Case::DeposedLeader => deposed_leader(world),
     }
     .map(|()| world)
 }

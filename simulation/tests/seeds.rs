@@ -57,6 +57,8 @@ mod case {
         rebooted_holder,
         grown_block,
         late_stat,
+        too_few_nodes,
+        deposed_leader,
     }
 }
 

@@ -222,6 +222,11 @@ impl Catalog {
         self.shared.change(|live| live.put_settings(changes)).await
     }
 
+    /// Fails if another operator has taken over. Unless `anew`, it asks the engine only if that has long been silent.
+    pub async fn confirm(&self, anew: bool) -> Result<(), Error> {
+        self.shared.confirm(anew).await
+    }
+
     pub fn block(&self, id: BlockId) -> Option<BlockInfo> {
         self.shared.read(|live| live.db.block_info(id))
     }

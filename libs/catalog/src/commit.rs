@@ -21,6 +21,8 @@ struct Guarded {
     clocked: Instant,
     /// When the last call began in which the engine found that nobody has taken it over.
     confirmed: Instant,
+    /// Those who wait for the next such call.
+    confirming: Vec<oneshot::Sender<()>>,
     replacement: Option<(Db, oneshot::Sender<Result<(), Error>>)>,
     stopped: Option<Error>,
 }
@@ -84,7 +86,8 @@ impl Shared {
         let (cluster, volumes, blocks) = (db.cluster, db.volumes.len(), db.blocks.len());
         tracing::info!(%cluster, volumes, blocks, seconds = began.elapsed().as_secs_f64(), "the catalog is loaded");
         let live = Live::new(db, config.clone())?;
-        let guarded = Guarded { live, clocked: Instant::now(), confirmed: began, replacement: None, stopped: None };
+        let (confirming, replacement, stopped) = Default::default();
+        let guarded = Guarded { live, clocked: Instant::now(), confirmed: began, confirming, replacement, stopped };
         let shared = Arc::new(Self {
             config,
             guarded: Mutex::new(guarded),
@@ -166,6 +169,21 @@ impl Shared {
         let (outcome, durable) = self.serve(|live| (work(live), live.barrier())).await?;
         durable.await.map_err(|_| self.why_stopped().unwrap_or(Error::Closed))?;
         outcome
+    }
+
+    /// Returns once the engine has found that the catalog still leads. Unless `anew`, a recent finding will do.
+    pub async fn confirm(&self, anew: bool) -> Result<(), Error> {
+        let (sender, confirmed) = oneshot::channel();
+        {
+            let mut guarded = self.guarded.lock();
+            guarded.stopped.clone().map_or(Ok(()), Err)?;
+            if !anew && guarded.confirmed.elapsed() < self.authority() {
+                return Ok(());
+            }
+            guarded.confirming.push(sender);
+        }
+        self.wake_committer.notify_one();
+        confirmed.await.map_err(|_| self.why_stopped().unwrap_or(Error::Closed))
     }
 
     /// Returns once clients have sent every change to a volume. They can make none until the guard is dropped.
@@ -268,11 +286,13 @@ impl Committer {
             }
             let mut guarded = shared.guarded.lock();
             let deadline = guarded.confirmed + confirm_period;
-            while guarded.stopped.is_none() && guarded.replacement.is_none() && !guarded.live.has_log() {
+            let is_asked = |it: &Guarded| it.replacement.is_some() || !it.confirming.is_empty() || it.live.has_log();
+            while guarded.stopped.is_none() && !is_asked(&guarded) {
                 if shared.wake_committer.wait_until(&mut guarded, deadline).timed_out() {
                     break;
                 }
             }
+            let confirming = std::mem::take(&mut guarded.confirming);
             guarded.stopped.clone().map_or(Ok(()), Err)?;
             let (entries, replacement) = (guarded.live.poll_log(), guarded.replacement.take());
             let image_due =
@@ -299,6 +319,7 @@ impl Committer {
                 self.next_entry += 1;
                 self.log_bytes += entry_weight(&entry.records);
             }
+            confirming.into_iter().for_each(|waiter| _ = waiter.send(()));
             if let Some(db) = image {
                 self.start_image(db)?;
             }

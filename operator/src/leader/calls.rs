@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use drover_model::BlockId;
 use drover_planner::optimise;
 use drover_proto::access::{AdmitMount, Admitted};
 use drover_proto::admin::{self, DrainProgress, PlanReport, VolumeStatus};
@@ -37,7 +38,7 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
     let _timer = metrics::CALL_SECONDS.with_label_values(&[name]).start_timer();
     let reply = match request {
         Request::Heartbeat(call) => reply(*call, |call| driver::heartbeat(shared, call)).await,
-        Request::Locate(call) => reply(*call, |call| shared.blocking(|shared| locate(shared, call))).await,
+        Request::Locate(call) => reply(*call, |call| locate(shared, call)).await,
         Request::ReportLinks(call) => reply(*call, |call| async { shared.flows.report(call) }).await,
         Request::PlanRead(call) => reply(*call, |call| shared.blocking(|shared| shared.flows.plan(call))).await,
         Request::AdmitMount(call) => reply(*call, |call| admit_mount(shared, call)).await,
@@ -87,10 +88,17 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
     })
 }
 
-fn locate(shared: &Shared, Locate { blocks }: Locate) -> Result<Vec<Location>, CallError> {
+async fn locate(shared: &Arc<Shared>, Locate { blocks }: Locate) -> Result<Vec<Location>, CallError> {
     if blocks.len() > MAX_LOCATIONS {
         return Err(CallError::new(ErrorCode::Invalid, format!("one call locates at most {MAX_LOCATIONS} blocks")));
     }
+    let found = shared.blocking(|shared| look_up(shared, blocks)).await;
+    // A reader takes a block with no holders for lost, and a leader that was deposed knows none of its successor's.
+    shared.catalog.confirm(found.iter().any(|location| location.holders.is_empty())).await?;
+    Ok(found)
+}
+
+fn look_up(shared: &Shared, blocks: Vec<BlockId>) -> Vec<Location> {
     let mut state = shared.current();
     // The feed tells of a change only once it is durable, and a reader may come sooner.
     for &id in &blocks {
@@ -98,7 +106,7 @@ fn locate(shared: &Shared, Locate { blocks }: Locate) -> Result<Vec<Location>, C
             state.reread(&shared.catalog, id);
         }
     }
-    Ok(blocks.into_iter().map(|id| state.planner.locate(id)).collect())
+    blocks.into_iter().map(|id| state.planner.locate(id)).collect()
 }
 
 async fn admit_mount(shared: &Shared, call: AdmitMount) -> Result<Admitted, CallError> {
