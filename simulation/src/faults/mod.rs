@@ -19,7 +19,7 @@ use crate::trace::note;
 use crate::world::{HISTORY, World};
 
 const MOST_AT_ONCE: usize = 3;
-const GAP: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(3)];
+const GAP: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(2)];
 const CALM_ONE_IN: u32 = 100;
 /// Longer than changes take to become durable by themselves.
 const CALM: Duration = Duration::from_secs(8);

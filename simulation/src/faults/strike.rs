@@ -77,6 +77,7 @@ impl Strike {
     pub fn begin(&mut self, effects: &[Effect], detail: impl Display) {
         self.place = Some(world::begin_fault(Some(self.kind), effects));
         self.board.with(|board| board.struck += 1);
+        self.world.control.with(|control| control.last_fault = machine::now());
         note!("FAULT {} begins: {detail}", self.kind);
     }
 

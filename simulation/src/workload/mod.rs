@@ -11,10 +11,12 @@ use std::time::Duration;
 use self::client::Client;
 use self::items::{DOCUMENTS, PAGES};
 use crate::machine::{self, Watched, draw, one_in};
-use crate::model::history::{Item, Key};
+use crate::model::history::{Item, Key, Time};
 
 /// Between a program's rounds.
 const PAUSE: [Duration; 2] = [Duration::from_millis(8), Duration::from_secs(4)];
+/// With no new fault for this long, programs pause as long again. A fault that lasts minutes then costs little.
+const LULL: Duration = Duration::from_secs(16);
 const LONGEST_LINGER: Duration = Duration::from_secs(8);
 /// Programs go on to a new log and a new directory of names this often. The old ones go cold, and are compacted.
 const ROTATION: Duration = Duration::from_secs(8);
@@ -37,6 +39,8 @@ impl Habits {
 pub struct Control {
     pub era: u32,
     pub is_over: bool,
+    /// When the last fault began.
+    pub last_fault: Time,
 }
 
 pub fn rotation() -> u32 {
@@ -69,6 +73,7 @@ pub fn run(client: &Client, habits: Habits, control: &Watched<Control>) {
             2..9 => client.observe(key(true), Duration::ZERO),
             _ => client.put(key(false), one_in(habits.syncs_one_in)),
         };
-        sleep(machine::between(PAUSE[0], PAUSE[1]));
+        let is_lull = machine::now() > control.with(|control| control.last_fault) + LULL;
+        sleep(if is_lull { LULL } else { machine::between(PAUSE[0], PAUSE[1]) });
     }
 }
