@@ -55,7 +55,8 @@ binaries:
 # Test targets with `test = false`. A plain `cargo test` leaves them out, and each has a stage below.
 NAMED_TESTS := --test kubernetes
 test-binaries: binaries
-	cargo test $(ALL) --no-run --tests $(NAMED_TESTS)
+	cargo test $(ALL) --no-run --tests
+	cargo test $(ALL) --no-run $(NAMED_TESTS)
 
 # The tests of each crate by itself.
 test-crates: cluster-tools
@@ -81,15 +82,17 @@ WHEN_IDLE := setsid --wait sh -c 'echo 19 2>/dev/null >/proc/self/autogroup; exe
 
 # Each quoted phase runs after the one before. In a phase, a space means "beside" and a comma "and then". Only stages that
 # mostly wait may share a phase with a test: docs/testing.md has the rules.
-# PURE_STAGES only compute, through $(WHEN_IDLE), and pass however slowly they run.
+# PURE_STAGES only compute, through $(WHEN_IDLE), and pass however slowly they run, so they go on beside all the tests.
+# They must compile nothing, or the others would wait for Cargo's lock.
 PURE_STAGES :=
 PHASES := \
 	"lint,binaries,test-binaries cluster-tools,tools,lint-chart" \
+	"$(PURE_STAGES) &" \
 	"test-crates" \
 	"test-local-busy" \
 	"test-kubernetes-quick" \
 	"test-local-waiting test-kubernetes-power test-kubernetes-rollouts" \
-	"test-oldest $(PURE_STAGES)"
+	"test-oldest"
 test: lint-tools
 	@STAGE_LOGS="$(TARGET)/stages" e2e/stages $(PHASES)
 
