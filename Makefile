@@ -88,11 +88,10 @@ PURE_STAGES :=
 PHASES := \
 	"lint,binaries,test-binaries cluster-tools,tools,lint-chart" \
 	"$(PURE_STAGES) &" \
-	"test-crates" \
+	"test-crates test-oldest" \
 	"test-local-busy" \
 	"test-kubernetes-quick" \
-	"test-local-waiting test-kubernetes-power test-kubernetes-rollouts" \
-	"test-oldest"
+	"test-local-waiting test-kubernetes-power test-kubernetes-rollouts"
 test: lint-tools
 	@STAGE_LOGS="$(TARGET)/stages" e2e/stages $(PHASES)
 
