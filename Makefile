@@ -80,8 +80,8 @@ test-local-waiting: tools binaries
 # it looks at their processes, so the command gets a session of its own, with the least weight.
 WHEN_IDLE := setsid --wait sh -c 'echo 19 2>/dev/null >/proc/self/autogroup; exec chrt --idle 0 "$$@"' idle
 
-# Each quoted phase runs after the one before. In a phase, a space means "beside" and a comma "and then". Only stages that
-# mostly wait may share a phase with a test: docs/testing.md has the rules.
+# Each quoted phase runs after the one before. In a phase, a space means "beside" and a comma "and then". Tests have
+# deadlines, so at most two of their stages share a phase: docs/testing.md has the rules.
 # PURE_STAGES only compute, through $(WHEN_IDLE), and pass however slowly they run, so they go on beside all the tests.
 # They must compile nothing, or the others would wait for Cargo's lock.
 PURE_STAGES :=
@@ -90,8 +90,8 @@ PHASES := \
 	"$(PURE_STAGES) &" \
 	"test-crates test-oldest" \
 	"test-local-busy" \
-	"test-kubernetes-quick" \
-	"test-local-waiting test-kubernetes-power test-kubernetes-rollouts"
+	"test-local-waiting test-kubernetes-rollouts" \
+	"test-kubernetes-quick test-kubernetes-power"
 test: lint-tools
 	@STAGE_LOGS="$(TARGET)/stages" e2e/stages $(PHASES)
 

@@ -55,19 +55,19 @@ ALL_KUBERNETES_TESTS = $(KUBERNETES_TESTS) $(if $(T),$(T) --include-ignored --sk
 test-kubernetes: cluster-tools binaries
 	$(ON_NEW_CLUSTER) $(ALL_KUBERNETES_TESTS)
 
-# `make test` runs the same tests in three groups. Two mostly wait, for nodes and pods to come and go, and run side by
-# side on clusters of their own. A test that neither names is in the third, which has the machine to itself.
+# `make test` runs the same tests in three groups. Two mostly wait, for nodes and pods to come and go, so each runs
+# beside another stage. A test that neither names is in the third.
 POWER := power::
 ROLLOUTS := disks:: restarts::a_pod_that_is_deleted restarts::certificates restarts::deleting_each
 
 test-kubernetes-quick: cluster-tools binaries
 	$(ON_NEW_CLUSTER) $(KUBERNETES_TESTS) $(addprefix --skip ,$(POWER) $(ROLLOUTS))
 
+test-kubernetes-power: CLUSTER := $(CLUSTER)-power
+test-kubernetes-power: export KUBE_PORT := 16444
 test-kubernetes-power: cluster-tools binaries
 	$(ON_NEW_CLUSTER) $(KUBERNETES_TESTS) $(POWER)
 
-test-kubernetes-rollouts: CLUSTER := $(CLUSTER)-rollouts
-test-kubernetes-rollouts: export KUBE_PORT := 16444
 test-kubernetes-rollouts: cluster-tools binaries
 	$(ON_NEW_CLUSTER) $(KUBERNETES_TESTS) $(ROLLOUTS); $(REPLACEMENT)
 
