@@ -243,8 +243,9 @@ fn assert_all_applied(cluster: &Cluster, expected: &Path) {
 fn a_node_that_was_given_up_applies_what_does_not_conflict() {
     thread::scope(|scope| {
         for fault in [Fault::Crash, Fault::Pause, Fault::Partition] {
+            // One at a time, as the changes must be made before the short timeouts run out.
+            let (cluster, expected) = give_up_with_all_kinds_of_change(fault);
             scope.spawn(move || {
-                let (cluster, expected) = give_up_with_all_kinds_of_change(fault);
                 sleep(LONG_ABSENCE);
                 fault.end(&cluster);
                 assert_all_applied(&cluster, &expected);
