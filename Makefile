@@ -21,7 +21,7 @@ RUFF := 0.17.8
 -include e2e/cluster/cluster.mk
 
 .PHONY: build check test test-upgrade lint lint-tools tools binaries test-binaries bench chaos fixture release
-.PHONY: test-crates test-local test-local-busy test-local-waiting
+.PHONY: test-crates test-local test-local-busy test-local-waiting test-simulation simulate
 
 build:
 	cargo build --locked --release
@@ -53,7 +53,7 @@ binaries:
 	cargo build $(ALL)
 
 # Test targets with `test = false`. A plain `cargo test` leaves them out, and each has a stage below.
-NAMED_TESTS := --test kubernetes
+NAMED_TESTS := --test kubernetes --test seeds
 test-binaries: binaries
 	cargo test $(ALL) --no-run --tests
 	cargo test $(ALL) --no-run $(NAMED_TESTS)
@@ -80,11 +80,14 @@ test-local-waiting: tools binaries
 # it looks at their processes, so the command gets a session of its own, with the least weight.
 WHEN_IDLE := setsid --wait sh -c 'echo 19 2>/dev/null >/proc/self/autogroup; exec chrt --idle 0 "$$@"' idle
 
+test-simulation:
+	$(WHEN_IDLE) cargo test $(ALL) --test seeds -- $(T)
+
 # Each quoted phase runs after the one before. In a phase, a space means "beside" and a comma "and then". Tests have
 # deadlines, so at most two of their stages share a phase: docs/testing.md has the rules.
 # PURE_STAGES only compute, through $(WHEN_IDLE), and pass however slowly they run, so they go on beside all the tests.
 # They must compile nothing, or the others would wait for Cargo's lock.
-PURE_STAGES :=
+PURE_STAGES := test-simulation
 PHASES := \
 	"lint,binaries,test-binaries cluster-tools,tools,lint-chart" \
 	"$(PURE_STAGES) &" \
@@ -118,6 +121,11 @@ FAULTS ?= 200
 SEED ?= $(shell date +%s)
 chaos: tools binaries
 	CHAOS_FAULTS=$(FAULTS) CHAOS_SEED=$(SEED) cargo test $(ALL) --test local -- --nocapture chaos::
+
+# SHOW is `trace`, `debug` or `report`.
+simulate: FAULTS = 20
+simulate:
+	cargo run $(ALL) --quiet --bin drover-simulation -- replay --seed=$(SEED) --faults=$(FAULTS) --show=$(or $(SHOW),trace)
 
 fixture: tools
 	cargo build $(ALL)

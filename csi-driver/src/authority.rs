@@ -17,7 +17,7 @@ const PADDED_OR_PRIORITY: u8 = 0x8 | 0x20;
 const AUTHORITY: usize = 1;
 
 /// The same connection, with the authority of each request replaced.
-pub fn mend(socket: UnixStream) -> DuplexStream {
+pub fn rewrite(socket: UnixStream) -> DuplexStream {
     let (served, ours) = tokio::io::duplex(FRAME_BYTES);
     tokio::spawn(async move {
         let ((from_client, mut to_client), (mut from_server, to_server)) =

@@ -50,7 +50,7 @@ pub fn serve(path: &Path, routes: Routes) -> anyhow::Result<impl Future<Output =
         Ok((UnixListener::bind(path)?, SocketFile { path: path.into(), inode: fs::symlink_metadata(path)?.ino() }))
     };
     let (listener, file) = bind().with_context(|| format!("cannot listen on {}", path.display()))?;
-    let connections = UnixListenerStream::new(listener).map(|socket| socket.map(authority::mend));
+    let connections = UnixListenerStream::new(listener).map(|socket| socket.map(authority::rewrite));
     Ok(async move {
         let result = tonic::transport::Server::builder().add_routes(routes).serve_with_incoming(connections).await;
         result.with_context(|| format!("cannot serve {}", file.path.display()))?;

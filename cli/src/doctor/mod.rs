@@ -123,7 +123,7 @@ mod tests {
     }
 
     #[test]
-    fn a_certificate_is_judged_by_the_time_it_has_left() {
+    fn a_certificate_is_rated_by_the_time_it_has_left() {
         let authority = Authority::generate().unwrap();
         let verdict = |days| certificate("c", Ok(authority.issue(Role::Admin, &[], DAY * days).unwrap()), "").verdict;
         assert_eq!([0, 10, 100].map(verdict), [Verdict::Fail, Verdict::Warn, Verdict::Ok]);

@@ -31,18 +31,18 @@ fn failure(status: &serde_json::Value) -> Option<&str> {
     status["nodes"][0]["devices"][0]["failure"].as_str()
 }
 
-fn wait_mended(copy: &Path) {
+fn wait_repaired(copy: &Path) {
     let intact = files::content(1, SIZE as usize);
     wait_until("the copy to be mended", || fs::read(copy).is_ok_and(|file| file[DATA_OFFSET as usize..] == intact));
 }
 
 #[test]
-fn a_damaged_copy_is_read_around_counted_and_mended() {
+fn a_damaged_copy_is_read_around_counted_and_repaired() {
     let cluster = Cluster::start();
     let copies = replicated(&cluster);
     spoil(&copies[1], MIB + 5);
     files::check(&cluster.mount(2).join("file"), 1, SIZE);
-    wait_mended(&copies[1]);
+    wait_repaired(&copies[1]);
     assert_eq!(cluster.metric(2, "drover_damaged_copies_total", &[]), 1.0);
     wait_until("the repair to be counted", || cluster.metric(2, "drover_repaired_copies_total", &[]) == 1.0);
 }
@@ -55,7 +55,7 @@ fn copies_that_are_all_damaged_in_different_places_make_a_whole() {
         offsets.iter().for_each(|&offset| spoil(copy, offset));
     }
     cluster.nodes().for_each(|node| files::check(&cluster.mount(node).join("file"), 1, SIZE));
-    copies.iter().for_each(|copy| wait_mended(copy));
+    copies.iter().for_each(|copy| wait_repaired(copy));
 }
 
 #[test]
@@ -100,9 +100,9 @@ fn the_scrub_finds_what_nobody_reads() {
     let cluster = Cluster::builder().agent_args(&["--scrub-interval=2"]).start();
     let copies = replicated(&cluster);
     spoil(&copies[2], SIZE - 6);
-    wait_mended(&copies[2]);
+    wait_repaired(&copies[2]);
     fs::remove_file(&copies[1]).unwrap();
-    wait_mended(&copies[1]);
+    wait_repaired(&copies[1]);
 }
 
 #[test]

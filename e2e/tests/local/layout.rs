@@ -21,6 +21,8 @@ const CRATES: &[&str] = &[
     "libs/sim",
     "libs/store",
     "node-agent",
+    "operator",
+    "simulation",
 ];
 
 /// The segments of a path. A module is known by its path from the crate's root.

@@ -76,13 +76,13 @@ mod tests {
 
     #[test]
     fn a_spot_node_is_short_lived_unless_its_own_label_says_otherwise() {
-        let judge = |labels: &[(&str, &str)]| {
+        let is_short = |labels: &[(&str, &str)]| {
             is_short_lived(&labels.iter().map(|&(key, value)| (key.into(), value.into())).collect())
         };
         let spot = ("eks.amazonaws.com/capacityType", "SPOT");
-        assert!(judge(&[spot]) && judge(&[(SHORT_LIVED_LABEL, "true")]));
-        assert!(judge(&[("cluster.x-k8s.io/interruptible", "")]));
-        assert!(!judge(&[]) && !judge(&[("karpenter.sh/capacity-type", "on-demand")]));
-        assert!(!judge(&[spot, (SHORT_LIVED_LABEL, "false")]));
+        assert!(is_short(&[spot]) && is_short(&[(SHORT_LIVED_LABEL, "true")]));
+        assert!(is_short(&[("cluster.x-k8s.io/interruptible", "")]));
+        assert!(!is_short(&[]) && !is_short(&[("karpenter.sh/capacity-type", "on-demand")]));
+        assert!(!is_short(&[spot, (SHORT_LIVED_LABEL, "false")]));
     }
 }

@@ -22,7 +22,7 @@ pub enum Feature {
 }
 
 #[derive(Clone, Debug, clap::Args)]
-#[group(id = "core")]
+#[group(id = "leader")]
 pub struct Settings {
     /// How long a node may be silent before its copies are made again elsewhere.
     #[arg(long, value_name = "SECONDS", env = "DROVER_REPAIR_GRACE", default_value_t = Self::default().repair_grace)]
