@@ -203,6 +203,10 @@ impl Device {
 
     /// Where one file has gone behind our back others may have, so the next probe looks for all.
     pub(super) fn vanished(&self, block: BlockId) {
+        // On a disk that is unmounted it has not, and the device finds it when it is opened anew.
+        if self.check_claim().is_err() {
+            return;
+        }
         tracing::warn!(device = self.name(), %block, "a copy's file has gone");
         self.forget_damage(block);
         self.index.lock().set_sealed(block, None);

@@ -481,7 +481,8 @@ impl Device {
         if self.index.lock().open.contains_key(&block) && !self.is_damaged(block) {
             return Err(StoreError::Busy(block));
         }
-        self.after_write(self.erase(block))
+        // A disk that was unmounted meanwhile still has it.
+        self.after_write(self.erase(block)).and_then(|()| self.check_claim())
     }
 
     /// Removes `block` even if it is open.
