@@ -21,7 +21,7 @@ use rustc_hash::FxHashSet;
 use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
 use crate::local::journal::Session;
 use crate::metrics::METRICS;
-use crate::state::lowerings::Lowerings;
+use crate::state::lowerings::{Afterwards, Lowerings};
 use crate::state::outbox::Outbox;
 use crate::state::{Link, Reply, State};
 use crate::volume::{Locked, Volume};
@@ -288,6 +288,11 @@ impl Volume {
         if let Some(link) = &mut state.link {
             link.serving = true;
         }
+        // No lease could be given up for a file that was closed while the connection was being set up.
+        let held = state.cache.iter().filter(|(ino, inode)| inode.level(Key::Inode(*ino)) == Level::Held);
+        let closed = held.map(|(ino, _)| ino).filter(|&ino| !state.handles.is_open(ino));
+        let closed = closed.map(|ino| (Key::Inode(ino), Level::Held)).collect();
+        state.lower(closed, Afterwards::Keep);
         self.progress.notify_all();
         self.flush_wanted.notify_one();
         Ok(())
