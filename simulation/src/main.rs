@@ -28,6 +28,7 @@ mod world;
 use std::process::ExitCode;
 
 use clap::Parser;
+use clap::builder::PossibleValuesParser;
 
 use self::cluster::settings::Settings;
 use self::trace::{Show, note};
@@ -50,7 +51,8 @@ enum Command {
     Batch(batch::Args),
     /// Runs a script, with the product's own timeouts.
     Case {
-        name: cases::Case,
+        #[arg(value_parser = PossibleValuesParser::new(cases::CASES.iter().map(|(name, _)| *name)))]
+        name: String,
         #[arg(long, default_value_t = 1)]
         seed: u64,
         #[arg(long, default_value = "trace")]
@@ -70,6 +72,6 @@ fn main() -> anyhow::Result<ExitCode> {
     match Command::parse() {
         Command::Replay { seed, faults, show } => run::simulate(seed, show, move || random_run(faults)),
         Command::Batch(args) => batch::run(&args),
-        Command::Case { name, seed, show } => run::simulate(seed, show, move || cases::run(name)),
+        Command::Case { name, seed, show } => run::simulate(seed, show, move || cases::run(&name)),
     }
 }

@@ -59,11 +59,15 @@ pub fn begin_fault(kind: Option<&'static str>, effects: &[Effect]) -> usize {
 }
 
 /// Repeats `attempt` until it works. `what` must come about by itself.
-pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
+pub fn eventually<T>(what: &str, attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
+    within(PATIENCE, what, attempt)
+}
+
+pub fn within<T>(patience: Duration, what: &str, mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
     let began = machine::now();
     loop {
         match attempt() {
-            Err(_) if machine::now() < began + PATIENCE => sleep(POLL.max((machine::now() - began) / 8)),
+            Err(_) if machine::now() < began + patience => sleep(POLL.max((machine::now() - began) / 8)),
             outcome => return outcome.context(what.to_owned()),
         }
     }

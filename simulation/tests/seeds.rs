@@ -44,7 +44,7 @@ macro_rules! cases {
     ($($name:ident,)*) => {$(
         #[test]
         fn $name() {
-            super::passes(&format!("case {} --show=report", stringify!($name).replace('_', "-")));
+            super::passes(&format!("case {} --show=report", stringify!($name)));
         }
     )*};
 }
@@ -59,6 +59,8 @@ mod case {
         late_stat,
         too_few_nodes,
         deposed_leader,
+        close_while_reconnecting,
+        brief_unmount,
     }
 }
 

@@ -7,10 +7,10 @@ use drover_e2e::bench::Bench;
 use drover_e2e::drover_binary;
 use serde_json::Value;
 
-const FAULTS_PER_SEED: u64 = 100;
+const FAULTS_PER_SEED: u64 = 200;
 
 pub fn run(bench: &mut Bench) {
-    let (seeds, first) = (bench.size(1000, 4), std::env::var("SEED").unwrap_or("1".into()));
+    let (seeds, first) = (bench.size(500, 2), std::env::var("SEED").unwrap_or("1".into()));
     let mut batch = Command::new(drover_binary().with_file_name("drover-simulation"));
     batch.args(["batch", "--seed", &first, "--seeds", &seeds.to_string(), "--faults", &FAULTS_PER_SEED.to_string()]);
     let began = Instant::now();

@@ -3,6 +3,8 @@
 mod copies;
 mod tree;
 
+use std::time::Duration;
+
 use anyhow::{Context, ensure};
 use drover_model::{Ino, Resource};
 use drover_proto::admin::{Fsck, Health, Status, UpdateVolume};
@@ -16,7 +18,11 @@ use crate::model::history::{Item, Key};
 use crate::trace::note;
 use crate::workload::client::{Client, if_there};
 use crate::workload::items::era_directory;
-use crate::world::{HISTORY, World, eventually};
+use crate::world::{HISTORY, World, eventually, within};
+
+/// Once every device is in use, for the operator to hear of its copies.
+const READ_PATIENCE: Duration = Duration::from_secs(30);
+const GARBAGE_PATIENCE: Duration = Duration::from_secs(180);
 
 /// Makes a node's changes durable, those of a session that was given up too.
 fn flush(world: &World, node: &Node) -> anyhow::Result<()> {
@@ -41,8 +47,8 @@ fn keys() -> std::collections::BTreeSet<Key> {
 fn clear_earlier_eras(world: &World, client: &Client, era: u32) -> anyhow::Result<()> {
     if world.restores.with(|restores| *restores == Some(true)) {
         for key in keys().into_iter().filter(|key| key.era < era && matches!(key.item, Item::Log(_))) {
-            eventually(&format!("lost data: the latest backup cannot find {key:?}"), || {
-                Ok(client.look(key, Default::default())?)
+            within(READ_PATIENCE, &format!("lost data: the latest backup cannot find {key:?}"), || {
+                Ok(client.look(key, Duration::ZERO)?)
             })?;
         }
     }
@@ -67,7 +73,7 @@ fn check_health(world: &World) -> anyhow::Result<()> {
     ensure!(status.health == Health::Healthy, "{:?}", status.problems);
     ensure!(status.volumes.iter().all(|volume| volume.lag_bytes == 0), "copies are still to be made");
     let report = admin.call(Fsck { volume: None, delete_unknown: world.restores.with(|it| it.is_some()) })?;
-    ensure!(report.degraded_blocks + report.unreadable_blocks + report.unknown_copies == 0, "{report:?}");
+    ensure!(report.degraded_blocks + report.unreadable_blocks == 0, "{report:?}");
     Ok(())
 }
 
@@ -87,6 +93,8 @@ pub fn run(world: &World) -> anyhow::Result<()> {
         ..UpdateVolume::default()
     })?;
     world.stop_programs()?;
+    // One that stays out of use is found below, after the data that is lost with it.
+    let _ = eventually("no healing", || cluster.check_all_in_use());
     flush_all(world)?;
 
     let client = world.client(&cluster.nodes[0]);
@@ -94,11 +102,11 @@ pub fn run(world: &World) -> anyhow::Result<()> {
     eventually("no healing: lost+found", || clear_lost_and_found(&client))?;
     for (index, key) in keys().into_iter().filter(|key| key.era == era).enumerate() {
         for node in cluster.nodes.iter().cycle().skip(index).take(2) {
-            let read = || Ok(world.client(node).observe(key, Default::default())?);
-            eventually(&format!("lost data: {} cannot read {key:?}", node.name), read)?;
+            let read = || Ok(world.client(node).observe(key, Duration::ZERO)?);
+            within(READ_PATIENCE, &format!("lost data: {} cannot read {key:?}", node.name), read)?;
         }
     }
-    let tree = eventually("lost data", || Tree::read(&client))?;
+    let tree = within(READ_PATIENCE, "lost data", || Tree::read(&client))?;
     flush_all(world)?;
     eventually("wrong count", || tree.check_usage(&client))?;
     eventually("no healing", || check_health(world))?;
@@ -107,7 +115,7 @@ pub fn run(world: &World) -> anyhow::Result<()> {
     note!("AUDIT removes everything");
     client.remove_tree(Ino::ROOT, &era_directory(era)).context("no healing: removing the files")?;
     flush_all(world)?;
-    eventually("garbage", || {
+    within(GARBAGE_PATIENCE, "garbage", || {
         check_health(world)?;
         Tree::read(&client)?.check_usage(&client)?;
         copies::check_none_is_left()

@@ -11,7 +11,7 @@ pub mod settings;
 use std::collections::BTreeSet;
 
 use drover_model::VolumeId;
-use drover_proto::admin::{CreateVolume, Drain, Status};
+use drover_proto::admin::{ClusterStatus, CreateVolume, Drain, NodeStatus, Status};
 use drover_proto::rpc::CallError;
 use tokio::runtime::{Builder, Runtime};
 
@@ -83,6 +83,14 @@ impl Cluster {
     /// The one whose disks may lose data.
     pub fn fragile_node(&self) -> &'static Node {
         &self.nodes[1]
+    }
+
+    /// Fails unless every node is up, and every device works.
+    pub fn check_all_in_use(&self) -> anyhow::Result<ClusterStatus> {
+        let status = self.admin.call(Status)?;
+        let is_in_use = |node: &NodeStatus| node.up && node.devices.iter().all(|device| device.failure.is_none());
+        anyhow::ensure!(status.nodes.iter().all(is_in_use), "{:?}", status.problems);
+        Ok(status)
     }
 
     /// Takes back every edit and drain, such as those that a restore has brought back.

@@ -11,15 +11,13 @@ mod strike;
 use std::thread::sleep;
 use std::time::Duration;
 
-use drover_proto::admin::Status;
-
 use self::strike::{Board, Strike};
 use crate::machine::{self, Watched, draw, one_in};
 use crate::trace::note;
 use crate::world::{HISTORY, World};
 
 const MOST_AT_ONCE: usize = 3;
-const GAP: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(2)];
+const GAP: [Duration; 2] = [Duration::from_millis(20), Duration::from_secs(1)];
 const CALM_ONE_IN: u32 = 100;
 /// Longer than changes take to become durable by themselves.
 const CALM: Duration = Duration::from_secs(8);
@@ -81,9 +79,8 @@ fn calm(world: &World, board: &Watched<Board>) {
     board.wait(|board| (board.running == 0).then_some(()));
     let (catalog, operator) = (&world.cluster.settings.catalog, &world.cluster.settings.operator);
     sleep(catalog.patience + Duration::from_secs(operator.node_timeout.into()));
-    let Ok(status) = world.cluster.admin.call(Status) else { return };
-    let is_whole = status.nodes.iter().all(|node| node.up && node.devices.iter().all(|it| it.failure.is_none()));
-    if is_whole && status.hazards.iter().all(|hazard| hazard.kind == "WritesSetAside") {
+    let Ok(status) = world.cluster.check_all_in_use() else { return };
+    if status.hazards.iter().all(|hazard| hazard.kind == "WritesSetAside") {
         let began = machine::now();
         note!("CALM");
         sleep(CALM);

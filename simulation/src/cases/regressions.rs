@@ -1,0 +1,107 @@
+//! Faults that seeds have found. The checks at the end of a run see most of what would go wrong.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::ensure;
+use drover_fs::Access;
+use drover_model::{Policy, Resource, Tier};
+use drover_proto::backup::{ReadBackup, WriteBackup, is_saved};
+
+use super::waits::{PAGE, takes};
+use crate::cluster::settings::DEVICES;
+use crate::cluster::stored_backups;
+use crate::machine;
+use crate::model::history::{Item, Key};
+use crate::workload::items;
+use crate::world::World;
+
+/// A sync does not wait for the answer of a holder that has rebooted since it was asked.
+pub fn rebooted_holder(world: &'static World) -> anyhow::Result<()> {
+    let (client, others) = (world.client(&world.cluster.nodes[0]), &world.cluster.nodes[1..]);
+    let hang = move |is_hung| {
+        machine::with(|it| others.iter().flat_map(|node| node.disks).for_each(|disk| it.disks[disk].is_hung = is_hung))
+    };
+    client.put(PAGE, true)?;
+    hang(true);
+    std::thread::spawn(move || {
+        sleep(Duration::from_millis(500));
+        others.iter().for_each(|node| world.power_off(node));
+        hang(false);
+        others.iter().for_each(|node| world.power_on(node));
+    });
+    Ok(takes(0..=20, || client.put(PAGE, true))??)
+}
+
+/// An undo finds the end of a block that was open in the restored backup, and that was moved meanwhile.
+pub fn grown_block(world: &'static World) -> anyhow::Result<()> {
+    let (client, admin) = (world.client(&world.cluster.nodes[0]), &world.cluster.admin);
+    client.put(PAGE, true)?;
+    let bytes = admin.call(ReadBackup { transfer: 1, page: 0 })?;
+    client.put(Key { item: Item::Page(1), ..PAGE }, true)?;
+    admin.call(WriteBackup { transfer: 2, page: 0, bytes })?;
+    admin.restore(None, 2)?;
+    world.restores.with(|restores| *restores = Some(true));
+    admin.apply(vec![Resource::Policy(Policy { tiers: vec![Tier::Hdd], ..Policy::default() })])?;
+    sleep(Duration::from_secs(120));
+    Ok(admin.restore(stored_backups(is_saved).last().map(String::as_str), 3)?)
+}
+
+/// A removed file is freed, though a node has looked at it since.
+pub fn late_stat(world: &'static World) -> anyhow::Result<()> {
+    let [writer, reader] = [0, 1].map(|index| world.client(&world.cluster.nodes[index]));
+    let document = Key { item: Item::Document(0), ..PAGE };
+    writer.put(document, true)?;
+    let replaced = reader.find(&items::path(document))?;
+    writer.put(document, true)?;
+    ensure!(reader.stat(replaced)?.nlink == 0, "stale read: a replaced file has a name");
+    Ok(())
+}
+
+/// A leader that was deposed, and cannot find that out, does not say that its successor's blocks are lost.
+pub fn deposed_leader(world: &'static World) -> anyhow::Result<()> {
+    let (cluster, operators) = (&world.cluster, world.cluster.operators);
+    let (_, deposed) = operators.leader();
+    let cut = |from, to| machine::with(|machine| machine.link(from, to).cuts += 1);
+    cut(deposed, operators.etcd.host);
+    operators.fail_over();
+    world.client(&cluster.nodes[0]).put(PAGE, true)?;
+    // They keep their connections for calls to the old leader.
+    cluster.nodes[1..].iter().try_for_each(|node| world.client(node).observe(PAGE, Duration::ZERO))?;
+    Ok(())
+}
+
+/// A removed file is freed, though its last `close` came while its node was reconnecting.
+pub fn close_while_reconnecting(world: &'static World) -> anyhow::Result<()> {
+    let (node, document) = (&world.cluster.nodes[1], Key { item: Item::Document(0), ..PAGE });
+    let (writer, reader, mut open) = (world.client(&world.cluster.nodes[0]), world.client(node), Vec::new());
+    for _ in 0..60 {
+        writer.put(document, true)?;
+        let (ino, access) = (reader.find(&items::path(document))?, Access { read: true, ..Access::default() });
+        open.push((ino, reader.call("open", move |volume, caller| volume.open_file(caller, ino, access))?.handle));
+    }
+    let (agent, (_, leader)) = (node.agent(), world.cluster.operators.leader());
+    machine::with(|machine| {
+        machine.link(node.host, leader).delay = Duration::from_millis(400);
+        machine.kill(agent);
+    });
+    for (ino, handle) in open {
+        reader.call("close", move |volume, _| volume.release(ino, handle))?;
+        sleep(Duration::from_millis(100));
+    }
+    machine::with(|machine| machine.link(node.host, leader).delay = Duration::ZERO);
+    Ok(())
+}
+
+/// A copy is freed in the end, though its disk was unmounted for an instant in which it was read.
+pub fn brief_unmount(world: &'static World) -> anyhow::Result<()> {
+    let node = &world.cluster.nodes[2];
+    let (client, mount) = (world.client(node), |disk| machine::with(|it| it.mount(node.host, DEVICES[0], disk)));
+    client.put(PAGE, true)?;
+    // For the block to be sealed, and its file closed.
+    sleep(Duration::from_secs(20));
+    mount(None);
+    let read = client.observe(PAGE, Duration::ZERO);
+    mount(Some(node.disks[0]));
+    Ok(read?)
+}
