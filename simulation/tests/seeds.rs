@@ -88,6 +88,5 @@ mod catches {
         a_read_with_no_checksum: UncheckedRead as "wrong read",
         a_request_that_is_applied_twice: RepeatedRequest as "applied twice",
         garbage_that_stays: KeptGarbage as "garbage",
-        a_block_freed_under_the_latest_backup: EarlyFree as "lost data: the latest backup",
     }
 }

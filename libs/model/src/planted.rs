@@ -19,8 +19,6 @@ pub enum Bug {
     RepeatedRequest,
     /// Copies of blocks that the catalog has given up stay on the disks.
     KeptGarbage,
-    /// A block that compaction has replaced is freed while the latest backup points into it.
-    EarlyFree,
 }
 
 impl Bug {

@@ -55,7 +55,7 @@ impl Node {
         let tuning = data::Tuning {
             labels: vec![(DOMAIN_LABEL.into(), domain_of(number)), ("name".into(), name.clone())],
             disk_timeout: settings.disk_timeout.as_secs() as u32,
-            scrub_interval: 120,
+            scrub_interval: 3 * settings.catalog.expiry.as_secs() as u32,
             ..Flags::parse_from(["agent"]).tuning
         };
         let (held_down, running) = Default::default();

@@ -44,7 +44,7 @@ impl Settings {
     /// Most runs have short timeouts, since a simulated second costs the same whether or not anything happens in it.
     pub fn draw(rng: &mut fastrand::Rng) -> Self {
         let (mut settings, seconds) = (Self::usual(), Duration::from_secs);
-        if rng.u8(..10) > 0 {
+        if rng.u8(..20) > 0 {
             let (catalog, operator) = (&mut settings.catalog, &mut settings.operator);
             (catalog.lapse, catalog.patience, catalog.expiry) = (seconds(2), seconds(5), seconds(40));
             (catalog.compaction_quiet, catalog.min_log_bytes) = (seconds(2), 64 << 10);

@@ -1,7 +1,7 @@
 //! Hosts, processes, threads, clocks, disks and a network, all in memory and driven by one seed.
 //!
 //! The product is not changed to run here. This program defines the C library's functions that reach the kernel
-//! (`libc`), and answers them from a [`Machine`]. Threads are real, but only one runs at a time (`threads`), and time
+//! (`libc`), and answers them from a [`Machine`]. Only one thread runs at a time (`threads`), and time
 //! moves only when all of them wait.
 
 mod descriptors;

@@ -1,11 +1,11 @@
-//! Runs real threads one at a time. Each waits at a gate of its own until the scheduler picks it.
+//! Runs threads one at a time, in the order in which the scheduler picks them.
 
 use std::cell::Cell;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use super::hosts::{HostId, Pid};
-use super::libc::Gate;
+use super::libc::Context;
 use super::scheduler::{Channel, ThreadId};
 use super::{MACHINE, Machine, spread, with};
 
@@ -16,7 +16,7 @@ const PREEMPTED_ONE_IN: u32 = 16;
 const STALLED_ONE_IN: u32 = 512;
 const LONGEST_STALL: Duration = Duration::from_millis(50);
 
-static GATES: Mutex<Vec<&'static Gate>> = Mutex::new(Vec::new());
+static CONTEXTS: Mutex<Vec<&'static Context>> = Mutex::new(Vec::new());
 
 thread_local! {
     /// Absent in a thread whose calls go to the real kernel.
@@ -66,22 +66,22 @@ pub fn run(seed: u64) {
     let id = machine.next_thread();
     assert!(MACHINE.set(Mutex::new(machine)).is_ok(), "one run in a process");
     super::libc::prepare();
-    GATES.lock().expect("no panic").push(Gate::new());
+    CONTEXTS.lock().expect("no panic").push(Context::new());
     enter(id);
 }
 
-fn gate(id: ThreadId) -> &'static Gate {
-    GATES.lock().expect("no panic")[id]
+fn context(id: ThreadId) -> &'static Context {
+    CONTEXTS.lock().expect("no panic")[id]
 }
 
 /// The first half of starting a thread, in its parent.
-pub(super) fn add() -> (ThreadId, &'static Gate) {
+pub(super) fn add() -> (ThreadId, &'static Context) {
     let id = with(|machine| machine.scheduler.add_thread(CHILD.take().unwrap_or(machine.this_process())));
-    GATES.lock().expect("no panic").push(Gate::new());
-    (id, gate(id))
+    CONTEXTS.lock().expect("no panic").push(Context::new());
+    (id, context(id))
 }
 
-/// The second half, in the thread itself, once its gate has opened.
+/// The second half, in the thread itself, in its first turn.
 pub(super) fn enter(id: ThreadId) {
     CURRENT.set(Some(id));
     // `parking_lot` hands a lock straight to a waiter when a timer says so, and picks that timer by the lock's address.
@@ -99,7 +99,7 @@ pub(super) fn leave() {
         machine.next_thread()
     });
     CURRENT.set(None);
-    gate(next).open();
+    context(id).end(context(next));
 }
 
 fn switch(prepare: impl FnOnce(&mut Machine, ThreadId)) {
@@ -109,9 +109,7 @@ fn switch(prepare: impl FnOnce(&mut Machine, ThreadId)) {
         machine.next_thread()
     });
     if next != id {
-        let own = gate(id);
-        gate(next).open();
-        own.pass();
+        context(id).switch_to(context(next));
     }
 }
 

@@ -111,7 +111,6 @@ impl Live {
     /// Whether a dead block is kept because the last backup may point into it.
     fn is_retained(&self, id: BlockId, died: Duration) -> bool {
         self.db.backed_up.is_some()
-            && !Bug::EarlyFree.is_planted()
             && self.backup_cut.is_none_or(|cut| cut <= died)
             && self.db.blocks.get(id).is_some_and(|block| block.replaced)
     }

@@ -35,11 +35,13 @@ macro_rules! replace {
     )*};
 }
 
+mod contexts;
 mod files;
 mod sockets;
 mod threads;
 
-pub use self::threads::{Gate, at_the_end_of_time, prepare};
+pub use self::contexts::Context;
+pub use self::threads::{at_the_end_of_time, prepare};
 
 /// What a function returns when it has set `errno`.
 trait Failure {

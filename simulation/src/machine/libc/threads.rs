@@ -1,6 +1,6 @@
 //! Threads, futexes, clocks and random bytes.
 
-use std::cell::{Cell, UnsafeCell};
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ffi::{c_int, c_long, c_uint, c_void};
 use std::sync::OnceLock;
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use libc::{clockid_t, pthread_attr_t, pthread_t, timespec};
 
-use super::bytes;
+use super::{Context, bytes};
 use crate::machine::scheduler::{Channel, ThreadId};
 use crate::machine::{Errno, Watched, now, threads, with};
 
@@ -24,33 +24,6 @@ static ENDING: OnceLock<libc::pthread_key_t> = OnceLock::new();
 
 thread_local! {
     static IS_END_OF_TIME: Cell<bool> = const { Cell::new(false) };
-}
-
-/// A semaphore of the real kernel.
-pub struct Gate(UnsafeCell<libc::sem_t>);
-
-// SAFETY: a semaphore is made to be shared between threads.
-unsafe impl Sync for Gate {}
-
-impl Gate {
-    pub fn new() -> &'static Self {
-        // SAFETY: the semaphore is set up at the address that it keeps for good.
-        unsafe {
-            let gate = Box::leak(Box::new(Self(std::mem::zeroed())));
-            libc::sem_init(gate.0.get(), 0, 0);
-            gate
-        }
-    }
-
-    pub fn open(&self) {
-        // SAFETY: `new` has set it up.
-        unsafe { libc::sem_post(self.0.get()) };
-    }
-
-    pub fn pass(&self) {
-        // SAFETY: `new` has set it up.
-        while unsafe { libc::sem_wait(self.0.get()) } != 0 {}
-    }
 }
 
 /// Sets the real process up for many threads that take turns.
@@ -81,15 +54,15 @@ pub fn at_the_end_of_time<T>(work: impl FnOnce() -> T) {
 
 struct Start {
     id: ThreadId,
-    gate: &'static Gate,
+    context: &'static Context,
     main: Main,
     argument: *mut c_void,
 }
 
 extern "C" fn begin(start: *mut c_void) -> *mut c_void {
     // SAFETY: `pthread_create` has given its box away to this thread.
-    let Start { id, gate, main, argument } = *unsafe { Box::from_raw(start.cast::<Start>()) };
-    gate.pass();
+    let Start { id, context, main, argument } = *unsafe { Box::from_raw(start.cast::<Start>()) };
+    context.lend();
     threads::enter(id);
     // SAFETY: the key exists. Its value is never read, and only must not be null.
     unsafe { libc::pthread_setspecific(*ENDING.get().expect("a key"), std::ptr::dangling()) };
@@ -125,9 +98,10 @@ fn futex(
 
 replace! {
     fn pthread_create(thread: *mut pthread_t, attributes: *const pthread_attr_t, main: Main, argument: *mut c_void) -> c_int {
-        let (id, gate) = threads::add();
-        let start = Box::into_raw(Box::new(Start { id, gate, main, argument }));
+        let (id, context) = threads::add();
+        let start = Box::into_raw(Box::new(Start { id, context, main, argument }));
         assert_eq!(threads::outside(|| pthread_create(thread, attributes, begin, start.cast())), 0, "no more threads");
+        context.await_lent();
         IDS.with(|ids| ids.insert(*thread, id));
         Ok(0)
     }
