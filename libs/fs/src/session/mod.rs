@@ -35,7 +35,9 @@ impl Volume {
         let taking_over = session.as_ref().is_some_and(|session| session.mount == options.mount);
         let (mut outbox, mut answered) = (Outbox::default(), FxHashMap::default());
         let given_up = GivenUp::read_all(&options.dir, Some(&options.boot))?;
-        GivenUp::remove_others(&options.dir, &given_up);
+        if session.is_none() {
+            GivenUp::remove_others(&options.dir, &given_up);
+        }
         let pinned = PinnedBlocks::of(&recovered, &given_up);
         let mut cache = Cache::new(options.budget.clone());
         given_up.iter().flat_map(|saved| saved.inodes()).for_each(|ino| cache.update(ino, |it| it.lost_changes = true));
