@@ -88,6 +88,8 @@ fn return_ended() {
 impl Context {
     /// That of the calling thread, until another thread lends it its own.
     pub fn new() -> &'static Self {
+        // It is looked up now, before two threads of the kernel could race to.
+        syscall();
         // SAFETY: it is plain numbers and pointers.
         let registers = UnsafeCell::new(unsafe { std::mem::zeroed() });
         Box::leak(Box::new(Self { registers, thread_pointer: thread_pointer().into(), stage: NEW.into() }))
