@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, bail, ensure};
 use drover_crds::manifest::{self, Manifest};
 use drover_csi::keeper::{Keeper, StandIn};
+use drover_fs::list_journals;
 use drover_model::{Budget, DeviceSpec, Policy, Pool, Resource};
 use drover_proto::admin::{self, Apply, CreateVolume};
 use drover_proto::rpc::Client;
@@ -36,10 +37,11 @@ const DEFAULT_NAME: &str = "default";
 const DEFAULT_NODES: usize = 3;
 const DEFAULT_VOLUME_BYTES: u64 = 100 << 30;
 const START_PATIENCE: Duration = Duration::from_secs(600);
-const START_POLL: Duration = Duration::from_millis(50);
+const POLL: Duration = Duration::from_millis(50);
 /// A node that no pool selects never gets a device, so devices are awaited only this long.
 const DEVICE_PATIENCE: Duration = Duration::from_secs(10);
 const UNMOUNT_PATIENCE: Duration = Duration::from_secs(20);
+const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 #[command(after_help = "The cluster is kept in --dir, ./drover-local by default.")]
@@ -170,7 +172,7 @@ impl Cluster {
             {
                 break (client, status.volumes);
             }
-            sleep(START_POLL).await;
+            sleep(POLL).await;
         };
         client.call(defaults(manifests)).await?;
         if !manifests.is_empty() {
@@ -245,7 +247,7 @@ impl Cluster {
             {
                 return;
             }
-            sleep(START_POLL).await;
+            sleep(POLL).await;
         }
     }
 
@@ -267,7 +269,17 @@ impl Cluster {
         )
     }
 
-    /// Agents need the operator while they flush, and a mount needs its agent until it is gone.
+    /// An agent removes a volume's journal once all of it is durable. One that does not run cannot be waited for.
+    async fn await_flushes(&self) {
+        let has_journal = |home: &Path| list_journals(&home.join("state/mounts")).is_ok_and(|all| !all.is_empty());
+        for home in (1..=self.agents.len()).map(|node| self.layout.node(node)) {
+            while home.join("pid").exists() && has_journal(&home) {
+                sleep(POLL).await;
+            }
+        }
+    }
+
+    /// Agents need the operator and one another while they flush, and a mount needs its agent until it is gone.
     async fn stop(self) -> anyhow::Result<()> {
         if let Some(mounts) = &self.mounts {
             match timeout(UNMOUNT_PATIENCE, mounts.unmount_all()).await {
@@ -277,6 +289,9 @@ impl Cluster {
             }
         }
         let unmounted = stale::abort_mounts(&self.layout.dir);
+        if timeout(FLUSH_PATIENCE, self.await_flushes()).await.is_err() {
+            note("an agent is slow to flush; the next start recovers what it has not sent");
+        }
         join_all(self.agents.into_iter().map(Child::stop)).await;
         join_all(self.operator.map(Child::stop)).await;
         unmounted

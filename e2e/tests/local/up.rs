@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::Command;
 
 use drover_e2e::files::{self, mounts_below};
-use drover_e2e::{Cluster, CommandExt, MIB, Member, Scratch, Signal, drover_binary, signal, wait_until};
+use drover_e2e::{Cluster, CommandExt, MIB, Member, Scratch, Signal, Topology, drover_binary, signal, wait_until};
 
 /// The one line that a failure prints.
 #[track_caller]
@@ -59,6 +59,18 @@ fn a_signal_unmounts_and_stops_everything_and_all_is_there_next_time() {
     }
     assert_eq!(addresses(), first_addresses);
     assert_eq!(cluster.json(&["volume", "list"])[1]["policy"], "pair");
+}
+
+#[test]
+fn no_agent_stops_while_another_still_needs_it_for_a_copy() {
+    let cluster = Cluster::builder().hosts(Topology::default()).start();
+    cluster.network().shape(1, 20);
+    let open = files::try_write(&cluster.mount(1).join("file"), 1, 3 * MIB).unwrap();
+    cluster.stop_with(Signal::TERM);
+    drop(open);
+    fs::write(cluster.home(1).join("down"), "").unwrap();
+    cluster.start_again();
+    files::check(&cluster.mount(3).join("file"), 1, 3 * MIB);
 }
 
 #[test]
