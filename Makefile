@@ -21,7 +21,7 @@ RUFF := 0.17.8
 -include e2e/cluster/cluster.mk
 
 .PHONY: build check test test-upgrade lint lint-tools tools binaries test-binaries bench chaos fixture release
-.PHONY: test-crates test-local test-local-busy test-local-waiting test-simulation simulate
+.PHONY: test-crates test-local test-local-busy test-local-suites test-local-waiting test-simulation simulate
 
 build:
 	cargo build --locked --release
@@ -68,13 +68,18 @@ LOCAL_TESTS = RUST_TEST_THREADS=$${RUST_TEST_THREADS:-$$(($$(nproc) + 1))} cargo
 test-local: tools cluster-tools binaries
 	$(LOCAL_TESTS) -- $(T)
 
-# The local tests that keep every core busy and have deadlines to meet, and then the others.
+# The local tests in three groups: those that keep every core busy and have deadlines to meet, the suites, which take
+# long and would end last, and the others.
 BUSY := ceilings::
+SUITES := suites::
 test-local-busy: tools binaries
 	$(LOCAL_TESTS) --test local -- $(BUSY)
 
+test-local-suites: tools binaries
+	$(LOCAL_TESTS) --test local -- $(SUITES)
+
 test-local-waiting: tools binaries
-	$(LOCAL_TESTS) --test local -- $(addprefix --skip ,$(BUSY))
+	$(LOCAL_TESTS) --test local -- $(addprefix --skip ,$(BUSY) $(SUITES))
 
 # Starts a command that takes only the CPU time that nothing else wants. Linux shares that time between sessions before
 # it looks at their processes, so the command gets a session of its own, with the least weight.
@@ -84,17 +89,17 @@ test-simulation:
 	$(WHEN_IDLE) cargo test $(ALL) --test seeds -- $(T)
 
 # Each quoted phase runs after the one before. In a phase, a space means "beside" and a comma "and then". Tests have
-# deadlines, so at most two of their stages share a phase: docs/testing.md has the rules.
+# deadlines, so few of their stages run at once: docs/testing.md has the rules.
 # PURE_STAGES only compute, through $(WHEN_IDLE), and pass however slowly they run, so they go on beside all the tests.
 # They must compile nothing, or the others would wait for Cargo's lock.
 PURE_STAGES := test-simulation
 PHASES := \
 	"lint,binaries,test-binaries cluster-tools,tools,lint-chart" \
 	"$(PURE_STAGES) &" \
-	"test-crates test-oldest" \
 	"test-local-busy" \
-	"test-local-waiting test-kubernetes-rollouts" \
-	"test-kubernetes-quick test-kubernetes-power"
+	"test-crates,test-local-waiting,test-kubernetes-power \
+	 test-oldest,test-kubernetes-rollouts,test-kubernetes-quick \
+	 test-local-suites"
 test: lint-tools
 	@STAGE_LOGS="$(TARGET)/stages" e2e/stages $(PHASES)
 

@@ -99,10 +99,12 @@ pub fn name_of(object: &Value) -> String {
     text(&object["metadata"]["name"])
 }
 
-/// Asks about once a second, as each question costs a process.
+/// Each question costs a process, so it asks about once a second at first, and less often as the wait goes on.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut ask: impl FnMut() -> Result<T, String>) -> T {
-    wait_within(Duration::from_secs(240), what, || ask().inspect_err(|_| thread::sleep(Duration::from_millis(700))))
+    let began = Instant::now();
+    let pause = || (began.elapsed() / 8).clamp(Duration::from_millis(700), Duration::from_millis(2500));
+    wait_within(Duration::from_secs(240), what, || ask().inspect_err(|_| thread::sleep(pause())))
 }
 
 /// Waits until what `look` returns passes `test`.
