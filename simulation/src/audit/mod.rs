@@ -12,7 +12,7 @@ use drover_proto::session::LOST_AND_FOUND;
 
 use self::tree::Tree;
 use crate::cluster::Node;
-use crate::cluster::settings::{VOLUME, VOLUME_BYTES};
+use crate::cluster::settings::{SPARE_DEVICE, VOLUME, VOLUME_BYTES};
 use crate::machine;
 use crate::model::history::{Item, Key};
 use crate::trace::note;
@@ -77,11 +77,22 @@ fn check_health(world: &World) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn check_spare_is_back(world: &World) -> anyhow::Result<()> {
+    let (status, owner) = (world.cluster.admin.call(Status)?, &world.cluster.nodes[0].name);
+    let devices = status.nodes.iter().filter(|node| node.up && node.name.as_str() == owner).flat_map(|it| &it.devices);
+    let is_back = devices.filter(|device| device.failure.is_none()).any(|it| it.path.as_os_str() == SPARE_DEVICE);
+    ensure!(is_back, "{owner} does not use {SPARE_DEVICE}");
+    Ok(())
+}
+
 pub fn run(world: &World) -> anyhow::Result<()> {
     let (cluster, era) = (&world.cluster, world.control.with(|control| control.era));
     note!("AUDIT");
     cluster.reset()?;
     if HISTORY.with(|history| history.faults.iter().any(|fault| fault.kind == Some("shared_disk"))) {
+        // Any takeover has shown after the sleep. A disk that left the pool while nobody had it would keep its copies.
+        std::thread::sleep(Duration::from_secs(5));
+        eventually("no healing", || check_spare_is_back(world))?;
         // The nodes that saw it for a while miss it, until it leaves the pool.
         let mut pool = cluster.settings.pool();
         pool.devices.retain(|device| !device.is_pattern());
