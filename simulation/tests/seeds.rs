@@ -61,6 +61,7 @@ mod case {
         deposed_leader,
         close_while_reconnecting,
         brief_unmount,
+        unsent_space,
     }
 }
 

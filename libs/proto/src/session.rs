@@ -22,9 +22,9 @@
 //!
 //! # Reconnecting
 //! Sessions and locks are stored; leases are not. After [`Welcome`] a client lists what it still needs in `Reclaim`s,
-//! says `Ready`, and thereby gives up every other lease and its reserved space. Until then the catalog sends it no
-//! recall. A catalog that has just started grants nothing in a volume, and frees none of its unnamed inodes, until each
-//! of its stored sessions is ready again or has run out of patience.
+//! says `Ready`, and thereby gives up every other lease and the reserved space that it has not used. Until then the
+//! catalog sends it no recall. A catalog that has just started grants nothing in a volume, and frees none of its
+//! unnamed inodes, until each of its stored sessions is ready again or has run out of patience.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -37,7 +37,7 @@ use serde::{Deserialize, Serialize};
 use crate::rpc::CallError;
 
 /// Counts the additions to these messages. Neither end sends the other one of a later revision than it has named.
-pub const REVISION: u32 = 1;
+pub const REVISION: u32 = 2;
 /// The directory in a volume's root that holds what was set aside: the first of these that is no other kind of file.
 pub const LOST_AND_FOUND: [&str; 2] = ["lost+found", "lost+found.drover"];
 /// The most blocks that one connection may keep.
@@ -299,7 +299,7 @@ pub enum FromClient {
         id: u64,
         query: Query,
     },
-    /// Revision 1, as are those below. The client's [`REVISION`].
+    /// Revision 1, as are the next three. The client's [`REVISION`].
     Revision(u32),
     /// The answer to `CountOpenFiles`.
     OpenFiles(OpenFiles),
@@ -309,6 +309,9 @@ pub enum FromClient {
     /// Blocks that unsent mutations point into. They are not freed while this connection lasts, or until the next
     /// such message.
     Keep(Vec<BlockId>),
+    /// Revision 2. Before `Ready`, the sum of `charged_bytes` in the mutations that are still to be sent. That much
+    /// space stays reserved.
+    UnsentCharge(u64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

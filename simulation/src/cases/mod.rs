@@ -29,6 +29,7 @@ cases! {
     regressions::deposed_leader,
     regressions::close_while_reconnecting,
     regressions::brief_unmount,
+    regressions::unsent_space,
 }
 
 pub fn run(name: &str) -> anyhow::Result<&'static World> {

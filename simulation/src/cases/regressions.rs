@@ -4,15 +4,17 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::ensure;
-use drover_fs::Access;
-use drover_model::{Policy, Resource, Tier};
+use drover_fs::{Access, FsError, WriteAt};
+use drover_model::{Ino, Policy, Resource, Tier};
+use drover_proto::admin::{GetVolume, UpdateVolume};
 use drover_proto::backup::{ReadBackup, WriteBackup, is_saved};
 
 use super::waits::{PAGE, takes};
-use crate::cluster::settings::DEVICES;
+use crate::cluster::settings::{DEVICES, VOLUME};
 use crate::cluster::stored_backups;
 use crate::machine;
 use crate::model::history::{Item, Key};
+use crate::workload::client::Client;
 use crate::workload::items;
 use crate::world::World;
 
@@ -104,4 +106,27 @@ pub fn brief_unmount(world: &'static World) -> anyhow::Result<()> {
     let read = client.observe(PAGE, Duration::ZERO);
     mount(Some(node.disks[0]));
     Ok(read?)
+}
+
+/// Space that an unsent write has taken is not given to another node while the writer's agent restarts.
+pub fn unsent_space(world: &'static World) -> anyhow::Result<()> {
+    const FILE_BYTES: usize = 100_000;
+    let (admin, node) = (&world.cluster.admin, &world.cluster.nodes[0]);
+    let size_bytes = Some(admin.call(GetVolume { name: VOLUME.into() })?.used_bytes + FILE_BYTES as u64 * 3 / 2);
+    admin.call(UpdateVolume { name: VOLUME.into(), size_bytes, ..UpdateVolume::default() })?;
+    let [first, second] = [node, &world.cluster.nodes[1]].map(|node| world.client(node));
+    let dirs = [first.directory("first")?, second.directory("second")?];
+    first.fsync(dirs[0], None)?;
+    let fill =
+        |client: &Client, dir| client.writing(dir, "file", |it| client.write(it, WriteAt::End(0), vec![1; FILE_BYTES]));
+    fill(&first, dirs[0])?;
+    node.held_down.change(|held| *held = true);
+    let agent = node.agent();
+    machine::with(|machine| machine.kill(agent));
+    sleep(Duration::from_secs(5));
+    let outcome = fill(&second, dirs[1]);
+    node.held_down.change(|held| *held = false);
+    ensure!(matches!(outcome, Err(FsError::NoSpace)), "wrong count: a write to a full volume ended with {outcome:?}");
+    ["first", "second"].into_iter().try_for_each(|name| first.remove_tree(Ino::ROOT, name))?;
+    Ok(())
 }

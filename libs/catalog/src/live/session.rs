@@ -42,6 +42,7 @@ pub struct Connection {
     /// Leases that it reclaimed and does not have. They are recalled when it is ready.
     revoked: BTreeSet<Key>,
     space_recalled: bool,
+    unsent_charge_bytes: u64,
     pub revision: u32,
     /// Those who wait for a count of its open files, in order.
     pub counting: VecDeque<oneshot::Sender<OpenFiles>>,
@@ -200,6 +201,7 @@ impl Live {
             waiting: 0,
             revoked: BTreeSet::new(),
             space_recalled: false,
+            unsent_charge_bytes: 0,
             revision: 0,
             counting: VecDeque::new(),
             stand_in,
@@ -341,10 +343,11 @@ impl Live {
             }
             FromClient::Ready => {
                 connection.ready = true;
+                let unsent_charge_bytes = connection.unsent_charge_bytes;
                 let revoked = std::mem::take(&mut connection.revoked).into_iter();
                 let lost = revoked.filter(|&key| state.leases.level(client, key) <= Level::Held);
                 session.recall(&lost.map(|key| (key, Level::Held)).collect::<Vec<_>>());
-                session.reserved = 0;
+                session.reserved = unsent_charge_bytes;
                 state.leases.ready(client);
                 session.replaying_since = state.leases.is_writer(client).then_some(self.now);
                 self.recovered(volume, client);
@@ -355,6 +358,7 @@ impl Live {
                     link.outbox.send(FromCatalog::AgentAway);
                 }
             }
+            FromClient::UnsentCharge(bytes) => connection.unsent_charge_bytes = bytes,
             FromClient::Revision(revision) => connection.revision = revision,
             // Whoever asked may have given up.
             FromClient::OpenFiles(open) => connection.counting.pop_front().into_iter().for_each(|to| _ = to.send(open)),

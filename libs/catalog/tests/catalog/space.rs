@@ -98,3 +98,25 @@ async fn a_full_volume_takes_every_mutation_and_sees_deletions_that_were_unsent(
     filler.send(FromClient::ReturnSpace(0));
     assert_eq!(reserved(&mut needy).await, 1000);
 }
+
+#[tokio::test]
+async fn the_space_of_unsent_changes_stays_reserved_across_a_reconnection() {
+    let mut rig = Rig::new().await;
+    let (mut writer, mut other) = (rig.client("a").await, rig.client("b").await);
+    rig.crash().await;
+    other.resume(&rig.catalog, &[]).await;
+    let (volume, session) = (rig.catalog.volume("v").unwrap().id, writer.welcome.client);
+    writer = Client::hello(&rig.catalog, volume, "a", Some(session)).await.unwrap();
+    writer.send(FromClient::UnsentCharge(1000));
+    writer.send(FromClient::Ready);
+    reserve(&other, SIZE - 1000, SIZE);
+    assert_eq!(reserved(&mut other).await, SIZE - 1000);
+    reserve(&other, 1, 1);
+    space_recall(&mut writer).await;
+
+    let (_, changes) = writer.making(Ino::ROOT, "f", Kind::File).await;
+    let mutations = vec![drover_model::Mutation { charged_bytes: 1000, ..writer.mutation(changes) }];
+    writer.send(FromClient::Apply(Batch { blocks: vec![], mutations }));
+    writer.applied().await;
+    assert_eq!(reserved(&mut other).await, 1, "the file took less than was charged for it");
+}

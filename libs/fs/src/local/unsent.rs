@@ -1,4 +1,4 @@
-//! The blocks that this node's unsent changes point into.
+//! The blocks that this node's unsent changes point into, and the space that they will take.
 //!
 //! Once a session is given up, the catalog takes those blocks for garbage. The copies on this node are then all that
 //! its changes can be made anew from, so the node must not delete them.
@@ -13,12 +13,18 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::given_up::GivenUp;
-use super::journal::{self, Recovered};
+use super::journal::{self, Record, Recovered};
 use crate::mutation::blocks_of;
 
 /// Has the catalog keep these blocks and no others. A copied file may be all that is left of one that was overwritten.
 pub fn keep(blocks: impl Iterator<Item = BlockId>) -> FromClient {
     FromClient::Keep(BTreeSet::from_iter(blocks).into_iter().take(MAX_KEPT_BLOCKS).collect())
+}
+
+/// Has the catalog keep the space that these changes were promised, if it is of a `revision` that can.
+pub fn charge<'a>(revision: u32, unsent: impl Iterator<Item = &'a Record>) -> Option<FromClient> {
+    let bytes = unsent.map(|record| record.mutation.charged_bytes).fold(0, u64::saturating_add);
+    (revision >= 2 && bytes > 0).then_some(FromClient::UnsentCharge(bytes))
 }
 
 /// Those of one volume.

@@ -20,6 +20,7 @@ use rustc_hash::FxHashSet;
 
 use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
 use crate::local::journal::Session;
+use crate::local::unsent;
 use crate::metrics::METRICS;
 use crate::state::lowerings::{Afterwards, Lowerings};
 use crate::state::outbox::Outbox;
@@ -188,8 +189,9 @@ impl Volume {
         let replayed = replayed.into_iter().flat_map(crate::cache::keys);
         let to_release = replayed.chain(leases.iter().map(|&(key, _)| key)).collect::<FxHashSet<_>>();
         let keep = state.keep_message().filter(|_| !state.salvage.waiting.is_empty());
+        let charge = state.link.as_ref().and_then(|link| unsent::charge(link.revision, state.outbox.records()));
         MutexGuard::unlocked(state, || {
-            keep.iter().try_for_each(|(_, message)| sender.send(message))?;
+            keep.iter().map(|(_, message)| message).chain(&charge).try_for_each(|message| sender.send(message))?;
             leases
                 .chunks(MAX_LEASES_PER_MESSAGE)
                 .try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;

@@ -78,7 +78,7 @@ impl StandIn {
         let (sender, mut receiver) = duplex::connect(&self.catalog, &self.credentials, Role::Operator)?;
         sender.send(&Service::Session)?;
         sender.send(&FromClient::StandIn(session.client))?;
-        let Welcome { applied, lapse, .. } = match receiver.receive(WELCOME_TIMEOUT)? {
+        let Welcome { applied, lapse, revision, .. } = match receiver.receive(WELCOME_TIMEOUT)? {
             Some(FromCatalog::Welcome(welcome)) => welcome,
             Some(FromCatalog::Closed(error)) if error.code == ErrorCode::NotFound => return Ok(()),
             other => return Err(io::Error::other(format!("the catalog gave no welcome: {other:?}"))),
@@ -93,6 +93,7 @@ impl StandIn {
         let copied = unsent.iter().filter(|record| !record.wrote).flat_map(|record| blocks_of(&record.mutation));
         sender.send(&unsent::keep(copied.chain(given_up.iter().flat_map(|saved| saved.blocks()))))?;
         drop(given_up);
+        unsent::charge(revision, unsent.iter()).map(|message| sender.send(&message)).transpose()?;
         let has_changes = reclaim(&sender, unsent, &handles::open_files(dir, mount())?)?;
 
         let (interval, mut heard) = (RETRY.min(lapse / 4), Instant::now());
