@@ -1,7 +1,7 @@
 //! A volume's usage, and the space that its sessions have set aside.
 
 use drover_model::{ClientId, VolumeId};
-use drover_proto::session::{Answer, FromCatalog, Usage};
+use drover_proto::session::{Answer, FromCatalog, Key, Usage};
 
 use super::Live;
 
@@ -24,10 +24,18 @@ impl Live {
         let (Some(state), Some(volume)) = (self.volumes.get(&id), self.db.volumes.get(&id)) else {
             return Usage::default();
         };
+        let files = &volume.files;
+        let (free_inodes, free_bytes) = if state.recovering.is_empty() {
+            (state.reclaimable.len(), state.reclaimable_bytes)
+        } else {
+            // They cannot be freed yet, but their space may have gone to other files before this catalog started.
+            let unheld = files.orphans.iter().filter(|&&ino| state.leases.holders(Key::Inode(ino)).next().is_none());
+            unheld.fold((0, 0), |(count, bytes), &ino| (count + 1, bytes + files.charge(ino)))
+        };
         Usage {
             size_bytes: volume.spec.size_bytes,
-            used_bytes: volume.files.used_bytes.saturating_sub(state.reclaimable_bytes),
-            inodes: volume.files.inodes.len().saturating_sub(state.reclaimable.len()) as u64,
+            used_bytes: files.used_bytes.saturating_sub(free_bytes),
+            inodes: files.inodes.len().saturating_sub(free_inodes) as u64,
         }
     }
 

@@ -120,3 +120,16 @@ async fn the_space_of_unsent_changes_stays_reserved_across_a_reconnection() {
     writer.applied().await;
     assert_eq!(reserved(&mut other).await, 1, "the file took less than was charged for it");
 }
+
+#[tokio::test]
+async fn removed_files_do_not_count_again_while_a_new_catalog_waits_for_its_clients() {
+    let mut rig = Rig::new().await;
+    let (mut remover, mut reader) = (rig.client("a").await, rig.client("b").await);
+    let (file, _) = remover.write_file("f", 1000).await;
+    reader.acquire(Key::Inode(file), Level::Held).await;
+    remover.remove("f", file).await;
+    rig.crash().await;
+    assert_eq!(rig.used(), 0);
+    reader.resume(&rig.catalog, &[(Key::Inode(file), Level::Held)]).await;
+    assert_eq!(rig.used(), 1256);
+}
