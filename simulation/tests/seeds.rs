@@ -62,6 +62,7 @@ mod case {
         close_while_reconnecting,
         brief_unmount,
         unsent_space,
+        slow_backup,
     }
 }
 

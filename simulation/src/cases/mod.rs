@@ -30,6 +30,7 @@ cases! {
     regressions::close_while_reconnecting,
     regressions::brief_unmount,
     regressions::unsent_space,
+    regressions::slow_backup,
 }
 
 pub fn run(name: &str) -> anyhow::Result<&'static World> {

@@ -7,7 +7,7 @@ use anyhow::ensure;
 use drover_fs::{Access, FsError, WriteAt};
 use drover_model::{Ino, Policy, Resource, Tier};
 use drover_proto::admin::{GetVolume, UpdateVolume};
-use drover_proto::backup::{ReadBackup, WriteBackup, is_saved};
+use drover_proto::backup::{ReadBackup, WriteBackup, is_routine, is_saved};
 
 use super::waits::{PAGE, takes};
 use crate::cluster::settings::{DEVICES, VOLUME};
@@ -128,5 +128,26 @@ pub fn unsent_space(world: &'static World) -> anyhow::Result<()> {
     node.held_down.change(|held| *held = false);
     ensure!(matches!(outcome, Err(FsError::NoSpace)), "wrong count: a write to a full volume ended with {outcome:?}");
     ["first", "second"].into_iter().try_for_each(|name| first.remove_tree(Ino::ROOT, name))?;
+    Ok(())
+}
+
+/// A backup that waited for hung disks does not put off the next one.
+pub fn slow_backup(world: &'static World) -> anyhow::Result<()> {
+    let (nodes, (_, leader)) = (world.cluster.nodes, world.cluster.operators.leader());
+    let hang = |is_hung| {
+        machine::with(|it| nodes[..2].iter().flat_map(|it| it.disks).for_each(|disk| it.disks[disk].is_hung = is_hung))
+    };
+    world.client(&nodes[0]).put(PAGE, true)?;
+    sleep(Duration::from_secs(20));
+    hang(true);
+    // Each step makes a backup due.
+    machine::with(|machine| machine.step_clock(leader, 7200));
+    sleep(Duration::from_secs(60));
+    hang(false);
+    sleep(Duration::from_secs(5));
+    let slow = stored_backups(is_routine).pop();
+    machine::with(|machine| machine.step_clock(leader, 14_400));
+    sleep(Duration::from_secs(20));
+    ensure!(stored_backups(is_routine).pop() > slow, "wrong wait: no backup has followed {slow:?}");
     Ok(())
 }

@@ -26,7 +26,8 @@ use self::nodes::Nodes;
 use super::Shared;
 
 const POLL: Duration = Duration::from_secs(1);
-/// Backups are this far apart, and take no more than a tenth of the time, unless a shortage of space waits for one.
+/// Backups are this far apart, and writing them takes no more than a tenth of the time, unless a shortage of space
+/// waits for one.
 const MIN_GAP: Duration = Duration::from_secs(10);
 const REST_FACTOR: u32 = 9;
 /// After copying a backup, or failing to make one.
@@ -80,9 +81,20 @@ async fn await_survey(shared: &Arc<Shared>) -> Result<Arc<Nodes>, CallError> {
     Err(CallError::new(ErrorCode::Unavailable, "the operator has just started, and not all nodes have reported"))
 }
 
-async fn store(shared: &Arc<Shared>, nodes: &Arc<Nodes>, name: &str) -> anyhow::Result<Backup> {
+/// Also returns how long its quickest copy took to write, which leaves out the wait for any node that hangs.
+async fn store(shared: &Arc<Shared>, nodes: &Arc<Nodes>, name: &str) -> anyhow::Result<(Backup, Duration)> {
     let (backup, nodes, name) = (shared.catalog.backup().await?, nodes.clone(), name.to_owned());
-    shared.blocking(move |_| nodes.store(&name, &|out| Ok(backup.write(out)?)).map(|()| backup)).await
+    let store = move |_: &Shared| {
+        let times = Mutex::new(Vec::new());
+        nodes.store(&name, &|out| {
+            let began = Instant::now();
+            backup.write(out)?;
+            times.lock().push(began.elapsed());
+            Ok(())
+        })?;
+        Ok((backup, times.into_inner().into_iter().min().unwrap_or_default()))
+    };
+    shared.blocking(store).await
 }
 
 /// Stores the catalog that a restore is about to replace. The caller has the turn.
@@ -90,7 +102,7 @@ pub async fn save(shared: &Arc<Shared>) -> anyhow::Result<(String, Backup)> {
     let saved = async {
         let nodes = await_survey(shared).await?;
         let name = shared.catalog.name_backup(choice::latest(&nodes.holders), Duration::ZERO, true).await?;
-        store(shared, &nodes, &name).await.map(|backup| (name, backup))
+        store(shared, &nodes, &name).await.map(|(backup, _)| (name, backup))
     };
     saved.await.context("the catalog that it replaces cannot be saved")
 }
@@ -114,12 +126,16 @@ pub async fn await_successor(shared: &Arc<Shared>) {
     let _ = timeout(SUCCESSOR_WAIT, made).await;
 }
 
-async fn back_up(shared: &Arc<Shared>, nodes: Arc<Nodes>) -> anyhow::Result<()> {
+/// Returns how long it took to write.
+async fn back_up(shared: &Arc<Shared>, nodes: Arc<Nodes>) -> anyhow::Result<Duration> {
     anyhow::ensure!(nodes.holders.iter().any(|holder| holder.takes_more), nodes::NO_TAKER);
     let (catalog, mut named) = (&shared.catalog, shared.transfers.backups.turn.lock().await);
     let elapsed = named.replace(Instant::now()).unwrap_or_else(Instant::now).elapsed();
     let name = catalog.name_backup(choice::latest(&nodes.holders), elapsed, false).await?;
-    let outcome = async { anyhow::Ok(catalog.backed_up(&store(shared, &nodes, &name).await?).await?) }.await;
+    let outcome = match store(shared, &nodes, &name).await {
+        Ok((backup, writing)) => catalog.backed_up(&backup).await.map(|()| writing).map_err(Into::into),
+        Err(error) => Err(error),
+    };
     if catalog.keeps_blocks_for().is_some_and(|saved| choice::has_expired(&saved, &name)) {
         catalog.release_kept_blocks().await?;
     }
@@ -187,15 +203,14 @@ pub async fn schedule(shared: Arc<Shared>, interval: Duration) {
         }
         let began = Instant::now();
         let (since, failure) = schedule.owed.lock().get_or_insert((began, None)).clone();
-        let outcome = back_up(&shared, nodes).await;
-        let (took, cause) = (began.elapsed(), outcome.err().map(|error| format!("{error:#}")));
-        match &cause {
-            None => (succeeded, rested) = (began, Instant::now() + MIN_GAP.max(took * REST_FACTOR)),
-            Some(cause) if failure.is_none() => tracing::info!("cannot back the catalog up yet, as {cause}"),
-            Some(_) => sleep(POLL.max(took * REST_FACTOR).min(MAX_REST)).await,
+        let outcome = back_up(&shared, nodes).await.map_err(|error| format!("{error:#}"));
+        match &outcome {
+            Ok(writing) => (succeeded, rested) = (began, Instant::now() + MIN_GAP.max(*writing * REST_FACTOR)),
+            Err(cause) if failure.is_none() => tracing::info!("cannot back the catalog up yet, as {cause}"),
+            Err(_) => sleep(POLL.max(began.elapsed() * REST_FACTOR).min(MAX_REST)).await,
         }
         reported = Instant::now() + REPORT_DELAY;
-        *schedule.owed.lock() = cause.map(|cause| (since, Some(cause)));
+        *schedule.owed.lock() = outcome.err().map(|cause| (since, Some(cause)));
     }
 }
 
