@@ -13,10 +13,10 @@ use super::waits::{PAGE, takes};
 use crate::cluster::settings::{DEVICES, VOLUME};
 use crate::cluster::stored_backups;
 use crate::machine;
-use crate::model::history::{Item, Key};
+use crate::model::history::{Effect, Item, Key};
 use crate::workload::client::Client;
 use crate::workload::items;
-use crate::world::World;
+use crate::world::{self, World};
 
 /// A sync does not wait for the answer of a holder that has rebooted since it was asked.
 pub fn rebooted_holder(world: &'static World) -> anyhow::Result<()> {
@@ -114,6 +114,7 @@ pub fn unsent_space(world: &'static World) -> anyhow::Result<()> {
     let (admin, node) = (&world.cluster.admin, &world.cluster.nodes[0]);
     let size_bytes = Some(admin.call(GetVolume { name: VOLUME.into() })?.used_bytes + FILE_BYTES as u64 * 3 / 2);
     admin.call(UpdateVolume { name: VOLUME.into(), size_bytes, ..UpdateVolume::default() })?;
+    world::begin_fault(None, &[Effect::NoRoomInVolume]);
     let [first, second] = [node, &world.cluster.nodes[1]].map(|node| world.client(node));
     let dirs = [first.directory("first")?, second.directory("second")?];
     first.fsync(dirs[0], None)?;
