@@ -68,11 +68,12 @@ fn clear_lost_and_found(client: &Client) -> anyhow::Result<()> {
 
 fn check_health(world: &World) -> anyhow::Result<()> {
     let admin = &world.cluster.admin;
+    // A disk that has gone is missed for as long as the trash, or the undo of a restore, lacks a block.
     admin.empty_trash()?;
+    let report = admin.call(Fsck { volume: None, delete_unknown: world.restores.with(|it| it.is_some()) })?;
     let status = admin.call(Status)?;
     ensure!(status.health == Health::Healthy, "{:?}", status.problems);
     ensure!(status.volumes.iter().all(|volume| volume.lag_bytes == 0), "copies are still to be made");
-    let report = admin.call(Fsck { volume: None, delete_unknown: world.restores.with(|it| it.is_some()) })?;
     ensure!(report.degraded_blocks + report.unreadable_blocks == 0, "{report:?}");
     Ok(())
 }
