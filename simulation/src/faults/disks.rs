@@ -2,6 +2,9 @@
 //!
 //! Synced data must outlive the loss of one node's copies, and no more. So only the fragile node's disks lose any.
 
+use std::thread::sleep;
+use std::time::Duration;
+
 use super::strike::{Strike, Target, any};
 use crate::cluster::Node;
 use crate::cluster::settings::{DEVICES, SPARE_DEVICE};
@@ -11,6 +14,8 @@ use crate::model::history::Effect::{self, DataLoss, NoRoomOnDisks, SessionLoss, 
 
 /// Where the bytes start in the file of a block.
 const DATA_OFFSET: usize = 20 << 10;
+/// Other faults can keep the owner of a shared disk from taking it back.
+const LONGEST_RETURN_SECONDS: u32 = 120;
 
 /// One of a node's devices: its disk, where that is mounted, and its name in the trace.
 fn claim_device(strike: &mut Strike, node: &Node) -> Option<(DiskId, &'static str, String)> {
@@ -71,14 +76,23 @@ pub fn unmounted_disk(strike: &mut Strike) -> Option<()> {
     Some(())
 }
 
-/// A second node sees the first node's spare disk.
+/// The files by which agents say that they use the spare disk.
+fn claims(spare: DiskId) -> Vec<String> {
+    let names = machine::with(|machine| machine.disks[spare].list("")).into_iter().map(|(name, _)| name);
+    names.filter(|name| name.starts_with("drover-claim-")).collect()
+}
+
+/// A second node sees the first node's spare disk. If it takes the disk over, the copies there are out of reach until
+/// the first node has taken it back.
 pub fn shared_disk(strike: &mut Strike) -> Option<()> {
     let (node, spare) = (any(&strike.world.cluster.nodes[1..]), strike.world.cluster.spare_disk);
     strike.claim(&[Target::Disk(spare)])?;
     strike.begin(&[Wait, DataLoss, SessionLoss], &node.name);
+    let owners = claims(spare);
     machine::with(|machine| machine.mount(node.host, SPARE_DEVICE, Some(spare)));
     strike.last();
     machine::with(|machine| machine.mount(node.host, SPARE_DEVICE, None));
+    (0..LONGEST_RETURN_SECONDS).take_while(|_| claims(spare) != owners).for_each(|_| sleep(Duration::from_secs(1)));
     Some(())
 }
 
