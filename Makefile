@@ -106,7 +106,10 @@ test: lint-tools
 # Upgrades a local cluster and a Kubernetes one, under load, from the release at the commit FROM.
 FROM ?= 5c0f487
 RELEASED := $(abspath $(TARGET))/releases/$(FROM)
+# Earlier releases need these to build.
+RELEASED_PACKAGES := libprotobuf-dev protobuf-compiler
 test-upgrade: tools
+	@e2e/install-packages $(RELEASED_PACKAGES)
 	mkdir -p "$(dir $(RELEASED))"
 	[[ -d "$(RELEASED)" ]] || git archive --prefix="$(FROM)/" "$(FROM)" | tar -xmC "$(dir $(RELEASED))"
 	cd "$(RELEASED)" && cargo build $(ALL) --target-dir target
