@@ -1,25 +1,58 @@
 //! What a mutation touches: the leases that it needs, and the blocks that it points into.
 
-use drover_model::{BlockId, Change, Mutation};
-use drover_proto::session::Key;
+use drover_model::{BlockId, Change, Ino, Mutation, NameSeed, Span};
+use drover_proto::session::{Key, Level};
 
-/// The lease under which a change is made.
-pub fn key_of(change: &Change) -> Option<Key> {
+pub fn ino_of(change: &Change) -> Option<Ino> {
     match *change {
         Change::Create { ino, .. }
         | Change::SetAttr { ino, .. }
+        | Change::Merge { ino, .. }
         | Change::SetEntry { dir: ino, .. }
         | Change::SetXattr { ino, .. }
         | Change::Map { ino, .. }
-        | Change::Unmap { ino, .. } => Some(Key::Inode(ino)),
-        Change::Lock { ino, .. } | Change::Unlock { ino, .. } => Some(Key::Locks(ino)),
+        | Change::Append { ino, .. }
+        | Change::Unmap { ino, .. }
+        | Change::Lock { ino, .. }
+        | Change::Unlock { ino, .. } => Some(ino),
         Change::Seal { .. } => None,
     }
 }
 
-pub fn blocks_of(mutation: &Mutation) -> impl Iterator<Item = BlockId> + '_ {
+pub fn is_joint(mutation: &Mutation) -> bool {
+    mutation.changes.iter().any(|change| matches!(change, Change::Merge { .. }))
+}
+
+/// The leases that the catalog must find when it applies `mutation`. Some may come twice.
+pub fn leases_of(mutation: &Mutation, seed: NameSeed) -> impl Iterator<Item = (Key, Level)> + '_ {
+    let is_merged =
+        |merged| mutation.changes.iter().any(|change| matches!(change, Change::Merge { ino, .. } if *ino == merged));
+    let leases = move |change: &Change| {
+        let exclusive = |key| Some((key, Level::Exclusive));
+        match *change {
+            Change::SetEntry { dir, ref name, .. } if is_merged(dir) => {
+                [exclusive(Key::Joint(dir)), exclusive(Key::entry(dir, seed.hash(name)))]
+            }
+            Change::Map { ino, extent } if is_merged(ino) => {
+                [exclusive(Key::Joint(ino)), exclusive(Key::Part(ino, extent.start, extent.end()))]
+            }
+            Change::Append { ino, .. } => [exclusive(Key::Tail(ino)), None],
+            // A joint lease alone would not keep a file that has no name.
+            Change::Merge { ino, .. } => [Some((Key::Inode(ino), Level::Held)), None],
+            Change::Lock { ino, .. } | Change::Unlock { ino, .. } => [exclusive(Key::Locks(ino)), None],
+            _ => [ino_of(change).map(Key::Inode).and_then(exclusive), None],
+        }
+    };
+    mutation.changes.iter().flat_map(leases).flatten()
+}
+
+pub fn spans_of(mutation: &Mutation) -> impl Iterator<Item = Span> + '_ {
     mutation.changes.iter().filter_map(|change| match change {
-        Change::Map { extent, .. } => Some(extent.span.block),
+        Change::Map { extent, .. } | Change::Append { extent, .. } => Some(extent.span),
         _ => None,
     })
+}
+
+pub fn blocks_of(mutation: &Mutation) -> impl Iterator<Item = BlockId> + '_ {
+    spans_of(mutation).map(|span| span.block)
 }

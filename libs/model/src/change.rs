@@ -18,7 +18,7 @@ pub struct Mutation {
 }
 
 /// Whenever a mutation changes an inode's entries, extents or extended attributes, it also carries a `Create` or
-/// `SetAttr` for that inode, with a higher version.
+/// `SetAttr` for that inode, with a higher version, or else a `Merge`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
     /// Makes an inode, and gives its maker every lease on it, exclusively.
@@ -65,5 +65,17 @@ pub enum Change {
     /// The writer has appended its last byte to this block, and sent every extent that points into it.
     Seal {
         block: BlockId,
+    },
+    /// In place of `SetAttr`, for an inode that other clients change at the same time. The catalog works out the new
+    /// attributes from the other changes, and takes only the `ctime` of `attr`. The rest is as this client sees it.
+    Merge {
+        ino: Ino,
+        attr: Attr,
+    },
+    /// Maps a span at the end of the file, wherever that is when the catalog gets to it. It goes with a `Merge`, and
+    /// the extent starts where this client takes the file to end.
+    Append {
+        ino: Ino,
+        extent: Extent,
     },
 }

@@ -138,6 +138,15 @@ pub struct Attr {
     pub ctime: Timestamp,
 }
 
+impl Attr {
+    /// Keeps a directory's counts when one of its names leads to `new` in place of `old`.
+    pub fn replace_entry(&mut self, old: Option<Ino>, new: Option<Ino>) {
+        let subdirectories = |ino: Option<Ino>| u32::from(ino.is_some_and(Ino::is_dir));
+        self.size = self.size.saturating_add(new.is_some().into()).saturating_sub(old.is_some().into());
+        self.nlink = self.nlink.saturating_add(subdirectories(new)).saturating_sub(subdirectories(old));
+    }
+}
+
 /// Keys the hash of names in one volume and its clones, so that nobody can pick names that collide.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NameSeed(pub u64, pub u64);

@@ -10,6 +10,17 @@
 //! something that its client holds already. An `Acquire` is granted whole, and a client never holds a lease back while
 //! it waits for another. So nobody starves, and nothing deadlocks.
 //!
+//! # Joint leases
+//! Clients that change one inode at the same time each hold [`Key::Joint`] on it, and a [`Key::Part`] for each name or
+//! range of bytes that they use. Those that append to a file hold [`Key::Tail`]. An inode is leased in one of these
+//! three ways at a time: a `Key::Inode` lease that is shared or exclusive, `Joint` and `Tail` all conflict with one
+//! another, even in one session.
+//!
+//! # Glimpses
+//! A client can read an inode that others keep changing without taking it from them. The catalog has each writer
+//! [`FromCatalog::Show`] what it has changed so far, and then answers the [`Query::Glimpse`] with durable state. That
+//! is right for the one call that asked, and must not be cached.
+//!
 //! # Silence
 //! When a client has been silent for [`Welcome::lapse`], the catalog may close its connection and lower its shared
 //! leases to `Held`; the client has stopped trusting them by then. After [`Welcome::patience`] the catalog may end the
@@ -37,7 +48,9 @@ use serde::{Deserialize, Serialize};
 use crate::rpc::CallError;
 
 /// Counts the additions to these messages. Neither end sends the other one of a later revision than it has named.
-pub const REVISION: u32 = 2;
+pub const REVISION: u32 = 3;
+/// The first with joint leases and glimpses, and in which removing a file's name takes `Key::Name`.
+pub const JOINT_REVISION: u32 = 3;
 /// The directory in a volume's root that holds what was set aside: the first of these that is no other kind of file.
 pub const LOST_AND_FOUND: [&str; 2] = ["lost+found", "lost+found.drover"];
 /// The most blocks that one connection may keep.
@@ -50,22 +63,57 @@ pub const MAX_PAGE_ITEMS: u32 = 1024;
 pub const MAX_REPOINTED: usize = 32;
 /// The most `Acquire`s that one session may have waiting.
 pub const MAX_WAITING_ACQUIRES: usize = 1024;
+/// The longest `Key::Part` of a file.
+pub const MAX_PART_BYTES: u64 = 4 << 20;
+/// The most leases on `Joint`, `Tail` and `Part` keys that one session may hold. A journal has fewer changes.
+pub const MAX_JOINT_LEASES: usize = 1 << 18;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Key {
     /// An inode's attributes, extended attributes, and entries or extents. Every `Change` to them needs it exclusively.
     Inode(Ino),
-    /// A directory's place in the tree. It is shared by nodes whose kernel caches the directory's name, and taken
-    /// exclusively to remove or rename it. It guards caches only: the catalog does not check it against mutations.
+    /// An inode's place in the tree. It is shared by nodes whose kernel caches the inode's name, and taken exclusively
+    /// to remove or rename it. It guards caches only: the catalog does not check it against mutations.
     Name(Ino),
     /// The locks on a file. `Lock` and `Unlock` need it exclusively.
     Locks(Ino),
+    /// The right to `Merge` changes into an inode. Any number of clients hold it, each as `Exclusive`. Meanwhile the
+    /// inode keeps its owner, mode, extended attributes and names, and no file gets shorter.
+    Joint(Ino),
+    /// The same for `Append`.
+    Tail(Ino),
+    /// From the first number up to the second: bytes of a file, or the hash of one name in a directory. It is asked
+    /// for along with `Joint`, and ends with it.
+    Part(Ino, u64, u64),
 }
 
 impl Key {
     pub fn ino(self) -> Ino {
-        let (Self::Inode(ino) | Self::Name(ino) | Self::Locks(ino)) = self;
+        let (Self::Inode(ino)
+        | Self::Name(ino)
+        | Self::Locks(ino)
+        | Self::Joint(ino)
+        | Self::Tail(ino)
+        | Self::Part(ino, ..)) = self;
         ino
+    }
+
+    pub fn entry(dir: Ino, hash: NameHash) -> Self {
+        Self::Part(dir, hash, hash.saturating_add(1))
+    }
+
+    pub fn is_joint(self) -> bool {
+        matches!(self, Self::Joint(_) | Self::Tail(_) | Self::Part(..))
+    }
+
+    /// Whether it is one of the three ways to lease an inode's content.
+    pub fn is_content(self) -> bool {
+        matches!(self, Self::Inode(_) | Self::Joint(_) | Self::Tail(_))
+    }
+
+    /// Whether the two lease the same inode's content in different ways.
+    pub fn excludes(self, other: Self) -> bool {
+        self != other && self.ino() == other.ino() && self.is_content() && other.is_content()
     }
 }
 
@@ -192,6 +240,17 @@ pub struct InodeGrant {
     pub repointed: Vec<Range<u64>>,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JointGrant {
+    pub key: Key,
+    /// Its times, size and counts may lack other clients' changes, and have some that are not durable.
+    pub attr: Attr,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub xattrs: Vec<(Bytes, Bytes)>,
+    /// Another client is changing the inode too.
+    pub has_company: bool,
+}
+
 /// Each `level` is all that the session now holds on the key, which may be more than it asked for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Grant {
@@ -207,6 +266,14 @@ pub enum Grant {
     },
     /// There is no such inode. A client never asks for one whose `Create` it has not seen applied.
     Gone(Ino),
+    /// For `Key::Joint` or `Key::Tail`.
+    Joint(Box<JointGrant>),
+    /// A name that is no directory's is granted exclusively if that costs nobody anything, as a change often follows.
+    Part {
+        key: Key,
+        level: Level,
+        entry: Option<(Bytes, Ino)>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -215,8 +282,8 @@ pub struct Granted {
     /// Counts the `Granted` messages of this connection, from 1.
     pub serial: u64,
     /// One for each want. Beside them, as far as the frame has room: a shared `Inode` lease on each child in an entry
-    /// page, and a shared `Name` lease on each that is a directory, where that needs no recall, passes no waiter, and
-    /// the session holds less.
+    /// page, and a shared `Name` lease on each, where that needs no recall, passes no waiter, and the session holds
+    /// less. Before revision 3, only directories come with a `Name` lease.
     pub grants: Vec<Grant>,
 }
 
@@ -254,6 +321,9 @@ pub enum Query {
     /// Revision 1. Answered by `Answer::Version`: the latest version of a file that is known to differ from `version`
     /// through compaction alone.
     Compacted { ino: Ino, version: u64 },
+    /// Revision 3. Answered by `Answer::Glimpse` if other clients go on changing the inode. Otherwise the answer is
+    /// `Answer::Done`, and the client asks for a lease.
+    Glimpse { ino: Ino, fetch: Option<Fetch> },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -273,6 +343,9 @@ pub enum Answer {
     Done,
     Failed(CallError),
     Version(u64),
+    Glimpse(Box<InodeGrant>),
+    /// To `Propose`: the inodes that are better changed jointly.
+    Crowded(Vec<Ino>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -312,6 +385,15 @@ pub enum FromClient {
     /// Revision 2. Before `Ready`, the sum of `charged_bytes` in the mutations that are still to be sent. That much
     /// space stays reserved.
     UnsentCharge(u64),
+    /// Revision 3, as is the one below. An `Acquire`, unless it would take an inode from clients that change it
+    /// jointly, or from one with which this client takes turns. Then `Answer::Crowded` names those inodes.
+    Propose {
+        acquire: Acquire,
+        /// The inodes on which a call of this client has just had to wait while its exclusive lease was recalled.
+        held_up: Vec<Ino>,
+    },
+    /// The answer to `Show`.
+    Shown(u64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -336,4 +418,11 @@ pub enum FromCatalog {
     /// Comes with each `Pong` while requests may be waiting for an agent that restarts. That time does not count
     /// against them.
     AgentAway,
+    /// Revision 3. Asks for `Shown`, once the changes made so far to `ino` are durable. A client that makes no more
+    /// meanwhile first lowers its leases as for a reader, unless it is to `keep` them.
+    Show {
+        id: u64,
+        ino: Ino,
+        keep: bool,
+    },
 }

@@ -1,5 +1,7 @@
 //! Reading requests and laying out replies, and the parts of the protocol that are newer than `polyfuse-kernel`.
 
+use std::time::Duration;
+
 use drover_fs::{DirEntry, Entry, Opened, Stat};
 use drover_model::{Ino, Kind};
 use polyfuse_kernel::*;
@@ -15,6 +17,8 @@ pub const FUSE_TMPFILE: u32 = 51;
 pub const FUSE_NOTIFY_RESEND: u32 = 7;
 /// Set in the id of a request that the kernel sends again.
 pub const FUSE_UNIQUE_RESEND: u64 = 1 << 63;
+/// Has a name looked up anew, and leaves it in place. Before Linux 6.2 it is dropped all the same.
+pub const FUSE_EXPIRE_ONLY: u32 = 1;
 pub const FATTR_KILL_SUIDGID: u32 = 1 << 11;
 pub const FUSE_SETXATTR_ACL_KILL_SGID: u32 = 1;
 const FUSE_HANDLE_KILLPRIV_V2: u64 = 1 << 28;
@@ -146,6 +150,10 @@ pub fn entry_reply(Entry { stat, ttl }: Entry) -> Vec<u8> {
     })
 }
 
+pub fn absence_reply(ttl: Duration) -> Vec<u8> {
+    to_vec(&fuse_entry_out { entry_valid: ttl.as_secs(), entry_valid_nsec: ttl.subsec_nanos(), ..Default::default() })
+}
+
 pub fn open_reply(opened: Opened) -> Vec<u8> {
     let flag = |set: bool, flag: u32| if set { flag } else { 0 };
     let open_flags = flag(opened.direct, FOPEN_DIRECT_IO) | flag(opened.keep_pages, FOPEN_KEEP_CACHE);
@@ -184,7 +192,7 @@ pub fn invalidate_inode(ino: Ino, pages: bool) -> Vec<u8> {
     notification(FUSE_NOTIFY_INVAL_INODE, &[body.as_bytes()])
 }
 
-pub fn invalidate_entry(parent: Ino, name: &[u8]) -> Vec<u8> {
-    let body = fuse_notify_inval_entry_out { parent: parent.0, namelen: name.len() as u32, padding: 0 };
+pub fn invalidate_entry(parent: Ino, name: &[u8], flags: u32) -> Vec<u8> {
+    let body = fuse_notify_inval_entry_out { parent: parent.0, namelen: name.len() as u32, padding: flags };
     notification(FUSE_NOTIFY_INVAL_ENTRY, &[body.as_bytes(), name, &[0]])
 }

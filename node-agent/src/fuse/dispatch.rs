@@ -1,8 +1,8 @@
 //! One request in, one call on the volume, one reply out.
 
 use drover_fs::{
-    Access, Allocate, Caller, Existing, FsError, LockRequest, NewInode, Position, RenameMode, Seek, SetAttr, Volume,
-    Write, WriteAt, XattrMode,
+    Access, Allocate, Caller, Existing, FsError, LockRequest, Lookup, NewInode, Position, RenameMode, Seek, SetAttr,
+    Volume, Write, WriteAt, XattrMode,
 };
 use drover_model::{Ino, Kind, LockFamily, LockMode, limits};
 use polyfuse_kernel::*;
@@ -70,6 +70,11 @@ pub fn dispatch(volume: &Volume, header: &fuse_in_header, buffer: &mut Vec<u8>, 
     }
 }
 
+/// In place of `dispatch`, for a `GETATTR` from a thread that is making changes.
+pub fn stat_in_passing(volume: &Volume, header: &fuse_in_header) -> Result<Reply, Failure> {
+    Ok(Reply::Bytes(abi::attr_reply(volume.stat_in_passing(Ino(header.nodeid))?)))
+}
+
 fn empty((): ()) -> Vec<u8> {
     Vec::new()
 }
@@ -102,7 +107,11 @@ impl Request<'_> {
         let Self { volume, caller, ino, .. } = self;
         let arguments = &mut self.arguments;
         Ok(match opcode {
-            FUSE_LOOKUP => abi::entry_reply(volume.lookup(ino, arguments.name()?)?),
+            FUSE_LOOKUP => match volume.look_up(ino, arguments.name()?)? {
+                Lookup::Found(entry) => abi::entry_reply(entry),
+                Lookup::Absent(ttl) if ttl.is_zero() => return Err(Failure::Errno(libc::ENOENT)),
+                Lookup::Absent(ttl) => abi::absence_reply(ttl),
+            },
             FUSE_GETATTR => abi::attr_reply(volume.stat(ino)?),
             FUSE_SETATTR => abi::attr_reply(volume.set_attr(caller, ino, set_attr(&arguments.take()?))?),
             FUSE_READLINK => volume.read_link(ino)?.to_vec(),

@@ -6,6 +6,7 @@
 
 mod abi;
 mod busy_poll;
+mod changers;
 mod dispatch;
 mod errno;
 mod listeners;

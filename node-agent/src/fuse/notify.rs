@@ -51,7 +51,11 @@ impl KernelCache for Notifier {
     }
 
     fn drop_name(&self, parent: Ino, name: &[u8], done: Done) {
-        self.start(abi::invalidate_entry(parent, name), done);
+        self.start(abi::invalidate_entry(parent, name, 0), done);
+    }
+
+    fn drop_absence(&self, parent: Ino, name: &[u8], done: Done) {
+        self.start(abi::invalidate_entry(parent, name, abi::FUSE_EXPIRE_ONLY), done);
     }
 }
 

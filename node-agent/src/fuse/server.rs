@@ -17,7 +17,8 @@ use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use super::abi::{self, Arguments};
-use super::dispatch::{Failure, Reply, dispatch};
+use super::changers::Changers;
+use super::dispatch::{Failure, Reply, dispatch, stat_in_passing};
 use super::errno::{errno, lookup_errno};
 use super::listeners::{Listeners, Next};
 use super::metrics::MountMetrics;
@@ -45,6 +46,7 @@ pub struct Server {
     allow_resend: bool,
     request_log: RequestLog,
     listeners: Listeners,
+    changers: Changers,
     /// One for each thread that may still start.
     free_slots: Mutex<Vec<usize>>,
 }
@@ -78,6 +80,7 @@ impl Server {
             allow_resend,
             request_log,
             listeners: Listeners::new(polling),
+            changers: Changers::default(),
             free_slots: Mutex::new((0..MAX_THREADS).collect()),
         });
         if !resends {
@@ -153,8 +156,10 @@ impl Server {
     fn serve(&self, header: &fuse_in_header, buffer: &mut Vec<u8>, len: usize, began: Instant) {
         let outcome = match header.opcode {
             FUSE_INIT => self.init(Arguments(&buffer[size_of::<fuse_in_header>()..len])),
+            FUSE_GETATTR if self.changers.is_changing(header.pid, began) => stat_in_passing(&self.volume, header),
             _ => dispatch(&self.volume, header, buffer, len),
         };
+        self.changers.handle_answered(header, Instant::now());
         let mut bytes = 0;
         match outcome {
             Ok(Reply::Silence) => return,

@@ -206,6 +206,9 @@ impl Db {
                     }
                 }
                 Change::Seal { block } => sealed.push(*block),
+                Change::Merge { .. } | Change::Append { .. } => {
+                    return Err(Error::Damaged("a record has a change that is never stored".into()));
+                }
             }
         }
         sealed.into_iter().for_each(|block| self.seal(client, block, touched));

@@ -134,6 +134,7 @@ impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
                 require!(holder.is_none_or(|&holder| holder == self.client), "block {block} is another session's");
                 Ok(())
             }
+            Change::Merge { ino, .. } | Change::Append { ino, .. } => Err(format!("{ino:?} has no one `Merge`")),
         }
     }
 

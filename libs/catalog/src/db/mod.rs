@@ -10,6 +10,7 @@ mod format1;
 mod ids;
 pub mod image;
 mod kept;
+mod merge;
 #[cfg(test)]
 mod tests;
 pub mod trash;
@@ -33,6 +34,7 @@ pub use self::check::check_mutation;
 pub use self::files::{Family, Files, group_bits};
 pub use self::ids::IdSet;
 pub use self::kept::{KEPT, Kept};
+pub use self::merge::resolve_merges;
 use self::trash::{Trash, Undo};
 pub use self::tree::{Tree, TreeFile};
 use crate::Error;

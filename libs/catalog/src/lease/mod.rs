@@ -3,6 +3,7 @@
 //! The caller feeds it what clients say, then takes out the waiters that may be served ([`Leases::poll_ready`]) and
 //! the recalls to send ([`Leases::poll_recalls`]). `drover_proto::session` has the rules.
 
+mod table;
 #[cfg(test)]
 mod tests;
 
@@ -12,41 +13,37 @@ use drover_model::{ClientId, Ino};
 use drover_proto::session::{Key, Level};
 use rustc_hash::FxHashMap;
 
-use crate::paged::PagedMap;
+use self::table::{Claim, KEYS, Lease, Table};
 
 /// A place in the queue. Earlier ones are lower.
 pub type Ticket = u64;
 
-const KEYS: [fn(Ino) -> Key; 3] = [Key::Inode, Key::Name, Key::Locks];
-const INODE: usize = 0;
+const CONTENT_KEYS: [fn(Ino) -> Key; 3] = [Key::Inode, Key::Joint, Key::Tail];
+/// No session has this id.
+const NOBODY: ClientId = ClientId(0);
 
-fn slot(key: Key) -> usize {
-    match key {
-        Key::Inode(_) => INODE,
-        Key::Name(_) => 1,
-        Key::Locks(_) => 2,
-    }
-}
-
-/// The most that others may hold beside a lease at `level`.
-fn leaves(level: Level) -> Level {
+/// The most that `other` may hold on `its` key beside a claim.
+fn leaves((client, key, level): Claim, other: ClientId, its: Key) -> Level {
+    let is_same = match (key, its) {
+        (Key::Part(ino, start, end), Key::Part(of, from, to)) => ino == of && start < to && from < end,
+        _ => key == its && !key.is_joint(),
+    };
     match level {
-        Level::Exclusive => Level::Held,
+        Level::None | Level::Held => Level::Exclusive,
+        _ if key.excludes(its) => Level::Held,
+        _ if !is_same || client == other => Level::Exclusive,
         Level::Shared => Level::Shared,
-        Level::Held | Level::None => Level::Exclusive,
+        Level::Exclusive => Level::Held,
     }
 }
 
-/// One client's leases on one inode. Each array is by [`slot`].
-#[derive(Clone, Copy, Debug, Default)]
-struct Holding {
-    level: [Level; 3],
-    /// What it has reclaimed or been granted on this connection.
-    claimed: [Level; 3],
-    /// The level of the last recall, if none has been granted since.
-    asked: [Option<Level>; 3],
-    /// The `Granted` message that last named the key.
-    serial: [u64; 3],
+fn is_for_writing((_, key, level): Claim) -> bool {
+    key.is_content() && level == Level::Exclusive
+}
+
+/// What a writer may keep while another client reads.
+fn beside_a_reader(key: Key) -> Level {
+    if key.is_joint() { Level::Held } else { Level::Shared }
 }
 
 struct Waiter {
@@ -56,14 +53,12 @@ struct Waiter {
 
 #[derive(Default)]
 pub struct Leases {
-    held: PagedMap<(Ino, ClientId), Holding>,
+    held: Table,
     waiters: BTreeMap<Ticket, Waiter>,
-    wanted: FxHashMap<Key, Vec<(Ticket, ClientId, Level)>>,
+    wanted: FxHashMap<Ino, Vec<(Ticket, Claim)>>,
     /// The waiters for whom something has changed since they were last looked at.
     stirred: BTreeSet<Ticket>,
     next_ticket: Ticket,
-    /// How many inodes each client holds exclusively.
-    writers: FxHashMap<ClientId, usize>,
     freezes: usize,
     freeze_put_off: bool,
     recalls: BTreeMap<ClientId, Vec<(Key, Level)>>,
@@ -73,88 +68,107 @@ pub struct Leases {
 
 impl Leases {
     pub fn level(&self, client: ClientId, key: Key) -> Level {
-        self.held.get((key.ino(), client)).map_or(Level::None, |holding| holding.level[slot(key)])
+        self.held.get(client, key).level
+    }
+
+    /// As `level`, but a part may also lie within one that the client holds.
+    pub fn covering_level(&self, client: ClientId, key: Key) -> Level {
+        let Key::Part(_, start, end) = key else { return self.level(client, key) };
+        let covers = |its| matches!(its, Key::Part(_, from, to) if from <= start && end <= to);
+        let covering = self.held.on(key).filter(|&(holder, its, _)| holder == client && covers(its));
+        covering.map(|(.., level)| level).max().unwrap_or_default()
     }
 
     pub fn holders(&self, key: Key) -> impl Iterator<Item = (ClientId, Level)> + '_ {
-        let holdings =
-            self.held.starting_at((key.ino(), ClientId(0))).take_while(move |((ino, _), _)| *ino == key.ino());
-        holdings
-            .map(move |((_, client), holding)| (*client, holding.level[slot(key)]))
-            .filter(|(_, level)| *level > Level::None)
+        self.held.on(key).map(|(client, _, level)| (client, level))
     }
 
-    /// The other clients whose leases stand in the way of `level`.
-    pub fn conflicts(&self, client: ClientId, key: Key, level: Level) -> impl Iterator<Item = (ClientId, Level)> + '_ {
-        self.holders(key).filter(move |&(other, held)| other != client && held > leaves(level))
+    /// The leases that stand in the way of `level`. Some may be the client's own.
+    pub fn conflicts(&self, client: ClientId, key: Key, level: Level) -> impl Iterator<Item = Claim> + '_ {
+        let other_ways = CONTENT_KEYS.into_iter().map(move |make| make(key.ino())).filter(move |&it| it.excludes(key));
+        let same = (!matches!(key, Key::Joint(_) | Key::Tail(_))).then_some(key);
+        let near = same.into_iter().chain(other_ways).flat_map(|key| self.held.on(key));
+        near.filter(move |&(other, its, held)| held > leaves((client, key, level), other, its))
+    }
+
+    /// The clients that may have changes to `ino` which the catalog lacks.
+    pub fn writers_of(&self, ino: Ino) -> impl Iterator<Item = ClientId> + '_ {
+        self.conflicts(NOBODY, Key::Inode(ino), Level::Shared).map(|(client, ..)| client)
+    }
+
+    /// Those, and the clients that cache it.
+    pub fn users_of(&self, ino: Ino) -> impl Iterator<Item = ClientId> + '_ {
+        self.conflicts(NOBODY, Key::Inode(ino), Level::Exclusive).map(|(client, ..)| client)
+    }
+
+    /// Whether another client is changing `ino` jointly.
+    pub fn has_company(&self, client: ClientId, ino: Ino) -> bool {
+        self.held.has_company(client, ino)
     }
 
     pub fn waiting_for(&self, key: Key) -> impl Iterator<Item = ClientId> + '_ {
-        self.wanted.get(&key).into_iter().flatten().map(|&(_, client, _)| client)
+        let near = self.wanted.get(&key.ino()).into_iter().flatten();
+        near.filter_map(move |&(_, (client, wanted, _))| (wanted == key).then_some(client))
     }
 
     /// Whether a waiter that `counts` needs a lease of `holder` lowered.
     pub fn is_in_the_way(&self, holder: ClientId, counts: impl Fn(ClientId) -> bool) -> bool {
         let mut others = self.waiters.values().filter(|waiter| waiter.client != holder && counts(waiter.client));
-        (self.is_frozen() && self.is_writer(holder))
-            || others.any(|waiter| waiter.wants.iter().any(|&(key, level)| self.level(holder, key) > leaves(level)))
+        let is_blocked = |Waiter { client, wants }: &Waiter| {
+            wants.iter().any(|&(key, level)| self.conflicts(*client, key, level).any(|(other, ..)| other == holder))
+        };
+        (self.is_frozen() && self.is_writer(holder)) || others.any(is_blocked)
     }
 
-    /// How many pairs of client and inode have a lease.
+    /// How many pairs of client and inode have a lease, with the joint leases.
     pub fn holdings(&self) -> usize {
         self.held.len()
     }
 
-    /// Every change to a holding passes here, which keeps what is derived from it in step.
-    fn change(&mut self, client: ClientId, ino: Ino, change: impl FnOnce(&mut Holding)) -> Holding {
-        let before = self.held.get((ino, client)).copied().unwrap_or_default();
-        let mut after = before;
-        change(&mut after);
-        if after.level == [Level::None; 3] {
-            self.held.remove((ino, client));
-        } else {
-            self.held.insert((ino, client), after);
-        }
-        let (was, is) = (before.level[INODE], after.level[INODE]);
-        if (was == Level::None) != (is == Level::None) {
-            self.holder_changes.push(ino);
-        }
-        if (was == Level::Exclusive) != (is == Level::Exclusive) {
-            let count = self.writers.entry(client).or_default();
-            *count = if is == Level::Exclusive { *count + 1 } else { *count - 1 };
-            if *count == 0 {
-                self.writers.remove(&client);
+    /// How many leases the client has on joint keys.
+    pub fn joint_count(&self, client: ClientId) -> usize {
+        self.held.joint_count(client)
+    }
+
+    /// Every change to a lease passes here.
+    fn change(&mut self, client: ClientId, key: Key, change: impl FnOnce(&mut Lease)) {
+        let (ino, (was, is)) = (key.ino(), self.held.change(client, key, change));
+        match key {
+            Key::Inode(_) if (was == Level::None) != (is == Level::None) => self.holder_changes.push(ino),
+            Key::Joint(_) if was > is => {
+                let parts = self.held.on(Key::Part(ino, 0, u64::MAX)).filter(|&(holder, ..)| holder == client);
+                for (_, part, _) in parts.collect::<Vec<_>>() {
+                    self.held.change(client, part, |lease| *lease = Lease::default());
+                }
             }
+            _ => {}
         }
-        if !self.wanted.is_empty() {
-            KEYS.iter().for_each(|key| self.mark_changed(key(ino)));
-        }
-        after
+        self.mark_changed(ino);
     }
 
-    fn change_all(&mut self, client: ClientId, change: impl Fn(&mut Holding)) {
-        for (ino, _) in self.held.keys_where(|(_, holder), _| holder == client) {
-            self.change(client, ino, &change);
+    fn change_all(&mut self, client: ClientId, change: impl Fn(&mut Lease)) {
+        for (_, key) in self.held.find(|(holder, ..)| holder == client) {
+            self.change(client, key, &change);
         }
     }
 
-    fn mark_changed(&mut self, key: Key) {
-        self.stirred.extend(self.wanted.get(&key).into_iter().flatten().map(|&(ticket, ..)| ticket));
+    fn mark_changed(&mut self, ino: Ino) {
+        self.stirred.extend(self.wanted.get(&ino).into_iter().flatten().map(|&(ticket, _)| ticket));
     }
 
     fn recall(&mut self, client: ClientId, key: Key, keep: Level) {
-        let Some(holding) = self.held.get_mut((key.ino(), client)) else { return };
-        if holding.level[slot(key)] > keep && holding.asked[slot(key)].is_none_or(|asked| asked > keep) {
-            holding.asked[slot(key)] = Some(keep);
+        let Lease { level, asked, .. } = self.held.get(client, key);
+        if level > keep && asked.is_none_or(|asked| asked > keep) {
+            self.held.change(client, key, |lease| lease.asked = Some(keep));
             self.recalls.entry(client).or_default().push((key, keep));
         }
     }
 
-    /// Recalls all exclusive leases on inodes, if a freeze is on.
+    /// Recalls all leases under which inodes are changed, if a freeze is on.
     fn recall_writers(&mut self) {
-        if self.is_frozen() && !self.writers.is_empty() {
-            for (ino, client) in self.held.keys_where(|_, holding| holding.level[INODE] == Level::Exclusive) {
-                self.recall(client, Key::Inode(ino), Level::Shared);
+        if self.is_frozen() && !self.is_quiesced() {
+            for (client, key) in self.held.find(is_for_writing) {
+                self.recall(client, key, beside_a_reader(key));
             }
         }
     }
@@ -162,7 +176,7 @@ impl Leases {
     pub fn enqueue(&mut self, client: ClientId, wants: Vec<(Key, Level)>) -> Ticket {
         self.next_ticket += 1;
         for &(key, level) in &wants {
-            self.wanted.entry(key).or_default().push((self.next_ticket, client, level));
+            self.wanted.entry(key.ino()).or_default().push((self.next_ticket, (client, key, level)));
         }
         self.waiters.insert(self.next_ticket, Waiter { client, wants });
         self.stirred.insert(self.next_ticket);
@@ -171,19 +185,19 @@ impl Leases {
 
     pub fn cancel(&mut self, ticket: Ticket) {
         for (key, _) in self.waiters.remove(&ticket).into_iter().flat_map(|waiter| waiter.wants) {
-            let Some(queue) = self.wanted.get_mut(&key) else { continue };
-            queue.retain(|&(other, ..)| other != ticket);
+            let Some(queue) = self.wanted.get_mut(&key.ino()) else { continue };
+            queue.retain(|&(other, _)| other != ticket);
             if queue.is_empty() {
-                self.wanted.remove(&key);
+                self.wanted.remove(&key.ino());
             }
-            self.mark_changed(key);
+            self.mark_changed(key.ino());
         }
     }
 
-    /// Whether a waiter ahead of `ticket` wants what `level` would deny it.
-    fn passes_waiter(&self, ticket: Ticket, client: ClientId, key: Key, level: Level) -> bool {
-        let mut ahead = self.wanted.get(&key).into_iter().flatten().take_while(|&&(other, ..)| other < ticket);
-        ahead.any(|&(_, other, wanted)| other != client && wanted > leaves(level))
+    /// Whether a waiter ahead of `ticket` wants what `claim` would deny it.
+    fn passes_waiter(&self, ticket: Ticket, claim: Claim) -> bool {
+        let mut ahead = self.wanted.get(&claim.1.ino()).into_iter().flatten().take_while(|&&(other, _)| other < ticket);
+        ahead.any(|&(_, (other, its, wanted))| wanted > leaves(claim, other, its))
     }
 
     /// Takes the next waiter that can have all it wants out of the queue. The caller must [`Self::grant`] it before
@@ -195,9 +209,10 @@ impl Leases {
             for &(key, wanted) in wants {
                 // A grant renews all that the client holds, and so voids a release that is on its way.
                 let level = wanted.max(self.level(*client, key));
-                queued |= self.passes_waiter(ticket, *client, key, level)
-                    || (self.is_frozen() && slot(key) == INODE && level == Level::Exclusive);
-                recalls.extend(self.conflicts(*client, key, level).map(|(holder, _)| (holder, key, leaves(level))));
+                let claim = (*client, key, level);
+                queued |= self.passes_waiter(ticket, claim) || (self.is_frozen() && is_for_writing(claim));
+                let conflicts = self.conflicts(*client, key, level);
+                recalls.extend(conflicts.map(|(holder, its, _)| (holder, its, leaves(claim, holder, its))));
             }
             if !queued && recalls.is_empty() {
                 self.cancel(ticket);
@@ -212,28 +227,26 @@ impl Leases {
 
     /// Raises a lease, in the `Granted` message `serial`.
     pub fn grant(&mut self, client: ClientId, key: Key, level: Level, serial: u64) {
-        let at = slot(key);
-        self.change(client, key.ino(), |holding| {
-            holding.level[at] = holding.level[at].max(level);
-            (holding.claimed[at], holding.asked[at], holding.serial[at]) = (holding.level[at], None, serial);
+        self.change(client, key, |lease| {
+            let level = lease.level.max(level);
+            *lease = Lease { level, claimed: level, asked: None, serial };
         });
     }
 
-    /// Grants a shared lease that was not asked for, if that costs nobody anything.
-    pub fn offer(&mut self, client: ClientId, key: Key, serial: u64) -> bool {
-        let free = self.level(client, key) < Level::Shared
-            && self.conflicts(client, key, Level::Shared).next().is_none()
-            && !self.passes_waiter(Ticket::MAX, client, key, Level::Shared);
+    /// Grants a lease that was not asked for, if that costs nobody anything.
+    pub fn offer(&mut self, client: ClientId, key: Key, level: Level, serial: u64) -> bool {
+        let free = self.level(client, key) < level
+            && self.conflicts(client, key, level).next().is_none()
+            && !self.passes_waiter(Ticket::MAX, (client, key, level));
         if free {
-            self.grant(client, key, Level::Shared, serial);
+            self.grant(client, key, level, serial);
         }
         free
     }
 
-    /// Gives the maker of an inode every lease on it.
+    /// Gives the maker of an inode every lease on the whole of it.
     pub fn create(&mut self, client: ClientId, ino: Ino) {
-        let all = [Level::Exclusive; 3];
-        self.change(client, ino, |holding| *holding = Holding { level: all, claimed: all, ..Holding::default() });
+        KEYS.iter().for_each(|key| self.grant(client, key(ino), Level::Exclusive, 0));
         if self.is_frozen() {
             self.recall(client, Key::Inode(ino), Level::Shared);
         }
@@ -241,55 +254,53 @@ impl Leases {
 
     /// Lowers a lease, unless it was granted after the message `seen`.
     pub fn release(&mut self, client: ClientId, key: Key, keep: Level, seen: u64) {
-        let at = slot(key);
         // The grant has cleared `asked`, so whoever still needs a lease that is passed over recalls it again.
-        self.change(client, key.ino(), |holding| {
-            if holding.serial[at] <= seen {
-                (holding.level[at], holding.claimed[at]) = (holding.level[at].min(keep), holding.claimed[at].min(keep));
+        self.change(client, key, |lease| {
+            if lease.serial <= seen {
+                (lease.level, lease.claimed) = (lease.level.min(keep), lease.claimed.min(keep));
             }
         });
     }
 
     /// A new connection: what the client holds stands until it is [`Self::ready`].
     pub fn connect(&mut self, client: ClientId) {
-        self.change_all(client, |holding| *holding = Holding { level: holding.level, ..Holding::default() });
+        self.change_all(client, |lease| *lease = Lease { level: lease.level, ..Lease::default() });
     }
 
     /// The caller has made sure that `level` has no [`Self::conflicts`].
     pub fn reclaim(&mut self, client: ClientId, key: Key, level: Level) {
-        let at = slot(key);
-        self.change(client, key.ino(), |holding| {
-            (holding.level[at], holding.claimed[at]) = (holding.level[at].max(level), holding.claimed[at].max(level));
+        self.change(client, key, |lease| {
+            (lease.level, lease.claimed) = (lease.level.max(level), lease.claimed.max(level));
         });
     }
 
     /// Drops what the client has not reclaimed, and makes again the recalls that could not be sent to it.
     pub fn ready(&mut self, client: ClientId) {
-        self.change_all(client, |holding| (holding.level, holding.asked) = (holding.claimed, [None; 3]));
+        self.change_all(client, |lease| (lease.level, lease.asked) = (lease.claimed, None));
         self.recall_writers();
     }
 
     /// Lowers the client's shared leases to `Held`.
     pub fn lapse(&mut self, client: ClientId) {
-        self.change_all(client, |holding| {
-            for level in holding.level.iter_mut().chain(&mut holding.claimed).filter(|level| **level == Level::Shared) {
+        self.change_all(client, |lease| {
+            for level in [&mut lease.level, &mut lease.claimed].into_iter().filter(|level| **level == Level::Shared) {
                 *level = Level::Held;
             }
         });
     }
 
     pub fn remove_client(&mut self, client: ClientId) {
-        self.change_all(client, |holding| *holding = Holding::default());
+        self.change_all(client, |lease| *lease = Lease::default());
     }
 
     pub fn remove_inode(&mut self, ino: Ino) {
-        let holders: Vec<_> = KEYS.iter().flat_map(|key| self.holders(key(ino))).collect();
-        for (client, _) in holders {
-            self.change(client, ino, |holding| *holding = Holding::default());
+        let all = KEYS.iter().chain(&CONTENT_KEYS[1..]).flat_map(|key| self.held.on(key(ino)));
+        for (client, key, _) in all.collect::<Vec<_>>() {
+            self.change(client, key, |lease| *lease = Lease::default());
         }
     }
 
-    /// Until [`Self::thaw`], no inode is granted exclusively, and each that is held so is recalled.
+    /// Until [`Self::thaw`], no lease is granted under which an inode is changed, and each that is held is recalled.
     pub fn freeze(&mut self) {
         self.freezes += 1;
         self.recall_writers();
@@ -306,31 +317,30 @@ impl Leases {
 
     /// Lifts a freeze for as long as one of the writers `is_away`.
     pub fn put_freeze_off_for(&mut self, is_away: impl Fn(ClientId) -> bool) {
-        let put_off = self.freezes > 0 && self.writers.keys().copied().any(is_away);
+        let put_off = self.freezes > 0 && self.held.writers().any(is_away);
         if std::mem::replace(&mut self.freeze_put_off, put_off) != put_off {
             self.stirred.extend(self.waiters.keys());
             self.recall_writers();
         }
     }
 
-    /// Whether the client holds any inode exclusively.
+    /// Whether the client may have changed any inode.
     pub fn is_writer(&self, client: ClientId) -> bool {
-        self.writers.contains_key(&client)
+        self.held.is_writer(client)
     }
 
-    /// The inodes that the client holds exclusively.
+    /// The inodes that the client may have changed.
     pub fn written_by(&self, client: ClientId) -> Vec<Ino> {
         if !self.is_writer(client) {
             return Vec::new();
         }
-        let written =
-            self.held.iter().filter(|((_, holder), it)| *holder == client && it.level[INODE] == Level::Exclusive);
-        written.map(|&((ino, _), _)| ino).collect()
+        let written = self.held.find(|claim| claim.0 == client && is_for_writing(claim));
+        written.into_iter().map(|(_, key)| key.ino()).collect()
     }
 
     /// Whether no client can have a change to a file that the catalog lacks.
     pub fn is_quiesced(&self) -> bool {
-        self.writers.is_empty()
+        self.held.writers().next().is_none()
     }
 
     pub fn poll_recalls(&mut self) -> BTreeMap<ClientId, Vec<(Key, Level)>> {

@@ -42,18 +42,49 @@ fn id(peer: usize) -> ClientId {
     ClientId(peer as u64 + 1)
 }
 
+const FILE: Ino = Ino::new(1, Kind::File);
+
 fn all_keys() -> impl Iterator<Item = Key> {
-    (1..3).flat_map(|serial| KEYS.map(|key| key(Ino::new(serial, Kind::Directory))))
+    let parts = [(0, 4), (2, 6), (4, 8)].map(|(start, end)| Key::Part(FILE, start, end));
+    let whole = [FILE, Ino::new(2, Kind::Directory)].into_iter().flat_map(|ino| KEYS.map(|key| key(ino)));
+    whole.chain([Key::Joint(FILE), Key::Tail(FILE)]).chain(parts)
 }
 
-fn conflict(a: Level, b: Level) -> bool {
-    a.min(b) >= Level::Shared && a.max(b) == Level::Exclusive
+/// Whether two leases cannot both stand. It is written apart from the table's own rule.
+fn conflict((a, a_level): (Key, Level), (b, b_level): (Key, Level), is_one_client: bool) -> bool {
+    let one_writes = !is_one_client && a_level.max(b_level) == Level::Exclusive;
+    a_level.min(b_level) >= Level::Shared
+        && a.ino() == b.ino()
+        && match (a, b) {
+            (Key::Part(_, start, end), Key::Part(_, from, to)) => one_writes && start.max(from) < end.min(to),
+            (Key::Joint(_), Key::Joint(_)) | (Key::Tail(_), Key::Tail(_)) => false,
+            _ if a == b => one_writes,
+            (Key::Inode(_) | Key::Joint(_) | Key::Tail(_), Key::Inode(_) | Key::Joint(_) | Key::Tail(_)) => true,
+            _ => false,
+        }
+}
+
+/// Makes of any leases a request that the catalog would take.
+fn request(mut wants: Wants) -> Wants {
+    let Some(&(key, level)) = wants.iter().find(|(key, _)| key.is_joint()) else { return wants };
+    wants.retain(|&(other, _)| !other.is_joint() && other != Key::Inode(FILE));
+    match key {
+        Key::Part(..) => wants.extend([(Key::Joint(FILE), Level::Exclusive), (key, level.max(Level::Shared))]),
+        _ => wants.push((key, Level::Exclusive)),
+    }
+    wants
 }
 
 impl Peer {
-    fn lower(&mut self, keys: Wants) {
-        for &(key, level) in &keys {
-            self.believes.entry(key).and_modify(|held| *held = level.min(*held));
+    fn lower(&mut self, mut keys: Wants) {
+        for (key, level) in &mut keys {
+            if key.is_joint() && (*level < Level::Shared || key.is_content()) {
+                *level = Level::None;
+            }
+            self.believes.entry(*key).and_modify(|held| *held = (*level).min(*held));
+            if matches!(key, Key::Joint(_)) {
+                self.believes.retain(|key, _| !matches!(key, Key::Part(..)));
+            }
         }
         self.up.push_back(Up::Release(self.seen, keys));
     }
@@ -88,12 +119,13 @@ impl World {
             let (peer, wants) = self.waiting.remove(&ticket).unwrap();
             let serial = self.peers[peer].serial + 1;
             wants.iter().for_each(|&(key, level)| self.leases.grant(id(peer), key, level, serial));
-            let extra = all_keys().nth(rng.usize(..12)).filter(|&key| self.leases.offer(id(peer), key, serial));
+            let extra = all_keys().nth(rng.usize(..12)).filter(|key| !key.is_joint());
+            let extra = extra.filter(|&key| self.leases.offer(id(peer), key, Level::Shared, serial));
             let keys = wants.iter().map(|&(key, _)| key).chain(extra);
             let levels: Wants = keys.map(|key| (key, self.leases.level(id(peer), key))).collect();
             assert!(wants.iter().zip(&levels).all(|(want, got)| got.1 >= want.1), "a grant was not whole");
-            for (_, (_, earlier)) in self.waiting.range(..ticket).filter(|(_, (other, _))| *other != peer) {
-                let passed = earlier.iter().any(|a| levels.iter().any(|b| a.0 == b.0 && conflict(a.1, b.1)));
+            for (_, (other, earlier)) in self.waiting.range(..ticket) {
+                let passed = earlier.iter().any(|&a| levels.iter().any(|&b| conflict(a, b, *other == peer)));
                 assert!(!passed, "{levels:?} passed {earlier:?}");
             }
             self.peers[peer].serial = serial;
@@ -106,12 +138,13 @@ impl World {
     }
 
     fn check(&self) {
-        for key in all_keys() {
-            let levels: Vec<Level> = (0..CLIENTS).map(|peer| self.leases.level(id(peer), key)).collect();
-            for (peer, &level) in levels.iter().enumerate() {
-                assert!(levels[..peer].iter().all(|&other| !conflict(level, other)), "{key:?}: {levels:?}");
-                assert!(self.peers[peer].believes.get(&key).is_none_or(|&believed| believed <= level));
-            }
+        let leases = (0..CLIENTS).flat_map(|peer| all_keys().map(move |key| (peer, key)));
+        let leases: Vec<_> = leases.map(|(peer, key)| (peer, (key, self.leases.level(id(peer), key)))).collect();
+        for (index, &(peer, lease @ (key, level))) in leases.iter().enumerate() {
+            assert!(leases[..index].iter().all(|&(other, its)| !conflict(lease, its, other == peer)), "{leases:?}");
+            assert!(self.peers[peer].believes.get(&key).is_none_or(|&believed| believed <= level));
+            let is_part = matches!(key, Key::Part(..)) && level > Level::None;
+            assert!(!is_part || self.leases.level(id(peer), Key::Joint(FILE)) == Level::Exclusive);
         }
     }
 
@@ -133,11 +166,11 @@ impl World {
     fn step(&mut self, rng: &mut fastrand::Rng) {
         let at = rng.usize(..CLIENTS);
         let mut some = || -> Wants {
-            (0..rng.usize(1..4)).map(|_| (all_keys().nth(rng.usize(..6)).unwrap(), LEVELS[rng.usize(..4)])).collect()
+            (0..rng.usize(1..4)).map(|_| (all_keys().nth(rng.usize(..11)).unwrap(), LEVELS[rng.usize(..4)])).collect()
         };
         let keys = some();
         match rng.u32(..100) {
-            0..15 => self.peers[at].up.push_back(Up::Acquire(keys)),
+            0..15 => self.peers[at].up.push_back(Up::Acquire(request(keys))),
             15..20 => self.peers[at].lower(keys),
             20..59 => self.peers[at].receive(),
             59..98 => self.receive(at),
@@ -188,8 +221,9 @@ fn a_freeze_drains_every_writer_and_a_thaw_serves_them_again() {
         (0..100).for_each(|_| world.step(&mut rng));
         world.leases.create(id(0), Ino::new(9, Kind::File));
         world.drain(&mut rng);
-        let is_written =
-            |key| matches!(key, Key::Inode(_)) && world.leases.holders(key).any(|held| held.1 == Level::Exclusive);
+        let is_written = |key: Key| {
+            (key.is_content() || key.is_joint()) && world.leases.holders(key).any(|held| held.1 == Level::Exclusive)
+        };
         assert!(world.leases.is_quiesced() && !all_keys().any(is_written), "seed {seed}");
         world.leases.thaw();
         world.drain(&mut rng);

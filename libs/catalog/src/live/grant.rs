@@ -7,7 +7,8 @@ use drover_model::{Bytes, ClientId, Extent, Ino, Kind, NameHash, NameSeed, Volum
 use drover_proto::frame::MAX_BODY_BYTES;
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{
-    EntryPage, ExtentPage, Fetch, FromCatalog, Grant, Granted, InodeGrant, Key, Level, MAX_PAGE_ITEMS, Want,
+    EntryPage, ExtentPage, Fetch, FromCatalog, Grant, Granted, InodeGrant, JOINT_REVISION, JointGrant, Key, Level,
+    MAX_PAGE_ITEMS, Want,
 };
 use tokio::sync::oneshot;
 
@@ -29,16 +30,24 @@ const LOCK_BYTES: usize = 128;
 /// Every page may have one item, whatever room there is.
 const LEAST_PAGE_BYTES: usize = 272;
 
+fn xattr_bytes(xattrs: &[(Bytes, Bytes)]) -> usize {
+    xattrs.iter().map(|(name, value)| name.len() + value.len() + ITEM_BYTES).sum()
+}
+
+pub fn inode_bytes(inode: &InodeGrant) -> usize {
+    let entries = inode.entries.iter().flat_map(|page| &page.entries).map(|(name, _)| name.len() + ITEM_BYTES);
+    let extents = inode.extents.as_ref().map_or(0, |page| page.extents.len());
+    let extents = (extents + inode.repointed.len()) * EXTENT_BYTES;
+    let target = inode.target.as_ref().map_or(0, |target| target.len());
+    GRANT_BYTES + xattr_bytes(&inode.xattrs) + entries.sum::<usize>() + extents + target
+}
+
 /// No less than the grant takes in a frame.
 pub fn grant_bytes(grant: &Grant) -> usize {
     match grant {
-        Grant::Inode(inode) => {
-            let xattrs = inode.xattrs.iter().map(|(name, value)| name.len() + value.len() + ITEM_BYTES);
-            let entries = inode.entries.iter().flat_map(|page| &page.entries).map(|(name, _)| name.len() + ITEM_BYTES);
-            let extents = inode.extents.as_ref().map_or(0, |page| page.extents.len());
-            let extents = (extents + inode.repointed.len()) * EXTENT_BYTES;
-            GRANT_BYTES + xattrs.chain(entries).sum::<usize>() + extents + inode.target.as_ref().map_or(0, |t| t.len())
-        }
+        Grant::Inode(inode) => inode_bytes(inode),
+        Grant::Joint(joint) => GRANT_BYTES + xattr_bytes(&joint.xattrs),
+        Grant::Part { .. } => GRANT_BYTES,
         Grant::Locks { table, .. } => (1 + table.0.len()) * LOCK_BYTES,
         Grant::Name { .. } | Grant::Gone(_) => 48,
     }
@@ -66,8 +75,11 @@ fn lookup_page(files: &Files, dir: Ino, hash: NameHash, whole_up_to: usize, room
             return whole;
         }
     }
-    let entry = files.entries.get((dir, hash)).map(|entry| (Bytes::from(entry.name.clone()), entry.ino));
-    EntryPage { covers: hash..hash.saturating_add(1), entries: entry.into_iter().collect() }
+    EntryPage { covers: hash..hash.saturating_add(1), entries: entry_at(files, dir, hash).into_iter().collect() }
+}
+
+fn entry_at(files: &Files, dir: Ino, hash: NameHash) -> Option<(Bytes, Ino)> {
+    files.entries.get((dir, hash)).map(|entry| (Bytes::from(entry.name.clone()), entry.ino))
 }
 
 /// Up to `limit` extents of a range, but at least one, with the holes on both sides.
@@ -80,29 +92,36 @@ fn extent_page(files: &Files, ino: Ino, Range { start: from, end }: Range<u64>, 
     ExtentPage { covers: start..found.next().map_or(u64::MAX, |next| next.start), extents }
 }
 
+pub fn describe_inode(files: &Files, ino: Ino, level: Level) -> Option<Box<InodeGrant>> {
+    let attr = *files.inodes.get(ino)?;
+    let extents = (ino.kind() == Kind::File).then(|| extent_page(files, ino, 0..u64::MAX, UNASKED_EXTENTS));
+    Some(Box::new(InodeGrant {
+        ino,
+        level,
+        attr,
+        xattrs: files.xattrs_of(ino).to_vec(),
+        target: files.targets.get(ino).cloned(),
+        entries: None,
+        repointed: Vec::new(),
+        extents: extents.filter(|page| page.covers.end == u64::MAX),
+    }))
+}
+
 fn describe(volume: &Volume, key: Key, level: Level) -> Grant {
     let (files, ino) = (&volume.files, key.ino());
     let Some(&attr) = files.inodes.get(ino) else { return Grant::Gone(ino) };
     match key {
         Key::Name(_) => Grant::Name { ino, level },
         Key::Locks(_) => Grant::Locks { ino, level, table: volume.locks.get(&ino).cloned().unwrap_or_default() },
-        Key::Inode(_) => {
-            let extents = (ino.kind() == Kind::File).then(|| extent_page(files, ino, 0..u64::MAX, UNASKED_EXTENTS));
-            Grant::Inode(Box::new(InodeGrant {
-                ino,
-                level,
-                attr,
-                xattrs: files.xattrs_of(ino).to_vec(),
-                target: files.targets.get(ino).cloned(),
-                entries: None,
-                repointed: Vec::new(),
-                extents: extents.filter(|page| page.covers.end == u64::MAX),
-            }))
+        Key::Inode(_) => describe_inode(files, ino, level).map_or(Grant::Gone(ino), Grant::Inode),
+        Key::Joint(_) | Key::Tail(_) => {
+            Grant::Joint(Box::new(JointGrant { key, attr, xattrs: files.xattrs_of(ino).to_vec(), has_company: false }))
         }
+        Key::Part(_, hash, _) => Grant::Part { key, level, entry: entry_at(files, ino, hash) },
     }
 }
 
-fn attach(files: &Files, grant: &mut InodeGrant, fetch: Fetch, room: usize) {
+pub fn attach(files: &Files, grant: &mut InodeGrant, fetch: Fetch, room: usize) {
     let capped = |limit: u32| limit.min(MAX_PAGE_ITEMS) as usize;
     match fetch {
         Fetch::Entry { hash, whole_up_to } => {
@@ -124,7 +143,7 @@ fn grant_all(
     volume: &Volume,
     leases: &mut Leases,
     repoints: &Repoints,
-    client: ClientId,
+    (client, revision): (ClientId, u32),
     wants: &[Want],
     serial: u64,
 ) -> Option<Vec<Grant>> {
@@ -155,6 +174,12 @@ fn grant_all(
                 want.fetch.into_iter().for_each(|fetch| attach(&volume.files, inode, fetch, room));
             }
             Grant::Name { level, .. } | Grant::Locks { level, .. } => *level = held,
+            Grant::Joint(joint) => joint.has_company = leases.has_company(client, want.key.ino()),
+            Grant::Part { key, level, entry } => {
+                let may_change_soon = entry.as_ref().is_none_or(|(_, ino)| !ino.is_dir());
+                let is_raised = may_change_soon && leases.offer(client, *key, Level::Exclusive, serial);
+                *level = if is_raised { Level::Exclusive } else { held };
+            }
             Grant::Gone(_) => {}
         }
         bytes += (grant_bytes(grant) - before).saturating_sub(LEAST_PAGE_BYTES);
@@ -165,13 +190,12 @@ fn grant_all(
         _ => None,
     });
     let children: Vec<Ino> = pages.flat_map(|page| &page.entries).map(|&(_, ino)| ino).collect();
-    for key in
-        children.into_iter().flat_map(|ino| [Some(Key::Inode(ino)), ino.is_dir().then_some(Key::Name(ino))]).flatten()
-    {
+    let name = |ino: Ino| (ino.is_dir() || revision >= JOINT_REVISION).then_some(Key::Name(ino));
+    for key in children.into_iter().flat_map(|ino| [Some(Key::Inode(ino)), name(ino)]).flatten() {
         if bytes > MAX_BYTES_WITH_UNASKED {
             break;
         }
-        if leases.offer(client, key, serial) {
+        if leases.offer(client, key, Level::Shared, serial) {
             let grant = describe(volume, key, Level::Shared);
             bytes += grant_bytes(&grant);
             grants.push(grant);
@@ -194,9 +218,9 @@ impl Live {
                 Some(Request::Client { client, acquire, since }) => {
                     let session = self.sessions.get_mut(&client);
                     let Some(connection) = session.and_then(|session| session.connection.as_mut()) else { continue };
-                    let serial = connection.serial + 1;
+                    let (serial, to) = (connection.serial + 1, (client, connection.revision));
                     let Some(grants) =
-                        grant_all(volume, &mut state.leases, &state.repoints, client, &acquire.wants, serial)
+                        grant_all(volume, &mut state.leases, &state.repoints, to, &acquire.wants, serial)
                     else {
                         oversized.push(client);
                         continue;
@@ -248,7 +272,7 @@ impl Live {
     /// leased, or while space is short.
     pub fn repoint_delay(&mut self, volume: VolumeId, inos: &[Ino], extents: u32) -> Duration {
         let Some(state) = self.volumes.get_mut(&volume).filter(|_| !self.space_short) else { return Duration::ZERO };
-        let is_leased = |&ino: &Ino| state.leases.holders(Key::Inode(ino)).any(|(_, level)| level > Level::Held);
+        let is_leased = |&ino: &Ino| state.leases.users_of(ino).next().is_some();
         if inos.iter().any(is_leased) { state.repoints.book(extents, self.now) } else { Duration::ZERO }
     }
 
@@ -257,10 +281,8 @@ impl Live {
     pub fn acquire_own(&mut self, volume: VolumeId, inos: &[Ino]) -> (Vec<Ino>, ClientId, oneshot::Receiver<()>) {
         let is_absent = |client| self.sessions.get(&client).is_some_and(|session| !session.is_present());
         let is_free = |&ino: &Ino| {
-            self.volumes.get(&volume).is_some_and(|state| {
-                let mut holders = state.leases.holders(Key::Inode(ino));
-                state.recovering.is_empty() && !holders.any(|(holder, level)| level > Level::Held && is_absent(holder))
-            })
+            let state = self.volumes.get(&volume);
+            state.is_some_and(|state| state.recovering.is_empty() && !state.leases.users_of(ino).any(is_absent))
         };
         let inos: Vec<Ino> = inos.iter().copied().filter(is_free).collect();
         let (sender, receiver) = oneshot::channel();

@@ -3,8 +3,10 @@
 //! It does no I/O and reads no clock. Records leave through [`Live::poll_log`], and come back as durable through
 //! [`Live::handle_durable`]. Messages for clients leave through their [`Outbox`]es.
 
+mod acquire;
 mod collect;
 mod feed;
+mod glimpse;
 mod grant;
 #[cfg(test)]
 mod limit_tests;
@@ -108,6 +110,8 @@ struct VolumeState {
     reclaimable_bytes: u64,
     repoints: repoints::Repoints,
     reserving: VecDeque<space::Reservation>,
+    glimpses: Vec<glimpse::Glimpse>,
+    last_glimpse: u64,
     /// Told when a freeze has taken hold.
     freeze_waiters: Vec<oneshot::Sender<()>>,
 }
@@ -117,6 +121,10 @@ impl VolumeState {
     fn may_grant(&self) -> bool {
         self.recovering.is_empty() && self.ending == 0
     }
+}
+
+fn invalid(why: impl Into<String>) -> CallError {
+    CallError::new(ErrorCode::Invalid, why)
 }
 
 pub struct Live {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use drover_proto::rpc::{CallError, ErrorCode};
-use drover_proto::session::FromCatalog;
+use drover_proto::session::{Answer, FromCatalog};
 use tokio::sync::{Notify, mpsc};
 
-use super::grant::grant_bytes;
+use super::grant::{grant_bytes, inode_bytes};
 
 /// A client's requests are not read while this much waits to be written to it.
 const FULL_BYTES: usize = 8 << 20;
@@ -35,6 +35,7 @@ fn weight(message: &FromCatalog) -> usize {
     64 + match message {
         FromCatalog::Granted(granted) => granted.grants.iter().map(grant_bytes).sum(),
         FromCatalog::Recall(keys) => size_of_val(keys.as_slice()),
+        FromCatalog::Answer { answer: Answer::Glimpse(inode), .. } => inode_bytes(inode),
         _ => 0,
     }
 }

@@ -12,10 +12,11 @@ use drover_proto::session::{
 };
 use tokio::sync::oneshot;
 
+use super::acquire::{check_count, check_leases};
 use super::space::Reservation;
-use super::{Action, Live, Outbox, Request};
+use super::{Action, Live, Outbox, Request, invalid};
 use crate::Error;
-use crate::db::{Record, check_mutation};
+use crate::db::{Record, check_mutation, resolve_merges};
 use crate::metrics::METRICS;
 
 const SERIALS_PER_LEASE: u64 = 16_384;
@@ -76,6 +77,10 @@ impl SessionState {
         self.connection.as_ref().is_some_and(|connection| connection.ready)
     }
 
+    pub fn revision(&self) -> u32 {
+        self.connection.as_ref().map_or(0, |connection| connection.revision)
+    }
+
     pub fn stand_in(&self) -> Option<&StandIn> {
         self.connection.as_ref()?.stand_in.as_ref()
     }
@@ -123,17 +128,6 @@ impl SessionState {
             _ => self.recall(&[(key, Level::Held)]),
         }
     }
-}
-
-fn invalid(why: impl Into<String>) -> CallError {
-    CallError::new(ErrorCode::Invalid, why)
-}
-
-fn check_count(count: usize) -> Result<(), CallError> {
-    if count > MAX_LEASES_PER_MESSAGE {
-        return Err(invalid(format!("a message names {count} leases, over the limit of {MAX_LEASES_PER_MESSAGE}")));
-    }
-    Ok(())
 }
 
 fn is_node_name(node: &NodeId) -> bool {
@@ -256,6 +250,7 @@ impl Live {
             state.leases.cancel(ticket);
         }
         state.reserving.retain(|request| request.client != client);
+        self.cancel_glimpses(volume, client);
     }
 
     /// Logs a session's end, and returns where to tell it so.
@@ -323,9 +318,17 @@ impl Live {
             return Ok(());
         };
         let Some(connection) = &mut session.connection else { return Ok(()) };
-        let asks = matches!(message, FromClient::Acquire(_) | FromClient::Query { query: Query::Reserve { .. }, .. });
-        let reserving = || state.reserving.iter().filter(|request| request.client == client).count();
-        if asks && connection.waiting.max(reserving()) > MAX_WAITING_ACQUIRES {
+        let waiting = match message {
+            FromClient::Acquire(_) | FromClient::Propose { .. } => connection.waiting,
+            FromClient::Query { query: Query::Reserve { .. }, .. } => {
+                state.reserving.iter().filter(|request| request.client == client).count()
+            }
+            FromClient::Query { query: Query::Glimpse { .. }, .. } => {
+                state.glimpses.iter().filter(|glimpse| glimpse.client == client).count()
+            }
+            _ => 0,
+        };
+        if waiting > MAX_WAITING_ACQUIRES {
             return Err(invalid(format!("more than {MAX_WAITING_ACQUIRES} requests are waiting")));
         }
         match message {
@@ -334,7 +337,7 @@ impl Live {
                 return Err(invalid("the connection has said Ready already"));
             }
             FromClient::Reclaim(claims) => {
-                check_count(claims.len())?;
+                check_leases(&claims, state.leases.joint_count(client))?;
                 if let Some(stand_in) = &mut connection.stand_in {
                     stand_in.has_unsent |= claims.iter().any(|&(_, level)| level == Level::Exclusive);
                     stand_in.has_open_files |= claims.iter().any(|&(_, level)| level == Level::Held);
@@ -364,13 +367,17 @@ impl Live {
             FromClient::OpenFiles(open) => connection.counting.pop_front().into_iter().for_each(|to| _ = to.send(open)),
             FromClient::Keep(blocks) if blocks.len() <= MAX_KEPT_BLOCKS => connection.kept = blocks,
             FromClient::Keep(_) => return Err(invalid(format!("a client keeps at most {MAX_KEPT_BLOCKS} blocks"))),
-            FromClient::Acquire(acquire) => {
-                check_count(acquire.wants.len())?;
-                connection.waiting += 1;
-                let ticket =
-                    state.leases.enqueue(client, acquire.wants.iter().map(|want| (want.key, want.level)).collect());
-                state.requests.insert(ticket, Request::Client { client, acquire, since: self.now });
+            FromClient::Acquire(acquire) => self.acquire(volume, client, acquire)?,
+            FromClient::Propose { acquire, held_up } => {
+                check_count(acquire.wants.len().max(held_up.len()))?;
+                match self.crowded(volume, client, &acquire, &held_up) {
+                    crowded if crowded.is_empty() => self.acquire(volume, client, acquire)?,
+                    crowded => {
+                        link.outbox.send(FromCatalog::Answer { id: acquire.id, answer: Answer::Crowded(crowded) })
+                    }
+                }
             }
+            FromClient::Shown(id) => self.handle_shown(volume, client, id),
             FromClient::Release { seen, keep } => {
                 check_count(keep.len())?;
                 keep.into_iter().for_each(|(key, level)| state.leases.release(client, key, level, seen));
@@ -397,18 +404,17 @@ impl Live {
         let recovering = state.recovering.contains(&client);
         let conflicts: Vec<_> = state.leases.conflicts(client, key, level).collect();
         // Unsent changes are worth more than a cache, which costs only a fetch.
-        let displaces = recovering && conflicts.iter().all(|&(_, held)| held == Level::Shared);
+        let displaces = recovering && conflicts.iter().all(|&(.., held)| held == Level::Shared);
         // A shared lease that lapsed stays lost: what it covered may have changed since.
         let unopposed =
             level == Level::Exclusive && conflicts.is_empty() && state.may_grant() && !state.leases.is_frozen();
-        let stands = level <= state.leases.level(client, key).max(Level::Held) || displaces || unopposed;
-        let losers = if stands { conflicts.into_iter().map(|(holder, _)| holder).collect() } else { vec![client] };
-        for loser in losers {
-            if loser != client {
-                state.leases.release(loser, key, Level::Held, u64::MAX);
+        let stands = level <= state.leases.covering_level(client, key).max(Level::Held) || displaces || unopposed;
+        for (loser, lost, _) in if stands { conflicts } else { vec![(client, key, level)] } {
+            if stands {
+                state.leases.release(loser, lost, Level::Held, u64::MAX);
             }
             if let Some(session) = self.sessions.get_mut(&loser) {
-                session.revoke(key);
+                session.revoke(lost);
             }
         }
         let kept = if stands { level } else { state.leases.level(client, key).max(Level::Held) };
@@ -459,15 +465,17 @@ impl Live {
         }
     }
 
-    fn mutate(&mut self, volume: VolumeId, client: ClientId, mutation: Mutation) -> Result<(), String> {
+    fn mutate(&mut self, volume: VolumeId, client: ClientId, mut mutation: Mutation) -> Result<(), String> {
         let Mutation { sequence, charged_bytes, .. } = mutation;
         let refuse = |why: String| format!("mutation {sequence} is not valid: {why}");
-        let Some(state) = self.volumes.get(&volume) else { return Ok(()) };
+        let Some((state, stored)) = self.volumes.get(&volume).zip(self.db.volumes.get(&volume)) else { return Ok(()) };
         if self.db.sessions.get(&client).is_some_and(|session| sequence <= session.applied) {
             return Ok(());
         }
-        check_mutation(&self.db, client, &mutation, |key| state.leases.level(client, key) == Level::Exclusive)
-            .map_err(refuse)?;
+        let holds = |key| state.leases.covering_level(client, key) == Level::Exclusive;
+        let merged = resolve_merges(&stored.files, &mut mutation, holds).map_err(refuse)?;
+        let may_change = |key| holds(key) || matches!(key, Key::Inode(ino) if merged.contains(&ino));
+        check_mutation(&self.db, client, &mutation, may_change).map_err(refuse)?;
         let made = |change: &Change| if let Change::Create { ino, .. } = change { Some(*ino) } else { None };
         let created: Vec<Ino> = mutation.changes.iter().filter_map(made).collect();
         self.note_set_aside(volume, &mutation);
@@ -499,6 +507,7 @@ impl Live {
                 }
                 return;
             }
+            Query::Glimpse { ino, fetch } => return self.begin_glimpse(volume, client, id, ino, fetch),
             Query::Goodbye => {
                 let closed = FromCatalog::Closed(CallError::new(ErrorCode::Unavailable, "the client said goodbye"));
                 let last_words = vec![FromCatalog::Answer { id, answer: Answer::Done }, closed];

@@ -3,9 +3,12 @@
 //! An inode's content stays after its lease is gone, and is used again if the next grant shows the same version, or
 //! says what compaction has changed since.
 
+mod joint;
 pub mod outputs;
+mod warmth;
 
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
@@ -14,15 +17,21 @@ use drover_model::{Attr, Bytes, Change, ExtentMap, Ino, Kind, LockTable, NameHas
 use drover_proto::session::{EntryPage, ExtentPage, Grant, InodeGrant, Key, Level};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use self::joint::{Joint, PART_WEIGHT};
+use self::warmth::Warmth;
 use crate::local::journal::Place;
 use crate::metrics::METRICS;
-use crate::mutation::key_of;
+use crate::mutation::ino_of;
 use crate::ranges::RangeSet;
 
 // What things cost in memory, with the slack of the maps that hold them.
-const INODE_WEIGHT: usize = 832;
+const INODE_WEIGHT: usize = 896;
 const ENTRY_WEIGHT: usize = 52;
 const EXTENT_WEIGHT: usize = 40;
+/// With a name of average length.
+const ABSENCE_WEIGHT: usize = 128;
+/// For how many ticks of the cache's clock an inode counts as contended, or as crowded, after the last sign of it.
+const CONTENDED_TICKS: u32 = 8;
 /// In one record of the journal.
 const MAX_PLACES: usize = 64;
 
@@ -55,7 +64,7 @@ pub struct Content {
     pub pages_fresh: bool,
 }
 
-/// A directory's name, as the kernel may have cached it.
+/// An inode's name, as the kernel may have cached it.
 pub struct KernelName {
     pub parent: Ino,
     pub name: Bytes,
@@ -65,6 +74,7 @@ pub struct KernelName {
 #[derive(Default)]
 pub struct Inode {
     levels: [Level; 3],
+    pub joint: Option<Box<Joint>>,
     pub attr: Attr,
     pub content: Content,
     pub locks: LockTable,
@@ -75,6 +85,10 @@ pub struct Inode {
     pub used: u32,
     /// The cache's clock when another node last took it.
     pub contended: Option<u32>,
+    /// The same for when a call had to wait while this node's exclusive lease was recalled.
+    pub held_up: Option<u32>,
+    /// The same for when the catalog said that other nodes are changing it at the same time.
+    pub crowded: Option<u32>,
     /// The directory in which this client made it.
     pub born_in: Option<Ino>,
     /// The directory and the name under which it was last looked up here. It may have moved since.
@@ -88,6 +102,8 @@ pub struct Inode {
     pub write_run: (u64, u64),
     pub kernel_has_attr: bool,
     pub kernel_name: Option<Box<KernelName>>,
+    /// For a directory, the names that the kernel may know as absent, and until when.
+    pub kernel_absences: BTreeMap<NameHash, (Bytes, Instant)>,
     /// The catalog no longer has it.
     pub gone: bool,
     /// Changes to it were lost with a session, and no `fsync` has said so yet.
@@ -98,17 +114,44 @@ pub fn keys(ino: Ino) -> [Key; 3] {
     [Key::Inode(ino), Key::Name(ino), Key::Locks(ino)]
 }
 
-fn slot(key: Key) -> usize {
-    match key {
-        Key::Inode(_) => 0,
-        Key::Name(_) => 1,
-        Key::Locks(_) => 2,
-    }
-}
-
 impl Inode {
+    /// One that is known from a glimpse, and so under no lease.
+    pub fn seen(mut grant: InodeGrant, seed: NameSeed) -> Self {
+        let mut inode = Self { attr: grant.attr, content: Content::of(0, &mut grant), ..Self::default() };
+        inode.content.fill(grant, seed);
+        inode
+    }
+
     pub fn level(&self, key: Key) -> Level {
-        self.levels[slot(key)]
+        match key {
+            Key::Inode(_) => self.levels[0],
+            Key::Name(_) => self.levels[1],
+            Key::Locks(_) => self.levels[2],
+            Key::Part(..) => self.part(key).map_or(Level::None, |part| part.level),
+            _ if self.joint.as_ref().is_some_and(|joint| joint.key == key) => Level::Exclusive,
+            Key::Joint(_) | Key::Tail(_) => Level::None,
+        }
+    }
+
+    /// A joint lease can only be lowered so.
+    fn set_level(&mut self, key: Key, level: Level) {
+        match key {
+            Key::Inode(_) => self.levels[0] = level,
+            Key::Name(_) => self.levels[1] = level,
+            Key::Locks(_) => self.levels[2] = level,
+            Key::Joint(_) | Key::Tail(_) | Key::Part(..) => self.lower_joint(key, level),
+        }
+    }
+
+    /// The last mutation that depends on its lease on `key`.
+    pub fn dirty_under(&self, key: Key) -> u64 {
+        if matches!(key, Key::Part(..)) { self.part(key).map_or(0, |part| part.dirty) } else { self.dirty }
+    }
+
+    /// Its attributes, which the kernel is about to get.
+    pub fn tell_kernel(&mut self) -> Attr {
+        self.kernel_has_attr = true;
+        self.attr
     }
 
     pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
@@ -124,11 +167,21 @@ impl Inode {
         let items =
             content.entries.len() * ENTRY_WEIGHT + (content.extents.len() + content.known.len()) * EXTENT_WEIGHT;
         let target = content.target.as_ref().map_or(0, |target| target.len());
+        let items = items + self.part_count() * PART_WEIGHT + self.kernel_absences.len() * ABSENCE_WEIGHT;
         INODE_WEIGHT + items + content.name_bytes + target + self.xattr_bytes() + size_of_val(&self.locks.0[..])
     }
 }
 
 impl Content {
+    /// Takes what a grant always brings out of it.
+    fn of(id: u64, grant: &mut InodeGrant) -> Self {
+        let mut content = Self { id, target: grant.target.take(), xattrs: take(&mut grant.xattrs), ..Self::default() };
+        if grant.ino.kind() == Kind::File {
+            content.known.insert(grant.attr.size..u64::MAX);
+        }
+        content
+    }
+
     fn set_entry(&mut self, hash: NameHash, entry: Option<(Bytes, Ino)>) {
         self.name_bytes += entry.as_ref().map_or(0, |(name, _)| name.len());
         let old = match entry {
@@ -139,6 +192,11 @@ impl Content {
     }
 
     // A page fills only what is unknown. What is known may be newer: this client may have changed it since.
+
+    fn fill(&mut self, grant: InodeGrant, seed: NameSeed) {
+        grant.entries.into_iter().for_each(|page| self.fill_entries(page, seed));
+        grant.extents.into_iter().for_each(|page| self.fill_extents(page));
+    }
 
     fn fill_entries(&mut self, page: EntryPage, seed: NameSeed) {
         for (name, ino) in page.entries {
@@ -163,8 +221,12 @@ impl Content {
 
 pub struct Cache {
     inodes: FxHashMap<Ino, Box<Inode>>,
-    /// The inodes with an exclusive lease of any kind.
+    /// The inodes with an exclusive lease on any of their [`keys`].
     exclusive: FxHashSet<Ino>,
+    /// Those with a joint lease, and how many parts they have in all.
+    joint: FxHashSet<Ino>,
+    part_count: usize,
+    pub warmth: Warmth,
     pub seed: NameSeed,
     /// In ticks of `session::maintenance`.
     pub clock: u32,
@@ -179,6 +241,9 @@ impl Cache {
         Self {
             inodes: FxHashMap::default(),
             exclusive: FxHashSet::default(),
+            joint: FxHashSet::default(),
+            part_count: 0,
+            warmth: Warmth::default(),
             seed: NameSeed::default(),
             clock: 0,
             last_content_id: 0,
@@ -202,6 +267,24 @@ impl Cache {
 
     pub fn exclusive(&self) -> impl Iterator<Item = (Ino, &Inode)> {
         self.exclusive.iter().filter_map(|&ino| Some((ino, self.get(ino)?)))
+    }
+
+    pub fn joint(&self) -> impl Iterator<Item = (&Inode, &Joint)> {
+        self.joint.iter().filter_map(|&ino| self.get(ino)).filter_map(|inode| Some((inode, inode.joint.as_deref()?)))
+    }
+
+    pub fn part_count(&self) -> usize {
+        self.part_count
+    }
+
+    /// Whether one of an inode's marks was made lately.
+    pub fn is_recent(&self, mark: Option<u32>) -> bool {
+        mark.is_some_and(|at| self.clock - at < CONTENDED_TICKS)
+    }
+
+    /// Whether other nodes have been changing an inode lately.
+    pub fn is_contended(&self, ino: Ino) -> bool {
+        self.get(ino).is_some_and(|inode| inode.joint.is_some() || self.is_recent(inode.contended.max(inode.crowded)))
     }
 
     /// The places of `inodes` and of the directories above them, as far as this `turn` of the journal lacks them.
@@ -235,26 +318,30 @@ impl Cache {
     pub fn update(&mut self, ino: Ino, change: impl FnOnce(&mut Inode)) {
         let before = self.get(ino).map_or(0, Inode::weight);
         let inode = self.inodes.entry(ino).or_insert_with(|| Box::new(Inode { used: self.clock, ..Inode::default() }));
-        let was_exclusive = inode.levels.contains(&Level::Exclusive);
+        let kinds = |inode: &Inode| [inode.levels.contains(&Level::Exclusive), inode.joint.is_some()];
+        let (was, parts) = (kinds(inode), inode.part_count());
         change(inode);
         let after = inode.weight();
-        match (was_exclusive, inode.levels.contains(&Level::Exclusive)) {
-            (false, true) => self.exclusive.insert(ino),
-            (true, false) => self.exclusive.remove(&ino),
-            _ => false,
-        };
+        self.part_count = self.part_count + inode.part_count() - parts;
+        for ((was, is), index) in was.into_iter().zip(kinds(inode)).zip([&mut self.exclusive, &mut self.joint]) {
+            match (was, is) {
+                (false, true) => index.insert(ino),
+                (true, false) => index.remove(&ino),
+                _ => false,
+            };
+        }
         self.reweigh(before, after);
     }
 
     pub fn set_level(&mut self, key: Key, level: Level) {
         if level != self.level(key) {
-            self.update(key.ino(), |inode| inode.levels[slot(key)] = level);
+            self.update(key.ino(), |inode| inode.set_level(key, level));
         }
     }
 
     /// Forgets the content of an inode that is no longer leased, and the inode itself if nothing holds it.
     pub fn evict(&mut self, ino: Ino) {
-        let Some(inode) = self.get(ino) else { return };
+        let Some(inode) = self.get(ino).filter(|inode| inode.joint.is_none()) else { return };
         if inode.levels == [Level::None; 3] && !inode.lost_changes {
             self.reweigh(inode.weight(), 0);
             self.inodes.remove(&ino);
@@ -281,6 +368,7 @@ impl Cache {
     }
 
     pub fn drop_leases(&mut self) {
+        self.joint.clone().into_iter().for_each(|ino| self.update(ino, Inode::end_joint));
         self.exclusive.clear();
         self.inodes.values_mut().for_each(|inode| inode.levels = Default::default());
     }
@@ -289,6 +377,8 @@ impl Cache {
         self.reweigh(self.weight, 0);
         self.inodes.clear();
         self.exclusive.clear();
+        self.joint.clear();
+        self.part_count = 0;
     }
 
     fn new_content_id(&mut self) -> u64 {
@@ -299,19 +389,26 @@ impl Cache {
     /// Takes in a grant. What this client has changed after the mutation `applied` is newer, and stays.
     pub fn absorb(&mut self, grant: Grant, applied: u64) {
         match grant {
+            // Without a shared lease, what it says may be out of date, or not yet durable.
+            Grant::Inode(grant) if grant.level < Level::Shared => self.set_level(Key::Inode(grant.ino), grant.level),
             Grant::Inode(grant) => self.absorb_inode(*grant, applied),
+            Grant::Joint(grant) => self.absorb_joint(*grant),
+            Grant::Part { key, level, entry } => self.absorb_part(key, level, entry),
             Grant::Name { ino, level } => self.set_level(Key::Name(ino), level),
             Grant::Locks { ino, level, table } => self.update(ino, |inode| {
                 if inode.dirty <= applied || inode.level(Key::Locks(ino)) < Level::Exclusive {
                     inode.locks = table;
                 }
-                inode.levels[slot(Key::Locks(ino))] = level;
+                inode.set_level(Key::Locks(ino), level);
             }),
-            Grant::Gone(ino) => self.update(ino, |inode| (inode.gone, inode.levels) = (true, Default::default())),
+            Grant::Gone(ino) => self.update(ino, |inode| {
+                (inode.gone, inode.levels) = (true, Default::default());
+                inode.end_joint();
+            }),
         }
     }
 
-    fn absorb_inode(&mut self, grant: InodeGrant, applied: u64) {
+    fn absorb_inode(&mut self, mut grant: InodeGrant, applied: u64) {
         let (seed, id, key) = (self.seed, self.new_content_id(), Key::Inode(grant.ino));
         self.update(grant.ino, |inode| {
             if inode.dirty <= applied || inode.level(key) < Level::Exclusive {
@@ -323,28 +420,20 @@ impl Cache {
                         inode.content.extents.unmap(range.clone());
                     }
                 } else {
-                    inode.content = Content { id, target: grant.target, xattrs: grant.xattrs, ..Content::default() };
-                    if grant.ino.kind() == Kind::File {
-                        inode.content.known.insert(grant.attr.size..u64::MAX);
-                    }
+                    inode.content = Content::of(id, &mut grant);
                 }
                 inode.attr = grant.attr;
             }
-            inode.levels[slot(key)] = grant.level;
-            if let Some(page) = grant.entries {
-                inode.content.fill_entries(page, seed);
-            }
-            if let Some(page) = grant.extents {
-                inode.content.fill_extents(page);
-            }
+            inode.set_level(key, grant.level);
+            inode.content.fill(grant, seed);
         });
     }
 
     /// Makes a change of this client's own, which belongs to the mutation `sequence`.
     pub fn apply(&mut self, change: &Change, sequence: u64) {
-        let Some(key) = key_of(change) else { return };
+        let Some(ino) = ino_of(change) else { return };
         let (seed, id) = (self.seed, self.new_content_id());
-        self.update(key.ino(), |inode| {
+        self.update(ino, |inode| {
             inode.dirty = sequence;
             let content = &mut inode.content;
             match change {
@@ -353,14 +442,18 @@ impl Cache {
                     content.known.insert(0..u64::MAX);
                     (inode.attr, inode.levels, inode.created) = (*attr, [Level::Exclusive; 3], sequence);
                 }
-                Change::SetAttr { attr, .. } => inode.attr = *attr,
+                Change::SetAttr { attr, .. } | Change::Merge { attr, .. } => inode.attr = *attr,
                 Change::SetEntry { name, ino, .. } => {
-                    content.set_entry(seed.hash(name), ino.map(|ino| (name.clone(), ino)))
+                    let hash = seed.hash(name);
+                    content.set_entry(hash, ino.map(|ino| (name.clone(), ino)));
+                    inode.kernel_absences.remove(&hash);
                 }
                 Change::SetXattr { name, value, .. } => {
                     content.xattrs.retain(|(known, _)| known != name);
                     content.xattrs.extend(value.clone().map(|value| (name.clone(), value)));
                 }
+                // No extent is read under a joint lease.
+                Change::Map { .. } if inode.joint.is_some() => {}
                 Change::Map { extent, .. } => {
                     content.extents.map(*extent);
                     content.known.insert(extent.range());
@@ -371,7 +464,7 @@ impl Cache {
                 }
                 Change::Lock { lock, .. } => inode.locks.lock(*lock),
                 Change::Unlock { owner, first, last, .. } => inode.locks.unlock(*owner, *first, *last),
-                Change::Seal { .. } => {}
+                Change::Append { .. } | Change::Seal { .. } => {}
             }
         });
     }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::journal::{Place, SEGMENT_BYTES};
 use super::record;
-use crate::mutation::{blocks_of, key_of};
+use crate::mutation::{blocks_of, ino_of};
 
 const FILE_PREFIX: &str = "given-up-";
 const MAX_FILE_BYTES: usize = 4 * SEGMENT_BYTES;
@@ -84,7 +84,7 @@ impl GivenUp {
     }
 
     pub fn inodes(&self) -> impl Iterator<Item = Ino> + '_ {
-        self.mutations.iter().flat_map(|mutation| &mutation.changes).filter_map(key_of).map(|key| key.ino())
+        self.mutations.iter().flat_map(|mutation| &mutation.changes).filter_map(ino_of)
     }
 }
 

@@ -14,7 +14,9 @@ use serde::{Deserialize, Serialize};
 use super::record;
 
 /// Of the `session` file, and of every other file in its directory.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
+/// A session stays in this one until it makes a joint change, so that a keeper of an earlier release can stand in.
+const FORMAT_WITH_NO_JOINT_CHANGES: u32 = 1;
 pub const SEGMENT_BYTES: usize = 2 << 20;
 const SEGMENTS: [&str; 2] = ["journal-a", "journal-b"];
 const SESSION_BYTES: usize = 512;
@@ -75,6 +77,7 @@ pub struct Journal {
     segments: [Segment; 2],
     /// Counts the segments that this process has written, from 1.
     pub turn: u32,
+    is_marked_joint: bool,
 }
 
 /// What the files of a journal hold.
@@ -154,7 +157,7 @@ impl Journal {
         };
         let mut segments = [load(0)?, load(1)?];
         segments.sort_by_key(|segment| segment.last_sequence);
-        Ok((Self { session, segments, turn: 1 }, recovered))
+        Ok((Self { session, segments, turn: 1, is_marked_joint: false }, recovered))
     }
 
     /// Notes how far the catalog has come, for when it cannot be asked: after a restore.
@@ -162,9 +165,19 @@ impl Journal {
         self.session.write_all_at(&record::encode(&(client, sequence))?, APPLIED_AT as u64)
     }
 
+    /// To be called before a joint change is appended, or while one waits in a file beside the journal.
+    pub fn mark_joint(&mut self, session: &Session) -> io::Result<()> {
+        if !self.is_marked_joint {
+            self.session.write_all_at(&record::encode(&(FORMAT, session))?, 0)?;
+            self.is_marked_joint = true;
+        }
+        Ok(())
+    }
+
     /// Starts over for a new session. The old records no longer count, as they carry another client id.
     pub fn begin(&mut self, session: &Session) -> io::Result<()> {
-        self.session.write_all_at(&record::encode(&(FORMAT, session))?, 0)?;
+        self.session.write_all_at(&record::encode(&(FORMAT_WITH_NO_JOINT_CHANGES, session))?, 0)?;
+        self.is_marked_joint = false;
         for segment in &mut self.segments {
             (segment.len, segment.last_sequence) = (0, 0);
         }

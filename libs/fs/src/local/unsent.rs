@@ -1,20 +1,20 @@
-//! The blocks that this node's unsent changes point into, and the space that they will take.
+//! The blocks that this node's unsent changes point into, the leases that they need, and the space that they will take.
 //!
 //! Once a session is given up, the catalog takes those blocks for garbage. The copies on this node are then all that
 //! its changes can be made anew from, so the node must not delete them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use drover_model::{BlockId, Mutation, VolumeId};
-use drover_proto::session::{FromClient, MAX_KEPT_BLOCKS};
+use drover_model::{BlockId, Ino, Mutation, NameSeed, VolumeId};
+use drover_proto::session::{FromClient, Key, Level, MAX_KEPT_BLOCKS};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::given_up::GivenUp;
 use super::journal::{self, Record, Recovered};
-use crate::mutation::blocks_of;
+use crate::mutation::{blocks_of, leases_of};
 
 /// Has the catalog keep these blocks and no others. A copied file may be all that is left of one that was overwritten.
 pub fn keep(blocks: impl Iterator<Item = BlockId>) -> FromClient {
@@ -25,6 +25,19 @@ pub fn keep(blocks: impl Iterator<Item = BlockId>) -> FromClient {
 pub fn charge<'a>(revision: u32, unsent: impl Iterator<Item = &'a Record>) -> Option<FromClient> {
     let bytes = unsent.map(|record| record.mutation.charged_bytes).fold(0, u64::saturating_add);
     (revision >= 2 && bytes > 0).then_some(FromClient::UnsentCharge(bytes))
+}
+
+/// What a new connection must reclaim for these changes, and for the files that are `open`.
+pub fn leases<'a>(
+    unsent: impl Iterator<Item = &'a Record>,
+    open: impl Iterator<Item = Ino>,
+    seed: NameSeed,
+) -> Vec<(Key, Level)> {
+    let mut needed: BTreeMap<Key, Level> = open.map(|ino| (Key::Inode(ino), Level::Held)).collect();
+    for (key, level) in unsent.flat_map(|record| leases_of(&record.mutation, seed)) {
+        needed.entry(key).and_modify(|known| *known = level.max(*known)).or_insert(level);
+    }
+    needed.into_iter().collect()
 }
 
 /// Those of one volume.

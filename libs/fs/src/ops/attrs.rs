@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use drover_model::acl::{self, Acl};
 use drover_model::{Attr, Bytes, Ino, Kind, Timestamp, limits};
-use drover_proto::session::{Answer, Level, Query, Usage};
+use drover_proto::session::{Answer, Key, Level, Query, Usage};
 
 use super::{SET_GID, SET_UID};
+use crate::cache::Inode;
 use crate::txn::{Step, Stop, Txn};
 use crate::{Caller, FsError, Volume};
 
@@ -37,12 +38,27 @@ pub struct SetAttr {
 
 impl Txn<'_> {
     pub fn stat(&mut self, ino: Ino) -> Step<Stat> {
+        let attr = self.inode(ino, Level::Shared).map(Inode::tell_kernel);
+        self.stat_of(ino, attr)
+    }
+
+    /// The same, but with times and counts that may be out of date. It is for an answer that programs never see.
+    pub fn rough_stat(&mut self, dir: Ino) -> Step<Stat> {
+        let attr = self.fixed(dir).map(Inode::tell_kernel);
+        self.stat_of(dir, attr)
+    }
+
+    /// The kernel asks for a directory's attributes before it uses any name in it that it has cached.
+    fn pass_into(&mut self, dir: Ino) -> Step<()> {
+        self.look_into(dir);
+        let until = self.state.name_drops.holds_back(dir, self.call.began, self.now);
+        until.map_or(Ok(()), |until| Err(Stop::NeedNamesDropped(until)))
+    }
+
+    fn stat_of(&mut self, ino: Ino, attr: Step<Attr>) -> Step<Stat> {
         let ttl = self.kernel_ttl();
-        match self.inode(ino, Level::Shared) {
-            Ok(inode) => {
-                inode.kernel_has_attr = true;
-                Ok(Stat { ino, attr: inode.attr, ttl })
-            }
+        match attr {
+            Ok(attr) => Ok(Stat { ino, attr, ttl }),
             // Only regular files are opened through us, so anything else may be in use without our knowing: a removed
             // working directory, a subPath, a pipe. It must still answer, or it could not even be unmounted.
             Err(Stop::Fail(FsError::Stale)) if ino.kind() != Kind::File => {
@@ -52,6 +68,12 @@ impl Txn<'_> {
             }
             Err(other) => Err(other),
         }
+    }
+
+    /// Whether a write to the file must take privileges off it, for which it needs the whole file.
+    pub fn has_privileges(&mut self, ino: Ino) -> bool {
+        let cached = self.state.cache.get(ino);
+        cached.is_some_and(|inode| inode.attr.mode & (SET_UID | SET_GID) != 0 || inode.xattr(CAPABILITY).is_some())
     }
 
     /// Takes away what a change of content or owner must not leave on a file. Returns whether its mode changed.
@@ -74,7 +96,25 @@ impl Txn<'_> {
 
 impl Volume {
     pub fn stat(&self, ino: Ino) -> Result<Stat, FsError> {
-        self.run(0, |txn| txn.stat(ino))
+        self.look(|txn| txn.pass_into(ino).and_then(|()| txn.stat(ino)))
+    }
+
+    /// As `stat`, for a caller that is making changes, and most likely needs only to be let through a directory.
+    ///
+    /// The exact times and link count of a directory that several nodes are changing would cost each of them a sync.
+    /// In their place it gives the time of day, and the count of 1 that stands for an unknown number of subdirectories.
+    pub fn stat_in_passing(&self, ino: Ino) -> Result<Stat, FsError> {
+        let passing = self.run_jointly(0, |txn| {
+            txn.pass_into(ino)?;
+            let is_leased = txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
+            if is_leased || !ino.is_dir() || !txn.joins(ino) {
+                return is_leased.then(|| txn.stat(ino)).transpose();
+            }
+            let (attr, now) = (txn.rough_stat(ino)?.attr, txn.time());
+            let attr = Attr { mtime: now, ctime: now, nlink: attr.nlink.min(1), ..attr };
+            Ok(Some(Stat { ino, attr, ttl: Duration::ZERO }))
+        })?;
+        passing.map_or_else(|| self.stat(ino), Ok)
     }
 
     pub fn set_attr(&self, caller: Caller, ino: Ino, set: SetAttr) -> Result<Stat, FsError> {

@@ -3,6 +3,7 @@
 
 pub mod attrs;
 pub mod locks;
+pub mod lookup;
 pub mod namespace;
 pub mod open;
 pub mod read;

@@ -4,7 +4,8 @@ use drover_model::acl;
 use drover_model::{Consistency, Ino, Kind, Span};
 use drover_proto::session::{Key, Level};
 
-use super::namespace::{Entry, NewInode};
+use super::lookup::Entry;
+use super::namespace::NewInode;
 use crate::local::handles::Saved;
 use crate::state::State;
 use crate::state::lowerings::Afterwards;
@@ -31,6 +32,11 @@ pub struct Opened {
 }
 
 impl State {
+    pub fn note_unleased_pages(&mut self, ino: Ino) {
+        self.unleased_pages.insert(ino);
+        self.cache.get_mut(ino).into_iter().for_each(|inode| inode.content.pages_fresh = false);
+    }
+
     /// Notes that the kernel is past the `open` of `handle`, and so has dropped the pages that it was told to.
     pub fn trust_pages(&mut self, ino: Ino, handle: u64) {
         if let (Some(reading), Some(inode)) = (self.handles.reading(handle), self.cache.get_mut(ino)) {
@@ -43,6 +49,8 @@ impl Volume {
     fn add_handle(&self, txn: &mut Txn<'_>, caller: Caller, ino: Ino, access: Access) -> Step<Opened> {
         let content = &txn.inode(ino, Level::Shared)?.content;
         let (content_id, keep_pages) = (content.id, content.pages_fresh);
+        // A glimpse does not keep the file from being freed.
+        txn.inode(ino, Level::Held)?;
         let (handle, mount) = (caller.request, self.options.mount);
         txn.state.handles.insert(Saved {
             id: handle,
@@ -66,7 +74,7 @@ impl Volume {
 
     pub fn open_file(&self, caller: Caller, ino: Ino, access: Access) -> Result<Opened, FsError> {
         let mut had_lease = true;
-        let (opened, spans) = self.run(0, |txn| {
+        let (opened, spans) = self.look(|txn| {
             had_lease &= txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
             let inode = txn.inode(ino, Level::Shared)?;
             had_lease &= inode.contended.is_none();
@@ -109,7 +117,7 @@ impl Volume {
         access: Access,
         existing: Option<Existing>,
     ) -> Result<(Entry, Opened), FsError> {
-        let (entry, opened) = self.run(caller.request, |txn| {
+        let (entry, opened) = self.run_jointly(caller.request, |txn| {
             let found = match (txn.answered(), name) {
                 (Some(ino), _) => Some(Ino(ino)),
                 (None, Some(name)) => match txn.entry(dir, name, Level::Exclusive)? {
@@ -158,15 +166,14 @@ impl Volume {
 
     /// Makes the changes to a file or directory durable, with all that came before them on this node.
     pub fn fsync(&self, ino: Ino, handle: Option<u64>) -> Result<(), FsError> {
-        // The lease brings in what another node has written, which is durable once it is handed over.
-        let outcome = self.run(0, |txn| {
+        // What other nodes have written is durable once this one can see it.
+        let outcome = self.look(|txn| {
             handle.map_or(Ok(()), |handle| txn.state.handles.check(handle))?;
             let client = txn.state.client();
-            let inode = txn.inode(ino, Level::Shared)?;
-            if std::mem::take(&mut inode.lost_changes) {
-                Err(FsError::CutOff.into())
-            } else {
-                Ok((client, inode.dirty))
+            txn.inode(ino, Level::Shared)?;
+            match txn.state.cache.get_mut(ino).map(|inode| (std::mem::take(&mut inode.lost_changes), inode.dirty)) {
+                Some((true, _)) => Err(FsError::CutOff.into()),
+                cached => Ok((client, cached.map_or(0, |(_, dirty)| dirty))),
             }
         });
         let (client, dirty) = match outcome {

@@ -43,6 +43,10 @@ impl Reading {
 }
 
 fn spans_ahead(txn: &mut Txn<'_>, ino: Ino, handle: u64, read: Range<u64>) -> Vec<Span> {
+    if txn.is_fleeting {
+        txn.state.note_unleased_pages(ino);
+        return Vec::new();
+    }
     txn.state.trust_pages(ino, handle);
     let ahead = txn.state.handles.reading(handle).map_or(0..0, |reading| reading.advance(read));
     let extents = txn.state.cache.get(ino).into_iter().flat_map(|inode| inode.content.extents.within(ahead.clone()));
@@ -55,7 +59,7 @@ impl Volume {
         let deadline = self.deadline();
         let mut failed: Option<Vec<Extent>> = None;
         loop {
-            let (len, extents, ahead) = self.run(0, |txn| {
+            let (len, extents, ahead) = self.look(|txn| {
                 txn.state.handles.check(handle)?;
                 let size = txn.file_knowing(ino, Level::Shared, offset.min(u64::MAX - 1))?.attr.size;
                 let len = size.saturating_sub(offset).min(out.len() as u64);
@@ -90,7 +94,7 @@ impl Volume {
 
     pub fn seek(&self, ino: Ino, mut offset: u64, seek: Seek) -> Result<u64, FsError> {
         let first = offset;
-        self.run(0, |txn| {
+        self.look(|txn| {
             loop {
                 let inode = txn.file_knowing(ino, Level::Shared, offset.min(u64::MAX - 1))?;
                 let size = inode.attr.size;

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use drover_model::{Change, ClientId, Extent, Ino, Kind, Span, limits};
-use drover_proto::session::{Key, Level};
+use drover_model::{Change, ClientId, Consistency, Extent, Ino, Kind, Span, limits};
+use drover_proto::session::{Key, Level, MAX_PART_BYTES};
 
 use crate::cache::outputs;
-use crate::txn::{Step, Txn};
+use crate::txn::{Manner, Step, Txn};
 use crate::{Caller, DataError, FsError, Volume, WriteHint};
 
 const RETRY: Duration = Duration::from_millis(100);
@@ -116,6 +116,13 @@ impl Volume {
             return Ok(());
         }
         let (deadline, outputs) = (self.deadline(), self.blocks.outputs());
+        let may_join = || match write.at {
+            WriteAt::Offset(_) => true,
+            // Joint appends of different nodes land in the order in which they are sent.
+            WriteAt::End(_) => self.blocks.consistency() != Consistency::Strong,
+            WriteAt::Page(_) => false,
+        };
+        let manner = if caller.request != 0 && may_join() { Manner::Jointly } else { Manner::Alone };
         loop {
             // The bytes go first, under no lease, so that a slow disk holds no other node up.
             let mut state = self.state.lock();
@@ -144,7 +151,7 @@ impl Volume {
                 }
                 Err(error) => return Err(error.into()),
             };
-            let mapped = self.run(caller.request, |txn| {
+            let mapped = self.run_as(manner, caller.request, |txn| {
                 txn.state.handles.check(write.handle)?;
                 // Bytes in the blocks of a session that has ended since cannot be used.
                 if txn.state.client() == appending.client { map(txn, hint, write, &spans).map(Some) } else { Ok(None) }
@@ -209,6 +216,11 @@ impl Volume {
 fn map(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Span]) -> Step<(u64, bool)> {
     let (ino, len) = (hint.ino, write.data.len() as u64);
     txn.mark_written()?;
+    if txn.joins(ino)
+        && let Some(offset) = map_jointly(txn, hint, write, spans)?
+    {
+        return Ok((offset, false));
+    }
     let range = match write.at {
         WriteAt::Offset(offset) => range(offset, len)?,
         WriteAt::End(_) => range(txn.inode(ino, Level::Exclusive)?.attr.size, len)?,
@@ -231,6 +243,39 @@ fn map(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Span]) -> 
         inode.write_run = (range.end, hint.run_bytes);
     }
     Ok((range.start, mode_changed))
+}
+
+/// The same in a file that other nodes are writing. It returns where the kernel takes the bytes to be, or nothing if
+/// the write needs the whole file.
+fn map_jointly(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Span]) -> Step<Option<u64>> {
+    let (ino, len) = (hint.ino, write.data.len() as u64);
+    let (key, offset) = match write.at {
+        WriteAt::Offset(offset) if len <= MAX_PART_BYTES => {
+            let held = txn.state.cache.get(ino).and_then(|inode| inode.part_over(&(offset..offset + len)));
+            // A run of writes is likely to go on for as long again.
+            (held.unwrap_or(Key::Part(ino, offset, offset + hint.run_bytes.min(MAX_PART_BYTES))), offset)
+        }
+        WriteAt::End(guess) => (Key::Tail(ino), guess),
+        WriteAt::Offset(_) | WriteAt::Page(_) => return Ok(None),
+    };
+    let size = txn.jointly(key, Level::Exclusive)?.attr.size;
+    // Near the greatest size, only the whole file shows whether an append fits.
+    if txn.has_privileges(ino) || size > limits::FILE_BYTES / 2 {
+        return Ok(None);
+    }
+    let is_append = key == Key::Tail(ino);
+    let mut start = if is_append { size } else { offset };
+    txn.merge(key)?.size = size.max(start + len);
+    txn.charge(len, 0);
+    for &span in spans {
+        let extent = Extent { start, span };
+        txn.push(if is_append { Change::Append { ino, extent } } else { Change::Map { ino, extent } });
+        start = extent.end();
+    }
+    txn.commit(0)?;
+    txn.state.note_unleased_pages(ino);
+    txn.state.cache.get_mut(ino).into_iter().for_each(|inode| inode.write_run = (offset + len, hint.run_bytes));
+    Ok(Some(offset))
 }
 
 /// Shares as much of `len` bytes as one mutation holds, and returns how much that was.

@@ -47,18 +47,24 @@ impl Txn<'_> {
 impl Volume {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>, FsError> {
         check_name(name)?;
-        self.run(0, |txn| {
-            let inode = txn.inode(ino, Level::Shared)?;
+        let (value, is_fleeting) = self.look(|txn| {
+            txn.look_into(ino);
+            let inode = txn.fixed(ino)?;
             // The kernel keeps ACLs for as long as it keeps attributes.
             inode.kernel_has_attr = true;
-            Ok(inode.xattr(name).ok_or(FsError::NoXattr)?.to_vec())
-        })
+            Ok((inode.xattr(name).map(<[u8]>::to_vec), txn.is_fleeting))
+        })?;
+        if is_fleeting {
+            // It does not keep one that was dropped while it asked.
+            self.kernel.drop_attr(ino);
+        }
+        value.ok_or(FsError::NoXattr)
     }
 
     /// The names, each ended by a zero byte.
     pub fn xattr_names(&self, caller: Caller, ino: Ino) -> Result<Vec<u8>, FsError> {
-        self.run(0, |txn| {
-            let names = txn.inode(ino, Level::Shared)?.content.xattrs.iter().map(|(name, _)| name);
+        self.look(|txn| {
+            let names = txn.fixed(ino)?.content.xattrs.iter().map(|(name, _)| name);
             // Hiding them from a caller who may be root would make its backups incomplete.
             let visible =
                 names.filter(|name| [0, Caller::UNKNOWN].contains(&caller.uid) || !name.starts_with(b"trusted."));

@@ -96,8 +96,10 @@ impl NetEffect {
         let ino = match change {
             Change::Create { ino, .. }
             | Change::SetAttr { ino, .. }
+            | Change::Merge { ino, .. }
             | Change::SetXattr { ino, .. }
             | Change::Map { ino, .. }
+            | Change::Append { ino, .. }
             | Change::Unmap { ino, .. } => *ino,
             Change::SetEntry { .. } | Change::Lock { .. } | Change::Unlock { .. } | Change::Seal { .. } => return,
         };
@@ -107,14 +109,14 @@ impl NetEffect {
             Change::Create { attr, target, .. } => {
                 (edit.created, edit.attr, edit.target) = (true, *attr, target.clone())
             }
-            Change::SetAttr { attr, .. } => {
+            Change::SetAttr { attr, .. } | Change::Merge { attr, .. } => {
                 if edit.attr.version == 0 {
                     edit.base = attr.version.saturating_sub(1);
                 }
                 edit.attr = *attr;
             }
             Change::SetXattr { name, value, .. } => drop(edit.xattrs.insert(name.clone(), value.clone())),
-            Change::Map { extent, .. } => {
+            Change::Map { extent, .. } | Change::Append { extent, .. } => {
                 edit.changed.insert(extent.range());
                 edit.extents.map(*extent);
             }

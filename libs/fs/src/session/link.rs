@@ -11,8 +11,8 @@ use drover_model::Ino;
 use drover_proto::duplex::{self, Receiver, Sender};
 use drover_proto::rpc::ErrorCode;
 use drover_proto::session::{
-    Answer, FromCatalog, FromClient, Grant, Granted, Hello, Key, Level, MAX_LEASES_PER_MESSAGE, Query, REVISION,
-    Welcome,
+    Answer, FromCatalog, FromClient, Grant, Granted, Hello, JOINT_REVISION, Key, Level, MAX_LEASES_PER_MESSAGE, Query,
+    REVISION, Welcome,
 };
 use drover_proto::tls::Role;
 use parking_lot::MutexGuard;
@@ -22,6 +22,7 @@ use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
 use crate::local::journal::Session;
 use crate::local::unsent;
 use crate::metrics::METRICS;
+use crate::mutation::is_joint;
 use crate::state::lowerings::{Afterwards, Lowerings};
 use crate::state::outbox::Outbox;
 use crate::state::{Link, Reply, State};
@@ -116,6 +117,9 @@ impl Volume {
         } else if !state.outbox.continues(welcome.applied) {
             state.must_end_session = true;
             return Err(ended("the catalog and this node's journal disagree on what was applied"));
+        } else if welcome.revision < JOINT_REVISION && has_joint_changes(state, welcome.applied) {
+            state.must_end_session = true;
+            return Err(ended("the catalog is of a release that cannot take this node's unsent changes"));
         }
 
         let lapse = welcome.lapse.min(MAX_LAPSE);
@@ -133,6 +137,7 @@ impl Volume {
             seen: 0,
             unused_grants: BTreeSet::new(),
             lowerings: Lowerings::default(),
+            showings: Vec::new(),
             credit_bytes: 0,
             space_recalled: false,
         });
@@ -157,6 +162,9 @@ impl Volume {
         }
         let session = Session { client: welcome.client, boot: self.options.boot.clone(), mount: self.options.mount };
         state.journal.begin(&session)?;
+        if state.salvage.waiting.iter().flat_map(|saved| &saved.mutations).any(is_joint) {
+            state.journal.mark_joint(&session)?;
+        }
         state.pinned.release(u64::MAX);
         (state.session, state.must_end_session, state.outbox) = (Some(session), false, Outbox::default());
         (state.inode_serials, state.block_ids) = (0..0, 0..0);
@@ -180,13 +188,10 @@ impl Volume {
 
     /// Tells the catalog which leases are still needed, and returns those that unsent mutations need.
     fn reclaim(&self, state: &mut Locked<'_>, sender: &Sender) -> io::Result<Vec<Key>> {
-        let dirty = state.outbox.keys();
-        let open = state.handles.inodes().map(Key::Inode).filter(|key| !dirty.contains(key));
-        let leases: Vec<_> =
-            open.map(|key| (key, Level::Held)).chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();
+        let leases = unsent::leases(state.outbox.records(), state.handles.inodes(), state.cache.seed);
         // An inode that the replay creates comes with every lease.
-        let replayed = dirty.iter().map(|key| key.ino()).collect::<FxHashSet<_>>();
-        let replayed = replayed.into_iter().flat_map(crate::cache::keys);
+        let replayed = leases.iter().filter(|&&(key, level)| level == Level::Exclusive && !key.is_joint());
+        let replayed = replayed.flat_map(|(key, _)| crate::cache::keys(key.ino()));
         let to_release = replayed.chain(leases.iter().map(|&(key, _)| key)).collect::<FxHashSet<_>>();
         let keep = state.keep_message().filter(|_| !state.salvage.waiting.is_empty());
         let charge = state.link.as_ref().and_then(|link| unsent::charge(link.revision, state.outbox.records()));
@@ -304,6 +309,7 @@ impl Volume {
         match message {
             FromCatalog::Granted(granted) => absorb(state, granted),
             FromCatalog::Recall(recalled) => state.handle_recall(recalled),
+            FromCatalog::Show { id, ino, keep } => state.handle_show(id, ino, keep),
             FromCatalog::RecallSpace => {
                 if let Some(link) = &mut state.link {
                     link.space_recalled = true;
@@ -363,6 +369,10 @@ impl Volume {
         }
         link.serving
     }
+}
+
+fn has_joint_changes(state: &State, applied: u64) -> bool {
+    state.outbox.records().any(|record| record.mutation.sequence > applied && is_joint(&record.mutation))
 }
 
 fn absorb(state: &mut State, Granted { id, serial, grants }: Granted) {

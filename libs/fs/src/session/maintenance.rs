@@ -8,7 +8,8 @@ use parking_lot::MutexGuard;
 
 use crate::state::State;
 use crate::state::lowerings::Afterwards;
-use crate::txn::Txn;
+use crate::state::name_drops;
+use crate::txn::{Call, Manner, Txn};
 use crate::volume::{Locked, Volume};
 
 /// One step of the cache's clock.
@@ -16,6 +17,8 @@ const TICK: Duration = Duration::from_millis(250);
 /// An exclusive lease that is unused for this long becomes shared. Readers elsewhere then need no recall, and a node
 /// that dies idle holds nobody up for long.
 const EXCLUSIVE_TICKS: u32 = 12;
+/// A part that is unused for this long is given up, once its changes are durable.
+const PART_TICKS: u32 = 2;
 const CREDIT_IDLE: Duration = Duration::from_secs(5);
 /// An open file may be read from the kernel's cache alone, and so only look unused. It stays unless it is this heavy.
 const OPEN_FILE_WEIGHT: usize = 64 << 10;
@@ -28,8 +31,12 @@ impl Volume {
             let now = Instant::now();
             if now >= next_tick && state.is_serving(now) {
                 state.cache.clock += 1;
+                let clock = state.cache.clock;
+                state.cache.warmth.handle_tick(clock);
                 self.seal_ended_blocks(&mut state);
+                self.drop_unleased_pages(&mut state);
                 share_idle_leases(&mut state);
+                leave_joint_leases(&mut state);
                 std::mem::take(&mut state.granted_orphans).into_iter().for_each(|ino| state.note_if_orphan(ino));
                 if let Some(link) = state.link.as_ref().filter(|link| link.credit_bytes > 0)
                     && now >= state.last_change + CREDIT_IDLE
@@ -43,7 +50,8 @@ impl Volume {
             }
             evict(&mut state, now);
             if !self.advance_lowerings(&mut state) {
-                self.maintenance_wanted.wait_until(&mut state, next_tick);
+                let until = if state.name_drops.is_idle() { next_tick } else { now + name_drops::PATIENCE / 2 };
+                self.maintenance_wanted.wait_until(&mut state, until);
             }
         }
     }
@@ -64,8 +72,8 @@ impl Volume {
             let quiet = state.ended_blocks.iter().take_while(|(ticket, _)| *ticket < oldest_write);
             let seals: Vec<_> =
                 quiet.take(limits::CHANGES_PER_MUTATION).map(|&(_, block)| Change::Seal { block }).collect();
-            let (count, mut wants) = (seals.len(), Vec::new());
-            let mut txn = Txn::new(state, &mut wants, 0, Instant::now());
+            let (count, mut call) = (seals.len(), Call::new(0, Manner::Alone, Instant::now()));
+            let mut txn = Txn::new(state, &mut call, Instant::now());
             seals.into_iter().for_each(|seal| txn.push(seal));
             if count == 0 || txn.commit(0).is_err() {
                 return;
@@ -83,6 +91,21 @@ fn share_idle_leases(state: &mut State) {
     let idle =
         state.cache.exclusive().filter(|(_, inode)| clock - inode.used >= EXCLUSIVE_TICKS && inode.dirty <= applied);
     let targets = idle.flat_map(|(ino, _)| state.leases_above(ino, Level::Shared)).collect();
+    state.lower(targets, Afterwards::Keep);
+}
+
+/// Gives up the joint leases on inodes that no other node is changing any more, and the idle parts of the rest.
+fn leave_joint_leases(state: &mut State) {
+    let (cache, applied, mut targets) = (&state.cache, state.outbox.applied(), Vec::new());
+    for (inode, joint) in cache.joint() {
+        if cache.is_recent(inode.crowded) {
+            let idle =
+                joint.parts.iter().filter(|(_, part)| cache.clock - part.used >= PART_TICKS && part.dirty <= applied);
+            targets.extend(idle.map(|(&(start, end), _)| (Key::Part(joint.key.ino(), start, end), Level::None)));
+        } else {
+            targets.push((joint.key, Level::None));
+        }
+    }
     state.lower(targets, Afterwards::Keep);
 }
 

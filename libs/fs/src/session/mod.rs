@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use drover_model::planted::Bug;
 use drover_proto::session::Query;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::cache::Cache;
 use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
@@ -20,6 +20,7 @@ use crate::local::journal::Journal;
 use crate::local::unsent::PinnedBlocks;
 use crate::state::State;
 use crate::state::lease_prefetch::LeasePrefetch;
+use crate::state::name_drops::NameDrops;
 use crate::state::outbox::Outbox;
 use crate::state::salvage::Salvage;
 use crate::{Blocks, FsError, KernelCache, Options, Volume};
@@ -68,6 +69,8 @@ impl Volume {
             orphans: VecDeque::new(),
             granted_orphans: Vec::new(),
             page_drops: BTreeSet::new(),
+            unleased_pages: FxHashSet::default(),
+            name_drops: NameDrops::default(),
             kernel_until: if taking_over { now + KERNEL_TTL + KERNEL_SLACK } else { now },
             excused_until: now,
             answered,

@@ -3,12 +3,11 @@
 //! A stand-in reclaims what the agent will, from the same files, and gives up the rest. So other nodes wait only for
 //! files with unsent changes, and for locks. It changes no file, and sends no mutation.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use drover_model::{Ino, VolumeId};
+use drover_model::VolumeId;
 use drover_proto::duplex::{self, Sender};
 use drover_proto::rpc::{ErrorCode, Service};
 use drover_proto::session::{FromCatalog, FromClient, Key, Level, MAX_LEASES_PER_MESSAGE, Query, Welcome};
@@ -20,7 +19,7 @@ use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
 use crate::local::given_up::GivenUp;
 use crate::local::journal::{self, Record, Recovered};
 use crate::local::{handles, unsent};
-use crate::mutation::{blocks_of, key_of};
+use crate::mutation::blocks_of;
 
 const RETRY: Duration = Duration::from_millis(500);
 
@@ -78,7 +77,7 @@ impl StandIn {
         let (sender, mut receiver) = duplex::connect(&self.catalog, &self.credentials, Role::Operator)?;
         sender.send(&Service::Session)?;
         sender.send(&FromClient::StandIn(session.client))?;
-        let Welcome { applied, lapse, revision, .. } = match receiver.receive(WELCOME_TIMEOUT)? {
+        let Welcome { applied, lapse, revision, name_seed, .. } = match receiver.receive(WELCOME_TIMEOUT)? {
             Some(FromCatalog::Welcome(welcome)) => welcome,
             Some(FromCatalog::Closed(error)) if error.code == ErrorCode::NotFound => return Ok(()),
             other => return Err(io::Error::other(format!("the catalog gave no welcome: {other:?}"))),
@@ -94,7 +93,9 @@ impl StandIn {
         sender.send(&unsent::keep(copied.chain(given_up.iter().flat_map(|saved| saved.blocks()))))?;
         drop(given_up);
         unsent::charge(revision, unsent.iter()).map(|message| sender.send(&message)).transpose()?;
-        let has_changes = reclaim(&sender, unsent, &handles::open_files(dir, mount())?)?;
+        let leases = unsent::leases(unsent.iter(), handles::open_files(dir, mount())?.into_iter(), name_seed);
+        drop(unsent);
+        let has_changes = reclaim(&sender, leases)?;
 
         let (interval, mut heard) = (RETRY.min(lapse / 4), Instant::now());
         // The locks of a mount that has ended are held by nobody.
@@ -116,15 +117,13 @@ impl StandIn {
 }
 
 /// Returns whether any file has unsent changes.
-fn reclaim(sender: &Sender, unsent: Vec<Record>, open: &BTreeSet<Ino>) -> io::Result<bool> {
-    let dirty: BTreeSet<Key> = unsent.iter().flat_map(|record| &record.mutation.changes).filter_map(key_of).collect();
-    let held = open.iter().map(|&ino| (Key::Inode(ino), Level::Held));
-    let leases: Vec<_> = held.chain(dirty.iter().map(|&key| (key, Level::Exclusive))).collect();
+fn reclaim(sender: &Sender, leases: Vec<(Key, Level)>) -> io::Result<bool> {
     leases.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;
     sender.send(&FromClient::Ready)?;
-    if dirty.is_empty() {
+    let has_changes = leases.iter().any(|&(_, level)| level == Level::Exclusive);
+    if !has_changes {
         // Its blocks get their remaining copies only once they are sealed.
         sender.send(&FromClient::Query { id: 0, query: Query::Abandon })?;
     }
-    Ok(!dirty.is_empty())
+    Ok(has_changes)
 }

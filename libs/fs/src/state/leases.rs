@@ -4,7 +4,6 @@
 //! caches are invalidated and the catalog is told. No step blocks, so any thread may move them all on.
 
 use std::collections::hash_map::Entry;
-use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use drover_model::Ino;
@@ -28,11 +27,12 @@ impl State {
         }
     }
 
-    /// Every lease on `ino` that is above `level`.
+    /// Every lease on `ino` that is above `level`. The parts of a joint lease go with it.
     pub fn leases_above(&self, ino: Ino, level: Level) -> impl Iterator<Item = (Key, Level)> + '_ {
         // Nobody gains from a shared lease on locks that it does not wait for.
-        let target = move |key| if matches!(key, Key::Locks(_)) { Level::None } else { level };
-        keys(ino).into_iter().filter(move |&key| self.cache.level(key) > level).map(move |key| (key, target(key)))
+        let target = move |key| if matches!(key, Key::Inode(_) | Key::Name(_)) { level } else { Level::None };
+        let all = keys(ino).into_iter().chain(self.cache.get(ino).and_then(|inode| Some(inode.joint.as_ref()?.key)));
+        all.filter(move |&key| self.cache.level(key) > level).map(move |key| (key, target(key)))
     }
 
     pub fn handle_recall(&mut self, recalled: Vec<(Key, Level)>) {
@@ -40,11 +40,10 @@ impl State {
         let clock = self.cache.clock;
         let mut targets = Vec::new();
         for &(key, level) in &recalled {
-            let Key::Inode(dir) = key else { continue };
-            let was_exclusive = self.cache.level(key) == Level::Exclusive;
-            let Some(inode) = self.cache.get_mut(dir) else { continue };
+            let (dir, was_exclusive) = (key.ino(), self.cache.level(key) == Level::Exclusive);
+            let Some(inode) = self.cache.get_mut(dir).filter(|_| key.is_content()) else { continue };
             inode.contended = inode.contended.max((level < Level::Shared).then_some(clock));
-            if dir.is_dir() && was_exclusive && level == Level::Shared {
+            if dir.is_dir() && was_exclusive && (level == Level::Shared || key.is_joint()) {
                 // Whoever looks into a directory will look at what was just written there. Sharing it all now spares
                 // a recall for each file.
                 let children = self
@@ -71,7 +70,8 @@ impl State {
     /// Moves every lowering on as far as it can go, and takes out those that only have the catalog left to tell.
     pub fn poll_lowerings(&mut self, now: Instant, invalidations: &mut Invalidations) -> Vec<Lowering> {
         self.release_orphans();
-        let Self { link: Some(link), cache, outbox, handles, .. } = self else { return Vec::new() };
+        let Self { link: Some(link), cache, outbox, handles, name_drops, .. } = self else { return Vec::new() };
+        name_drops.poll(now, &mut invalidations.names);
         let Lowerings { queue, caps } = &mut link.lowerings;
         let finished = queue.extract_if(.., |lowering| {
             if let Stage::Queued(serial) = lowering.stage
@@ -81,7 +81,7 @@ impl State {
                 for &(key, level) in &lowering.targets {
                     let (cap, count) = caps.entry(key).or_insert((level, 0));
                     (*cap, *count) = (level.min(*cap), *count + 1);
-                    sequence = sequence.max(cache.get(key.ino()).map_or(0, |inode| inode.dirty));
+                    sequence = sequence.max(cache.get(key.ino()).map_or(0, |inode| inode.dirty_under(key)));
                 }
                 outbox.hurry(sequence);
                 lowering.stage = Stage::Flushing(sequence);
@@ -89,12 +89,16 @@ impl State {
             if let Stage::Flushing(sequence) = lowering.stage
                 && (sequence <= outbox.applied() || Bug::EarlyHandover.is_planted())
             {
-                lowering.stage = invalidations.add(lowering, cache, handles, now);
+                lowering.stage = lowering.drop_names(cache, name_drops, now);
+                name_drops.poll(now, &mut invalidations.names);
             }
-            match &lowering.stage {
-                Stage::Naming { names_left, until } => now >= *until || names_left.load(Ordering::Acquire) == 0,
-                Stage::Queued(_) | Stage::Flushing(_) => false,
+            // Attributes go last. Until then, calls that have locked a directory need not ask for them.
+            let Stage::Naming { dirs, since } = &lowering.stage else { return false };
+            let is_finished = name_drops.may_release(dirs, *since, now, &mut invalidations.attrs);
+            if is_finished {
+                invalidations.add(lowering, cache, handles);
             }
+            is_finished
         });
         finished.collect()
     }

@@ -1,15 +1,13 @@
 //! The leases that are being given up, how far each has come, and what the kernel must drop for them.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use drover_model::{Bytes, Ino};
+use drover_model::Ino;
 use drover_proto::session::{Key, Level};
 use rustc_hash::FxHashMap;
 
-use crate::cache::Cache;
-use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
+use super::name_drops::{CachedName, NameDrops};
+use crate::cache::{Cache, KernelName};
 use crate::local::handles::Handles;
 
 /// What becomes of an inode's cached content when its lease goes.
@@ -24,9 +22,8 @@ pub(super) enum Stage {
     Queued(u64),
     /// Capped, until this mutation is applied.
     Flushing(u64),
-    /// The kernel is dropping names. If it cannot, because a call that waits for us holds a parent, they time out
-    /// there instead.
-    Naming { names_left: Arc<AtomicUsize>, until: Instant },
+    /// The kernel is dropping names in these directories.
+    Naming { dirs: Vec<Ino>, since: Instant },
 }
 
 /// Leases that are given up together.
@@ -34,6 +31,41 @@ pub struct Lowering {
     pub targets: Vec<(Key, Level)>,
     pub(super) afterwards: Afterwards,
     pub(super) stage: Stage,
+}
+
+impl Lowering {
+    /// The keys under which nothing may stay cached.
+    fn ended(&self) -> impl Iterator<Item = Key> {
+        self.targets.iter().filter(|(_, level)| *level < Level::Shared).map(|&(key, _)| key)
+    }
+
+    /// Has the kernel drop the names that it may have cached under these leases. Returns the next stage.
+    pub(super) fn drop_names(&self, cache: &mut Cache, drops: &mut NameDrops, now: Instant) -> Stage {
+        let mut names = Vec::new();
+        for key in self.ended() {
+            match (key, cache.get_mut(key.ino())) {
+                (Key::Inode(dir), Some(inode)) if !inode.kernel_absences.is_empty() => cache.update(dir, |inode| {
+                    let absences = std::mem::take(&mut inode.kernel_absences).into_values();
+                    names.extend(absences.map(|(name, until)| CachedName { dir, name, is_absent: true, until }));
+                }),
+                // A directory's name that has timed out must go too if another node moves it: under the lock of a
+                // rename the kernel cannot move it itself, and fails. An eviction leaves it, since dropping a name
+                // also detaches whatever is mounted below it.
+                (Key::Name(ino), Some(inode)) => {
+                    let may_move = ino.is_dir() && self.afterwards == Afterwards::Keep;
+                    if let Some(cached) = inode.kernel_name.take().filter(|cached| may_move || cached.until > now) {
+                        let KernelName { parent, name, until } = *cached;
+                        names.push(CachedName { dir: parent, name, is_absent: false, until });
+                    }
+                }
+                _ => {}
+            }
+        }
+        let mut dirs: Vec<Ino> = names.iter().map(|name| name.dir).collect();
+        dirs.dedup();
+        names.into_iter().for_each(|name| drops.add(name));
+        Stage::Naming { dirs, since: now }
+    }
 }
 
 #[derive(Default)]
@@ -61,34 +93,17 @@ impl Lowerings {
 pub struct Invalidations {
     pub attrs: Vec<Ino>,
     pub pages: Vec<Ino>,
-    pub names: Vec<(Ino, Bytes, Arc<AtomicUsize>)>,
+    pub names: Vec<CachedName>,
 }
 
 impl Invalidations {
-    /// Notes what the kernel may have cached under the leases that `lowering` ends. Returns its next stage.
-    pub(super) fn add(&mut self, lowering: &Lowering, cache: &mut Cache, handles: &Handles, now: Instant) -> Stage {
-        let names_left = Arc::new(AtomicUsize::new(0));
-        for &(key, _) in lowering.targets.iter().filter(|(_, level)| *level < Level::Shared) {
-            let Some(inode) = cache.get_mut(key.ino()) else { continue };
-            match key {
-                Key::Inode(ino) => {
-                    self.attrs.extend(inode.kernel_has_attr.then_some(ino));
-                    self.pages.extend(handles.is_open(ino).then_some(ino));
-                }
-                // A name that has timed out must go too if another node moves the directory: under the lock of a
-                // rename the kernel cannot move it itself, and fails. An eviction leaves it, since dropping a name
-                // also detaches whatever is mounted below it.
-                Key::Name(_) => {
-                    let recalled = lowering.afterwards == Afterwards::Keep;
-                    if let Some(cached) = inode.kernel_name.take().filter(|cached| recalled || cached.until > now) {
-                        names_left.fetch_add(1, Ordering::AcqRel);
-                        self.names.push((cached.parent, cached.name, names_left.clone()));
-                    }
-                }
-                Key::Locks(_) => {}
-            }
+    /// Notes the attributes and pages that the kernel may have cached under the leases that `lowering` ends.
+    pub(super) fn add(&mut self, lowering: &Lowering, cache: &Cache, handles: &Handles) {
+        for ino in lowering.ended().filter(|key| key.is_content()).map(Key::ino) {
+            let Some(inode) = cache.get(ino) else { continue };
+            self.attrs.extend(inode.kernel_has_attr.then_some(ino));
+            self.pages.extend(handles.is_open(ino).then_some(ino));
         }
-        Stage::Naming { names_left, until: now + KERNEL_TTL + KERNEL_SLACK }
     }
 
     pub fn is_empty(&self) -> bool {

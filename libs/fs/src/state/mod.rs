@@ -3,8 +3,10 @@
 pub mod lease_prefetch;
 mod leases;
 pub mod lowerings;
+pub mod name_drops;
 pub mod outbox;
 pub mod salvage;
+mod showings;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -13,14 +15,16 @@ use std::time::{Duration, Instant};
 
 use drover_model::{BlockId, ClientId, Ino};
 use drover_proto::duplex::Sender;
-use drover_proto::session::{Answer, FromClient};
+use drover_proto::session::{Answer, FromClient, JOINT_REVISION};
 use parking_lot::Condvar;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::lease_prefetch::LeasePrefetch;
 use self::lowerings::Lowerings;
+use self::name_drops::NameDrops;
 use self::outbox::Outbox;
 use self::salvage::Salvage;
+use self::showings::Showing;
 use crate::cache::Cache;
 use crate::local::handles::Handles;
 use crate::local::journal::{Journal, Session};
@@ -45,6 +49,7 @@ pub struct Link {
     /// Grants whose calls have not run yet. A recall waits for those before it, so every grant gets used.
     pub unused_grants: BTreeSet<u64>,
     pub lowerings: Lowerings,
+    pub showings: Vec<Showing>,
     /// Space that the catalog has set aside for this session.
     pub credit_bytes: u64,
     pub space_recalled: bool,
@@ -90,6 +95,9 @@ pub struct State {
     pub granted_orphans: Vec<Ino>,
     /// Invalidations of pages that the kernel has not finished.
     pub page_drops: BTreeSet<u64>,
+    /// Files of which the kernel may have pages that no lease covers. The next tick, or lock, has those dropped.
+    pub unleased_pages: FxHashSet<Ino>,
+    pub name_drops: NameDrops,
     /// The kernel caches no name or attribute of ours after this.
     pub kernel_until: Instant,
     /// No wait for a lease times out before this, as it may be a wait for another node's agent to restart.
@@ -116,6 +124,11 @@ impl State {
 
     pub fn is_serving(&self, now: Instant) -> bool {
         self.stopped.is_none() && self.link.as_ref().is_some_and(|link| link.serving && now < link.valid_until)
+    }
+
+    /// Whether the catalog has joint leases and glimpses.
+    pub fn may_share(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.revision >= JOINT_REVISION)
     }
 
     /// The connection, if it is still the one with this id.

@@ -5,11 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use drover_model::{BlockId, Change, Span};
-use drover_proto::session::Key;
-use rustc_hash::FxHashSet;
 
 use crate::local::journal::{Record, SEGMENT_BYTES};
-use crate::mutation::key_of;
+use crate::mutation::spans_of;
 
 /// How long a change waits for others to share its sync.
 const LINGER: Duration = Duration::from_millis(500);
@@ -32,10 +30,7 @@ impl Pending {
     }
 
     fn written(&self) -> impl Iterator<Item = Span> + '_ {
-        self.record.mutation.changes.iter().filter_map(|change| match change {
-            Change::Map { extent, .. } if self.record.wrote => Some(extent.span),
-            _ => None,
-        })
+        spans_of(&self.record.mutation).filter(|_| self.record.wrote)
     }
 
     fn changes_names(&self) -> bool {
@@ -162,11 +157,6 @@ impl Outbox {
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {
         self.queue.iter().map(|pending| &pending.record)
-    }
-
-    /// The leases that its mutations need.
-    pub fn keys(&self) -> FxHashSet<Key> {
-        self.records().flat_map(|record| &record.mutation.changes).filter_map(key_of).collect()
     }
 }
 

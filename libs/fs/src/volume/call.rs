@@ -4,60 +4,101 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use drover_model::BlockId;
-use drover_proto::session::{Acquire, Answer, FromClient, Key, Level, Query, Want};
+use drover_proto::session::{Acquire, Answer, FromClient, Query};
 use parking_lot::{Condvar, MutexGuard};
 
 use super::{Locked, Volume};
+use crate::cache::Inode;
 use crate::metrics::METRICS;
-use crate::state::{Reply, State, Waiter};
-use crate::txn::{Step, Stop, Txn};
+use crate::state::{Reply, Waiter};
+use crate::txn::{Call, Manner, Request, Step, Stop, Txn};
 use crate::{DataError, FsError};
 
 const RESERVE_BYTES: u64 = 64 << 20;
-/// Wants carried from one round of a call to the next.
-const MAX_CARRIED_WANTS: usize = 64;
-/// From this round on a call is losing races, and asks again for all the content that it fetched before.
-const CONTENDED_ROUND: u32 = 2;
 
 impl Volume {
     /// Runs `attempt` until it ends, getting it whatever it says that it lacks.
-    pub(crate) fn run<T>(&self, request: u64, mut attempt: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, FsError> {
-        let mut deadline = self.deadline();
-        let (mut wants, mut rounds, mut refusals) = (Vec::new(), 0, 0);
+    pub(crate) fn run<T>(&self, request: u64, attempt: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, FsError> {
+        self.run_as(Manner::Alone, request, attempt)
+    }
+
+    /// The same for a call that changes only names or bytes in the directories and files that others may be changing.
+    pub(crate) fn run_jointly<T>(
+        &self,
+        request: u64,
+        attempt: impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> Result<T, FsError> {
+        self.run_as(Manner::Jointly, request, attempt)
+    }
+
+    /// The same for a call that changes nothing.
+    pub(crate) fn look<T>(&self, attempt: impl FnMut(&mut Txn<'_>) -> Step<T>) -> Result<T, FsError> {
+        self.run_as(Manner::Looking, 0, attempt)
+    }
+
+    pub(crate) fn run_as<T>(
+        &self,
+        manner: Manner,
+        request: u64,
+        mut attempt: impl FnMut(&mut Txn<'_>) -> Step<T>,
+    ) -> Result<T, FsError> {
+        let mut call = Call::new(request, manner, Instant::now());
+        let (mut deadline, mut refusals) = (call.began + self.options.patience, 0);
         let mut state = self.state.lock();
         let outcome = loop {
             deadline = deadline.max(state.excused_until);
-            let ready = self.await_serving(&mut state, deadline);
-            let (carried, now) = (wants.len(), Instant::now());
-            let step =
-                ready.map_err(Stop::Fail).and_then(|()| attempt(&mut Txn::new(&mut state, &mut wants, request, now)));
-            let remedy = match step {
+            let (ready, now) = (self.await_serving(&mut state, deadline), Instant::now());
+            let step = ready.map_err(Stop::Fail).and_then(|()| attempt(&mut Txn::new(&mut state, &mut call, now)));
+            let stop = match step {
                 Ok(value) => break Ok(value),
-                Err(Stop::Fail(error)) => Err(error),
-                _ if now >= deadline => Err(FsError::TimedOut("a turn at a file that other nodes use")),
-                Err(Stop::NeedLease) => {
-                    rounds += 1;
-                    self.acquire(&mut state, &mut wants, carried, rounds, deadline)
-                }
-                Err(Stop::NeedRecallDone) => self.await_flusher(&mut state, deadline, "a lease to be handed over"),
-                Err(Stop::NeedOutboxRoom) => {
-                    self.await_flusher(&mut state, deadline, "earlier changes to become durable")
-                }
-                Err(Stop::NeedInodeSerials) => self.lease_inode_serials(&mut state, deadline),
-                Err(Stop::NeedSpace(need)) => self.reserve(&mut state, need, &mut refusals, deadline),
+                Err(Stop::Fail(error)) => break Err(error),
+                _ if now >= deadline => break Err(FsError::TimedOut("a turn at a file that other nodes use")),
+                Err(stop) => stop,
             };
+            let locked = call.locked_dirs();
+            state.name_drops.lock(&locked);
+            let remedy = self.remedy(&mut state, &mut call, stop, &mut refusals, deadline);
+            state.name_drops.unlock(&locked);
             if let Err(error) = remedy {
                 break Err(error);
             }
-            if wants.len() > MAX_CARRIED_WANTS {
-                wants.clear();
-            }
         };
-        if rounds > 0 && state.cache.excess_bytes() > 0 {
+        if call.rounds > 0 && state.cache.excess_bytes() > 0 {
             self.maintenance_wanted.notify_one();
         }
         self.advance_lowerings(&mut state);
         outcome
+    }
+
+    fn remedy(
+        &self,
+        state: &mut Locked<'_>,
+        call: &mut Call,
+        stop: Stop,
+        refusals: &mut u32,
+        deadline: Instant,
+    ) -> Result<(), FsError> {
+        match stop {
+            Stop::Fail(error) => Err(error),
+            Stop::NeedLease => self.acquire(state, call, deadline),
+            Stop::NeedRecallDone => self.await_flusher(state, deadline, "a lease to be handed over"),
+            Stop::NeedOutboxRoom => self.await_flusher(state, deadline, "earlier changes to become durable"),
+            Stop::NeedInodeSerials => self.lease_inode_serials(state, deadline),
+            Stop::NeedSpace(need) => {
+                self.reserve(state, need, refusals, deadline)?;
+                // A joint write cannot tell how much it frees, and an overwrite must work on a full volume.
+                if *refusals > 0 {
+                    call.manner = Manner::Alone;
+                }
+                Ok(())
+            }
+            Stop::NeedNamesDropped(until) => {
+                if !self.advance_lowerings(state) {
+                    self.progress.wait_until(state, until);
+                }
+                Ok(())
+            }
+        }
     }
 
     fn await_flusher(&self, state: &mut Locked<'_>, deadline: Instant, what: &'static str) -> Result<(), FsError> {
@@ -70,20 +111,31 @@ impl Volume {
         self.wait(state, deadline, what)
     }
 
-    fn acquire(
-        &self,
-        state: &mut Locked<'_>,
-        wants: &mut Vec<Want>,
-        carried: usize,
-        round: u32,
-        deadline: Instant,
-    ) -> Result<(), FsError> {
-        let wants = choose_wants(state, wants, carried, round);
+    fn acquire(&self, state: &mut Locked<'_>, call: &mut Call, deadline: Instant) -> Result<(), FsError> {
+        let Some(request) = call.next_request(state) else { return Ok(()) };
+        let glimpsed = if let Request::Glimpse(ino, _) = request { Some(ino) } else { None };
+        let message = |id| match request {
+            Request::Acquire(wants) => FromClient::Acquire(Acquire { id, wants }),
+            Request::Propose(wants, held_up) => FromClient::Propose { acquire: Acquire { id, wants }, held_up },
+            Request::Glimpse(ino, fetch) => FromClient::Query { id, query: Query::Glimpse { ino, fetch } },
+        };
         METRICS.acquires.inc();
-        let reply = self.exchange(state, |id| FromClient::Acquire(Acquire { id, wants }), deadline)?;
-        if let (Some(Reply::Granted(serial)), Some(link)) = (reply, &mut state.link) {
+        let (reply, clock) = (self.exchange(state, message, deadline)?, state.cache.clock);
+        match (reply, glimpsed) {
             // The lock is held from here through the next attempt, so no recall can come between.
-            link.unused_grants.remove(&serial);
+            (Some(Reply::Granted(serial)), _) => {
+                state.link.iter_mut().for_each(|it| _ = it.unused_grants.remove(&serial))
+            }
+            (Some(Reply::Answer(Answer::Crowded(inos))), _) => {
+                inos.iter().for_each(|&ino| state.cache.update(ino, |inode| inode.crowded = Some(clock)));
+                call.handle_crowded(&inos);
+            }
+            (Some(Reply::Answer(Answer::Glimpse(seen))), Some(ino)) => {
+                state.cache.update(ino, |inode| inode.contended = Some(clock));
+                call.handle_glimpse(ino, Some(Inode::seen(*seen, state.cache.seed)));
+            }
+            (Some(Reply::Answer(_)), Some(ino)) => call.handle_glimpse(ino, None),
+            (Some(Reply::Answer(_)) | None, _) => {}
         }
         Ok(())
     }
@@ -106,7 +158,7 @@ impl Volume {
         // A recall may have waited for this call's last grant. It must not wait for the next one too.
         self.advance_lowerings(state);
         while state.waiters.get(&id).is_some_and(|waiter| waiter.reply.is_none()) {
-            if matches!(request, FromClient::Acquire(_)) {
+            if matches!(request, FromClient::Acquire(_) | FromClient::Propose { .. }) {
                 deadline = deadline.max(state.excused_until);
             }
             if Instant::now() >= deadline {
@@ -169,33 +221,4 @@ impl Volume {
         }
         Ok(())
     }
-}
-
-/// What to ask the catalog for, given the wants of earlier rounds and, from `carried` on, those of the last attempt.
-fn choose_wants(state: &State, wants: &mut Vec<Want>, carried: usize, round: u32) -> Vec<Want> {
-    // Another kernel can drop a directory's name only between its own calls in the parent. Asking for the name alone
-    // keeps those calls from queueing behind this one, which would leave both waiting for the name to time out.
-    if let Some(&name @ Want { key: Key::Name(_), level: Level::Exclusive, .. }) = wants.last()
-        && !wants[..carried].contains(&name)
-    {
-        return vec![name];
-    }
-    if round <= CONTENDED_ROUND {
-        wants.drain(..carried);
-    }
-    let mut chosen: Vec<Want> = Vec::new();
-    for want in wants.iter() {
-        // The catalog has not heard of an inode whose creation is unsent, and nobody else can have it.
-        if state.cache.get(want.key.ino()).is_some_and(|inode| inode.created > state.outbox.applied()) {
-            continue;
-        }
-        let same = |known: &&mut Want| {
-            known.key == want.key && (known.fetch == want.fetch || known.fetch.is_none() || want.fetch.is_none())
-        };
-        match chosen.iter_mut().find(same) {
-            Some(known) => (known.level, known.fetch) = (known.level.max(want.level), known.fetch.or(want.fetch)),
-            None => chosen.push(*want),
-        }
-    }
-    chosen
 }

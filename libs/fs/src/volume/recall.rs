@@ -1,6 +1,5 @@
 //! Carries out what giving leases up takes beyond the state: invalidating the kernel's caches, and telling the catalog.
 
-use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use drover_model::Ino;
@@ -11,6 +10,7 @@ use super::{Locked, Volume};
 use crate::Done;
 use crate::state::State;
 use crate::state::lowerings::Invalidations;
+use crate::state::name_drops::CachedName;
 
 impl Volume {
     /// Does all that can be done now to give leases up. Returns whether it let go of the lock meanwhile.
@@ -18,32 +18,48 @@ impl Volume {
         let mut unlocked = false;
         loop {
             let mut invalidations = Invalidations::default();
+            let shown = state.poll_showings();
             let finished = state.poll_lowerings(Instant::now(), &mut invalidations);
             if state.outbox.is_pressing() {
                 self.flush_wanted.notify_one();
             }
-            let Some(link) = state.link.as_ref().filter(|_| !finished.is_empty() || !invalidations.is_empty()) else {
-                return unlocked;
-            };
+            let is_idle = shown.is_empty() && finished.is_empty() && invalidations.is_empty();
+            let Some(link) = state.link.as_ref().filter(|_| !is_idle) else { return unlocked };
+            if !invalidations.names.is_empty() {
+                // It sees to it that no lease waits for them for long.
+                self.maintenance_wanted.notify_one();
+            }
             unlocked = true;
             let (id, seen, sender) = (link.id, link.seen, link.sender.clone());
             let releases: Vec<_> = finished.iter().map(|lowering| state.give_up(&lowering.targets)).collect();
             self.drop_pages(state, invalidations.pages, || {
                 invalidations.attrs.into_iter().for_each(|ino| self.kernel.drop_attr(ino));
-                for (parent, name, names_left) in invalidations.names {
-                    let done = self.callback(move |volume, _| {
-                        names_left.fetch_sub(1, Ordering::AcqRel);
-                        volume.maintenance_wanted.notify_one();
-                    });
-                    self.kernel.drop_name(parent, &name, done);
-                }
-                for keep in releases {
+                invalidations.names.into_iter().for_each(|name| self.drop_name(name));
+                let releases = releases.into_iter().map(|keep| FromClient::Release { seen, keep });
+                for message in releases.chain(shown.into_iter().map(FromClient::Shown)) {
                     // After a failure the connection is closed, and the next one starts without these leases.
-                    let _ = sender.send(&FromClient::Release { seen, keep });
+                    let _ = sender.send(&message);
                 }
             });
             finished.iter().for_each(|lowering| state.uncap(id, lowering));
             self.progress.notify_all();
+        }
+    }
+
+    fn drop_name(&self, CachedName { dir, name, is_absent, .. }: CachedName) {
+        let done = self.callback(move |volume, state| {
+            state.name_drops.handle_dropped(dir);
+            volume.maintenance_wanted.notify_one();
+            volume.progress.notify_all();
+        });
+        if is_absent { self.kernel.drop_absence(dir, &name, done) } else { self.kernel.drop_name(dir, &name, done) }
+    }
+
+    /// Has the kernel drop the pages that it got under no lease.
+    pub(crate) fn drop_unleased_pages(&self, state: &mut Locked<'_>) {
+        let inodes: Vec<Ino> = state.unleased_pages.drain().collect();
+        if !inodes.is_empty() {
+            self.drop_pages(state, inodes, || {});
         }
     }
 

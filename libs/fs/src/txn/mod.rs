@@ -1,11 +1,15 @@
 //! One attempt at a call, against the cache. It does no network I/O: it ends with a mutation, or with what it lacks.
 
+mod call;
+mod joint;
+
 use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
 
 use drover_model::{Attr, Bytes, Change, Extent, Ino, Kind, Mutation, Timestamp, limits};
 use drover_proto::session::{Fetch, Key, Level, MAX_PAGE_ITEMS, Want};
 
+pub use self::call::{Call, Manner, Request};
 use crate::FsError;
 use crate::cache::Inode;
 use crate::kernel::KERNEL_SLACK;
@@ -16,8 +20,6 @@ use crate::state::lowerings::Afterwards;
 
 /// A lookup fetches all of a directory up to this size, with its children's attributes.
 const WHOLE_DIRECTORY_ENTRIES: u32 = 256;
-/// Ticks of the cache's clock for which a directory that another node took is fetched a name at a time.
-const CONTENDED_TICKS: u32 = 8;
 
 pub enum Stop {
     Fail(FsError),
@@ -28,6 +30,8 @@ pub enum Stop {
     NeedInodeSerials,
     NeedSpace(u64),
     NeedOutboxRoom,
+    /// The kernel must first drop names, which time out by then.
+    NeedNamesDropped(Instant),
 }
 
 impl<E: Into<FsError>> From<E> for Stop {
@@ -41,27 +45,36 @@ pub type Step<T> = Result<T, Stop>;
 pub struct Txn<'a> {
     pub state: &'a mut State,
     pub now: Instant,
-    /// Every lease that this attempt has used, so that the next one can get them all at once.
-    wants: &'a mut Vec<Want>,
-    request: u64,
+    pub call: &'a mut Call,
+    /// What it has read may be out of date by the time of the answer, so the kernel must not keep it.
+    pub is_fleeting: bool,
+    /// It may read under leases that are being given up.
+    passes_caps: bool,
     time: Option<Timestamp>,
     changes: Vec<Change>,
     attrs: Vec<(Ino, Attr)>,
+    merges: Vec<(Ino, Attr)>,
+    /// The joint leases under which it makes changes.
+    parts: Vec<Key>,
     charge_bytes: i64,
     wrote: bool,
     refresh: Option<Ino>,
 }
 
 impl<'a> Txn<'a> {
-    pub fn new(state: &'a mut State, wants: &'a mut Vec<Want>, request: u64, now: Instant) -> Self {
+    pub fn new(state: &'a mut State, call: &'a mut Call, now: Instant) -> Self {
+        call.begin_attempt();
         Self {
             state,
             now,
-            wants,
-            request,
+            call,
+            is_fleeting: false,
+            passes_caps: false,
             time: None,
             changes: Vec::new(),
             attrs: Vec::new(),
+            merges: Vec::new(),
+            parts: Vec::new(),
             charge_bytes: 0,
             wrote: false,
             refresh: None,
@@ -77,24 +90,43 @@ impl<'a> Txn<'a> {
         self.time = Some(time);
     }
 
-    /// How long the kernel may keep what this call tells it.
+    /// How long the kernel may keep what this call has read so far.
     pub fn kernel_ttl(&mut self) -> Duration {
-        let ttl = self.state.link.as_ref().map_or(Duration::ZERO, |link| link.kernel_ttl);
+        let ttl = self.state.link.as_ref().filter(|_| !self.is_fleeting).map_or(Duration::ZERO, |link| link.kernel_ttl);
         self.state.kernel_until = self.state.kernel_until.max(self.now + ttl + KERNEL_SLACK);
         ttl
     }
 
+    /// Says that the call only reads in `dir`. While the kernel drops names there, the call may hold the lock which
+    /// that takes, and so must not wait for the leases that wait for those names.
+    pub fn look_into(&mut self, dir: Ino) {
+        self.passes_caps = self.state.name_drops.is_dropping(dir);
+        self.is_fleeting |= self.passes_caps;
+    }
+
     pub fn lease(&mut self, key: Key, level: Level) -> Step<&mut Inode> {
-        self.wants.push(Want { key, level, fetch: None });
-        let State { cache, link, .. } = &mut *self.state;
-        if link.as_ref().is_some_and(|link| link.lowerings.cap(key) < level) {
-            return Err(Stop::NeedRecallDone);
+        let Call { glimpses, wants, .. } = &mut *self.call;
+        let seen = glimpses.iter_mut().filter(|(ino, _)| key == Key::Inode(*ino) && level == Level::Shared);
+        if let Some(seen) = seen.filter_map(|(_, seen)| seen.as_deref_mut()).next() {
+            self.is_fleeting = true;
+            return Ok(seen);
         }
-        let clock = cache.clock;
+        wants.push(Want { key, level, fetch: None });
+        let State { cache, link, .. } = &mut *self.state;
+        let (clock, cap) = (cache.clock, link.as_ref().map_or(Level::Exclusive, |link| link.lowerings.cap(key)));
         match cache.get_mut(key.ino()) {
+            inode if cap < level && !(self.passes_caps && inode.as_ref().is_some_and(|it| it.level(key) >= level)) => {
+                if let Some(inode) =
+                    inode.filter(|it| key == Key::Inode(key.ino()) && it.level(key) == Level::Exclusive)
+                {
+                    inode.held_up = Some(clock);
+                }
+                Err(Stop::NeedRecallDone)
+            }
             Some(inode) if inode.gone => Err(FsError::Stale.into()),
             Some(inode) if inode.level(key) >= level => {
                 inode.used = clock;
+                inode.part_mut(key).into_iter().for_each(|part| part.used = clock);
                 Ok(inode)
             }
             _ => Err(Stop::NeedLease),
@@ -103,12 +135,12 @@ impl<'a> Txn<'a> {
 
     /// Asks for a lease along with the next one that is missing, in case it is needed soon.
     pub fn also_want(&mut self, key: Key, level: Level) {
-        self.wants.push(Want { key, level, fetch: None });
+        self.call.wants.push(Want { key, level, fetch: None });
     }
 
     /// The same for a page of a directory.
     pub fn also_fetch(&mut self, dir: Ino, fetch: Fetch) {
-        self.wants.push(Want { key: Key::Inode(dir), level: Level::Shared, fetch: Some(fetch) });
+        self.call.wants.push(Want { key: Key::Inode(dir), level: Level::Shared, fetch: Some(fetch) });
     }
 
     pub fn inode(&mut self, ino: Ino, level: Level) -> Step<&mut Inode> {
@@ -118,9 +150,9 @@ impl<'a> Txn<'a> {
     /// The inode, with its content known at `at`. `fetch` brings that in otherwise.
     pub fn inode_knowing(&mut self, ino: Ino, level: Level, at: u64, fetch: Fetch) -> Step<&mut Inode> {
         match self.inode(ino, level).map(|inode| inode.content.known.contains(at)) {
-            Ok(true) => self.state.cache.get_mut(ino).ok_or(Stop::NeedLease),
+            Ok(true) => self.inode(ino, level),
             Ok(false) | Err(Stop::NeedLease) => {
-                self.wants.push(Want { key: Key::Inode(ino), level, fetch: Some(fetch) });
+                self.call.wants.push(Want { key: Key::Inode(ino), level, fetch: Some(fetch) });
                 Err(Stop::NeedLease)
             }
             Err(other) => Err(other),
@@ -135,12 +167,14 @@ impl<'a> Txn<'a> {
         if name.len() > limits::NAME_BYTES {
             return Err(FsError::NameTooLong.into());
         }
-        let cache = &self.state.cache;
-        let hash = cache.seed.hash(name);
-        let contended =
-            cache.get(dir).and_then(|dir| dir.contended).is_some_and(|at| cache.clock - at < CONTENDED_TICKS);
-        let fetch = Fetch::Entry { hash, whole_up_to: if contended { 0 } else { WHOLE_DIRECTORY_ENTRIES } };
-        let dir = match self.inode_knowing(dir, level, hash, fetch) {
+        let hash = self.state.cache.seed.hash(name);
+        let found = if self.joins(dir) {
+            self.jointly(Key::entry(dir, hash), level)
+        } else {
+            let whole_up_to = if self.state.cache.is_contended(dir) { 0 } else { WHOLE_DIRECTORY_ENTRIES };
+            self.inode_knowing(dir, level, hash, Fetch::Entry { hash, whole_up_to })
+        };
+        let dir = match found {
             Ok(dir) if dir.attr.nlink > 0 => dir,
             Ok(_) | Err(Stop::Fail(FsError::Stale)) => return Err(FsError::NotFound.into()),
             Err(other) => return Err(other),
@@ -156,12 +190,20 @@ impl<'a> Txn<'a> {
     pub fn file_knowing(&mut self, ino: Ino, level: Level, offset: u64) -> Step<&mut Inode> {
         match ino.kind() {
             Kind::File => {
-                let until = self.state.cache.get(ino).map_or(u64::MAX, |inode| inode.content.known.next_from(offset));
+                // A glimpse adds to nothing that is cached.
+                let cache = &self.state.cache;
+                let cached = cache.get(ino).filter(|it| it.level(Key::Inode(ino)) >= level || !self.may_glimpse(ino));
+                let until = cached.map_or(u64::MAX, |inode| inode.content.known.next_from(offset));
                 self.inode_knowing(ino, level, offset, Fetch::Extents { from: offset, until, limit: MAX_PAGE_ITEMS })
             }
             Kind::Directory => Err(FsError::IsDirectory.into()),
             _ => Err(FsError::Invalid.into()),
         }
+    }
+
+    fn may_glimpse(&self, ino: Ino) -> bool {
+        let has_asked = self.call.glimpses.iter().any(|(glimpsed, _)| *glimpsed == ino);
+        self.call.manner == Manner::Looking && !has_asked && self.state.cache.is_contended(ino)
     }
 
     /// The extents in `range`, cut to fit it.
@@ -240,13 +282,13 @@ impl<'a> Txn<'a> {
 
     /// What an earlier process answered, if it carried this request out.
     pub fn answered(&self) -> Option<u64> {
-        self.state.answered.get(&self.request).copied()
+        self.state.answered.get(&self.call.request).copied()
     }
 
     /// Journals the changes and applies them to the cache. `result` is kept for `answered`. Once this has succeeded,
     /// the attempt must not stop for anything but a failure.
     pub fn commit(&mut self, result: u64) -> Step<()> {
-        let changes_files = !self.attrs.is_empty() || self.charge_bytes > 0;
+        let changes_files = !(self.attrs.is_empty() && self.merges.is_empty()) || self.charge_bytes > 0;
         // A change that is made anew was acknowledged, and had its room.
         let redone = self.state.salvage.is_caller();
         if changes_files && !redone && self.state.handles.has_lost_locks() {
@@ -255,10 +297,14 @@ impl<'a> Txn<'a> {
         let charged_bytes = if redone { 0 } else { u64::try_from(self.charge_bytes).unwrap_or(0) };
         self.require_space(charged_bytes)?;
 
-        let named = self.attrs.iter().filter(|(_, attr)| attr.nlink > 0).map(|&(ino, _)| ino);
+        let named = self.merges.iter().chain(&self.attrs).filter(|(_, attr)| attr.nlink > 0).map(|&(ino, _)| ino);
         let turn = self.state.journal.turn;
         let places = self.state.cache.unrecorded_places(named, turn);
+        if let Some(session) = self.state.session.as_ref().filter(|_| !self.merges.is_empty()) {
+            self.state.journal.mark_joint(session)?;
+        }
         let mut changes = std::mem::take(&mut self.changes);
+        changes.extend(self.merges.drain(..).map(|(ino, attr)| Change::Merge { ino, attr }));
         changes.extend(self.attrs.drain(..).map(|(ino, attr)| Change::SetAttr { ino, attr }));
         let state = &mut *self.state;
         let sequence = state.outbox.last() + 1;
@@ -267,7 +313,7 @@ impl<'a> Txn<'a> {
             client: state.client(),
             mutation,
             wrote: self.wrote,
-            request: self.request,
+            request: self.call.request,
             result,
             places,
             redone,
@@ -277,6 +323,14 @@ impl<'a> Txn<'a> {
         for change in &record.mutation.changes {
             state.inode_serials.start += u64::from(matches!(change, Change::Create { .. }));
             state.cache.apply(change, sequence);
+        }
+        for key in self.parts.drain(..) {
+            state
+                .cache
+                .get_mut(key.ino())
+                .and_then(|inode| inode.part_mut(key))
+                .into_iter()
+                .for_each(|it| it.dirty = sequence);
         }
         for place in &record.places {
             state.cache.get_mut(place.ino).into_iter().for_each(|inode| inode.placed = turn);
