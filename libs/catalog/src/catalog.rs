@@ -12,7 +12,7 @@ use crate::commit::{Driver, Shared};
 use crate::db::{Record, Status, VolumeSpec};
 use crate::engine::Engine;
 use crate::live::Live;
-use crate::{BlockChanges, BlockCursor, BlockInfo, Config, Error, Tree, VolumeInfo, serve};
+use crate::{BlockChanges, BlockCursor, BlockInfo, Config, Doubt, Error, Finding, Tree, VolumeInfo, serve};
 
 const MAX_NAME_BYTES: usize = 253;
 const MAX_VOLUMES: usize = 100_000;
@@ -143,6 +143,15 @@ impl Catalog {
     /// The agents that changes or locks wait for, and the changes that wait for a person.
     pub fn hazards(&self) -> Vec<Hazard> {
         self.shared.read(Live::hazards)
+    }
+
+    /// The sessions that cannot end before their blocks' holders have been asked.
+    pub fn doubts(&self) -> Vec<Doubt> {
+        self.shared.read(|live| live.doubts().collect())
+    }
+
+    pub fn settle_doubt(&self, doubt: &Doubt, finding: Finding) {
+        self.shared.write(|live| live.handle_finding(doubt, finding));
     }
 
     pub fn volume(&self, name: &str) -> Option<VolumeInfo> {

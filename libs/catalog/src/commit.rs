@@ -15,6 +15,9 @@ use crate::metrics::METRICS;
 use crate::store::{Head, Loaded, Store, entry_weight};
 use crate::{Config, Error};
 
+/// How long records that nobody waits for stay, to share a commit with later ones.
+const LINGER: Duration = Duration::from_millis(2);
+
 struct Guarded {
     live: Live,
     /// When `live.now` was last moved on.
@@ -285,9 +288,12 @@ impl Committer {
                 self.finish_image()?;
             }
             let mut guarded = shared.guarded.lock();
-            let deadline = guarded.confirmed + confirm_period;
-            let is_asked = |it: &Guarded| it.replacement.is_some() || !it.confirming.is_empty() || it.live.has_log();
+            let mut deadline = guarded.confirmed + confirm_period;
+            let is_asked = |it: &Guarded| it.replacement.is_some() || !it.confirming.is_empty() || it.live.is_pressing;
             while guarded.stopped.is_none() && !is_asked(&guarded) {
+                if guarded.live.has_log() {
+                    deadline = deadline.min(Instant::now() + LINGER);
+                }
                 if shared.wake_committer.wait_until(&mut guarded, deadline).timed_out() {
                     break;
                 }

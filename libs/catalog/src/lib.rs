@@ -42,4 +42,4 @@ pub use db::{Tree, TreeFile};
 pub use engine::Engine;
 pub use error::Error;
 pub use trash::{DeletedVolume, ScheduledSnapshot};
-pub use types::{BlockChanges, BlockCursor, BlockInfo, Config, VolumeInfo};
+pub use types::{BlockChanges, BlockCursor, BlockInfo, Config, Doubt, Finding, VolumeInfo};

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use drover_model::{BlockId, ClaimRef, NodeId, VolumeId};
+use drover_model::{BlockId, ClaimRef, ClientId, NodeId, VolumeId};
+use drover_proto::session::BlockCommit;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -68,6 +69,24 @@ pub struct BlockInfo {
     pub live_bytes: u32,
     /// Where its writer last said that it is. Only a hint: agents' reports are the truth.
     pub holders: Arc<[NodeId]>,
+}
+
+/// Changes whose writer fell silent while their bytes were being synced.
+#[derive(Clone, Debug)]
+pub struct Doubt {
+    pub(crate) client: ClientId,
+    pub(crate) heard: Duration,
+    /// How long each block must be, and the nodes that were to have it.
+    pub blocks: Vec<BlockCommit>,
+}
+
+/// What the holders that could be asked have of the bytes in a [`Doubt`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Finding {
+    Nowhere,
+    /// One has them, and another does not.
+    Somewhere,
+    Everywhere,
 }
 
 /// A place in the feed of changes to the block table.

@@ -50,6 +50,12 @@ pub trait Blocks: Send + Sync {
     /// may have been appended to by an earlier run of this process.
     fn sync(&self, lengths: &[(BlockId, u32)]) -> Result<Vec<BlockCommit>, DataError>;
 
+    /// What `sync` will return if nothing fails, provided that each block is on two nodes or more, and has been synced
+    /// on all of them before. It does not block.
+    fn foresee_sync(&self, _lengths: &[(BlockId, u32)]) -> Option<Vec<BlockCommit>> {
+        None
+    }
+
     /// The blocks that have taken their last append since the previous call. It is called a few times a second, does
     /// not block, and also ends blocks that are idle or old.
     fn poll_ended(&self) -> Vec<BlockId>;

@@ -19,6 +19,10 @@ pub enum Bug {
     RepeatedRequest,
     /// Copies of blocks that the catalog has given up stay on the disks.
     KeptGarbage,
+    /// Two nodes may lease one name, or one range of a file, at once.
+    SharedPart,
+    /// The kernel may go on using a name that waits to be dropped, after the lease on it is gone.
+    OpenDirectory,
 }
 
 impl Bug {

@@ -21,6 +21,12 @@
 //! [`FromCatalog::Show`] what it has changed so far, and then answers the [`Query::Glimpse`] with durable state. That
 //! is right for the one call that asked, and must not be cached.
 //!
+//! # Syncing in one step
+//! For an `fsync`, a client may [`FromClient::Prepare`] a batch while its bytes are still being synced. The catalog
+//! stores it, and does not apply it. The changes are safe once both are durable, if the client still trusts its leases
+//! then. It goes on to `Confirm` the batch. A session with a batch that was never confirmed does not end before a
+//! holder has said whether it has those bytes.
+//!
 //! # Silence
 //! When a client has been silent for [`Welcome::lapse`], the catalog may close its connection and lower its shared
 //! leases to `Held`; the client has stopped trusting them by then. After [`Welcome::patience`] the catalog may end the
@@ -49,7 +55,7 @@ use crate::rpc::CallError;
 
 /// Counts the additions to these messages. Neither end sends the other one of a later revision than it has named.
 pub const REVISION: u32 = 3;
-/// The first with joint leases and glimpses, and in which removing a file's name takes `Key::Name`.
+/// The first with joint leases, glimpses and prepared batches, and in which removing a file's name takes `Key::Name`.
 pub const JOINT_REVISION: u32 = 3;
 /// The directory in a volume's root that holds what was set aside: the first of these that is no other kind of file.
 pub const LOST_AND_FOUND: [&str; 2] = ["lost+found", "lost+found.drover"];
@@ -67,6 +73,8 @@ pub const MAX_WAITING_ACQUIRES: usize = 1024;
 pub const MAX_PART_BYTES: u64 = 4 << 20;
 /// The most leases on `Joint`, `Tail` and `Part` keys that one session may hold. A journal has fewer changes.
 pub const MAX_JOINT_LEASES: usize = 1 << 18;
+/// The most that a prepared batch takes as the catalog stores it, which is as a journal does.
+pub const MAX_PREPARED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Key {
@@ -83,7 +91,7 @@ pub enum Key {
     /// The same for `Append`.
     Tail(Ino),
     /// From the first number up to the second: bytes of a file, or the hash of one name in a directory. It is asked
-    /// for along with `Joint`, and ends with it.
+    /// for along with `Joint`, and ends with it. One that is wanted as `Held` is granted only if nobody else has it.
     Part(Ino, u64, u64),
 }
 
@@ -385,7 +393,7 @@ pub enum FromClient {
     /// Revision 2. Before `Ready`, the sum of `charged_bytes` in the mutations that are still to be sent. That much
     /// space stays reserved.
     UnsentCharge(u64),
-    /// Revision 3, as is the one below. An `Acquire`, unless it would take an inode from clients that change it
+    /// Revision 3, as are the ones below. An `Acquire`, unless it would take an inode from clients that change it
     /// jointly, or from one with which this client takes turns. Then `Answer::Crowded` names those inodes.
     Propose {
         acquire: Acquire,
@@ -394,6 +402,10 @@ pub enum FromClient {
     },
     /// The answer to `Show`.
     Shown(u64),
+    /// The next mutations, with the holders that are making their bytes durable. Answered by `Prepared`.
+    Prepare(Batch),
+    /// Those holders have done so, for the prepared batch that ends with this mutation. It stands for an `Apply`.
+    Confirm(u64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -418,7 +430,9 @@ pub enum FromCatalog {
     /// Comes with each `Pong` while requests may be waiting for an agent that restarts. That time does not count
     /// against them.
     AgentAway,
-    /// Revision 3. Asks for `Shown`, once the changes made so far to `ino` are durable. A client that makes no more
+    /// Revision 3, as is the one below. The prepared batch that ends with this mutation is durable.
+    Prepared(u64),
+    /// Asks for `Shown`, once the changes made so far to `ino` are durable. A client that makes no more
     /// meanwhile first lowers its leases as for a reader, unless it is to `keep` them.
     Show {
         id: u64,

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 
 use drover_model::planted::Bug;
 use drover_model::{BlockId, VolumeId};
@@ -53,6 +54,8 @@ pub struct BlockFile {
     pub volume: Option<VolumeId>,
     pub file: Box<dyn DiskFile>,
     pub resident: Resident,
+    /// How much programs have read of it since it was opened.
+    pub read_bytes: AtomicU64,
     salt: Salt,
     content: RwLock<Content>,
     tail: Mutex<Tail>,
@@ -75,8 +78,8 @@ fn has_plain_sums(file: &dyn DiskFile, front: &[u8], len: u32) -> bool {
 
 impl BlockFile {
     fn new(file: Box<dyn DiskFile>, block: BlockId, volume: Option<VolumeId>, salt: Salt, content: Content) -> Self {
-        let (resident, tail, syncing) = Default::default();
-        Self { block, volume, file, resident, salt, content: RwLock::new(content), tail, syncing }
+        let (resident, read_bytes, tail, syncing) = Default::default();
+        Self { block, volume, file, resident, read_bytes, salt, content: RwLock::new(content), tail, syncing }
     }
 
     pub fn create(file: Box<dyn DiskFile>, block: BlockId, volume: VolumeId) -> Result<Self> {
@@ -309,6 +312,18 @@ impl BlockFile {
         outcome?;
         tail.synced = len;
         Ok(())
+    }
+
+    /// Makes what was appended so far durable, whoever owns the file, and returns its length.
+    pub fn secure(&self) -> Result<u32> {
+        let _alone = self.syncing.lock();
+        // Held throughout, so that no append rewrites the mark that is being synced.
+        let mut tail = self.tail.lock();
+        self.settle(&mut tail)?;
+        self.file.sync().inspect_err(|_| tail.poisoned = true)?;
+        let len = self.len();
+        (tail.slot, tail.synced) = ((tail.slot + usize::from(tail.synced < len)) % MARKS, len);
+        Ok(len)
     }
 
     /// Makes the file durable in its sealed form. It takes no more appends.

@@ -61,6 +61,10 @@ impl Blocks for Volume {
         self.writer.sync(&volume, lengths)
     }
 
+    fn foresee_sync(&self, lengths: &[(BlockId, u32)]) -> Option<Vec<BlockCommit>> {
+        self.writer.foresee_sync(&*self.cluster.volume(self.id)?, lengths)
+    }
+
     fn poll_ended(&self) -> Vec<BlockId> {
         self.writer.poll_ended()
     }

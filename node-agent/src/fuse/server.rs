@@ -29,6 +29,10 @@ const MAX_THREADS: usize = 512;
 const SMALL_BYTES: usize = 16 << 10;
 const BUFFER_BYTES: usize = abi::MAX_WRITE_BYTES + 4096;
 const STACK_BYTES: usize = 1 << 20;
+const MAX_SPARE_BUFFERS: usize = 8;
+
+/// Threads come and go with the load, and a new buffer costs as much as dozens of calls.
+static SPARE_BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 #[derive(Clone, Copy)]
 pub struct Settings {
@@ -107,7 +111,14 @@ impl Server {
         let Some(slot) = self.free_slots.lock().pop() else { return Ok(()) };
         let server = self.clone();
         let work = move || {
-            server.work(slot);
+            let spare = SPARE_BUFFERS.lock().pop();
+            let mut buffer = spare.unwrap_or_else(|| vec![0; BUFFER_BYTES]);
+            server.work(slot, &mut buffer);
+            let mut spares = SPARE_BUFFERS.lock();
+            if spares.len() < MAX_SPARE_BUFFERS {
+                spares.push(buffer);
+            }
+            drop(spares);
             server.free_slots.lock().push(slot);
         };
         let start = || std::thread::Builder::new().name("fuse".into()).stack_size(STACK_BYTES).spawn(work).map(drop);
@@ -119,12 +130,11 @@ impl Server {
         while is_empty() && Instant::now() < deadline {}
     }
 
-    fn work(self: &Arc<Self>, slot: usize) {
-        let mut buffer = vec![0; BUFFER_BYTES];
+    fn work(self: &Arc<Self>, slot: usize, buffer: &mut Vec<u8>) {
         loop {
             let read = match self.resends.load(SeqCst) {
-                true => Some(rustix::io::read(&self.device, &mut buffer)),
-                false => self.request_log.read(self.device.as_fd(), slot, &mut buffer),
+                true => Some(rustix::io::read(&self.device, &mut *buffer)),
+                false => self.request_log.read(self.device.as_fd(), slot, buffer),
             };
             let len = match read {
                 Some(Ok(len)) => len,
@@ -144,7 +154,7 @@ impl Server {
             {
                 tracing::warn!(%error, "cannot start a thread, so calls may queue");
             }
-            self.serve(&header, &mut buffer, len, began);
+            self.serve(&header, buffer, len, began);
             match self.listeners.end(Instant::now()) {
                 Next::Listen(Some(deadline)) => self.poll_until(deadline),
                 Next::Listen(None) => {}

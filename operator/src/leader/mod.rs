@@ -4,6 +4,7 @@ mod backups;
 mod calls;
 mod compaction;
 mod declared;
+mod doubts;
 mod driver;
 mod files;
 mod flows;
@@ -160,6 +161,7 @@ impl Leader {
             Box::pin(server::serve(shared.clone(), listener, credentials)),
             Box::pin(driver::tick(shared.clone())),
             Box::pin(driver::plan(shared.clone())),
+            Box::pin(doubts::settle_all(shared.clone())),
             Box::pin(lineage::follow(shared.clone())),
             Box::pin(trash::follow_policies(shared.clone())),
             Box::pin(snapshots::schedule(shared.clone())),

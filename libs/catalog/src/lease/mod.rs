@@ -9,6 +9,7 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use drover_model::planted::Bug;
 use drover_model::{ClientId, Ino};
 use drover_proto::session::{Key, Level};
 use rustc_hash::FxHashMap;
@@ -25,7 +26,9 @@ const NOBODY: ClientId = ClientId(0);
 /// The most that `other` may hold on `its` key beside a claim.
 fn leaves((client, key, level): Claim, other: ClientId, its: Key) -> Level {
     let is_same = match (key, its) {
-        (Key::Part(ino, start, end), Key::Part(of, from, to)) => ino == of && start < to && from < end,
+        (Key::Part(ino, start, end), Key::Part(of, from, to)) => {
+            ino == of && start < to && from < end && !Bug::SharedPart.is_planted()
+        }
         _ => key == its && !key.is_joint(),
     };
     match level {

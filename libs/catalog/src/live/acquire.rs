@@ -23,7 +23,7 @@ pub fn check_leases(leases: &[(Key, Level)], joint_count: usize) -> Result<(), C
         let is_sound = match key {
             Key::Part(ino, start, end) => {
                 let longest = if ino.is_dir() { 1 } else { MAX_PART_BYTES };
-                start < end && end - start <= longest && level >= Level::Shared
+                start < end && end - start <= longest
             }
             _ => level == Level::Exclusive,
         };
@@ -42,7 +42,8 @@ fn check_together(wants: &[(Key, Level)]) -> Result<(), CallError> {
     if wants.iter().all(|(key, _)| !key.is_joint()) {
         return Ok(());
     }
-    let keys: FxHashSet<Key> = wants.iter().filter(|(_, level)| *level >= Level::Shared).map(|&(key, _)| key).collect();
+    let leased = wants.iter().filter(|(key, level)| key.is_joint() || *level >= Level::Shared);
+    let keys: FxHashSet<Key> = leased.map(|&(key, _)| key).collect();
     let fits = |&key: &Key| match key {
         Key::Part(ino, ..) => keys.contains(&Key::Joint(ino)),
         Key::Joint(ino) => !keys.contains(&Key::Inode(ino)) && !keys.contains(&Key::Tail(ino)),

@@ -11,6 +11,7 @@ mod grant;
 #[cfg(test)]
 mod limit_tests;
 mod outbox;
+mod prepared;
 mod repoints;
 mod session;
 mod silence;
@@ -140,6 +141,8 @@ pub struct Live {
     pub logged: Position,
     durable: Position,
     entries: Vec<LogEntry>,
+    /// Whether any of those is to be committed at once.
+    pub is_pressing: bool,
     backlog_bytes: usize,
     actions: VecDeque<(Position, Action)>,
     volumes: FxHashMap<VolumeId, VolumeState>,
@@ -167,6 +170,7 @@ impl Live {
             logged: 0,
             durable: 0,
             entries: Vec::new(),
+            is_pressing: false,
             backlog_bytes: 0,
             actions: VecDeque::new(),
             volumes: db.volumes.keys().map(|&id| (id, VolumeState::default())).collect(),
@@ -188,6 +192,7 @@ impl Live {
         for volume in live.db.volumes.keys().copied().collect::<Vec<_>>() {
             live.review_all_orphans(volume);
         }
+        live.load_prepared()?;
         if live.db.leased.iter().any(|&(_, holder)| holder == COMPACTOR) {
             live.log(Record::Abandon { client: COMPACTOR })?;
         }
@@ -216,7 +221,7 @@ impl Live {
             | Record::Undelete { .. } => self.volumes_version += 1,
             _ => {}
         }
-        self.logged += 1;
+        (self.logged, self.is_pressing) = (self.logged + 1, true);
         self.backlog_bytes += bytes.len();
         match self.entries.last_mut() {
             Some(entry) if entry.records.len() + bytes.len() <= ENTRY_BYTES => {
@@ -244,6 +249,7 @@ impl Live {
 
     /// All records that have not been taken yet. With them, the log holds exactly `db`.
     pub fn poll_log(&mut self) -> Vec<LogEntry> {
+        self.is_pressing = false;
         std::mem::take(&mut self.entries)
     }
 
@@ -262,6 +268,7 @@ impl Live {
             self.perform(action);
         } else {
             self.actions.push_back((self.logged, action));
+            self.is_pressing |= self.has_log();
         }
     }
 
@@ -362,6 +369,9 @@ impl Live {
     /// Moves a volume to the trash, or deletes it `for_good`.
     pub fn delete_volume(&mut self, volume: VolumeId, for_good: bool) -> Result<(), Error> {
         let gone = CallError::new(ErrorCode::NotFound, "the volume was deleted");
+        let sessions = self.volumes.get(&volume).into_iter().flat_map(|state| &state.sessions);
+        let in_doubt = sessions.copied().filter(|&client| self.unconfirmed(client).is_some() && !for_good);
+        in_doubt.collect::<Vec<_>>().into_iter().for_each(|client| self.settle_prepared(client));
         let clients = self.volumes.remove(&volume).map(|state| state.sessions).unwrap_or_default();
         let outboxes: Vec<_> =
             clients.into_iter().filter_map(|client| self.remove_session(client, "deleted")).collect();

@@ -13,6 +13,7 @@ use drover_proto::session::{
 use tokio::sync::oneshot;
 
 use super::acquire::{check_count, check_leases};
+use super::prepared::Prepared;
 use super::space::Reservation;
 use super::{Action, Live, Outbox, Request, invalid};
 use crate::Error;
@@ -66,11 +67,12 @@ pub struct SessionState {
     /// When it last got ready with changes to send again.
     pub replaying_since: Option<Duration>,
     pub reserved: u64,
+    pub prepared: Option<Prepared>,
 }
 
 impl SessionState {
     pub fn new(volume: VolumeId, now: Duration) -> Self {
-        Self { volume, connection: None, heard: now, lapsed: false, replaying_since: None, reserved: 0 }
+        Self { volume, connection: None, heard: now, lapsed: false, replaying_since: None, reserved: 0, prepared: None }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -156,6 +158,13 @@ impl Live {
         }
         let client = match earlier {
             Some(client) if resume == earlier => client,
+            Some(client) if self.is_in_doubt(client) => {
+                self.disconnect(client, Some(CallError::new(ErrorCode::Unavailable, "the session is ending")));
+                self.orphan_prepared(client);
+                return Err(Error::Busy(
+                    "the holders of this node's last writes have yet to say if they have them".into(),
+                ));
+            }
             _ => {
                 earlier.into_iter().for_each(|client| self.end_session(client, "replaced"));
                 let client = ClientId(self.fresh_id());
@@ -202,6 +211,7 @@ impl Live {
             kept: Vec::new(),
         });
         (session.heard, session.lapsed) = (self.now, false);
+        session.prepared.iter_mut().for_each(Prepared::reopen);
         let volume = self.db.volumes.get(&id).ok_or_else(gone)?;
         Ok(Welcome {
             client,
@@ -259,13 +269,14 @@ impl Live {
         let node = self.db.sessions.get(&client).map(|session| session.node.as_str());
         tracing::info!(%client, node, volume = %session.volume, cause, "a session ends");
         METRICS.sessions_ended.with_label_values(&[cause]).inc();
+        self.forget_prepared(client);
         self.log_own(Record::End { client });
         session.connection.map(|connection| connection.outbox)
     }
 
     pub(super) fn end_session(&mut self, client: ClientId, cause: &'static str) {
         let ended = CallError::new(ErrorCode::Unavailable, "the session has ended");
-        self.remember_end(client);
+        self.settle_prepared(client);
         self.end_session_saying(client, cause, vec![FromCatalog::Closed(ended)]);
     }
 
@@ -377,6 +388,8 @@ impl Live {
                     }
                 }
             }
+            FromClient::Prepare(batch) => self.prepare(link, batch)?,
+            FromClient::Confirm(last) => self.confirm(link, last)?,
             FromClient::Shown(id) => self.handle_shown(volume, client, id),
             FromClient::Release { seen, keep } => {
                 check_count(keep.len())?;
@@ -434,9 +447,7 @@ impl Live {
         let Some(session) = self.session_of(link) else { return false };
         session.heard = now;
         let (volume, client) = (session.volume, link.client);
-        let outcome = (batch.blocks.into_iter().try_for_each(|commit| self.commit_block(volume, client, commit)))
-            .and_then(|()| batch.mutations.into_iter().try_for_each(|mutation| self.mutate(volume, client, mutation)));
-        let Err(why) = outcome else { return true };
+        let Err(why) = self.apply_batch(volume, client, batch) else { return true };
         tracing::error!(%client, %volume, why, "a client sent a change that is not valid");
         self.acknowledge(link);
         self.remember_end(client);
@@ -444,7 +455,12 @@ impl Live {
         false
     }
 
-    fn acknowledge(&mut self, link: &Link) {
+    pub(super) fn apply_batch(&mut self, volume: VolumeId, client: ClientId, batch: Batch) -> Result<(), String> {
+        batch.blocks.into_iter().try_for_each(|commit| self.commit_block(volume, client, commit))?;
+        batch.mutations.into_iter().try_for_each(|mutation| self.mutate(volume, client, mutation))
+    }
+
+    pub(super) fn acknowledge(&mut self, link: &Link) {
         if let Some(applied) = self.db.sessions.get(&link.client).map(|session| session.applied) {
             self.when_durable(Action::Send(link.outbox.clone(), FromCatalog::Applied(applied)));
         }
@@ -472,7 +488,10 @@ impl Live {
         if self.db.sessions.get(&client).is_some_and(|session| sequence <= session.applied) {
             return Ok(());
         }
-        let holds = |key| state.leases.covering_level(client, key) == Level::Exclusive;
+        // Nothing has been granted while a session that prepared a batch has yet to say what it holds.
+        let is_alone =
+            state.recovering.contains(&client) && self.sessions.get(&client).is_some_and(|it| it.connection.is_none());
+        let holds = |key| is_alone || state.leases.covering_level(client, key) == Level::Exclusive;
         let merged = resolve_merges(&stored.files, &mut mutation, holds).map_err(refuse)?;
         let may_change = |key| holds(key) || matches!(key, Key::Inode(ino) if merged.contains(&ino));
         check_mutation(&self.db, client, &mutation, may_change).map_err(refuse)?;
@@ -481,6 +500,7 @@ impl Live {
         self.note_set_aside(volume, &mutation);
         self.log(Record::Mutate { client, mutation }).map_err(|error| refuse(error.to_string()))?;
         METRICS.mutations.inc();
+        METRICS.joint_mutations.inc_by((!merged.is_empty()).into());
         if let (Some(session), Some(state)) = (self.sessions.get_mut(&client), self.volumes.get_mut(&volume)) {
             session.reserved = session.reserved.saturating_sub(charged_bytes);
             created.into_iter().for_each(|ino| state.leases.create(client, ino));

@@ -393,6 +393,7 @@ impl Cache {
             Grant::Inode(grant) if grant.level < Level::Shared => self.set_level(Key::Inode(grant.ino), grant.level),
             Grant::Inode(grant) => self.absorb_inode(*grant, applied),
             Grant::Joint(grant) => self.absorb_joint(*grant),
+            Grant::Part { level: Level::None | Level::Held, .. } => {}
             Grant::Part { key, level, entry } => self.absorb_part(key, level, entry),
             Grant::Name { ino, level } => self.set_level(Key::Name(ino), level),
             Grant::Locks { ino, level, table } => self.update(ino, |inode| {

@@ -43,10 +43,20 @@ pub struct Reading {
     pub prefetched: u64,
 }
 
+/// How far apart the writes through a handle begin.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stride {
+    pub last: u64,
+    pub step: u64,
+    /// How often that step has come again.
+    pub repeats: u64,
+}
+
 struct Handle {
     slot: usize,
     saved: Saved,
     reading: Reading,
+    stride: Stride,
 }
 
 pub struct Handles {
@@ -90,7 +100,8 @@ impl Handles {
     }
 
     fn index(&mut self, slot: usize, saved: Saved) {
-        self.open.entry(saved.id).or_insert(Handle { slot, saved, reading: Reading::default() }).saved = saved;
+        let (reading, stride) = Default::default();
+        self.open.entry(saved.id).or_insert(Handle { slot, saved, reading, stride }).saved = saved;
         if !saved.ino.is_dir() {
             self.by_ino.entry(saved.ino).or_default().insert(saved.id);
         }
@@ -136,6 +147,10 @@ impl Handles {
 
     pub fn reading(&mut self, id: u64) -> Option<&mut Reading> {
         self.open.get_mut(&id).map(|handle| &mut handle.reading)
+    }
+
+    pub fn stride(&mut self, id: u64) -> Option<&mut Stride> {
+        self.open.get_mut(&id).map(|handle| &mut handle.stride)
     }
 
     pub fn check(&self, id: u64) -> Result<(), FsError> {

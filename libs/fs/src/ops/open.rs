@@ -181,11 +181,7 @@ impl Volume {
             other => other?,
         };
         let mut state = self.state.lock();
-        if state.client() == client {
-            self.make_durable(&mut state, dirty, self.deadline())
-        } else {
-            Err(FsError::CutOff)
-        }
+        if state.client() == client { self.make_safe(&mut state, dirty, self.deadline()) } else { Err(FsError::CutOff) }
     }
 }
 

@@ -7,12 +7,15 @@ use drover_model::{Change, ClientId, Consistency, Extent, Ino, Kind, Span, limit
 use drover_proto::session::{Key, Level, MAX_PART_BYTES};
 
 use crate::cache::outputs;
+use crate::local::handles::Stride;
 use crate::txn::{Manner, Step, Txn};
 use crate::{Caller, DataError, FsError, Volume, WriteHint};
 
 const RETRY: Duration = Duration::from_millis(100);
 /// Leaves room in the mutation for the hole beneath them, an attribute and the inode.
 const EXTENTS_PER_COPY: usize = limits::CHANGES_PER_MUTATION - 4;
+/// The most ranges of a file that are leased ahead of their use.
+const MAX_PARTS_AHEAD: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WriteAt {
@@ -54,6 +57,19 @@ fn range(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
 
 fn total_bytes(extents: impl Iterator<Item = Extent>) -> u64 {
     extents.map(|extent| u64::from(extent.span.len)).sum()
+}
+
+impl Stride {
+    fn advance(&mut self, offset: u64) {
+        let step = offset.saturating_sub(self.last);
+        *self = Self { last: offset, step, repeats: if step == self.step { self.repeats + 1 } else { 0 } };
+    }
+
+    /// The ranges that the next writes of `len` bytes will have, if the stride goes on for as long again.
+    fn ahead(self, len: u64) -> impl Iterator<Item = Range<u64>> {
+        let count = if self.step >= len { self.repeats.min(MAX_PARTS_AHEAD) } else { 0 };
+        (1..=count).map_while(move |nth| range(self.last.checked_add(self.step.checked_mul(nth)?)?, len).ok())
+    }
 }
 
 impl Txn<'_> {
@@ -131,6 +147,7 @@ impl Volume {
                 break;
             }
             state.handles.check(write.handle)?;
+            state.handles.stride(write.handle).into_iter().for_each(|stride| stride.advance(guess));
             let (end, run_bytes) = state.cache.get(ino).map_or((0, 0), |inode| inode.write_run);
             let readers = outputs::readers(&state.cache, ino, &outputs);
             let hint = WriteHint { ino, run_bytes: len + if guess == end { run_bytes } else { 0 }, readers };
@@ -252,6 +269,10 @@ fn map_jointly(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Sp
     let (key, offset) = match write.at {
         WriteAt::Offset(offset) if len <= MAX_PART_BYTES => {
             let held = txn.state.cache.get(ino).and_then(|inode| inode.part_over(&(offset..offset + len)));
+            let stride = txn.state.handles.stride(write.handle).filter(|_| held.is_none() && hint.run_bytes == len);
+            for next in stride.copied().into_iter().flat_map(|stride| stride.ahead(len)) {
+                txn.also_want(Key::Part(ino, next.start, next.end), Level::Held);
+            }
             // A run of writes is likely to go on for as long again.
             (held.unwrap_or(Key::Part(ino, offset, offset + hint.run_bytes.min(MAX_PART_BYTES))), offset)
         }
@@ -312,4 +333,24 @@ pub fn share(txn: &mut Txn<'_>, from: Position, to: Position, len: u64) -> Step<
         source.dirty = sequence;
     }
     Ok(target.end - target.start)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ahead_of(offsets: impl IntoIterator<Item = u64>) -> Vec<Range<u64>> {
+        let mut stride = Stride::default();
+        offsets.into_iter().for_each(|offset| stride.advance(offset));
+        stride.ahead(10).collect()
+    }
+
+    #[test]
+    fn a_stride_is_followed_for_as_long_as_it_has_held_and_within_bounds() {
+        assert_eq!(ahead_of([5, 35, 65, 95]), [125..135, 155..165]);
+        assert_eq!(ahead_of((0..1000).map(|nth| 30 * nth)).len() as u64, MAX_PARTS_AHEAD);
+        for offsets in [[5, 35, 65, 96], [95, 65, 35, 5], [0, 5, 10, 15], [0, 1 << 61, 2 << 61, 3 << 61]] {
+            assert_eq!(ahead_of(offsets), []);
+        }
+    }
 }

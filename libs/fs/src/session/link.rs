@@ -327,6 +327,10 @@ impl Volume {
                     MutexGuard::unlocked(state, || self.blocks.sealed(&sealed));
                 }
             }
+            FromCatalog::Prepared(sequence) => {
+                state.outbox.mark_prepared(sequence);
+                self.progress.notify_all();
+            }
             FromCatalog::Answer { id, answer } => {
                 if let (Answer::Reserved(bytes), Some(link)) = (&answer, &mut state.link) {
                     link.credit_bytes = link.credit_bytes.saturating_add(*bytes);

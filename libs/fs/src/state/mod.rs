@@ -126,7 +126,7 @@ impl State {
         self.stopped.is_none() && self.link.as_ref().is_some_and(|link| link.serving && now < link.valid_until)
     }
 
-    /// Whether the catalog has joint leases and glimpses.
+    /// Whether the catalog has joint leases, glimpses and prepared batches.
     pub fn may_share(&self) -> bool {
         self.link.as_ref().is_some_and(|link| link.revision >= JOINT_REVISION)
     }

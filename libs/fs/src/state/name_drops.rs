@@ -8,6 +8,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use drover_model::planted::Bug;
 use drover_model::{Bytes, Ino};
 use rustc_hash::FxHashMap;
 
@@ -104,7 +105,7 @@ impl NameDrops {
 
     /// Until when, at the latest, a request for the attributes of `dir` that `began` then must wait.
     pub fn holds_back(&self, dir: Ino, began: Instant, now: Instant) -> Option<Instant> {
-        let dropping = self.dirs.get(&dir).filter(|dropping| now < dropping.until)?;
+        let dropping = self.dirs.get(&dir).filter(|it| now < it.until && !Bug::OpenDirectory.is_planted())?;
         dropping.closed?.is_none_or(|since| since <= began).then_some(dropping.until)
     }
 }

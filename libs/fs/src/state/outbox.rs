@@ -61,6 +61,11 @@ pub struct Outbox {
     last: u64,
     /// Somebody waits for everything up to here.
     awaited: u64,
+    /// The last mutations of the latest batches that the catalog has said to be prepared, and that were confirmed.
+    prepared: u64,
+    confirmed: u64,
+    /// The last that is known to be both, and so is safe though it may not be applied.
+    secured: u64,
     journal_bytes: usize,
     data_bytes: u64,
 }
@@ -68,6 +73,27 @@ pub struct Outbox {
 impl Outbox {
     pub fn applied(&self) -> u64 {
         self.applied
+    }
+
+    /// Every mutation up to this one would outlive a loss of power.
+    pub fn safe(&self) -> u64 {
+        self.applied.max(self.secured)
+    }
+
+    pub fn mark_prepared(&mut self, sequence: u64) {
+        self.prepared = sequence;
+        self.secure();
+    }
+
+    pub fn mark_confirmed(&mut self, sequence: u64) {
+        self.confirmed = sequence;
+        self.secure();
+    }
+
+    fn secure(&mut self) {
+        if self.prepared == self.confirmed {
+            self.secured = self.secured.max(self.prepared);
+        }
     }
 
     pub fn sent(&self) -> u64 {
@@ -152,7 +178,7 @@ impl Outbox {
 
     /// On a new connection, whatever is not applied is sent again.
     pub fn rewind(&mut self) {
-        self.sent = self.applied;
+        (self.sent, self.prepared, self.confirmed) = (self.applied, 0, 0);
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {

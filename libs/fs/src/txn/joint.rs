@@ -3,11 +3,16 @@
 use drover_model::{Attr, Ino};
 use drover_proto::session::{Key, Level, MAX_JOINT_LEASES};
 
+use super::numbered::Numbered;
 use super::{Manner, Step, Stop, Txn};
 use crate::cache::Inode;
 
 /// With this many, calls wait until some are given up.
 const MAX_PARTS: usize = MAX_JOINT_LEASES / 8;
+/// The most names that are leased ahead of their use, as a power of two.
+const MAX_AHEAD_LOG: u32 = 6;
+/// How many of a name's numbers may be the one that counts.
+const NUMBERS_TRIED: usize = 4;
 
 impl Txn<'_> {
     /// Whether this call uses `ino` under a joint lease.
@@ -47,6 +52,24 @@ impl Txn<'_> {
             }
         }
         self.lease(key, level)
+    }
+
+    /// The same for a name. If that takes a round trip, it brings the names that seem to come next.
+    pub fn jointly_named(&mut self, dir: Ino, name: &[u8], level: Level) -> Step<&mut Inode> {
+        let cache = &self.state.cache;
+        let key_of = |name: &[u8]| Key::entry(dir, cache.seed.hash(name));
+        let key = key_of(name);
+        if cache.level(key) == Level::None {
+            // As many as came before it, which makes twice as many each time.
+            let is_held = |name: Option<Vec<u8>>| name.is_some_and(|name| cache.level(key_of(&name)) > Level::None);
+            let behind = |it: &Numbered| (0..=MAX_AHEAD_LOG).take_while(|log| is_held(it.after(-1 << log))).last();
+            let series = Numbered::all_in(name).take(NUMBERS_TRIED).find_map(|it| Some((behind(&it)?, it)));
+            let ahead = series.iter().flat_map(|(log, it)| (1..=1 << log).filter_map(|steps| it.after(steps)));
+            for key in ahead.map(|name| key_of(&name)).collect::<Vec<_>>() {
+                self.also_want(key, Level::Held);
+            }
+        }
+        self.jointly(key, level)
     }
 
     /// As `modify`, for a change under `key`. The catalog takes only the time from these attributes.

@@ -2,6 +2,7 @@
 
 mod call;
 mod joint;
+mod numbered;
 
 use std::ops::Range;
 use std::time::{Duration, Instant, SystemTime};
@@ -169,7 +170,7 @@ impl<'a> Txn<'a> {
         }
         let hash = self.state.cache.seed.hash(name);
         let found = if self.joins(dir) {
-            self.jointly(Key::entry(dir, hash), level)
+            self.jointly_named(dir, name, level)
         } else {
             let whole_up_to = if self.state.cache.is_contended(dir) { 0 } else { WHOLE_DIRECTORY_ENTRIES };
             self.inode_knowing(dir, level, hash, Fetch::Entry { hash, whole_up_to })

@@ -3,20 +3,37 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use drover_model::Mutation;
 use drover_proto::duplex::Sender;
-use drover_proto::session::{Batch, BlockCommit, FromClient};
+use drover_proto::session::{Batch, BlockCommit, FromClient, MAX_PREPARED_BYTES};
 use parking_lot::MutexGuard;
 
 use super::{Locked, Volume};
-use crate::state::outbox::{Pending, lengths_to_sync};
+use crate::state::outbox::{Outbox, Pending, lengths_to_sync};
 use crate::{DataError, FsError};
 
 /// On the wire a mutation is a few times its size in the journal. This keeps a batch well within a frame.
 const BATCH_JOURNAL_BYTES: usize = 256 << 10;
+const MAX_PREPARED_BLOCKS: usize = 3;
 const RETRY: Duration = Duration::from_millis(200);
 const POLL: Duration = Duration::from_millis(250);
 /// How long `settle` waits for releases that it did not start itself.
 const SETTLE_RELEASES: Duration = Duration::from_millis(100);
+
+/// How far a mutation must have come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Goal {
+    /// The catalog has made it a part of the volume.
+    Applied,
+    /// It would outlive a loss of power.
+    Safe,
+}
+
+impl Goal {
+    fn reached(self, outbox: &Outbox) -> u64 {
+        if self == Self::Safe { outbox.safe() } else { outbox.applied() }
+    }
+}
 
 impl Volume {
     /// The thread that flushes what nobody is waiting for in an `fsync`.
@@ -32,7 +49,7 @@ impl Volume {
                 }
                 self.return_space(&mut state, id);
             } else if state.link.as_ref().is_some_and(|link| link.ready) && state.outbox.is_due(Instant::now()) {
-                let outcome = self.flush_batch(&mut state, u64::MAX, self.deadline());
+                let outcome = self.flush_batch(&mut state, u64::MAX, Goal::Applied, self.deadline());
                 match (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
                     (Err(error), false) => tracing::warn!(%error, "changes cannot be made durable yet"),
                     (Ok(()), true) => tracing::info!("changes are being made durable again"),
@@ -56,7 +73,7 @@ impl Volume {
     }
 
     /// Syncs and sends the next batch, unless another thread has got as far as `sequence` meanwhile.
-    fn flush_batch(&self, state: &mut Locked<'_>, sequence: u64, deadline: Instant) -> Result<(), FsError> {
+    fn flush_batch(&self, state: &mut Locked<'_>, sequence: u64, goal: Goal, deadline: Instant) -> Result<(), FsError> {
         let turn = MutexGuard::unlocked(state, || self.flushing.try_lock_until(deadline));
         let _turn = turn.ok_or(FsError::TimedOut("earlier changes to become durable"))?;
         let Some(link) = state.link.as_ref().filter(|link| link.ready && state.outbox.sent() < sequence) else {
@@ -64,17 +81,20 @@ impl Volume {
         };
         let (id, sender, unsent) = (link.id, link.sender.clone(), state.outbox.next_batch());
         let Some(last) = unsent.last().map(|pending| pending.sequence()) else { return Ok(()) };
-        let outcome = MutexGuard::unlocked(state, || {
-            let lengths = lengths_to_sync(&unsent);
-            let commits = if lengths.is_empty() { Vec::new() } else { self.blocks.sync(&lengths)? };
-            send(&sender, commits, &unsent);
-            Ok(())
-        });
+        let may_prepare = goal == Goal::Safe && state.may_share();
+        let outcome = MutexGuard::unlocked(state, || self.sync_and_send(&sender, &unsent, last, may_prepare));
         if state.link_mut(id).is_none() {
             return Ok(());
         }
         match &outcome {
-            Ok(()) => state.outbox.mark_sent(last),
+            Ok(is_confirmed) => {
+                state.outbox.mark_sent(last);
+                // Later, the catalog may have asked the holders, and found that they lacked the bytes.
+                if *is_confirmed && state.is_serving(Instant::now()) {
+                    state.outbox.mark_confirmed(last);
+                    self.progress.notify_all();
+                }
+            }
             Err(DataError::Lost(cause)) => {
                 tracing::error!(%cause, "bytes that were written and not yet synced are gone");
                 state.must_end_session = true;
@@ -82,16 +102,59 @@ impl Volume {
             }
             Err(DataError::Full(_) | DataError::Crowded(_) | DataError::Unavailable(_)) => {}
         }
-        Ok(outcome?)
+        Ok(outcome.map(drop)?)
     }
 
-    /// Waits until the mutation `sequence` is durable. The caller's own thread flushes it, which spares a hand-over.
+    /// Returns whether the catalog was given the batch while its bytes were being synced, and all went as foreseen.
+    fn sync_and_send(
+        &self,
+        sender: &Sender,
+        unsent: &[Arc<Pending>],
+        last: u64,
+        may_prepare: bool,
+    ) -> Result<bool, DataError> {
+        let lengths = lengths_to_sync(unsent);
+        if lengths.is_empty() {
+            send(sender, Vec::new(), unsent);
+            return Ok(false);
+        }
+        // The other half is room for the names of the holders.
+        let is_small = || {
+            let journal_bytes: usize = unsent.iter().map(|pending| pending.journal_bytes).sum();
+            lengths.len() <= MAX_PREPARED_BLOCKS && journal_bytes <= MAX_PREPARED_BYTES / 2
+        };
+        let foreseen = (may_prepare && is_small()).then(|| self.blocks.foresee_sync(&lengths)).flatten();
+        // After a failure the connection is closed, and the next one sends it all again.
+        if let Some(blocks) = foreseen.clone() {
+            let _ = sender.send(&FromClient::Prepare(Batch { blocks, mutations: mutations(unsent) }));
+        }
+        let commits = self.blocks.sync(&lengths)?;
+        let is_confirmed = foreseen.is_some_and(|foreseen| foreseen == commits);
+        if is_confirmed {
+            let _ = sender.send(&FromClient::Confirm(last));
+        } else {
+            send(sender, commits, unsent);
+        }
+        Ok(is_confirmed)
+    }
+
+    /// Waits until the catalog has applied the mutation `sequence`, durably.
     pub(crate) fn make_durable(&self, state: &mut Locked<'_>, sequence: u64, deadline: Instant) -> Result<(), FsError> {
+        self.flush_until(state, sequence, Goal::Applied, deadline)
+    }
+
+    /// Waits until it would outlive a loss of power, which may take one sync's time less.
+    pub(crate) fn make_safe(&self, state: &mut Locked<'_>, sequence: u64, deadline: Instant) -> Result<(), FsError> {
+        self.flush_until(state, sequence, Goal::Safe, deadline)
+    }
+
+    /// The caller's own thread flushes, which spares a hand-over.
+    fn flush_until(&self, state: &mut Locked<'_>, sequence: u64, goal: Goal, deadline: Instant) -> Result<(), FsError> {
         let client = state.client();
-        while state.client() == client && state.outbox.applied() < sequence {
+        while state.client() == client && goal.reached(&state.outbox) < sequence {
             if state.outbox.sent() >= sequence || !state.is_serving(Instant::now()) {
                 self.wait(state, deadline, "the catalog")?;
-            } else if let Err(error) = self.flush_batch(state, sequence, deadline) {
+            } else if let Err(error) = self.flush_batch(state, sequence, goal, deadline) {
                 if Instant::now() + RETRY >= deadline {
                     return Err(error);
                 }
@@ -114,6 +177,10 @@ impl Volume {
     }
 }
 
+fn mutations(batch: &[Arc<Pending>]) -> Vec<Mutation> {
+    batch.iter().map(|pending| pending.record.mutation.clone()).collect()
+}
+
 fn send(sender: &Sender, mut commits: Vec<BlockCommit>, mut unsent: &[Arc<Pending>]) {
     while !unsent.is_empty() {
         let mut bytes = 0;
@@ -122,7 +189,7 @@ fn send(sender: &Sender, mut commits: Vec<BlockCommit>, mut unsent: &[Arc<Pendin
             bytes += pending.journal_bytes;
             before < BATCH_JOURNAL_BYTES
         };
-        let mutations: Vec<_> = unsent.iter().take_while(fits).map(|pending| pending.record.mutation.clone()).collect();
+        let mutations = mutations(&unsent[..unsent.iter().take_while(fits).count()]);
         unsent = &unsent[mutations.len()..];
         if sender.send(&FromClient::Apply(Batch { blocks: std::mem::take(&mut commits), mutations })).is_err() {
             // The connection is closed, and the next one sends it all again.

@@ -78,6 +78,8 @@ pub enum Request {
     ListBackups,
     /// Answered by `Done`.
     RemoveBackup(String),
+    /// Has the longest copy synced, whoever is writing it. Answered by `Durable`.
+    Secure(BlockId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -67,13 +67,18 @@ impl Connection<'_> {
         if !self.service.devices.wait_started(START_WAIT) {
             return Err(Failure::Fatal(Refusal::new(Cause::Unavailable, "the agent is starting")));
         }
-        let may_read = self.role == Role::Operator && matches!(request, Request::Read { .. });
+        let may_read = self.role == Role::Operator && matches!(request, Request::Read { .. } | Request::Secure(_));
         if self.role != Role::Agent && !may_read {
             return backups::serve(&self.service.devices, &self.service.heartbeat, &mut self.link, request);
         }
         let reply = match (request, &self.open) {
             (Request::Stat(block), None) => {
                 Reply::Has(self.service.devices.copies(block).iter().map(|copy| copy.end()).max().unwrap_or(0))
+            }
+            (Request::Secure(block), None) => {
+                let mut copies = self.service.devices.copies(block);
+                copies.retain(|copy| copy.device().tier().is_durable() && !copy.device().is_damaged(block));
+                Reply::Durable(copies.iter().max_by_key(|copy| copy.end()).ok_or(StoreError::Missing(block))?.secure()?)
             }
             (Request::Read { block, offset, len, pace }, None) => return self.read(block, offset, len, pace),
             (Request::Open(open), None) => self.open(open)?,

@@ -88,6 +88,17 @@ impl OpenBlock {
         self.failed.store(true, Ordering::Relaxed);
     }
 
+    /// The nodes that the next sync is to count on, if they are at least two and each has synced the block before.
+    pub fn settled_holders(&self, volume: &VolumeInfo) -> Option<Vec<NodeId>> {
+        let (copies, policy) = (self.copies.try_lock()?, volume.policy());
+        let Local::Open(local) = &self.local else { return None };
+        let counts = self.replicator.devices.counts(local.device(), &policy.pool);
+        let own = counts.then_some((&self.replicator.node, copies.local_durable));
+        let holders = own.into_iter().chain(copies.replicas.iter().map(|replica| (&replica.node, replica.durable)));
+        let holders: Option<Vec<_>> = holders.map(|(node, durable)| (durable > 0).then(|| node.clone())).collect();
+        holders.filter(|holders| !self.has_failed() && holders.len() >= usize::from(policy.sync_replicas).max(2))
+    }
+
     /// The small appends that have not been sent yet.
     pub fn take_unsent(&self) -> Run {
         std::mem::take(&mut self.unsent.lock())

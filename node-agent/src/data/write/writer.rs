@@ -170,6 +170,14 @@ impl Writer {
         Ok(lengths.iter().map(commit).collect())
     }
 
+    pub fn foresee_sync(&self, volume: &VolumeInfo, lengths: &[(BlockId, u32)]) -> Option<Vec<BlockCommit>> {
+        let foresee = |&(block, len): &(BlockId, u32)| {
+            let open = self.state.lock().blocks.get(&block).cloned()?;
+            Some(BlockCommit { block, len, holders: open.settled_holders(volume)? })
+        };
+        lengths.iter().map(foresee).collect()
+    }
+
     pub fn sealed(&self, blocks: &[BlockId]) {
         let forgotten: Vec<_> = blocks.iter().filter_map(|block| self.state.lock().blocks.remove(block)).collect();
         self.end_idle(|_, current| blocks.contains(&current.block.block));

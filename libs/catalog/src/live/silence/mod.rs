@@ -56,7 +56,14 @@ impl Live {
     /// Gives up those of [`Self::nodes_of`] that are `in_the_way`.
     pub(crate) fn end_sessions(&mut self, volume: VolumeId, in_the_way: impl Fn(&NodeId, bool) -> bool) {
         let ending = self.nodes_of(volume).filter(|&(_, node, is_heard)| in_the_way(node, is_heard));
-        ending.map(|(client, ..)| client).collect::<Vec<_>>().into_iter().for_each(|it| self.end_session(it, "needed"));
+        for client in ending.map(|(client, ..)| client).collect::<Vec<_>>() {
+            if self.is_in_doubt(client) {
+                // It ends as a silent one does.
+                self.disconnect(client, Some(CallError::new(ErrorCode::Unavailable, "the session is ending")));
+            } else {
+                self.end_session(client, "needed");
+            }
+        }
     }
 
     pub(super) fn check_silence(&mut self) {
@@ -72,9 +79,11 @@ impl Live {
                 }
                 self.advance(volume);
             }
-            if silence >= self.config.expiry {
+            let is_in_doubt = self.is_in_doubt(client);
+            let patience = if is_in_doubt { self.config.expiry } else { self.config.patience };
+            if silence >= self.config.expiry && !is_in_doubt {
                 self.end_session(client, "expired");
-            } else if silence >= self.config.patience && self.is_needed_gone(volume, client) {
+            } else if silence >= patience && self.is_needed_gone(volume, client) {
                 self.end_session(client, "needed");
             }
         }
