@@ -63,6 +63,9 @@ mod case {
         brief_unmount,
         unsent_space,
         slow_backup,
+        crowded_failover,
+        unconfirmed_sync,
+        torn_sync,
     }
 }
 
@@ -89,6 +92,8 @@ mod catches {
         a_copy_that_was_never_synced: SkippedSync as "lost data",
         a_read_with_no_checksum: UncheckedRead as "wrong read",
         a_request_that_is_applied_twice: RepeatedRequest as "applied twice",
+        a_name_that_two_nodes_lease_at_once: SharedPart as "two winners",
+        a_cached_name_that_is_used_while_it_waits_to_be_dropped: OpenDirectory as "stale read",
         garbage_that_stays: KeptGarbage as "garbage",
     }
 }

@@ -38,7 +38,13 @@ impl Tree {
     pub fn read(client: &Client) -> anyhow::Result<Self> {
         let (mut tree, mut left) = (Self::default(), vec![(String::new(), Ino::ROOT)]);
         while let Some((dir_path, dir)) = left.pop() {
-            for (name, ino) in client.list(dir)? {
+            let (entries, attr) = (client.list(dir)?, client.call("stat", move |volume, _| volume.stat(dir))?.attr);
+            let counts = (entries.len() as u64, 2 + entries.iter().filter(|(_, ino)| ino.is_dir()).count() as u32);
+            ensure!(
+                (attr.size, attr.nlink) == counts,
+                "{dir_path}/ has {counts:?} entries and links, and says {attr:?}"
+            );
+            for (name, ino) in entries {
                 let path = format!("{dir_path}/{name}");
                 tree.inodes += 1;
                 tree.used_bytes += INODE_CHARGE_BYTES + ENTRY_CHARGE_BYTES;

@@ -1,6 +1,7 @@
 //! Runs that follow a script, with the product's own timeouts.
 
 mod regressions;
+mod sharing;
 mod waits;
 
 use std::thread::sleep;
@@ -31,6 +32,9 @@ cases! {
     regressions::brief_unmount,
     regressions::unsent_space,
     regressions::slow_backup,
+    sharing::crowded_failover,
+    sharing::unconfirmed_sync,
+    sharing::torn_sync,
 }
 
 pub fn run(name: &str) -> anyhow::Result<&'static World> {

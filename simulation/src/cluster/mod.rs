@@ -4,6 +4,7 @@ mod admin;
 mod certificates;
 mod etcd;
 pub mod mount;
+mod names;
 mod node;
 mod operators;
 pub mod settings;

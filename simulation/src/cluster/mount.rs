@@ -1,13 +1,14 @@
 //! Stands in for the kernel's side of a FUSE mount. It holds each request until an agent has answered it, sends it
-//! again to the next agent if one dies, and caches attributes for as long as it is told to.
+//! again to the next agent if one dies, and caches attributes and names for as long as it is told to.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use drover_fs::{Caller, Done, FsError, KernelCache, Volume};
+use drover_fs::{Caller, Done, FsError, KernelCache, Lookup, Volume};
 use drover_model::{Attr, Ino};
 
+use super::names::{Names, Slot};
 use crate::machine::{self, Watched};
 
 /// A lane carries the calls of one program. The last is the audit's.
@@ -29,6 +30,7 @@ pub struct Mount {
     lanes: [Watched<Option<Request>>; LANES],
     requests_made: Watched<u64>,
     attributes: Watched<Attributes>,
+    pub names: Arc<Names>,
 }
 
 impl Mount {
@@ -75,6 +77,24 @@ impl Mount {
             .with(|it| (it.invalidations == before).then(|| it.cached.insert(ino, (stat.attr, asked + stat.ttl))));
         Ok(stat.attr)
     }
+
+    pub fn lookup(&self, lane: usize, slot: Slot) -> Result<Ino, FsError> {
+        // The caller needs leave to search the directory before it may use what is cached there.
+        if self.names.get(&slot).is_some() {
+            self.stat(lane, slot.0)?;
+        }
+        let ask = || {
+            let (asked, (dir, name)) = (machine::now(), slot.clone());
+            let (found, ttl) = match self.call(lane, move |volume, _| volume.look_up(dir, &name))? {
+                Lookup::Found(entry) => (Some(entry.stat.ino), entry.ttl),
+                Lookup::Absent(ttl) => (None, ttl),
+            };
+            self.names.keep(slot.clone(), found, asked + ttl);
+            Ok::<_, FsError>(found)
+        };
+        let found = self.names.get(&slot).map_or_else(|| self.names.locked(std::slice::from_ref(&slot), ask), Ok);
+        found?.ok_or(FsError::NotFound)
+    }
 }
 
 impl KernelCache for Mount {
@@ -90,7 +110,11 @@ impl KernelCache for Mount {
         done();
     }
 
-    fn drop_name(&self, _: Ino, _: &[u8], done: Done) {
-        done();
+    fn drop_name(&self, dir: Ino, name: &[u8], done: Done) {
+        let (names, slot) = (self.names.clone(), (dir, name.to_vec()));
+        std::thread::spawn(move || {
+            names.drop_name(&slot);
+            done();
+        });
     }
 }

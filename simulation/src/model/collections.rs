@@ -19,6 +19,22 @@ pub fn check(history: &History, changes: &[Settled], look: &Observation, members
     Some(format!("lost change: {span} did not find {} in {key:?}, which {} had added", missing.value, missing.span))
 }
 
+pub fn check_member(
+    history: &History,
+    changes: &[Settled],
+    look: &Observation,
+    member: u64,
+    is_there: bool,
+) -> Option<String> {
+    let (&Observation { key, span, .. }, mut makers) = (look, changes.iter().filter(|change| change.value == member));
+    if is_there {
+        let message = || format!("wrong read: {span} found {member} in {key:?}, which nobody had put there");
+        return (!makers.any(|change| change.span.began < span.ended)).then(message);
+    }
+    let missed = makers.find(|change| change.precedes(history, span))?;
+    Some(format!("stale read: {span} did not find {member} in {key:?}, which {} had added", missed.span))
+}
+
 /// No two nodes both make one name.
 pub fn check_winners(changes: &[Settled]) -> Option<String> {
     let mut firm = BTreeSet::new();

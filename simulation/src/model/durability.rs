@@ -63,9 +63,9 @@ pub fn settle(history: &History) -> impl Iterator<Item = Settled<'_>> {
 pub fn note_witnesses(changes: &mut [Settled], observations: &[&Observation]) {
     for Observation { seen, span, .. } in observations {
         let values = match seen {
-            Seen::Value(value) => std::slice::from_ref(value),
+            Seen::Value(value) | Seen::Member(value, true) => std::slice::from_ref(value),
             Seen::Members(members) => members,
-            Seen::Garbage => &[],
+            Seen::Member(_, false) | Seen::Garbage => &[],
         };
         for &value in values {
             let mut makers = changes.iter_mut().filter(|change| change.value == value);

@@ -73,6 +73,8 @@ pub struct Change {
 pub enum Seen {
     Value(u64),
     Members(Vec<u64>),
+    /// Whether a collection has one member.
+    Member(u64, bool),
     /// Bytes that nobody wrote so.
     Garbage,
 }

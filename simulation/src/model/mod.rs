@@ -33,6 +33,9 @@ pub fn violations(history: &History) -> Vec<String> {
             found.extend(match &observation.seen {
                 Seen::Value(value) => registers::check(history, changes, observation, *value),
                 Seen::Members(members) => collections::check(history, changes, observation, members),
+                &Seen::Member(member, is_there) => {
+                    collections::check_member(history, changes, observation, member, is_there)
+                }
                 Seen::Garbage => registers::check_garbage(history, changes, observation),
             });
         }

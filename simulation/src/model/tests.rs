@@ -77,6 +77,15 @@ fn unsent_lines_go_from_the_end_or_are_reported() {
 }
 
 #[test]
+fn a_name_is_found_from_when_it_is_made_and_not_before() {
+    let names = Key { era: 0, item: Item::Names(0) };
+    let made = || History::default().change(names, 1, span(1, 2), true);
+    let kinds = |is_there, second| made().see(names, Seen::Member(1, is_there), span(2, second)).kinds();
+    assert!(kinds(false, 1).is_empty() && kinds(true, 3).is_empty());
+    assert_eq!([kinds(true, 1), kinds(false, 3)], [["wrong read"], ["stale read"]]);
+}
+
+#[test]
 fn a_name_and_a_lock_go_to_one_node() {
     let names = Key { era: 0, item: Item::Names(0) };
     let both = History::default().change(names, 1, span(1, 1), true).change(names, 1, span(2, 2), true);

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use drover_fs::{FsError, LockRequest, Position, SetAttr, WriteAt, XattrMode};
+use drover_fs::{FsError, LockRequest, Position, SetAttr, Volume, WriteAt, XattrMode};
 use drover_model::{Ino, Kind, LockFamily, LockMode, Timestamp};
 
 use super::client::{Client, File, Outcome};
@@ -14,7 +14,7 @@ use crate::model::history::{Change, Item, Key, NEVER, Span, Time};
 use crate::trace::note;
 
 /// Few, so that nodes race for them.
-const NAMES: u64 = 16;
+pub const NAMES: u64 = 16;
 const WRITE_BYTES: usize = 128 << 10;
 const LONGEST_TURN: Duration = Duration::from_millis(500);
 
@@ -27,7 +27,7 @@ fn document_bytes() -> usize {
 }
 
 impl Client {
-    fn new_value(&self) -> u64 {
+    pub fn new_value(&self) -> u64 {
         self.history.with(|history| {
             history.values_used += 1;
             history.values_used
@@ -64,42 +64,49 @@ impl Client {
         Ok(())
     }
 
+    /// Makes the name of `value` in `dir`, which is the directory of `key`.
+    pub fn put_name(&self, key: Key, dir: Ino, value: u64, is_synced: bool) -> Outcome<()> {
+        let kind = if one_in(2) { Kind::File } else { Kind::Directory };
+        let make = || self.make(dir, &value.to_string(), kind).map(drop);
+        self.change((key, value, None), make, is_synced.then_some((dir, None)))
+    }
+
+    /// Appends a line to a log, or overwrites a page, in the open file of `key`.
+    pub fn put_bytes(&self, key: Key, file: File, is_synced: bool) -> Outcome<()> {
+        let value = self.new_value();
+        let write = || match key.item {
+            Item::Log(_) => self.write(file, WriteAt::End(0), content::of(value, LINE_BYTES)),
+            item => self.write(file, WriteAt::Offset(items::offset(item)), content::of(value, PAGE_BYTES)),
+        };
+        self.change((key, value, None), write, is_synced.then_some((file.ino, Some(file.handle))))
+    }
+
     /// Changes an item in the way that is its own. With `is_synced` an `fsync` follows.
     pub fn put(&self, key: Key, is_synced: bool) -> Outcome<()> {
         let ((dir, name), value) = (items::place(key), self.new_value());
         let sync = |ino, handle| is_synced.then_some((ino, handle));
         if let Item::Names(_) = key.item {
-            let (dir, value) = (self.directory(&items::path(key))?, draw(|rng| rng.u64(1..=NAMES)));
-            let kind = if one_in(2) { Kind::File } else { Kind::Directory };
-            return self.change(
-                (key, value, None),
-                || self.make(dir, &value.to_string(), kind).map(drop),
-                sync(dir, None),
-            );
+            return self.put_name(key, self.directory(&items::path(key))?, draw(|rng| rng.u64(1..=NAMES)), is_synced);
         }
         let dir = self.directory(&dir)?;
         if let Item::Document(_) = key.item {
             let (draft, prepared) = self.prepare_document(dir, value)?;
             return self.change((key, value, prepared), || self.rename((dir, &draft), (dir, &name)), sync(dir, None));
         }
-        self.writing(dir, &name, |file @ File { ino, handle }| {
-            let make = || match key.item {
-                Item::Log(_) => self.write(file, WriteAt::End(0), content::of(value, LINE_BYTES)),
-                Item::Mtime => {
-                    let time = Timestamp { seconds: 0, nanos: value as u32 };
-                    self.set_attr(ino, SetAttr { mtime: Some(Some(time)), ..SetAttr::default() })
-                }
-                Item::Xattr => self.call("setxattr", move |volume, caller| {
-                    volume.set_xattr(caller, ino, XATTR, Some(&content::of(value, LINE_BYTES)), XattrMode::default())
-                }),
-                item => self.write(file, WriteAt::Offset(items::offset(item)), content::of(value, PAGE_BYTES)),
-            };
-            match key.item {
-                Item::Guarded => {
-                    self.under_lock(key, file, || self.change((key, value, None), make, Some((ino, Some(handle)))))
-                }
-                _ => self.change((key, value, None), make, sync(ino, Some(handle))),
+        self.writing(dir, &name, |file @ File { ino, handle }| match key.item {
+            Item::Mtime => {
+                let mtime = Some(Some(Timestamp { seconds: 0, nanos: value as u32 }));
+                let set = || self.set_attr(ino, SetAttr { mtime, ..SetAttr::default() });
+                self.change((key, value, None), set, sync(ino, Some(handle)))
             }
+            Item::Xattr => {
+                let set = move |volume: &Volume, caller| {
+                    volume.set_xattr(caller, ino, XATTR, Some(&content::of(value, LINE_BYTES)), XattrMode::default())
+                };
+                self.change((key, value, None), || self.call("setxattr", set), sync(ino, Some(handle)))
+            }
+            Item::Guarded => self.under_lock(key, file, || self.put_bytes(key, file, true)),
+            _ => self.put_bytes(key, file, is_synced),
         })
     }
 

@@ -91,8 +91,18 @@ impl Client {
     }
 
     pub fn lookup(&self, dir: Ino, name: &str) -> Outcome<Ino> {
-        let name = name.to_owned();
-        self.call("lookup", move |volume, _| Ok(volume.lookup(dir, name.as_bytes())?.stat.ino))
+        self.record("lookup", false, || self.mount.lookup(self.lane, (dir, name.into())))
+    }
+
+    /// A call that changes some names, under the kernel's locks on their directories.
+    fn change_names<T: Send + 'static>(
+        &self,
+        what: &str,
+        names: &[(Ino, &str)],
+        call: impl Fn(&Volume, Caller) -> Outcome<T> + Send + Sync + 'static,
+    ) -> Outcome<T> {
+        let slots: Vec<_> = names.iter().map(|&(dir, name)| (dir, name.into())).collect();
+        self.mount.names.locked(&slots, || self.call(what, call))
     }
 
     pub fn find(&self, path: &str) -> Outcome<Ino> {
@@ -100,9 +110,9 @@ impl Client {
     }
 
     pub fn make(&self, dir: Ino, name: &str, kind: Kind) -> Outcome<Ino> {
-        let name = name.to_owned();
-        self.call("mknod", move |volume, caller| {
-            Ok(volume.make(caller, dir, name.as_bytes(), new_inode(kind))?.stat.ino)
+        let owned = name.to_owned();
+        self.change_names("mknod", &[(dir, name)], move |volume, caller| {
+            Ok(volume.make(caller, dir, owned.as_bytes(), new_inode(kind))?.stat.ino)
         })
     }
 
@@ -128,15 +138,17 @@ impl Client {
     }
 
     pub fn rename(&self, from: (Ino, &str), to: (Ino, &str)) -> Outcome<()> {
-        let (from, to) = ((from.0, from.1.to_owned()), (to.0, to.1.to_owned()));
-        self.call("rename", move |volume, caller| {
+        let (names, from, to) = ([from, to], (from.0, from.1.to_owned()), (to.0, to.1.to_owned()));
+        self.change_names("rename", &names, move |volume, caller| {
             volume.rename(caller, (from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), RenameMode::Replace)
         })
     }
 
     pub fn remove(&self, dir: Ino, name: &str, is_dir: bool) -> Outcome<()> {
-        let name = name.to_owned();
-        self.call("unlink", move |volume, caller| volume.remove(caller, dir, name.as_bytes(), is_dir))
+        let owned = name.to_owned();
+        self.change_names("unlink", &[(dir, name)], move |volume, caller| {
+            volume.remove(caller, dir, owned.as_bytes(), is_dir)
+        })
     }
 
     /// As `rm -r` does.
@@ -166,13 +178,16 @@ impl Client {
     /// The same for writing. The file is made if need be.
     pub fn writing<T>(&self, dir: Ino, name: &str, work: impl FnOnce(File) -> Outcome<T>) -> Outcome<T> {
         let (access, found) = (Access { read: true, write: true, append: false }, if_there(self.lookup(dir, name))?);
-        let name = name.to_owned();
-        let (ino, opened) = self.call("open", move |volume, caller| match found {
-            Some(ino) => Ok((ino, volume.open_file(caller, ino, access)?)),
-            None => volume
-                .create(caller, (dir, Some(name.as_bytes())), new_inode(Kind::File), access, Some(Existing::Open))
-                .map(|(entry, opened)| (entry.stat.ino, opened)),
-        })?;
+        let owned = name.to_owned();
+        let (ino, opened) = match found {
+            Some(ino) => (ino, self.call("open", move |volume, caller| volume.open_file(caller, ino, access))?),
+            None => self.change_names("open", &[(dir, name)], move |volume, caller| {
+                let (place, new) = ((dir, Some(owned.as_bytes())), new_inode(Kind::File));
+                volume
+                    .create(caller, place, new, access, Some(Existing::Open))
+                    .map(|(it, opened)| (it.stat.ino, opened))
+            })?,
+        };
         self.using(File { ino, handle: opened.handle }, work)
     }
 

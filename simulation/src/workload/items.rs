@@ -13,7 +13,7 @@ use crate::trace::note;
 
 pub const DOCUMENTS: u32 = 4;
 pub const PAGES: u32 = 8;
-const PAGES_PER_FILE: u32 = 4;
+pub const PAGES_PER_FILE: u32 = 4;
 /// More than a checksummed piece, and no multiple of one.
 pub const PAGE_BYTES: usize = 20_000;
 pub const LINE_BYTES: usize = 100;

@@ -4,6 +4,7 @@ mod changes;
 pub mod client;
 mod content;
 pub mod items;
+mod rush;
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -27,11 +28,13 @@ pub struct Habits {
     /// A node that loses a lock applies none of its unsent changes, so runs with no lock reach other code.
     pub takes_locks: bool,
     pub syncs_one_in: u32,
+    /// Each rotation begins with a rush, in which nodes change one thing jointly.
+    pub rushes: bool,
 }
 
 impl Habits {
     pub fn draw(rng: &mut fastrand::Rng) -> Self {
-        Self { takes_locks: rng.bool(), syncs_one_in: [2, 5, 20][rng.usize(..3)] }
+        Self { takes_locks: rng.bool(), syncs_one_in: [2, 5, 20][rng.usize(..3)], rushes: rng.u8(..3) == 0 }
     }
 }
 
@@ -65,15 +68,20 @@ fn any_item(habits: Habits, is_read: bool) -> Item {
 
 /// One program, until the run is over. It carries on after any error.
 pub fn run(client: &Client, habits: Habits, control: &Watched<Control>) {
+    let mut is_rush = false;
     while let Some(era) = control.with(|control| (!control.is_over).then_some(control.era)) {
         let key = |is_read| Key { era, item: any_item(habits, is_read) };
         let _ = match draw(|rng| rng.u8(..20)) {
+            _ if is_rush => client.rush(era, rotation(), habits.syncs_one_in),
             0 => client.rearrange(era),
             1 => client.observe(key(true), machine::between(PAUSE[0], LONGEST_LINGER)),
             2..9 => client.observe(key(true), Duration::ZERO),
             _ => client.put(key(false), one_in(habits.syncs_one_in)),
         };
         let is_lull = machine::now() > control.with(|control| control.last_fault) + LULL;
-        sleep(if is_lull { LULL } else { machine::between(PAUSE[0], PAUSE[1]) });
+        let pause = if is_lull { LULL } else { machine::between(PAUSE[0], PAUSE[1]) };
+        let next_rotation = (ROTATION * (rotation() + 1)).saturating_sub(machine::now());
+        is_rush = habits.rushes && !is_lull && next_rotation <= pause;
+        sleep(if is_rush { next_rotation } else { pause });
     }
 }
