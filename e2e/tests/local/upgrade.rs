@@ -2,6 +2,7 @@
 //! release, and names its binary in `DROVER_RELEASED`.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
@@ -18,7 +19,12 @@ const FILE_BYTES: u64 = 200_000;
 const MAX_STEPS: u64 = 5000;
 const STEPS_PER_STAGE: u64 = 20;
 
-/// Keeps a lock and files open, overwrites, makes and removes names, and reads what the next node has written.
+fn shared_names(node: usize, step: u64) -> impl Iterator<Item = String> {
+    (10 * step..10 * (step + 1)).map(move |number| format!("{node}-{number}"))
+}
+
+/// Keeps a lock and files open, overwrites, makes and removes names, and reads what the next node has written. All
+/// nodes also fill one directory and one log, and look for a name that the next node keeps replacing.
 fn work(cluster: &Cluster, node: usize, steps: &[AtomicU64], done: &AtomicBool) {
     let next = node % steps.len() + 1;
     let dir = |on: usize, of: usize| cluster.mount(on).join(format!("node-{of}"));
@@ -26,6 +32,9 @@ fn work(cluster: &Cluster, node: usize, steps: &[AtomicU64], done: &AtomicBool) 
     fs::create_dir(&own).unwrap();
     let (lock, mut table) = (files::open(own.join("lock")), Table::create(&own.join("table"), 1, 8 * MIB));
     let mut log = File::options().append(true).create(true).open(own.join("log")).unwrap();
+    let shared = cluster.mount(node).join("shared");
+    fs::create_dir_all(&shared).unwrap();
+    let mut shared_log = File::options().append(true).create(true).open(shared.join("log")).unwrap();
     Lock::Flock.take(&lock).unwrap();
     let (mut count, mut slowest) = (0, 0f64);
     while !done.load(Relaxed) && count < MAX_STEPS {
@@ -33,7 +42,17 @@ fn work(cluster: &Cluster, node: usize, steps: &[AtomicU64], done: &AtomicBool) 
             table.overwrite(MIB / 8).unwrap();
             unrepeatable_calls(&own, &mut log, count);
             fs::write(own.join(count.to_string()), files::content(count, FILE_BYTES as usize)).unwrap();
+            for name in shared_names(node, count) {
+                fs::write(shared.join(&name), "")
+                    .and_then(|()| shared_log.write_all(format!("{name}\n").as_bytes()))
+                    .unwrap();
+            }
+            fs::write(own.join("next"), count.to_string())
+                .and_then(|()| fs::rename(own.join("next"), own.join("step")))
+                .unwrap();
             if let Some(last) = steps[next - 1].load(Relaxed).checked_sub(1) {
+                let step = || fs::read_to_string(dir(node, next).join("step")).unwrap().parse::<u64>().unwrap();
+                assert!((0..4).all(|_| step() >= last), "a name that the kernel keeps is stale");
                 files::check(&dir(node, next).join(last.to_string()), last, FILE_BYTES);
             }
         }));
@@ -43,7 +62,7 @@ fn work(cluster: &Cluster, node: usize, steps: &[AtomicU64], done: &AtomicBool) 
     println!("node {node} took {count} steps, and the slowest took {slowest:.1} s");
     let elsewhere = dir(next, node);
     assert_eq!(errno(Lock::Flock.try_take(&files::open(elsewhere.join("lock")))), Errno::AGAIN);
-    drop(log);
+    drop((log, shared_log));
     table.check(&elsewhere.join("table"));
 }
 
@@ -89,6 +108,14 @@ fn upgrade_in(order: [Member; 4]) {
         assert!(fs::read_to_string(dir.join("log")).unwrap() == expected, "an append was lost or repeated");
         (0..count).for_each(|step| files::check(&dir.join(step.to_string()), step, FILE_BYTES));
     }
+    let made = cluster
+        .nodes()
+        .flat_map(|node| (0..steps[node - 1].load(Relaxed)).flat_map(move |step| shared_names(node, step)));
+    let (mut made, shared) = (made.collect::<Vec<_>>(), cluster.mount(1).join("shared"));
+    let mut logged: Vec<_> = fs::read_to_string(shared.join("log")).unwrap().lines().map(str::to_owned).collect();
+    [&mut made, &mut logged].into_iter().for_each(|names| names.sort());
+    assert!(logged == made, "a line of the shared log was lost or repeated");
+    assert!(files::names(&shared)[..made.len()] == made, "a name in the shared directory was lost");
     cluster.wait_healthy();
     cluster.drover(&["fsck"]).succeeds();
 }

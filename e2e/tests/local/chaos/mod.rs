@@ -23,10 +23,14 @@ pub const SHORT_TIMEOUTS: &[&str] =
 /// One more than the policy's copies, so that there is somewhere to repair to.
 const NODES: usize = 4;
 const THINK_TIME: Duration = Duration::from_millis(20);
+/// At the start of each period, all writers rush to one directory or file for a while.
+const RUSH_PERIOD_MILLIS: u64 = 1500;
+const RUSH_MILLIS: u64 = 300;
 
 struct Run {
     cluster: Cluster,
     ledger: Ledger,
+    began: Instant,
     /// How long acknowledged data may stay unreadable once a fault is over.
     patience: Duration,
     /// Writers hold it shared for each operation.
@@ -51,9 +55,9 @@ fn run(builder: Builder, seed: u64, events: &[Event], patience: Duration) -> Vec
     let builder = builder.nodes(NODES).hosts(Topology::default()).disks("data", Disk::of(2 * GIB));
     let lifetime = Duration::from_secs(600 + 30 * events.len() as u64);
     let cluster = builder.operator_args(SHORT_TIMEOUTS).lifetime(lifetime).start();
-    Ledger::prepare(&cluster.mount(1), cluster.nodes());
+    Ledger::prepare(&cluster.mount(1));
     let (ledger, gate, done, acknowledged, reads, errors) = Default::default();
-    let run = &Run { cluster, ledger, patience, gate, done, acknowledged, reads, errors };
+    let run = &Run { cluster, ledger, began: Instant::now(), patience, gate, done, acknowledged, reads, errors };
     thread::scope(|scope| {
         let _finish = Finish(&run.done);
         for node in run.cluster.nodes() {
@@ -78,14 +82,20 @@ impl Run {
         let (root, mut random) = (self.cluster.mount(node), Rng::with_seed(seed ^ (node as u64) << 56));
         while !self.done.load(Relaxed) {
             let admitted = self.gate.read().unwrap_or_else(|poisoned| poisoned.into_inner());
-            let counter = match self.ledger.step(&root, node, NODES, &mut random) {
+            let millis = self.began.elapsed().as_millis() as u64;
+            let is_rush = millis % RUSH_PERIOD_MILLIS < RUSH_MILLIS;
+            let outcome = match is_rush {
+                true => self.ledger.rush(&root, node, millis / RUSH_PERIOD_MILLIS, &mut random),
+                false => self.ledger.step(&root, node, NODES, &mut random),
+            };
+            let counter = match outcome {
                 Ok(true) => &self.acknowledged[node - 1],
                 Ok(false) => &self.reads,
                 Err(_) => &self.errors,
             };
             counter.fetch_add(1, Relaxed);
             drop(admitted);
-            sleep(THINK_TIME);
+            sleep(if is_rush { Duration::ZERO } else { THINK_TIME });
         }
     }
 
@@ -144,9 +154,12 @@ impl Run {
     fn audit(&self, node: usize) {
         let root = self.cluster.mount(node);
         apart(|| {
-            for item in self.ledger.items() {
+            // With no item, it is the turn of the shared directory and log.
+            for item in self.ledger.items().into_iter().map(Some).chain([None]) {
                 let deadline = Instant::now() + self.patience;
-                while let Err(error) = self.ledger.check(&root, item) {
+                let check =
+                    || item.map_or_else(|| self.ledger.check_crowd(&root), |item| self.ledger.check(&root, item));
+                while let Err(error) = check() {
                     if Instant::now() > deadline {
                         return self.ledger.violate(format!("a lost write: node {node} cannot read {item:?}: {error}"));
                     }

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Mutex;
@@ -17,12 +17,15 @@ use fastrand::Rng;
 const PAGE: usize = 4096;
 const TABLE_PAGES: usize = 64;
 const DOCUMENTS: usize = 80;
+const MAX_WRITERS: usize = 4;
+/// How many names, pages or lines a writer makes in a rush before it syncs.
+const RUSH_STEPS: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Item {
     /// A file that is replaced whole, by a rename. Writers share the directories.
     Document { writer: usize, number: usize },
-    /// A page of a file that is overwritten in place.
+    /// A page that is overwritten in place. Those of all writers take turns in one file.
     Page { writer: usize, number: usize },
 }
 
@@ -30,8 +33,12 @@ impl Item {
     fn path(self) -> String {
         match self {
             Self::Document { writer, number } => format!("dir-{}/{writer}-{number}", number % 4),
-            Self::Page { writer, .. } => format!("table-{writer}"),
+            Self::Page { .. } => "table".into(),
         }
+    }
+
+    fn offset(self) -> u64 {
+        if let Self::Page { writer, number } = self { ((number * MAX_WRITERS + writer - 1) * PAGE) as u64 } else { 0 }
     }
 
     /// It starts with the version, and differs from that of every other item and version.
@@ -61,9 +68,9 @@ impl Item {
                 file.read_to_end(&mut bytes)?;
                 bytes.resize(bytes.len().max(1), 0);
             }
-            Self::Page { number, .. } => {
+            Self::Page { .. } => {
                 bytes.resize(PAGE, 0);
-                file.read_exact_at(&mut bytes, (number * PAGE) as u64)?;
+                file.read_exact_at(&mut bytes, self.offset())?;
                 if bytes == [0; PAGE] {
                     bytes.clear();
                 }
@@ -86,15 +93,19 @@ pub struct Ledger {
     counter: Mutex<Versions>,
     /// The values that it was raised from.
     counts: Mutex<BTreeSet<u64>>,
+    /// The names in the directory `crowd`, and the lines of `log`, that were tried, each with whether it was synced.
+    names: Mutex<BTreeMap<String, bool>>,
+    lines: Mutex<BTreeMap<String, bool>>,
     violations: Mutex<Vec<String>>,
 }
 
 impl Ledger {
-    pub fn prepare(root: &Path, writers: impl Iterator<Item = usize>) {
+    pub fn prepare(root: &Path) {
         (0..4).for_each(|number| fs::create_dir(root.join(format!("dir-{number}"))).unwrap());
-        let sized = |name: String, len| File::create(root.join(name)).and_then(|f| f.set_len(len).and(f.sync_all()));
-        writers.for_each(|writer| sized(format!("table-{writer}"), (TABLE_PAGES * PAGE) as u64).unwrap());
-        sized("counter".to_owned(), 8).unwrap();
+        fs::create_dir(root.join("crowd")).unwrap();
+        for (name, len) in [("table", MAX_WRITERS * TABLE_PAGES * PAGE), ("counter", 8), ("log", 0)] {
+            File::create(root.join(name)).and_then(|file| file.set_len(len as u64).and(file.sync_all())).unwrap();
+        }
     }
 
     pub fn violations(&self) -> Vec<String> {
@@ -126,26 +137,82 @@ impl Ledger {
         }
     }
 
-    fn write(&self, root: &Path, item: Item) -> io::Result<()> {
-        let version = self.versions(item).attempted + 1;
-        self.items.lock().unwrap().entry(item).or_default().attempted = version;
-        let (path, bytes) = (root.join(item.path()), item.content(version));
-        match item {
-            Item::Document { .. } => {
-                let draft = path.with_extension("draft");
-                File::create(&draft).and_then(|file| file.write_all_at(&bytes, 0).and_then(|()| file.sync_all()))?;
-                // Opened first, so that its fsync answers for the rename.
-                let dir = File::open(path.parent().unwrap())?;
-                fs::rename(draft, &path)?;
-                dir.sync_all()?;
+    /// Many changes to one directory or file, and then a sync. Writers that do so at once change it jointly.
+    pub fn rush(&self, root: &Path, writer: usize, kind: u64, random: &mut Rng) -> io::Result<bool> {
+        let add = |members: &Mutex<BTreeMap<String, bool>>, synced: &File, add_one: &dyn Fn(&str) -> io::Result<()>| {
+            let first = members.lock().unwrap().len();
+            let new: Vec<_> = (first..first + RUSH_STEPS).map(|number| format!("{writer}-{number}")).collect();
+            members.lock().unwrap().extend(new.iter().map(|member| (member.clone(), false)));
+            new.iter().try_for_each(|member| add_one(member)).and_then(|()| synced.sync_all())?;
+            members.lock().unwrap().extend(new.into_iter().map(|member| (member, true)));
+            Ok(true)
+        };
+        match kind % 3 {
+            0 => add(&self.names, &File::open(root.join("crowd"))?, &|name| {
+                fs::create_dir(root.join("crowd").join(name))
+            }),
+            1 => {
+                let log = File::options().append(true).open(root.join("log"))?;
+                add(&self.lines, &log, &|line| (&log).write_all(format!("{line}\n").as_bytes()))
             }
-            Item::Page { number, .. } => {
-                let file = File::options().write(true).open(path)?;
-                file.write_all_at(&bytes, (number * PAGE) as u64)?;
-                file.sync_data()?;
+            _ => {
+                let first = random.usize(..TABLE_PAGES - RUSH_STEPS);
+                self.write_pages(root, (first..first + RUSH_STEPS).map(|number| Item::Page { writer, number }))
+                    .map(|()| true)
             }
         }
+    }
+
+    /// Every name and line that was synced is there once, and there is nothing that nobody made.
+    pub fn check_crowd(&self, root: &Path) -> io::Result<()> {
+        let names =
+            || fs::read_dir(root.join("crowd"))?.map(|entry| Ok(entry?.file_name().display().to_string())).collect();
+        let lines = || Ok(String::from_utf8_lossy(&fs::read(root.join("log"))?).lines().map(str::to_owned).collect());
+        let readers: [&dyn Fn() -> io::Result<Vec<String>>; 2] = [&names, &lines];
+        for (members, read) in [&self.names, &self.lines].into_iter().zip(readers) {
+            let (before, found, mut seen) = (members.lock().unwrap().clone(), read()?, BTreeSet::new());
+            let tried = members.lock().unwrap();
+            if let Some(odd) = found.iter().find(|&member| !tried.contains_key(member) || !seen.insert(member)) {
+                self.violate(format!("a wrong read: {odd:?} at {root:?} is there twice, or nobody made it"));
+            } else if let Some((lost, _)) = before.iter().find(|&(member, &synced)| synced && !seen.contains(member)) {
+                self.violate(format!("a lost write: {lost:?} is not at {root:?}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn attempt(&self, item: Item) -> u64 {
+        let mut items = self.items.lock().unwrap();
+        let versions = items.entry(item).or_default();
+        versions.attempted += 1;
+        versions.attempted
+    }
+
+    fn acknowledge(&self, item: Item, version: u64) {
         self.items.lock().unwrap().entry(item).or_default().acknowledged = version;
+    }
+
+    fn write_pages(&self, root: &Path, pages: impl Iterator<Item = Item>) -> io::Result<()> {
+        let file = File::options().write(true).open(root.join("table"))?;
+        let pages: Vec<_> = pages.map(|page| (page, self.attempt(page))).collect();
+        pages.iter().try_for_each(|&(page, version)| file.write_all_at(&page.content(version), page.offset()))?;
+        file.sync_data()?;
+        pages.into_iter().for_each(|(page, version)| self.acknowledge(page, version));
+        Ok(())
+    }
+
+    fn write(&self, root: &Path, item: Item) -> io::Result<()> {
+        if let Item::Page { .. } = item {
+            return self.write_pages(root, [item].into_iter());
+        }
+        let (version, path) = (self.attempt(item), root.join(item.path()));
+        let (draft, bytes) = (path.with_extension("draft"), item.content(version));
+        File::create(&draft).and_then(|file| file.write_all_at(&bytes, 0).and_then(|()| file.sync_all()))?;
+        // Opened first, so that its fsync answers for the rename.
+        let dir = File::open(path.parent().unwrap())?;
+        fs::rename(draft, &path)?;
+        dir.sync_all()?;
+        self.acknowledge(item, version);
         Ok(())
     }
 
@@ -214,11 +281,31 @@ fn the_checker_notices_each_way_for_a_read_to_be_wrong() {
         (page, Some(flipped(page)), Some("a wrong read")),
     ] {
         let (root, ledger) = (tempfile::tempdir().unwrap(), Ledger::default());
-        Ledger::prepare(root.path(), 1..=1);
+        Ledger::prepare(root.path());
         (0..2).for_each(|_| ledger.write(root.path(), item).unwrap());
         let path = root.path().join(item.path());
         left.map_or_else(|| fs::remove_file(&path), |bytes| fs::write(&path, bytes)).unwrap();
         ledger.check(root.path(), item).unwrap();
         assert_eq!(ledger.violations().first().and_then(|what| what.split(':').next()), verdict, "{item:?}");
+    }
+}
+
+#[test]
+fn the_checker_notices_a_line_that_is_lost_split_or_repeated() {
+    type Edit = fn(&str) -> String;
+    let edits: [(Edit, _); 4] = [
+        (|log| log.into(), None),
+        (|log| log.replacen("1-0\n", "", 1), Some("a lost write")),
+        (|log| log.replacen("1-0", "1\n-0", 1), Some("a wrong read")),
+        (|log| log.repeat(2), Some("a wrong read")),
+    ];
+    for (edit, verdict) in edits {
+        let (root, ledger) = (tempfile::tempdir().unwrap(), Ledger::default());
+        Ledger::prepare(root.path());
+        ledger.rush(root.path(), 1, 1, &mut Rng::with_seed(1)).unwrap();
+        let log = root.path().join("log");
+        fs::write(&log, edit(&fs::read_to_string(&log).unwrap())).unwrap();
+        ledger.check_crowd(root.path()).unwrap();
+        assert_eq!(ledger.violations().first().and_then(|what| what.split(':').next()), verdict);
     }
 }
