@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
 
-use drover_proto::keeper::{Channel, Listener, Parting, ToAgent, ToKeeper, is_connected, notify};
+use drover_proto::keeper::{Channel, KEEPS_JOINT_CHANGES, Listener, Parting, ToAgent, ToKeeper, is_connected, notify};
 
 use super::{Agent, Held, Shared, State, WATCH_INTERVAL};
 
@@ -36,6 +36,7 @@ fn converse(shared: &Shared, channel: &Arc<Channel>) {
             channel.send(&ToAgent::Serve(held.id), Some(held.device.as_fd()));
         }
         channel.send(&ToAgent::Synced, None);
+        channel.send(&ToAgent::Notified(KEEPS_JOINT_CHANGES), None);
         state.agent = Some(Agent { channel: channel.clone(), synced: false, parting: Parting::Unspoken });
     }
     while let Ok((message, descriptor)) = channel.receive() {

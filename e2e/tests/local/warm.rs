@@ -5,16 +5,17 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Barrier;
+use std::time::Duration;
 
-use drover_e2e::Cluster;
 use drover_e2e::bench::{median, seconds};
+use drover_e2e::{Cluster, Scratch};
 
 fn inode(path: &Path) -> Option<u64> {
     fs::symlink_metadata(path).ok().map(|found| found.ino())
 }
 
 fn warm(path: &Path) -> Option<u64> {
-    (0..6).map(|_| inode(path)).last().unwrap()
+    [(); 6].map(|()| inode(path))[5]
 }
 
 #[test]
@@ -102,4 +103,41 @@ fn nodes_that_change_names_which_both_kernels_keep_do_not_wait_for_those_to_time
         // A name times out after a second.
         assert!(median(&times) < 0.8, "change {kind} took {times:?} s");
     }
+}
+
+#[test]
+fn a_rename_does_not_carry_a_name_along_that_another_node_has_just_replaced() {
+    let (cluster, start) = (Cluster::start(), Barrier::new(3));
+    for round in 0..60 {
+        let dir = |node| cluster.mount(node).join(round.to_string());
+        fs::create_dir(dir(1)).unwrap();
+        ["job", "next"].iter().for_each(|name| fs::write(dir(1).join(name), name).unwrap());
+        let seen = cluster.on_each_node(|node| {
+            (node == 2).then(|| warm(&dir(2).join("job")));
+            start.wait();
+            match node {
+                1 => fs::rename(dir(1).join("next"), dir(1).join("job")).unwrap(),
+                2 => {
+                    std::thread::sleep(Duration::from_micros(20 * round));
+                    fs::rename(dir(2).join("job"), dir(2).join("taken")).unwrap();
+                }
+                _ => return None,
+            }
+            inode(&dir(node).join("taken"))
+        });
+        assert_eq!(seen[1], inode(&dir(3).join("taken")), "round {round}");
+    }
+}
+
+#[test]
+fn a_mount_on_a_warm_file_stays_when_another_node_removes_the_files_beside_it() {
+    let (cluster, scratch) = (Cluster::start(), Scratch::default());
+    let ([a, b], outside) = (cluster.mounts(), scratch.path().join("outside"));
+    (0..20).for_each(|number| fs::write(b.join(number.to_string()), "inside").unwrap());
+    fs::write(&outside, "outside").unwrap();
+    warm(&b.join("0"));
+    rustix::mount::mount_bind(&outside, b.join("0")).unwrap();
+    (1..20).for_each(|number| fs::remove_file(a.join(number.to_string())).unwrap());
+    assert_eq!(fs::read_to_string(b.join("0")).unwrap(), "outside");
+    rustix::mount::unmount(b.join("0"), rustix::mount::UnmountFlags::empty()).unwrap();
 }

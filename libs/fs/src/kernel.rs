@@ -24,8 +24,13 @@ pub trait KernelCache: Send + Sync {
     /// The kernel must first wait for calls in flight in `parent`, so this only starts the work.
     fn drop_name(&self, parent: Ino, name: &[u8], done: Done);
 
-    /// The same for a name that the kernel knows as absent. If it has been made since, it need only be looked up anew.
-    fn drop_absence(&self, parent: Ino, name: &[u8], done: Done) {
+    /// The same for a name that need only be looked up anew, and may prove to be right.
+    fn expire_name(&self, parent: Ino, name: &[u8], done: Done) {
         self.drop_name(parent, name, done);
+    }
+
+    /// Whether that leaves the name in place. Dropping one also detaches what is mounted on it.
+    fn can_expire_names(&self) -> bool {
+        true
     }
 }

@@ -23,6 +23,9 @@ use crate::frame;
 
 const MAX_MESSAGE_BYTES: usize = 4096;
 const SEND_TIMEOUT: Duration = Duration::from_secs(10);
+/// A keeper that can stand in for joint changes says `Notified` with this after `Synced`. An earlier agent passes over
+/// a ticket that it does not know, where a new kind of message would end its connection.
+pub const KEEPS_JOINT_CHANGES: u64 = u64::MAX;
 
 /// For each filesystem that the kubelet watches, by its `major:minor`: the free bytes below which it evicts pods. The
 /// keeper writes it to a file, as JSON, so that an agent which starts alone has it too.

@@ -17,8 +17,9 @@ pub const FUSE_TMPFILE: u32 = 51;
 pub const FUSE_NOTIFY_RESEND: u32 = 7;
 /// Set in the id of a request that the kernel sends again.
 pub const FUSE_UNIQUE_RESEND: u64 = 1 << 63;
-/// Has a name looked up anew, and leaves it in place. Before Linux 6.2 it is dropped all the same.
+/// Has a name looked up anew, and leaves it in place. An older Linux drops it all the same.
 pub const FUSE_EXPIRE_ONLY: u32 = 1;
+pub const EXPIRE_ONLY_SINCE: [u32; 2] = [6, 2];
 pub const FATTR_KILL_SUIDGID: u32 = 1 << 11;
 pub const FUSE_SETXATTR_ACL_KILL_SGID: u32 = 1;
 const FUSE_HANDLE_KILLPRIV_V2: u64 = 1 << 28;

@@ -1,8 +1,8 @@
 //! Invalidating the kernel's caches.
 
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, LazyLock};
 
 use drover_fs::{Done, KernelCache};
 use drover_model::Ino;
@@ -54,8 +54,16 @@ impl KernelCache for Notifier {
         self.start(abi::invalidate_entry(parent, name, 0), done);
     }
 
-    fn drop_absence(&self, parent: Ino, name: &[u8], done: Done) {
+    fn expire_name(&self, parent: Ino, name: &[u8], done: Done) {
         self.start(abi::invalidate_entry(parent, name, abi::FUSE_EXPIRE_ONLY), done);
+    }
+
+    fn can_expire_names(&self) -> bool {
+        static CAN: LazyLock<bool> = LazyLock::new(|| {
+            let release = rustix::system::uname().release().to_string_lossy().into_owned();
+            release.split(['.', '-']).map_while(|number| number.parse::<u32>().ok()).ge(abi::EXPIRE_ONLY_SINCE)
+        });
+        *CAN
     }
 }
 

@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use drover_proto::keeper::{Channel, Farewell, Parting, ToAgent, ToKeeper};
+use drover_proto::keeper::{Channel, Farewell, KEEPS_JOINT_CHANGES, Parting, ToAgent, ToKeeper};
 use parking_lot::{Condvar, Mutex};
 
 use super::{Mount, Mounts};
@@ -26,9 +27,14 @@ struct Connection {
 pub(super) struct KeeperLink {
     connection: Mutex<Option<Connection>>,
     changed: Condvar,
+    keeps_joint_changes: AtomicBool,
 }
 
 impl KeeperLink {
+    pub fn keeps_joint_changes(&self) -> bool {
+        self.keeps_joint_changes.load(Relaxed)
+    }
+
     /// With no keeper there is nobody to tell, and the next one asks again.
     pub fn send(&self, message: &ToKeeper) {
         let channel = self.connection.lock().as_ref().map(|connection| connection.channel.clone());
@@ -131,6 +137,10 @@ fn run_connection(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<st
             }
             (ToAgent::Serve(id), None) => {
                 link.send(&ToKeeper::Serving(id, Err("it has too many open files to take the mount".into())));
+            }
+            (ToAgent::Notified(KEEPS_JOINT_CHANGES), _) => {
+                link.keeps_joint_changes.store(true, Relaxed);
+                mounts.changed.notify_all();
             }
             (ToAgent::Notified(ticket), _) => {
                 let done = link.connection.lock().as_mut().and_then(|connection| connection.notifying.remove(&ticket));

@@ -67,6 +67,7 @@ pub(super) fn run(mounts: &Mounts, id: VolumeId) {
         let opened = current.take().map_or_else(|| open(mounts, id, mount, &metrics), Ok);
         let step = opened.and_then(|open| {
             let open = current.insert(open);
+            open.volume.allow_joint_changes(mounts.keeper.keeps_joint_changes());
             match (mount, leaving) {
                 (None, _) => open.volume.close(CLOSE_ATTEMPT),
                 (Some(_), Some(deadline)) => hand_over(open, deadline),

@@ -32,8 +32,7 @@ use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 
 use self::feed::Feed;
-pub use self::outbox::{Outbox, OutboxReader};
-pub use self::session::Link;
+pub use self::outbox::{Link, Outbox, OutboxReader};
 pub use self::trash::GivenUp;
 use crate::db::trash::bin_of;
 use crate::db::{COMPACTOR, Db, IdSet, Record, Volume, VolumeSpec, secret};

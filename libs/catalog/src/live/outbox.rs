@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use drover_model::ClientId;
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{Answer, FromCatalog};
 use tokio::sync::{Notify, mpsc};
@@ -81,4 +82,11 @@ impl OutboxReader {
     pub fn poll(&mut self) -> Option<FromCatalog> {
         self.messages.try_recv().ok().map(|queued| self.taken(queued))
     }
+}
+
+/// One connection of a session.
+#[derive(Clone)]
+pub struct Link {
+    pub client: ClientId,
+    pub outbox: Outbox,
 }

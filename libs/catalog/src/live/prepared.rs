@@ -20,7 +20,7 @@ const PREPARED: &str = "prepared/";
 pub struct Prepared {
     batch: Batch,
     /// Its client is known to be gone, so the holders can be asked at once.
-    is_orphaned: bool,
+    pub is_orphaned: bool,
     finding: Option<Finding>,
 }
 

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use super::acquire::{check_count, check_leases};
 use super::prepared::Prepared;
 use super::space::Reservation;
-use super::{Action, Live, Outbox, Request, invalid};
+use super::{Action, Link, Live, Outbox, Request, invalid};
 use crate::Error;
 use crate::db::{Record, check_mutation, resolve_merges};
 use crate::metrics::METRICS;
@@ -26,13 +26,6 @@ const MAX_BLOCKS_PER_SESSION: u32 = 16_384;
 const MAX_SESSIONS_PER_VOLUME: usize = 8192;
 const MAX_NODE_BYTES: usize = 253;
 const MAX_HOLDERS: usize = 32;
-
-/// One connection of a session.
-#[derive(Clone)]
-pub struct Link {
-    pub client: ClientId,
-    pub outbox: Outbox,
-}
 
 pub struct Connection {
     pub outbox: Outbox,

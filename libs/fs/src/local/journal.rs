@@ -308,7 +308,7 @@ mod tests {
         let newer = record::encode(&(FORMAT + 1, "anything")).unwrap();
         std::fs::write(dir.path().join("session"), &newer).unwrap();
         let error = Journal::open(dir.path(), "boot").err().unwrap();
-        assert!(error.to_string().contains("format 2"), "{error}");
+        assert!(error.to_string().contains("format 3"), "{error}");
         assert_eq!(std::fs::read(dir.path().join("session")).unwrap(), newer);
         assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 1);
     }

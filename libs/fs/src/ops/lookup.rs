@@ -10,7 +10,8 @@ use drover_proto::session::{Fetch, Key, Level};
 
 use super::attrs::Stat;
 use crate::cache::KernelName;
-use crate::kernel::KERNEL_SLACK;
+use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
+use crate::state::name_drops::CachedName;
 use crate::txn::{Step, Stop, Txn};
 use crate::{FsError, Volume};
 
@@ -120,6 +121,16 @@ impl Txn<'_> {
         }
     }
 
+    /// The kernel may have begun a rename with a name that it has yet to drop, and would carry that along to a new one.
+    /// Returns the directory whose attributes it must then drop.
+    pub fn follow_stale_name(&mut self, from_dir: Ino, (dir, name): Slot<'_>) -> Option<Ino> {
+        let (drops, until) = (&mut self.state.name_drops, self.now + KERNEL_TTL + KERNEL_SLACK);
+        drops.is_dropping(from_dir).then(|| {
+            drops.add_and_close(CachedName { dir, name: name.into(), only_expires: true, until });
+            dir
+        })
+    }
+
     /// The kernel moves its cached name along with a rename, and drops one that is removed.
     pub fn move_kernel_name(&mut self, ino: Ino, from: Slot<'_>, to: Option<Slot<'_>>) {
         to.into_iter().for_each(|(parent, name)| self.note_place(ino, parent, name));
@@ -151,7 +162,9 @@ impl Volume {
                 return Ok(Lookup::Absent(if is_warm { txn.note_absence((dir, name), hash) } else { Duration::ZERO }));
             };
             txn.look_ahead(dir, hash, ino);
-            txn.describe((dir, name), ino, is_warm).map(Lookup::Found)
+            // Under an earlier catalog, other nodes remove a file's name with no lease on it.
+            let may_keep = ino.is_dir() || (txn.state.may_share() && self.kernel.can_expire_names());
+            txn.describe((dir, name), ino, is_warm && may_keep).map(Lookup::Found)
         })
     }
 

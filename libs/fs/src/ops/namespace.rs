@@ -218,7 +218,8 @@ impl Volume {
         mode: RenameMode,
     ) -> Result<(), FsError> {
         let ((from_dir, from_name), (to_dir, to_name)) = (from, to);
-        self.run_jointly(caller.request, |txn| {
+        let mut closed = Vec::new();
+        let outcome = self.run_jointly(caller.request, |txn| {
             if txn.answered().is_some() {
                 return Ok(());
             }
@@ -249,7 +250,11 @@ impl Volume {
                 txn.move_kernel_name(target, to, swapped.map(|_| from));
                 txn.state.note_if_orphan(target);
             }
+            closed.extend(txn.follow_stale_name(from_dir, to));
+            closed.extend(swapped.and_then(|_| txn.follow_stale_name(to_dir, from)));
             Ok(())
-        })
+        });
+        closed.into_iter().for_each(|dir| self.kernel.drop_attr(dir));
+        outcome
     }
 }

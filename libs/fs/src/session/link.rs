@@ -11,8 +11,8 @@ use drover_model::Ino;
 use drover_proto::duplex::{self, Receiver, Sender};
 use drover_proto::rpc::ErrorCode;
 use drover_proto::session::{
-    Answer, FromCatalog, FromClient, Grant, Granted, Hello, JOINT_REVISION, Key, Level, MAX_LEASES_PER_MESSAGE, Query,
-    REVISION, Welcome,
+    Answer, FromCatalog, FromClient, Grant, Granted, Hello, Key, Level, MAX_LEASES_PER_MESSAGE, Query, REVISION,
+    Welcome,
 };
 use drover_proto::tls::Role;
 use parking_lot::MutexGuard;
@@ -117,9 +117,6 @@ impl Volume {
         } else if !state.outbox.continues(welcome.applied) {
             state.must_end_session = true;
             return Err(ended("the catalog and this node's journal disagree on what was applied"));
-        } else if welcome.revision < JOINT_REVISION && has_joint_changes(state, welcome.applied) {
-            state.must_end_session = true;
-            return Err(ended("the catalog is of a release that cannot take this node's unsent changes"));
         }
 
         let lapse = welcome.lapse.min(MAX_LAPSE);
@@ -336,6 +333,12 @@ impl Volume {
                     link.credit_bytes = link.credit_bytes.saturating_add(*bytes);
                     state.last_change = Instant::now();
                 }
+                // A read may yet fill pages from it, and a lock that is granted meanwhile must wait for those to go.
+                if let Answer::Glimpse(seen) = &answer
+                    && state.handles.is_open(seen.ino)
+                {
+                    state.note_unleased_pages(seen.ino);
+                }
                 reply(state, id, Reply::Answer(answer));
             }
             FromCatalog::CountOpenFiles => {
@@ -373,10 +376,6 @@ impl Volume {
         }
         link.serving
     }
-}
-
-fn has_joint_changes(state: &State, applied: u64) -> bool {
-    state.outbox.records().any(|record| record.mutation.sequence > applied && is_joint(&record.mutation))
 }
 
 fn absorb(state: &mut State, Granted { id, serial, grants }: Granted) {

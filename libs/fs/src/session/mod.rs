@@ -26,6 +26,11 @@ use crate::state::salvage::Salvage;
 use crate::{Blocks, FsError, KernelCache, Options, Volume};
 
 impl Volume {
+    /// They are not to be made while the keeper is of a release that could not stand in for them.
+    pub fn allow_joint_changes(&self, is_allowed: bool) {
+        self.state.lock().may_join = is_allowed;
+    }
+
     /// Picks up what an earlier process left in `options.dir`, and connects in the background. The volume runs until
     /// `close` or `stop`.
     pub fn open(options: Options, blocks: Arc<dyn Blocks>, kernel: Arc<dyn KernelCache>) -> Result<Arc<Self>, FsError> {
@@ -78,6 +83,7 @@ impl Volume {
             all_interrupted: false,
             lock_waiters: 0,
             lease_prefetch: LeasePrefetch::default(),
+            may_join: true,
             last_change: now,
         };
         let volume = Self::new(options, blocks, kernel, state);

@@ -46,7 +46,7 @@ impl Lowering {
             match (key, cache.get_mut(key.ino())) {
                 (Key::Inode(dir), Some(inode)) if !inode.kernel_absences.is_empty() => cache.update(dir, |inode| {
                     let absences = std::mem::take(&mut inode.kernel_absences).into_values();
-                    names.extend(absences.map(|(name, until)| CachedName { dir, name, is_absent: true, until }));
+                    names.extend(absences.map(|(name, until)| CachedName { dir, name, only_expires: true, until }));
                 }),
                 // A directory's name that has timed out must go too if another node moves it: under the lock of a
                 // rename the kernel cannot move it itself, and fails. An eviction leaves it, since dropping a name
@@ -55,13 +55,15 @@ impl Lowering {
                     let may_move = ino.is_dir() && self.afterwards == Afterwards::Keep;
                     if let Some(cached) = inode.kernel_name.take().filter(|cached| may_move || cached.until > now) {
                         let KernelName { parent, name, until } = *cached;
-                        names.push(CachedName { dir: parent, name, is_absent: false, until });
+                        names.push(CachedName { dir: parent, name, only_expires: !ino.is_dir(), until });
                     }
                 }
                 _ => {}
             }
         }
         let mut dirs: Vec<Ino> = names.iter().map(|name| name.dir).collect();
+        // An earlier lowering of the same lease may have taken the directory's absent names.
+        dirs.extend(self.ended().filter(|&key| key.is_content() && drops.is_dropping(key.ino())).map(Key::ino));
         dirs.dedup();
         names.into_iter().for_each(|name| drops.add(name));
         Stage::Naming { dirs, since: now }

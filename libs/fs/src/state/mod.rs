@@ -109,6 +109,7 @@ pub struct State {
     pub all_interrupted: bool,
     pub lock_waiters: usize,
     pub lease_prefetch: LeasePrefetch,
+    pub may_join: bool,
     pub last_change: Instant,
 }
 

@@ -18,7 +18,8 @@ pub const PATIENCE: Duration = Duration::from_millis(20);
 pub struct CachedName {
     pub dir: Ino,
     pub name: Bytes,
-    pub is_absent: bool,
+    /// It need only be looked up anew.
+    pub only_expires: bool,
     /// When the kernel stops trusting it.
     pub until: Instant,
 }
@@ -51,13 +52,20 @@ impl NameDrops {
         dropping.waiting.push_back(name);
     }
 
+    /// Adds a name in a directory that the calling thread has locked, and closes that directory.
+    pub fn add_and_close(&mut self, name: CachedName) {
+        let dir = name.dir;
+        self.add(name);
+        self.dirs.get_mut(&dir).into_iter().for_each(|dropping| dropping.closed = Some(None));
+    }
+
     /// Takes out the names that the kernel is to be told of now.
     pub fn poll(&mut self, now: Instant, due: &mut Vec<CachedName>) {
         self.dirs.retain(|_, dropping| {
             while !dropping.is_under_way
                 && let Some(name) = dropping.waiting.pop_front()
             {
-                dropping.is_under_way = !name.is_absent || now < name.until;
+                dropping.is_under_way = !name.only_expires || now < name.until;
                 due.extend(dropping.is_under_way.then_some(name));
             }
             dropping.is_under_way
@@ -119,8 +127,9 @@ mod tests {
 
     fn with_names(count: usize, now: Instant) -> NameDrops {
         let mut drops = NameDrops::default();
-        (0..count)
-            .for_each(|_| drops.add(CachedName { dir: DIR, name: [b'a'].into(), is_absent: true, until: now + TTL }));
+        (0..count).for_each(|_| {
+            drops.add(CachedName { dir: DIR, name: [b'a'].into(), only_expires: true, until: now + TTL })
+        });
         drops
     }
 

@@ -26,6 +26,7 @@ impl Txn<'_> {
                 cache.is_recent(inode.crowded)
                     && inode.level(Key::Inode(ino)) < Level::Exclusive
                     && self.state.may_share()
+                    && self.state.may_join
             }
         })
     }

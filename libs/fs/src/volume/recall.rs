@@ -46,13 +46,13 @@ impl Volume {
         }
     }
 
-    fn drop_name(&self, CachedName { dir, name, is_absent, .. }: CachedName) {
+    fn drop_name(&self, CachedName { dir, name, only_expires, .. }: CachedName) {
         let done = self.callback(move |volume, state| {
             state.name_drops.handle_dropped(dir);
             volume.maintenance_wanted.notify_one();
             volume.progress.notify_all();
         });
-        if is_absent { self.kernel.drop_absence(dir, &name, done) } else { self.kernel.drop_name(dir, &name, done) }
+        if only_expires { self.kernel.expire_name(dir, &name, done) } else { self.kernel.drop_name(dir, &name, done) }
     }
 
     /// Has the kernel drop the pages that it got under no lease.

@@ -95,6 +95,9 @@ pub enum Reply {
     Opened {
         len: u32,
         limit: u32,
+        /// It answers `Secure`.
+        #[serde(default)]
+        secures: bool,
     },
     Durable(u32),
     BackupPart(u32),

@@ -111,7 +111,7 @@ impl Connection<'_> {
             .devices
             .place(block, (&pool, devices::Role::Counted), &tiers, |device| device.write(block, volume, room))?;
         let copy = self.open.insert(copy);
-        Ok(Reply::Opened { len: copy.end(), limit: copy.limit() })
+        Ok(Reply::Opened { len: copy.end(), limit: copy.limit(), secures: true })
     }
 
     fn read(&mut self, block: BlockId, mut offset: u32, len: u32, pace: Pace) -> Result<(), Failure> {

@@ -96,7 +96,8 @@ impl OpenBlock {
         let own = counts.then_some((&self.replicator.node, copies.local_durable));
         let holders = own.into_iter().chain(copies.replicas.iter().map(|replica| (&replica.node, replica.durable)));
         let holders: Option<Vec<_>> = holders.map(|(node, durable)| (durable > 0).then(|| node.clone())).collect();
-        holders.filter(|holders| !self.has_failed() && holders.len() >= usize::from(policy.sync_replicas).max(2))
+        let can_be_asked = !self.has_failed() && copies.replicas.iter().all(|replica| replica.secures);
+        holders.filter(|holders| can_be_asked && holders.len() >= usize::from(policy.sync_replicas).max(2))
     }
 
     /// The small appends that have not been sent yet.
@@ -128,8 +129,11 @@ impl OpenBlock {
                 .clone();
             refusals.tried.push(node.clone());
             let error = match self.replicator.peers.ask(&node, &request) {
-                Ok((peer, Reply::Opened { len, limit })) if limit > 0 && (owed || len == 0) => {
-                    return Some((Replica { node, peer: Some(peer), sent: len, durable: 0, asked: false }, limit));
+                Ok((peer, Reply::Opened { len, limit, secures })) if limit > 0 && (owed || len == 0) => {
+                    return Some((
+                        Replica { node, peer: Some(peer), sent: len, durable: 0, asked: false, secures },
+                        limit,
+                    ));
                 }
                 Ok((peer, Reply::Refused(refusal))) if refusal.cause == Cause::Full => {
                     self.replicator.peers.put_back(peer);

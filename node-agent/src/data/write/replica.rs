@@ -37,6 +37,8 @@ pub struct Replica {
     pub durable: u32,
     /// A sync or a seal is on its way.
     pub asked: bool,
+    /// It would tell the operator what it has, should this node die in a sync.
+    pub secures: bool,
 }
 
 impl Replica {

@@ -107,6 +107,7 @@ impl Live {
             holders.map(|(holder, _)| holder).chain(state.leases.waiting_for(key)).any(is_live)
         };
         state.leases.is_in_the_way(client, is_live)
+            || self.unconfirmed(client).is_some_and(|prepared| prepared.is_orphaned)
             || (self.space_short && state.leases.is_writer(client))
             || (has_space && !state.reserving.is_empty())
             || volume.locked_by(client).map(Key::Locks).any(is_watched)
