@@ -33,6 +33,7 @@ cases! {
     regressions::unsent_space,
     regressions::slow_backup,
     sharing::crowded_failover,
+    sharing::locked_directory,
     sharing::unconfirmed_sync,
     sharing::torn_sync,
 }

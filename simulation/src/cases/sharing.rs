@@ -35,6 +35,22 @@ pub fn crowded_failover(world: &'static World) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// A kernel that cannot drop a name yet holds no other node up, and does not use that name.
+pub fn locked_directory(world: &'static World) -> anyhow::Result<()> {
+    let (nodes, key) = (world.cluster.nodes, Key { item: Item::Names(0), ..PAGE });
+    let [watcher, maker] = [0, 1].map(|index| world.client(&nodes[index]));
+    let dir = maker.directory(&items::path(key)).and_then(|_| watcher.find(&items::path(key)))?;
+    (0..4).try_for_each(|_| watcher.look_for(key, dir, 1))?;
+    let names = watcher.mount.names.clone();
+    std::thread::spawn(move || names.locked(&[(dir, b"other".into())], || sleep(Duration::from_secs(2))));
+    sleep(Duration::from_millis(1));
+    let began = machine::now();
+    maker.put_name(key, dir, 1, false)?;
+    ensure!(machine::now() - began < Duration::from_millis(200), "no healing: a node waited for a name to time out");
+    ensure!(watcher.lookup(dir, "1").is_ok(), "stale read: a name that was made is still absent");
+    Ok(())
+}
+
 fn cut_all_power(world: &'static World) {
     let (leader, _) = world.cluster.operators.leader();
     machine::with(|machine| machine.kill(leader));

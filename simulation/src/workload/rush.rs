@@ -4,6 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use drover_fs::FsError;
+use drover_model::Ino;
 
 use super::changes::NAMES;
 use super::client::{Client, Outcome, if_there};
@@ -36,15 +37,19 @@ impl Client {
                     let raced = draw(|rng| rng.u64(1..=NAMES));
                     let value = if one_in(3) { raced } else { NAMES + self.new_value() };
                     // Often enough for the kernel to keep that it is absent.
-                    for _ in 0..if one_in(2) { 4 } else { 0 } {
-                        let began = machine::now();
-                        let is_there = if_there(self.lookup(dir, &raced.to_string()))?.is_some();
-                        self.saw(key, Seen::Member(raced, is_there), self.since(began));
-                    }
+                    (0..if one_in(2) { 4 } else { 0 }).try_for_each(|_| self.look_for(key, dir, raced))?;
                     self.put_name(key, dir, value, one_in(syncs_one_in))
                 })
             }
         }
+    }
+
+    /// Looks for one name in `dir`, which is the directory of `key`.
+    pub fn look_for(&self, key: Key, dir: Ino, member: u64) -> Outcome<()> {
+        let began = machine::now();
+        let is_there = if_there(self.lookup(dir, &member.to_string()))?.is_some();
+        self.saw(key, Seen::Member(member, is_there), self.since(began));
+        Ok(())
     }
 
     /// Makes changes, and now and then reads in between.
