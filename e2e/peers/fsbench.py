@@ -6,6 +6,7 @@ stores none of it. DIR_A stands in for one that is missing. Needs root (to drop
 caches), fio for rand_*, and for untar Go, whose sources it unpacks.
 "Cold" empties the kernel's caches only, not those inside a filesystem's daemons.
 A workload that fails is listed under "errors" and makes the exit status 1.
+hosts.py says how to name a mount in a pod.
 """
 
 from __future__ import annotations
@@ -25,19 +26,18 @@ import tempfile
 import time
 import zlib
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
+
+from hosts import BenchError, Mount, receive
 
 MIB = 1 << 20
 SMALL_BYTES = 4096
 STREAMS = 4
 LOADERS = 8
 DROP_CACHES = Path("/proc/sys/vm/drop_caches")
-
-
-class BenchError(Exception):
-    """A workload could not run, or read back the wrong data."""
 
 
 @dataclass(frozen=True)
@@ -152,12 +152,15 @@ class Bench:
 
     def mmap_load(self) -> float:
         """Map the big file in eight processes at once on B, cold; the rate is of the file, counted once."""
-        with ProcessPoolExecutor(LOADERS) as pool:
-            list(pool.map(time.sleep, [0.2] * LOADERS))  # so that starting them is not timed
-            go_cold()
-            start = time.perf_counter()
-            samples = set(pool.map(load_mapped, [self.b / "big"] * LOADERS))
-            rate = self.scale.big_mib / (time.perf_counter() - start)
+        # They are started beforehand, so that this is not timed.
+        loaders = [Mount("", self.b).start(lambda line: load_mapped(line.recv())) for _ in range(LOADERS)]
+        time.sleep(0.2)
+        go_cold()
+        start = time.perf_counter()
+        for loader in loaders:
+            loader.send(self.b / "big")
+        samples = set(map(receive, loaders))
+        rate = self.scale.big_mib / (time.perf_counter() - start)
         if samples != {self.big_sample}:
             raise BenchError("the mapping differs from what was written")
         return rate
@@ -276,33 +279,38 @@ class Bench:
 
 @dataclass(frozen=True)
 class Workload:
-    """A measurement, its unit, and the workload that makes its files."""
+    """A measurement, its unit, the workload that makes its files, and the mount on which it is timed."""
 
     run: Callable[[Bench], float]
     unit: str
     needs: str | None = None
+    on: str = "a"
+
+    def carry_out(self, bench: Bench) -> tuple[float, dict[str, object]]:
+        """Return the rate, and what the next workloads must know."""
+        return self.run(bench), {name: value for name, value in vars(bench).items() if name != "scale"}
 
 
 # In running order: the random writes must follow the checksummed reads.
 WORKLOADS = {
     "seq_write": Workload(Bench.seq_write, "MiB/s"),
     "seq_read_local": Workload(Bench.seq_read_local, "MiB/s", "seq_write"),
-    "seq_read_remote": Workload(Bench.seq_read_remote, "MiB/s", "seq_write"),
-    "seq_read_no_copy": Workload(Bench.seq_read_no_copy, "MiB/s", "seq_write"),
-    "mmap_load": Workload(Bench.mmap_load, "MiB/s", "seq_write"),
+    "seq_read_remote": Workload(Bench.seq_read_remote, "MiB/s", "seq_write", on="b"),
+    "seq_read_no_copy": Workload(Bench.seq_read_no_copy, "MiB/s", "seq_write", on="c"),
+    "mmap_load": Workload(Bench.mmap_load, "MiB/s", "seq_write", on="b"),
     "rand_read_4k": Workload(Bench.rand_read_4k, "IOPS", "seq_write"),
     "rand_write_4k_fsync": Workload(Bench.rand_write_4k_fsync, "IOPS", "seq_write"),
     "small_create": Workload(Bench.small_create, "files/s"),
-    "small_stat": Workload(Bench.small_stat, "files/s", "small_create"),
-    "small_read": Workload(Bench.small_read, "files/s", "small_create"),
+    "small_stat": Workload(Bench.small_stat, "files/s", "small_create", on="b"),
+    "small_read": Workload(Bench.small_read, "files/s", "small_create", on="b"),
     "small_delete": Workload(Bench.small_delete, "files/s", "small_create"),
     "untar": Workload(Bench.untar, "files/s"),
     "parallel_write": Workload(Bench.parallel_write, "MiB/s"),
-    "parallel_read": Workload(Bench.parallel_read, "MiB/s", "parallel_write"),
+    "parallel_read": Workload(Bench.parallel_read, "MiB/s", "parallel_write", on="b"),
 }
 
 
-def measure(bench: Bench, wanted: list[str]) -> tuple[dict[str, float], dict[str, str]]:
+def measure(bench: Bench, mounts: dict[str, Mount], wanted: list[str]) -> tuple[dict[str, float], dict[str, str]]:
     """Run the wanted workloads and those they need; return results and errors."""
     needed = {*wanted, *(WORKLOADS[name].needs for name in wanted)}
     results: dict[str, float] = {}
@@ -314,10 +322,11 @@ def measure(bench: Bench, wanted: list[str]) -> tuple[dict[str, float], dict[str
             errors[name] = f"skipped: {workload.needs} failed"
             continue
         try:
-            rate = workload.run(bench)
+            rate, learned = mounts[workload.on].call(partial(workload.carry_out, bench))
         except (OSError, BenchError) as error:
             errors[name] = str(error)
         else:
+            vars(bench).update(learned)
             if name in wanted:
                 results[name] = round(rate, 1)
     return results, errors
@@ -330,9 +339,9 @@ def parse_args() -> argparse.Namespace:
         epilog="workloads:\n" + "\n".join(f"  {n:21}{w.run.__doc__}" for n, w in WORKLOADS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("a", metavar="DIR_A", type=Path)
-    parser.add_argument("b", metavar="DIR_B", type=Path, nargs="?")
-    parser.add_argument("c", metavar="DIR_C", type=Path, nargs="?")
+    parser.add_argument("a", metavar="DIR_A", type=Mount.parse)
+    parser.add_argument("b", metavar="DIR_B", type=Mount.parse, nargs="?")
+    parser.add_argument("c", metavar="DIR_C", type=Mount.parse, nargs="?")
     parser.add_argument("--quick", action="store_true", help="less work; not comparable with a full run")
     parser.add_argument("--only", metavar="a,b", type=lambda text: text.split(","), default=list(WORKLOADS))
     args = parser.parse_intermixed_args()
@@ -340,9 +349,9 @@ def parse_args() -> argparse.Namespace:
     for name in args.only:
         if name not in WORKLOADS:
             parser.error(f"unknown workload {name!r}; choose from {', '.join(WORKLOADS)}")
-    for directory in (args.a, args.b, args.c):
-        if not directory.is_dir():
-            parser.error(f"{directory} is not a directory")
+    for mount in (args.a, args.b, args.c):
+        if not mount.call(mount.path.is_dir):
+            parser.error(f"{mount.path} is not a directory")
     if not os.access(DROP_CACHES, os.W_OK):
         parser.error("dropping caches needs root")
     if any(name.startswith("rand_") for name in args.only) and not shutil.which("fio"):
@@ -356,9 +365,10 @@ def main() -> int:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     scale = QUICK if args.quick else FULL
     start = time.monotonic()
-    scratch = Path(tempfile.mkdtemp(prefix="fsbench-", dir=args.a))
+    scratch = Path(tempfile.mkdtemp(prefix="fsbench-", dir=args.a.path))
     try:
-        results, errors = measure(Bench(scratch, args.b / scratch.name, args.c / scratch.name, scale), args.only)
+        bench = Bench(scratch, args.b.path / scratch.name, args.c.path / scratch.name, scale)
+        results, errors = measure(bench, {"a": args.a, "b": args.b, "c": args.c}, args.only)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     report = {

@@ -334,7 +334,9 @@ def start_cephfs(cluster: Cluster) -> None:
     )  # fmt: skip
     cluster.env["CEPH_CONF"] = str(config)
     monitor = ("ceph-mon", "-i", "a", "--mon-data", cluster.directory(META_HOST, "mon"))
-    cluster.run(META_HOST, "monmaptool", "--create", "--fsid", fsid, "--addv", "a", f"[v2:{META_IP}:3300]", run_dir / "map")
+    cluster.run(
+        META_HOST, "monmaptool", "--create", "--fsid", fsid, "--addv", "a", f"[v2:{META_IP}:3300]", run_dir / "map"
+    )
     cluster.run(META_HOST, *monitor, "--mkfs", "--monmap", run_dir / "map")
     cluster.spawn(META_HOST, "mon", *monitor, "-f")
     cluster.await_port(META_HOST, 3300)

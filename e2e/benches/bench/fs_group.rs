@@ -1,38 +1,12 @@
 //! How long a pod with an `fsGroup` takes to start, on Kubernetes, on a volume of many files and on an empty one.
 
-use std::path::Path;
-use std::process::Command;
-
+use drover_e2e::CommandExt;
 use drover_e2e::bench::{Bench, seconds};
-use drover_e2e::{CommandExt, drover_binary};
 use serde_json::json;
 
-/// The test cluster, with the binary that is measured.
-struct Kubernetes;
+use crate::test_cluster::Kubernetes;
 
 impl Kubernetes {
-    fn run(program: &str, args: &[&str]) -> Command {
-        let repository = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
-        let mut command = Command::new(program);
-        command.args(args).current_dir(repository).env("KUBECONFIG", "target/cluster/kubeconfig");
-        command
-    }
-
-    fn start() -> Self {
-        let cluster = Self;
-        Self::run("make", &["cluster", &format!("DROVER={}", drover_binary().display())]).succeeds();
-        cluster
-    }
-
-    fn kubectl(&self, args: &[&str]) -> Command {
-        Self::run("env", &[&["target/cluster/bin/kubectl"], args].concat())
-    }
-
-    fn create(&self, object: &serde_json::Value) {
-        let output = self.kubectl(&["create", "--filename=-"]).feed(object.to_string().as_bytes());
-        assert!(output.status.success(), "{output:?}");
-    }
-
     /// The seconds from making a pod to the end of its script.
     fn pod(&self, claim: &str, group: u32, script: &str) -> f64 {
         let pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "user"}, "spec": {
@@ -53,20 +27,10 @@ impl Kubernetes {
     }
 }
 
-impl Drop for Kubernetes {
-    fn drop(&mut self) {
-        Self::run("make", &["cluster-down"]).feed(b"");
-    }
-}
-
 pub fn run(bench: &mut Bench) {
     let (cluster, thousands) = (Kubernetes::start(), bench.size(1000, 2));
     for (name, thousands) in [("full", thousands), ("empty", 0)] {
-        let size = json!({"requests": {"storage": "100Gi"}});
-        let spec = json!({"storageClassName": "drover", "accessModes": ["ReadWriteMany"], "resources": size});
-        cluster.create(
-            &json!({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": name}, "spec": spec}),
-        );
+        cluster.claim(name);
         let fill =
             format!("umask 002; for n in $(seq {thousands}); do mkdir /data/$n; cd /data/$n; touch $(seq 1000); done");
         cluster.pod(name, 2000, &fill);

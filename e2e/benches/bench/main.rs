@@ -18,6 +18,8 @@ mod churn;
 mod data_path;
 mod fs_group;
 mod growth;
+mod jobs;
+mod kubernetes;
 mod laas;
 mod ldm;
 mod mayflower;
@@ -28,6 +30,8 @@ mod planner;
 mod planning;
 mod scale;
 mod simulation;
+mod systems;
+mod test_cluster;
 mod udr;
 mod undo;
 
@@ -37,6 +41,8 @@ benchmarks! {
     churn,
     fs_group,
     growth,
+    jobs,
+    kubernetes,
     laas,
     ldm,
     mayflower,
@@ -52,8 +58,7 @@ benchmarks! {
 
 /// Runs those of a benchmark's parts that `PARTS` lists, or all.
 fn run_parts(bench: &mut Bench, parts: &[(&str, Run)]) {
-    let is_wanted = |name: &str| std::env::var("PARTS").map_or(true, |list| list.split(',').any(|word| word == name));
-    parts.iter().filter(|(name, _)| is_wanted(name)).for_each(|(_, part)| part(bench));
+    parts.iter().filter(|(name, _)| systems::is_wanted("PARTS", name)).for_each(|(_, part)| part(bench));
 }
 
 fn main() -> ExitCode {
