@@ -5,7 +5,6 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
 
 use drover_model::planted::Bug;
 use drover_model::{BlockId, VolumeId};
@@ -54,8 +53,6 @@ pub struct BlockFile {
     pub volume: Option<VolumeId>,
     pub file: Box<dyn DiskFile>,
     pub resident: Resident,
-    /// How much programs have read of it since it was opened.
-    pub read_bytes: AtomicU64,
     salt: Salt,
     content: RwLock<Content>,
     tail: Mutex<Tail>,
@@ -78,8 +75,8 @@ fn has_plain_sums(file: &dyn DiskFile, front: &[u8], len: u32) -> bool {
 
 impl BlockFile {
     fn new(file: Box<dyn DiskFile>, block: BlockId, volume: Option<VolumeId>, salt: Salt, content: Content) -> Self {
-        let (resident, read_bytes, tail, syncing) = Default::default();
-        Self { block, volume, file, resident, read_bytes, salt, content: RwLock::new(content), tail, syncing }
+        let (resident, tail, syncing) = Default::default();
+        Self { block, volume, file, resident, salt, content: RwLock::new(content), tail, syncing }
     }
 
     pub fn create(file: Box<dyn DiskFile>, block: BlockId, volume: VolumeId) -> Result<Self> {

@@ -19,12 +19,6 @@ use crate::piece;
 
 /// Appended bytes start toward the disk in runs of this size, so that a sync has little left to do.
 const WRITE_BACK_BYTES: u32 = 2 << 20;
-/// Longer blocks hold large files. They pass through the page cache, and only stay there once they are read again.
-/// That leaves the cache to what is in use, and its pages are quicker to use anew than fresh ones.
-const STREAMED_BYTES: u32 = 16 << 20;
-const STREAMED_READ_BYTES: usize = 128 << 10;
-/// How far behind a stream its pages are dropped. Writes are on their way to the disk, and reads come out of order.
-const TRAIL_BYTES: u32 = 6 << 20;
 
 thread_local! {
     /// For the pieces at the ends of a read, of which the caller wants only a part.
@@ -100,23 +94,7 @@ impl BlockCopy {
         });
         let (len, sums) = self.device.after_read(self.block(), Some(&self.file), outcome)?;
         self.device.metrics.read_bytes.inc_by(len as u64);
-        let counted = if self.class == Class::Foreground { len as u64 } else { 0 };
-        let (earlier, end) = (self.file.read_bytes.fetch_add(counted, Ordering::Relaxed), self.end());
-        if len >= STREAMED_READ_BYTES && end > STREAMED_BYTES && earlier < end.into() {
-            self.drop_behind(offset, offset + len as u32 == end);
-        }
         Ok((len, sums))
-    }
-
-    /// Drops the pages that a stream has left behind on its way to `offset`, and `at_end` the rest.
-    fn drop_behind(&self, offset: u32, at_end: bool) {
-        let end = if at_end { self.end() } else { offset.saturating_sub(TRAIL_BYTES) };
-        // A disk that seeks reads and writes in bulk through the page cache.
-        if end > 0 && self.device.dispatcher().is_none() {
-            let range = file_range(offset.saturating_sub(4 * TRAIL_BYTES)..end);
-            self.file.resident.forget_below(range.end);
-            self.file.file.evict(range);
-        }
     }
 
     /// Makes the bytes that it has durable, even while another appends to it, and returns how many they are.
@@ -215,12 +193,7 @@ impl OpenCopy {
             };
             match (file.take_unwritten(least), device.dispatcher()) {
                 (Some(range), Some(dispatcher)) => dispatcher.submit(file, Direction::Write, range, Wait::No),
-                (Some(range), None) => {
-                    file.write_back(range, wait);
-                    if self.limit > STREAMED_BYTES {
-                        self.drop_behind(offset, false);
-                    }
-                }
+                (Some(range), None) => file.write_back(range, wait),
                 (None, _) => {}
             }
             Ok(sums)
@@ -261,9 +234,6 @@ impl OpenCopy {
             return Err(StoreError::Busy(self.block()));
         }
         let outcome = self.durably(|| self.device.seal(&self.file, self.dir, self.owner));
-        if self.end() > STREAMED_BYTES {
-            self.drop_behind(self.end(), true);
-        }
         self.let_go();
         outcome
     }

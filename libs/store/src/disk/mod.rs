@@ -129,14 +129,6 @@ impl Resident {
         known.newer.insert(range);
     }
 
-    pub fn forget_below(&self, offset: u64) {
-        let Generations { all, newer, .. } = &mut *self.current();
-        for ranges in [all, newer] {
-            ranges.0.retain(|held| offset < held.end);
-            ranges.0.iter_mut().for_each(|held| held.start = held.start.max(offset));
-        }
-    }
-
     pub fn clear(&self) {
         let mut known = self.current();
         (known.all, known.newer) = Default::default();
