@@ -127,6 +127,9 @@ impl Run {
                         noticed += usize::from(self.cluster.metric(node, "drover_damaged_copies_total", &[]) > 0.0);
                     }
                     if self.ledger.violations().is_empty() {
+                        // A rush may have had changes that were never synced. Those that were are audited in place.
+                        let set_aside = self.cluster.mount(node).join("lost+found");
+                        apart(|| set_aside.exists().then(|| std::fs::remove_dir_all(&set_aside).unwrap()));
                         self.cluster.wait_healthy();
                     }
                 }
