@@ -12,10 +12,11 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::blocking;
 use crate::commit::Cleanup;
 use crate::db::{Db, Kept, Record, SUPERSEDED, image};
-use crate::format::FORMAT;
 use crate::live::Live;
 use crate::{Catalog, Error};
 
+/// A restore ends every session, so a backup has no use for the prepared batches of the catalog's format 3.
+const FORMAT: u32 = 2;
 const MAGIC: [u8; 8] = *b"DROVERCB";
 const CHUNK_BYTES: usize = 1 << 20;
 /// The setting with the last name that was given to a backup.
