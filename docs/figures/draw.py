@@ -10,7 +10,7 @@ HERE = Path(__file__).parent
 INK, FAINT, OURS, THEIRS, UNREPLICATED = "#1f2328", "#59636e", "#0072b2", "#8c959f", "#d0d7de"
 WIDTH, MARGIN, ROW, BAR = 880, 20, 20, 14
 
-REPLICATED_PEERS = {"moosefs": "MooseFS", "glusterfs": "GlusterFS", "seaweedfs": "SeaweedFS"}
+REPLICATED_PEERS = {"moosefs": "MooseFS", "glusterfs": "GlusterFS", "seaweedfs": "SeaweedFS", "cephfs": "CephFS"}
 SYSTEMS = [
     ("drover", "Drover", OURS),
     *((system, name, THEIRS) for system, name in REPLICATED_PEERS.items()),
@@ -31,8 +31,22 @@ WORKLOADS = {
     "small_read": "Read small files",
     "small_delete": "Delete small files",
     "untar": "Unpack a source tree",
+    "own_dir_create": "Create in a directory each",
+    "shared_dir_create": "Create in one directory",
+    "create_while_listed": "Create while others look",
+    "task_commit": "Commit tasks by rename",
+    "own_file_write": "Write a file each",
+    "shared_file_write": "Write parts of one file",
+    "shared_file_strided": "Interleave records in one file",
+    "shared_append": "Append to one log",
+    "append_while_followed": "Append while others follow",
+    "parallel_fsync": "Sync a log each",
+    "warm_stat": "Stat warm files",
+    "warm_missing": "Look for missing names",
+    "warm_list": "List a warm directory",
+    "warm_read": "Reopen warm files",
 }
-HEADLINES = {"seq_write": "MiB/s", "seq_read_remote": "MiB/s", "small_create": "files/s", "rand_write_4k_fsync": "IOPS"}
+HEADLINES = {"shared_dir_create": "files/s", "task_commit": "tasks/s", "seq_write": "MiB/s", "seq_read_remote": "MiB/s"}
 
 
 class Report:
@@ -43,9 +57,7 @@ class Report:
         return self.fields["samples"][f"{workload}.{system}"]["median"]
 
     def ratio(self, workload: str) -> float:
-        # Of the peers, only GlusterFS flushes to the disk on fsync.
-        against = "glusterfs" if workload.endswith("fsync") else "best_replicated"
-        return self.fields["figures"][f"{workload}_vs_{against}"]
+        return self.fields["figures"][f"{workload}_vs_best_peer"]
 
     def machine(self) -> str:
         return f"All nodes share one machine with {self.fields['cores']} cores."
@@ -93,27 +105,31 @@ def headline(report: Report) -> str:
     bottom = top + len(SYSTEMS) * ROW + 8
     note = f"Longer is better. {report.machine()} *JuiceFS keeps one copy, and the others three."
     parts.append(text(MARGIN, bottom, note, fill=FAINT))
-    return svg("Drover's speed beside four other filesystems", bottom + 16, parts)
+    return svg("Drover's speed beside five other filesystems", bottom + 16, parts)
 
 
 def ratios(report: Report) -> str:
-    """A bar for each workload, of Drover's rate over the best replicated peer's."""
+    """A bar for each workload, of Drover's rate over the best replicated peer's. Each doubling is as long."""
     left, top = MARGIN + 210, 58
     bottom = top + len(WORKLOADS) * ROW
-    scale = (WIDTH - MARGIN - 40 - left) / math.ceil(max(map(report.ratio, WORKLOADS)))
+    doublings = [math.log2(report.ratio(workload)) for workload in WORKLOADS]
+    least = min(math.floor(min(doublings)), 0) - 1
+    scale = (WIDTH - MARGIN - 40 - left) / (max(doublings) - least)
+    equal = left - least * scale
     title = f"Drover's rate over that of the fastest replicated peer ({', '.join(REPLICATED_PEERS.values())})"
     parts = [text(MARGIN, 28, title, bold=True)]
     for row, (workload, name) in enumerate(WORKLOADS.items()):
         y, ratio = top + row * ROW, report.ratio(workload)
         parts += [
             text(left - 10, y, name, "end"),
-            bar(left, y, ratio * scale, OURS),
-            text(left + max(ratio, 1) * scale + 5, y, f"{ratio:.1f}×"),
+            bar(left, y, (doublings[row] - least) * scale, OURS),
+            text(equal + max(doublings[row], 0) * scale + 5, y, f"{ratio:.1f}×"),
         ]
+    note = f"The scale is logarithmic. Writes that sync are compared with GlusterFS and CephFS. {report.machine()}"
     parts += [
-        f'<path d="M{left + scale:.1f} {top - ROW + 4}V{bottom - 10}" stroke="{INK}" stroke-dasharray="3 3"/>',
-        text(left + scale, bottom + 4, "equal", "middle", FAINT),
-        text(MARGIN, bottom + 26, f"Synced writes are compared with GlusterFS alone. {report.machine()}", fill=FAINT),
+        f'<path d="M{equal:.1f} {top - ROW + 4}V{bottom - 10}" stroke="{INK}" stroke-dasharray="3 3"/>',
+        text(equal, bottom + 4, "equal", "middle", FAINT),
+        text(MARGIN, bottom + 26, note, fill=FAINT),
     ]
     return svg(title, bottom + 42, parts)
 
