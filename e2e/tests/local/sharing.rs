@@ -13,7 +13,7 @@ use std::time::SystemTime;
 use drover_e2e::sys::apart;
 use drover_e2e::{Cluster, MIB, Member, files, wait_until};
 
-use crate::chaos::SHORT_TIMEOUTS;
+use crate::chaos::{Finish, SHORT_TIMEOUTS};
 
 const RECORD_BYTES: u64 = 47_008;
 
@@ -49,15 +49,6 @@ fn count_lines(log: &Path) -> [u64; 3] {
 
 fn appender(path: &Path) -> File {
     File::options().append(true).create(true).open(path).unwrap()
-}
-
-/// Ends a loop on another thread, even if this one panics.
-struct Stop<'a>(&'a AtomicBool);
-
-impl Drop for Stop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, SeqCst);
-    }
 }
 
 #[test]
@@ -177,7 +168,7 @@ fn a_node_that_watches_a_busy_writer_sees_all_that_was_acknowledged() {
     let mut log = appender(&a.join("log"));
     let follower = File::open(b.join("log")).unwrap();
     thread::scope(|scope| {
-        let _stop = Stop(&done);
+        let _finish = Finish(&done);
         scope.spawn(|| {
             for step in (0..200_000).take_while(|_| !done.load(SeqCst)) {
                 fs::create_dir(a.join(format!("dir/{step}"))).unwrap();
@@ -219,7 +210,7 @@ fn crowd(cluster: &Cluster, meanwhile: impl FnOnce(&dyn Fn())) -> Vec<u64> {
         }
     };
     thread::scope(|scope| {
-        let _stop = Stop(&done);
+        let _finish = Finish(&done);
         cluster.nodes().for_each(|node| _ = scope.spawn(move || apart(|| work(node))));
         meanwhile(&|| {
             let before = counted(cluster, "joint_mutations_total");

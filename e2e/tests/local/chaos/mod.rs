@@ -42,7 +42,7 @@ struct Run {
 }
 
 /// Ends the writers even if the schedule panics.
-struct Finish<'a>(&'a AtomicBool);
+pub struct Finish<'a>(pub &'a AtomicBool);
 
 impl Drop for Finish<'_> {
     fn drop(&mut self) {

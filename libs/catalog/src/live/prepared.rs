@@ -65,7 +65,9 @@ impl Live {
         METRICS.prepared_batches.inc();
         self.log_own(Record::Settings(vec![(key(link.client), Some(Bytes::from(stored)))]));
         self.when_durable(Action::Send(link.outbox.clone(), FromCatalog::Prepared(prepared.last())));
-        self.sessions.get_mut(&link.client).into_iter().zip([prepared]).for_each(|(it, new)| it.prepared = Some(new));
+        if let Some(session) = self.sessions.get_mut(&link.client) {
+            session.prepared = Some(prepared);
+        }
         Ok(())
     }
 

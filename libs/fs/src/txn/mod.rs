@@ -326,12 +326,9 @@ impl<'a> Txn<'a> {
             state.cache.apply(change, sequence);
         }
         for key in self.parts.drain(..) {
-            state
-                .cache
-                .get_mut(key.ino())
-                .and_then(|inode| inode.part_mut(key))
-                .into_iter()
-                .for_each(|it| it.dirty = sequence);
+            if let Some(part) = state.cache.get_mut(key.ino()).and_then(|inode| inode.part_mut(key)) {
+                part.dirty = sequence;
+            }
         }
         for place in &record.places {
             state.cache.get_mut(place.ino).into_iter().for_each(|inode| inode.placed = turn);
