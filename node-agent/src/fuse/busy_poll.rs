@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 /// How many such calls must come first. It doubles whenever polling soon proves to be in vain, as on a busy machine.
 const LEAST_RUN: u32 = 16;
-const MOST_RUN: u32 = 4096;
+/// Even a quiet node interrupts a program every few thousand calls, and polling must start again well before that.
+const MOST_RUN: u32 = 256;
 /// Polling that has lasted for this many calls has paid.
 const PAID_AFTER: u32 = 16;
 
@@ -87,5 +88,15 @@ mod tests {
     fn polling_that_does_not_pay_is_tried_less_often() {
         let mut busy_poll = BusyPoll::new(WINDOW, Instant::now());
         assert_eq!(polled(&mut busy_poll, WINDOW / 2, (0..1000).map(|nth| (7, nth % 20 > 0))), 4);
+    }
+
+    #[test]
+    fn polling_comes_back_after_a_busy_spell_although_the_caller_is_still_interrupted_at_times() {
+        let mut busy_poll = BusyPoll::new(WINDOW, Instant::now());
+        for _ in 0..10 {
+            let last = busy_poll.needed + 1;
+            assert!(polled(&mut busy_poll, WINDOW / 2, (0..=last).map(|nth| (7, nth < last))) > 0);
+        }
+        assert!(polled(&mut busy_poll, WINDOW / 2, (0..10_000).map(|nth| (7, nth % 1000 > 0))) > 9000);
     }
 }
