@@ -12,11 +12,9 @@ use crate::db::Db;
 use crate::engine::Engine;
 use crate::live::Live;
 use crate::metrics::METRICS;
+use crate::pace::Pace;
 use crate::store::{Head, Loaded, Store, entry_weight};
 use crate::{Config, Error};
-
-/// How long records that nobody waits for stay, to share a commit with later ones.
-const LINGER: Duration = Duration::from_millis(2);
 
 struct Guarded {
     live: Live,
@@ -283,6 +281,7 @@ impl Committer {
     fn commit_until_stopped(&mut self) -> Result<std::convert::Infallible, Error> {
         let shared = self.shared.clone();
         let confirm_period = (shared.authority() / 4).min(Duration::from_secs(1));
+        let mut pace = Pace::default();
         loop {
             if self.imaging.as_ref().is_some_and(JoinHandle::is_finished) {
                 self.finish_image()?;
@@ -291,15 +290,17 @@ impl Committer {
             let mut deadline = guarded.confirmed + confirm_period;
             let is_asked = |it: &Guarded| it.replacement.is_some() || !it.confirming.is_empty() || it.live.is_pressing;
             while guarded.stopped.is_none() && !is_asked(&guarded) {
+                let now = Instant::now();
                 if guarded.live.has_log() {
-                    deadline = deadline.min(Instant::now() + LINGER);
+                    deadline = deadline.min(pace.due(guarded.live.prepared_in_log, now));
                 }
-                if shared.wake_committer.wait_until(&mut guarded, deadline).timed_out() {
+                if deadline <= now || shared.wake_committer.wait_until(&mut guarded, deadline).timed_out() {
                     break;
                 }
             }
             let confirming = std::mem::take(&mut guarded.confirming);
             guarded.stopped.clone().map_or(Ok(()), Err)?;
+            let (prepared, mut came, began) = (guarded.live.prepared_in_log, 0, Instant::now());
             let (entries, replacement) = (guarded.live.poll_log(), guarded.replacement.take());
             let image_due =
                 self.imaging.is_none() && self.log_bytes > shared.config.min_log_bytes.max(self.head.image_bytes);
@@ -321,10 +322,14 @@ impl Committer {
                     let _timer = METRICS.commit_seconds.start_timer();
                     store.append(self.next_entry, &entry.records)
                 };
-                self.call_engine(append, |live| live.handle_durable(&entry))?;
+                self.call_engine(append, |live| {
+                    came = live.prepared_in_log;
+                    live.handle_durable(&entry);
+                })?;
                 self.next_entry += 1;
                 self.log_bytes += entry_weight(&entry.records);
             }
+            pace.handle_commit(prepared + came, began.elapsed(), Instant::now());
             confirming.into_iter().for_each(|waiter| _ = waiter.send(()));
             if let Some(db) = image {
                 self.start_image(db)?;

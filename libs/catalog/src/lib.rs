@@ -28,6 +28,7 @@ mod format;
 mod lease;
 mod live;
 mod metrics;
+mod pace;
 mod paged;
 mod serve;
 mod store;

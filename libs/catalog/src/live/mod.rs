@@ -142,6 +142,8 @@ pub struct Live {
     entries: Vec<LogEntry>,
     /// Whether any of those is to be committed at once.
     pub is_pressing: bool,
+    /// How many prepared batches are among them. Those may wait a moment for others.
+    pub prepared_in_log: usize,
     backlog_bytes: usize,
     actions: VecDeque<(Position, Action)>,
     volumes: FxHashMap<VolumeId, VolumeState>,
@@ -170,6 +172,7 @@ impl Live {
             durable: 0,
             entries: Vec::new(),
             is_pressing: false,
+            prepared_in_log: 0,
             backlog_bytes: 0,
             actions: VecDeque::new(),
             volumes: db.volumes.keys().map(|&id| (id, VolumeState::default())).collect(),
@@ -248,7 +251,7 @@ impl Live {
 
     /// All records that have not been taken yet. With them, the log holds exactly `db`.
     pub fn poll_log(&mut self) -> Vec<LogEntry> {
-        self.is_pressing = false;
+        (self.is_pressing, self.prepared_in_log) = (false, 0);
         std::mem::take(&mut self.entries)
     }
 

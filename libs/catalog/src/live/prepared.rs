@@ -61,10 +61,11 @@ impl Live {
         let stored = postcard::to_stdvec(&batch).ok().filter(|stored| stored.len() <= MAX_PREPARED_BYTES);
         let stored =
             stored.ok_or_else(|| invalid(format!("a prepared batch has at most {MAX_PREPARED_BYTES} bytes")))?;
-        let prepared = Prepared::new(batch);
+        let (prepared, was_pressing) = (Prepared::new(batch), self.is_pressing);
         METRICS.prepared_batches.inc();
         self.log_own(Record::Settings(vec![(key(link.client), Some(Bytes::from(stored)))]));
         self.when_durable(Action::Send(link.outbox.clone(), FromCatalog::Prepared(prepared.last())));
+        (self.is_pressing, self.prepared_in_log) = (was_pressing, self.prepared_in_log + 1);
         if let Some(session) = self.sessions.get_mut(&link.client) {
             session.prepared = Some(prepared);
         }

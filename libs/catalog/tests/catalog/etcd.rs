@@ -5,8 +5,8 @@ use std::net::{Ipv4Addr, TcpListener};
 use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use drover_catalog::engine::member::{Member, Start, prepare_member};
 use drover_catalog::engine::{Embedded, EngineError, Etcd, EtcdConfig, WriteBatch};
@@ -16,6 +16,7 @@ use drover_proto::session::Level;
 use drover_proto::tls::{Authority, Role};
 use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::runtime::Runtime;
 
 use crate::client::{Client, ROOT};
@@ -125,6 +126,63 @@ impl Drop for Cluster {
     }
 }
 
+/// Stands before one member. It counts the answers, and can lose them.
+struct Proxy {
+    url: String,
+    answers: AtomicUsize,
+    is_deaf: AtomicBool,
+}
+
+impl Proxy {
+    fn start(cluster: &Cluster, index: usize) -> Arc<Self> {
+        let listener = cluster.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let url = format!("https://{}", listener.local_addr().unwrap());
+        let proxy = Arc::new(Self { url, answers: 0.into(), is_deaf: false.into() });
+        let (serving, target) = (proxy.clone(), cluster.members[index].client_url.replace("https://", ""));
+        cluster.runtime.spawn(async move {
+            while let Ok((engine, _)) = listener.accept().await {
+                tokio::spawn(serving.clone().relay(engine, target.clone()));
+            }
+        });
+        proxy
+    }
+
+    async fn relay(self: Arc<Self>, engine: TcpStream, target: String) -> std::io::Result<()> {
+        let etcd = TcpStream::connect(target).await?;
+        engine.set_nodelay(true).and(etcd.set_nodelay(true))?;
+        let ((mut from_engine, mut to_engine), (mut from_etcd, mut to_etcd)) = (engine.into_split(), etcd.into_split());
+        tokio::spawn(async move { tokio::io::copy(&mut from_engine, &mut to_etcd).await });
+        let mut buffer = [0; 4096];
+        while let len @ 1.. = from_etcd.read(&mut buffer).await? {
+            if !self.is_deaf.load(Ordering::SeqCst) {
+                self.answers.fetch_add(1, Ordering::SeqCst);
+                to_engine.write_all(&buffer[..len]).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn engines_that_start_at_different_members_all_turn_to_one() {
+    let cluster = Cluster::start(3, &[]);
+    let proxies = [0, 1, 2].map(|index| Proxy::start(&cluster, index));
+    let engines = [0, 1, 2].map(|first| {
+        let endpoints = (0..3).map(|nth| proxies[(first + nth) % 3].url.clone()).collect();
+        let engine = Etcd::new(EtcdConfig { endpoints, ..cluster.config(&format!("/{first}/")) }).unwrap();
+        engine.take_over().unwrap();
+        engine
+    });
+    let deadline = Instant::now() + DEADLINE;
+    loop {
+        engines.iter().for_each(|engine| engine.commit(&WriteBatch::put("a", vec![1])).unwrap());
+        if proxies.iter().filter(|proxy| proxy.answers.swap(0, Ordering::SeqCst) > 0).count() == 1 {
+            break;
+        }
+        assert!(Instant::now() < deadline, "commits still go through a member that does not lead");
+    }
+}
+
 #[test]
 fn the_etcd_engine_conforms_and_keeps_to_its_prefix() {
     let cluster = Cluster::start(3, &[]);
@@ -146,31 +204,12 @@ fn the_etcd_engine_conforms_and_keeps_to_its_prefix() {
 #[test]
 fn a_commit_whose_answer_is_lost_happens_once_and_succeeds() {
     let cluster = Cluster::start(1, &[]);
-    let (listener, deaf) = (
-        cluster.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap(),
-        Arc::new(AtomicBool::new(false)),
-    );
-    let (proxy, target) =
-        (format!("https://{}", listener.local_addr().unwrap()), cluster.members[0].client_url.clone());
-    let endpoints = vec![proxy, target.clone()];
-    let losing = deaf.clone();
-    cluster.runtime.spawn(async move {
-        let (mut from_engine, mut to_engine) = listener.accept().await?.0.into_split();
-        let (mut from_etcd, mut to_etcd) =
-            tokio::net::TcpStream::connect(&target["https://".len()..]).await?.into_split();
-        tokio::spawn(async move { tokio::io::copy(&mut from_engine, &mut to_etcd).await });
-        let mut buffer = [0; 4096];
-        while let len @ 1.. = from_etcd.read(&mut buffer).await? {
-            if !losing.load(Ordering::SeqCst) {
-                to_engine.write_all(&buffer[..len]).await?;
-            }
-        }
-        std::io::Result::Ok(())
-    });
+    let proxy = Proxy::start(&cluster, 0);
+    let endpoints = vec![proxy.url.clone(), cluster.members[0].client_url.clone()];
     let (engine, witness) =
         (Etcd::new(EtcdConfig { endpoints, ..cluster.config("/drover/") }).unwrap(), cluster.engine());
     engine.take_over().unwrap();
-    deaf.store(true, Ordering::SeqCst);
+    proxy.is_deaf.store(true, Ordering::SeqCst);
     engine.commit(&WriteBatch::put("a", vec![1])).unwrap();
     engine.commit(&WriteBatch::put("b", vec![2])).unwrap();
     assert_eq!(witness.scan("".."~", 10).unwrap(), [("a".into(), vec![1]), ("b".into(), vec![2])]);

@@ -7,9 +7,11 @@
 mod client;
 mod maintain;
 pub mod member;
+mod route;
 
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -19,6 +21,7 @@ use tonic::{Response, Status};
 use self::client::wire::compare::Relation;
 use self::client::wire::{Compare, RangeRequest, RangeResponse, RequestOp, TxnRequest};
 use self::client::{Client, check_scheme, within};
+use self::route::{Route, turn_to_leader};
 use super::{Engine, EngineError, WriteBatch};
 
 /// A request that was with a leader when it died gets no answer. This is about one election.
@@ -53,18 +56,11 @@ impl Fence {
     }
 }
 
-/// The member that calls go to, until one fails.
-#[derive(Default)]
-struct Route {
-    turn: usize,
-    client: Option<Client>,
-}
-
 pub struct Etcd {
     config: EtcdConfig,
     /// Its own, as calls come from plain threads. It is taken only on drop.
     runtime: Option<Runtime>,
-    route: Mutex<Route>,
+    route: Arc<Mutex<Route>>,
     /// Held for the whole of a commit, so that there is one at a time.
     fence: Mutex<Option<Fence>>,
 }
@@ -94,7 +90,7 @@ impl Etcd {
         if let Some(period) = config.maintenance {
             runtime.spawn(maintain::run(config.clone(), period));
         }
-        Ok(Self { config, runtime: Some(runtime), route: Mutex::default(), fence: Mutex::new(None) })
+        Ok(Self { config, runtime: Some(runtime), route: Arc::default(), fence: Mutex::new(None) })
     }
 
     fn fence_key(&self) -> String {
@@ -105,9 +101,12 @@ impl Etcd {
         format!("{}data/{key}", self.config.prefix)
     }
 
+    fn runtime(&self) -> &Runtime {
+        self.runtime.as_ref().expect("it is there until drop")
+    }
+
     /// Tries `call` on one member after another. It must be harmless to repeat.
     fn retry<T>(&self, call: impl AsyncFn(Client) -> Result<Response<T>, Status>) -> Result<T, EngineError> {
-        let runtime = self.runtime.as_ref().expect("it is there until drop");
         let (deadline, mut limit) = (Instant::now() + self.config.give_up, FIRST_ATTEMPT_TIMEOUT);
         loop {
             let (turn, client) = {
@@ -125,11 +124,13 @@ impl Etcd {
                 };
                 within(limit, call(client)).await
             };
-            let cause = match runtime.block_on(attempt) {
+            let cause = match self.runtime().block_on(attempt) {
                 Ok(answer) => return Ok(answer),
                 Err(cause) => cause,
             };
-            *self.route.lock() = Route { turn: turn + 1, client: None };
+            let mut route = self.route.lock();
+            (route.turn, route.client) = (turn + 1, None);
+            drop(route);
             if Instant::now() >= deadline {
                 return Err(EngineError::Failed(format!("no member of etcd answers; the last, {url}: {cause}")));
             }
@@ -211,6 +212,10 @@ impl Engine for Etcd {
             return Err(EngineError::Deposed);
         }
         *fence = Some(after);
+        let term = answer.header.map_or(0, |header| header.raft_term);
+        if self.config.endpoints.len() > 1 && self.route.lock().handle_commit(term, Instant::now()) {
+            self.runtime().spawn(turn_to_leader(self.config.clone(), self.route.clone(), term));
+        }
         Ok(())
     }
 
