@@ -110,6 +110,11 @@ impl Key {
         Self::Part(dir, hash, hash.saturating_add(1))
     }
 
+    /// The longest part of `ino`.
+    pub fn longest_part(ino: Ino) -> u64 {
+        if ino.is_dir() { 1 } else { MAX_PART_BYTES }
+    }
+
     pub fn is_joint(self) -> bool {
         matches!(self, Self::Joint(_) | Self::Tail(_) | Self::Part(..))
     }
@@ -205,6 +210,13 @@ pub struct Want {
     pub key: Key,
     pub level: Level,
     pub fetch: Option<Fetch>,
+}
+
+impl Want {
+    /// Whether it is for all of an inode's content.
+    pub fn is_whole(&self) -> bool {
+        matches!(self.key, Key::Inode(_)) && self.level >= Level::Shared
+    }
 }
 
 /// A key may stand in several wants, with different fetches.

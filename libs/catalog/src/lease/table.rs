@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::Hash;
 
 use drover_model::{ClientId, Ino};
-use drover_proto::session::{Key, Level, MAX_PART_BYTES};
+use drover_proto::session::{Key, Level};
 use rustc_hash::FxHashMap;
 
 use crate::paged::PagedMap;
@@ -123,8 +123,8 @@ impl Table {
         });
         let joint = key.is_joint().then(|| match key {
             Key::Part(ino, start, end) => {
-                let longest = if ino.is_dir() { 1 } else { MAX_PART_BYTES };
-                self.joint_between(Key::Part(ino, start.saturating_sub(longest - 1), 0), Key::Part(ino, end, 0))
+                let earliest = start.saturating_sub(Key::longest_part(ino) - 1);
+                self.joint_between(Key::Part(ino, earliest, 0), Key::Part(ino, end, 0))
             }
             _ => self.joint_between(key, key),
         });

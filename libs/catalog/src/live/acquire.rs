@@ -2,9 +2,7 @@
 
 use drover_model::{ClientId, Ino, VolumeId};
 use drover_proto::rpc::CallError;
-use drover_proto::session::{
-    Acquire, JOINT_REVISION, Key, Level, MAX_JOINT_LEASES, MAX_LEASES_PER_MESSAGE, MAX_PART_BYTES, Want,
-};
+use drover_proto::session::{Acquire, JOINT_REVISION, Key, Level, MAX_JOINT_LEASES, MAX_LEASES_PER_MESSAGE, Want};
 use rustc_hash::FxHashSet;
 
 use super::{Live, Request, invalid};
@@ -21,10 +19,7 @@ pub fn check_leases(leases: &[(Key, Level)], joint_count: usize) -> Result<(), C
     check_count(leases.len())?;
     for &(key, level) in leases.iter().filter(|(key, _)| key.is_joint()) {
         let is_sound = match key {
-            Key::Part(ino, start, end) => {
-                let longest = if ino.is_dir() { 1 } else { MAX_PART_BYTES };
-                start < end && end - start <= longest
-            }
+            Key::Part(ino, start, end) => start < end && end - start <= Key::longest_part(ino),
             _ => level == Level::Exclusive,
         };
         if !is_sound {
@@ -79,8 +74,7 @@ impl Live {
         let Some(leases) = self.volumes.get(&volume).map(|state| &state.leases) else { return Vec::new() };
         let is_rival =
             |other| other != client && self.sessions.get(&other).is_some_and(|it| it.revision() >= JOINT_REVISION);
-        let whole =
-            acquire.wants.iter().filter(|want| matches!(want.key, Key::Inode(_)) && want.level >= Level::Shared);
+        let whole = acquire.wants.iter().filter(|want| want.is_whole());
         let is_crowded = |&ino: &Ino| {
             leases.has_company(client, ino) || (held_up.contains(&ino) && leases.writers_of(ino).any(is_rival))
         };

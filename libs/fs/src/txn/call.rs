@@ -48,10 +48,6 @@ pub struct Call {
     crowded: Vec<Ino>,
 }
 
-fn is_whole(want: &Want) -> bool {
-    matches!(want.key, Key::Inode(_)) && want.level >= Level::Shared
-}
-
 /// Whether an inode is wanted in two ways, which cannot both be had.
 fn is_mixed(wants: &[Want]) -> bool {
     let excluded = |key: Key| wants.iter().any(|other| other.level >= Level::Shared && key.excludes(other.key));
@@ -91,7 +87,7 @@ impl Call {
     pub fn next_request(&mut self, state: &State) -> Option<Request> {
         let (cache, &lacking) = (&state.cache, self.wants.last()?);
         let ino = lacking.key.ino();
-        if self.manner == Manner::Looking && is_whole(&lacking) && state.may_share() {
+        if self.manner == Manner::Looking && lacking.is_whole() && state.may_share() {
             match self.glimpses.iter_mut().find(|(glimpsed, _)| *glimpsed == ino) {
                 // The next glimpse might not fit this one, so the rest is fetched under a lease.
                 Some((_, seen)) => *seen = None,
@@ -107,8 +103,9 @@ impl Call {
         }
         self.rounds += 1;
         let wants = self.choose_wants(state, lacking);
-        let whole = || wants.iter().filter(|want| is_whole(want)).map(|want| want.key.ino());
-        if self.manner == Manner::Alone || !state.may_share() || whole().any(|ino| self.crowded.contains(&ino)) {
+        let whole = || wants.iter().filter(|want| want.is_whole()).map(|want| want.key.ino());
+        let is_alone = self.manner == Manner::Alone || (self.manner == Manner::Jointly && !state.may_join);
+        if is_alone || !state.may_share() || whole().any(|ino| self.crowded.contains(&ino)) {
             return Some(Request::Acquire(wants));
         }
         let was_held_up = |&ino: &Ino| {
