@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use drover_proto::keeper::{Channel, KEEPS_JOINT_CHANGES, Listener, Parting, ToAgent, ToKeeper, is_connected, notify};
 
+use super::callers::Answerers;
 use super::{Agent, Held, Shared, State, WATCH_INTERVAL};
 
 /// Each invalidation has a thread, since one can block until another is done.
@@ -37,7 +38,8 @@ fn converse(shared: &Shared, channel: &Arc<Channel>) {
         }
         channel.send(&ToAgent::Synced, None);
         channel.send(&ToAgent::Notified(KEEPS_JOINT_CHANGES), None);
-        state.agent = Some(Agent { channel: channel.clone(), synced: false, parting: Parting::Unspoken });
+        let answerers = Answerers::default();
+        state.agent = Some(Agent { channel: channel.clone(), synced: false, parting: Parting::Unspoken, answerers });
     }
     while let Ok((message, descriptor)) = channel.receive() {
         let mut state = shared.state.lock();
@@ -82,6 +84,7 @@ fn handle(state: &mut State, message: ToKeeper, descriptor: Option<OwnedFd>) {
                 .handle(farewell, true)
                 .inspect(|&answer| agent.channel.send(&ToAgent::Farewell(answer), None));
         }
+        ToKeeper::AnswerOn => descriptor.into_iter().for_each(|socket| agent.answerers.add(socket.into())),
         ToKeeper::Alive | ToKeeper::Notify { .. } => {}
     }
 }

@@ -3,6 +3,7 @@
 //! It never opens a file on a mount: closing it would wait for the agent, which may be what is missing.
 
 mod agent;
+mod callers;
 mod fusermount;
 mod kernel;
 mod stand_in;
@@ -18,6 +19,7 @@ use drover_model::VolumeId;
 use drover_proto::keeper::{Channel, Listener, MountId, Parting, ToAgent, is_connected};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use self::callers::Answerers;
 use self::stand_in::Absence;
 use crate::mount_table::resolve;
 
@@ -64,6 +66,7 @@ struct Agent {
     /// It has handed over every descriptor that it had.
     synced: bool,
     parting: Parting,
+    answerers: Answerers,
 }
 
 struct State {

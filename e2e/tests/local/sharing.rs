@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
 use std::time::SystemTime;
 
-use drover_e2e::sys::apart;
+use drover_e2e::sys::{Lock, apart};
 use drover_e2e::{Cluster, MIB, Member, files, wait_until};
 
 use crate::chaos::{Finish, SHORT_TIMEOUTS};
@@ -86,6 +86,27 @@ fn nodes_make_rename_and_remove_names_in_one_directory_at_once() {
     assert!(counted(&cluster, "commit_seconds_count") < 3.0 * TASKS as f64, "each task took a commit");
 }
 
+/// The kernel asks in the same words before it lets a thread through the directory, where less would do.
+#[test]
+fn stat_of_a_directory_is_exact_in_the_middle_of_joint_changes() {
+    const ROUNDS: u64 = 8;
+    let (cluster, turn) = (Cluster::start(), Barrier::new(3));
+    fs::create_dir(cluster.mount(1).join("dir")).unwrap();
+    let seen = together(&cluster, |node, root| {
+        let (dir, open) = (root.join("dir"), File::open(root.join("dir")).unwrap());
+        let round = |round: u64| {
+            let made = (0..50).try_for_each(|step| fs::create_dir(dir.join(format!("{node}-{round}-{step}"))));
+            turn.wait();
+            let found = if round.is_multiple_of(2) { fs::metadata(&dir) } else { open.metadata() };
+            turn.wait();
+            made.and(found).map(|found| (found.nlink(), found.mtime(), found.mtime_nsec()))
+        };
+        (0..ROUNDS).map(round).collect::<Vec<_>>().into_iter().map(Result::unwrap).collect::<Vec<_>>()
+    });
+    assert!(seen.iter().all(|other| *other == seen[0]), "{seen:?}");
+    assert!((1..).zip(&seen[0]).all(|(round, (nlink, ..))| *nlink == 2 + 150 * round), "{seen:?}");
+}
+
 #[test]
 fn one_node_wins_each_name_in_a_directory_that_all_are_filling() {
     const NAMES: usize = 300;
@@ -158,6 +179,57 @@ fn nodes_append_to_one_log_at_once_and_each_line_is_there_once() {
         (0..3000).for_each(|step| log.write_all(line(node, step).as_bytes()).unwrap());
     });
     cluster.mounts::<3>().iter().for_each(|root| assert_eq!(count_lines(&root.join("log")), [3000; 3]));
+}
+
+#[test]
+fn appends_that_an_open_or_a_lock_comes_between_keep_their_order_in_a_crowd() {
+    let cluster = Cluster::start();
+    let log = |turn: usize| cluster.mount(1 + turn % 3).join("log");
+    let held = [0, 1, 2].map(|turn| (appender(&log(turn)), files::open(log(turn).with_file_name("lock"))));
+    crowd(&cluster, |go_on| {
+        for turn in 0..60 {
+            if turn % 30 == 0 {
+                go_on();
+            }
+            let ((open, lock), text) = (&held[turn % 3], format!("turn {turn}\n"));
+            if turn < 30 {
+                appender(&log(turn)).write_all(text.as_bytes()).unwrap();
+            } else {
+                Lock::Flock.take(lock).and_then(|()| (&*open).write_all(text.as_bytes())).unwrap();
+                Lock::Flock.release(lock).unwrap();
+            }
+        }
+    });
+    let text = fs::read_to_string(log(0)).unwrap();
+    let turns: Vec<usize> = text.lines().filter_map(|line| line.strip_prefix("turn ")?.parse().ok()).collect();
+    assert_eq!(turns, Vec::from_iter(0..60));
+}
+
+#[test]
+fn a_lock_shows_the_latest_bytes_of_a_file_whose_pages_came_from_a_glimpse() {
+    let cluster = Cluster::start();
+    let ([a, b], done) = (cluster.mounts(), AtomicBool::new(false));
+    fs::write(a.join("file"), [0; 8]).unwrap();
+    let [[writer, its_lock], [reader, lock]] =
+        [a, b].map(|root| ["file", "lock"].map(|name| files::open(root.join(name))));
+    let read = |mut bytes: [u8; 8]| reader.read_exact_at(&mut bytes, 0).map(|()| u64::from_ne_bytes(bytes)).unwrap();
+    thread::scope(|scope| {
+        let _finish = Finish(&done);
+        let busy = (0..2_000_000).take_while(|_| !done.load(SeqCst));
+        scope.spawn(|| busy.for_each(|_| writer.write_all_at(b"busy", 1 << 20).unwrap()));
+        let mut count = 0u64;
+        wait_until("glimpses", || {
+            for _ in 0..20 {
+                read([0; 8]);
+                count += 1;
+                Lock::Flock.take(&its_lock).and_then(|()| writer.write_all_at(&count.to_ne_bytes(), 0)).unwrap();
+                Lock::Flock.release(&its_lock).and_then(|()| Lock::Flock.take(&lock)).unwrap();
+                assert_eq!(read([0; 8]), count);
+                Lock::Flock.release(&lock).unwrap();
+            }
+            counted(&cluster, "glimpses_total") > 50.0
+        });
+    });
 }
 
 #[test]

@@ -59,6 +59,9 @@ pub enum ToKeeper {
     /// Sent every second.
     Alive,
     Farewell(Farewell),
+    /// Comes with a socket, and only after [`KEEPS_JOINT_CHANGES`]. On it the agent sends the id of a thread, in
+    /// four bytes of native order. The answer is one byte: 1 if the kernel is checking that thread's permissions.
+    AnswerOn,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -70,9 +70,9 @@ pub fn dispatch(volume: &Volume, header: &fuse_in_header, buffer: &mut Vec<u8>, 
     }
 }
 
-/// In place of `dispatch`, for a `GETATTR` from a thread that is making changes.
-pub fn stat_in_passing(volume: &Volume, header: &fuse_in_header) -> Result<Reply, Failure> {
-    Ok(Reply::Bytes(abi::attr_reply(volume.stat_in_passing(Ino(header.nodeid))?)))
+/// In place of `dispatch`, for a `GETATTR`.
+pub fn get_attr(volume: &Volume, header: &fuse_in_header, is_passing: impl FnOnce() -> bool) -> Result<Reply, Failure> {
+    Ok(Reply::Bytes(abi::attr_reply(volume.stat_unless_passing(Ino(header.nodeid), is_passing)?)))
 }
 
 fn empty((): ()) -> Vec<u8> {
@@ -112,7 +112,6 @@ impl Request<'_> {
                 Lookup::Absent(ttl) if ttl.is_zero() => return Err(Failure::Errno(libc::ENOENT)),
                 Lookup::Absent(ttl) => abi::absence_reply(ttl),
             },
-            FUSE_GETATTR => abi::attr_reply(volume.stat(ino)?),
             FUSE_SETATTR => abi::attr_reply(volume.set_attr(caller, ino, set_attr(&arguments.take()?))?),
             FUSE_READLINK => volume.read_link(ino)?.to_vec(),
             FUSE_SYMLINK | FUSE_MKNOD | FUSE_MKDIR => self.make(opcode)?,

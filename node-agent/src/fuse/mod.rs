@@ -6,7 +6,6 @@
 
 mod abi;
 mod busy_poll;
-mod changers;
 mod dispatch;
 mod errno;
 mod listeners;

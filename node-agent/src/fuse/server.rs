@@ -17,8 +17,7 @@ use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use super::abi::{self, Arguments};
-use super::changers::Changers;
-use super::dispatch::{Failure, Reply, dispatch, stat_in_passing};
+use super::dispatch::{Failure, Reply, dispatch, get_attr};
 use super::errno::{errno, lookup_errno};
 use super::listeners::{Listeners, Next};
 use super::metrics::MountMetrics;
@@ -41,16 +40,19 @@ pub struct Settings {
     pub polling: Duration,
 }
 
+/// Whether the kernel wants attributes only to check the permissions of the thread with this id.
+pub type IsPassing = Box<dyn Fn(u32) -> bool + Send + Sync>;
+
 pub struct Server {
     device: Arc<OwnedFd>,
     volume: Arc<Volume>,
+    is_passing: IsPassing,
     metrics: Arc<MountMetrics>,
     /// The kernel can send requests again, and we are to rely on it.
     resends: AtomicBool,
     allow_resend: bool,
     request_log: RequestLog,
     listeners: Listeners,
-    changers: Changers,
     /// One for each thread that may still start.
     free_slots: Mutex<Vec<usize>>,
 }
@@ -69,6 +71,7 @@ impl Server {
     pub fn start(
         device: Arc<OwnedFd>,
         volume: Arc<Volume>,
+        is_passing: IsPassing,
         metrics: Arc<MountMetrics>,
         dir: &Path,
         Settings { allow_resend, polling }: Settings,
@@ -79,12 +82,12 @@ impl Server {
         let server = Arc::new(Self {
             device,
             volume,
+            is_passing,
             metrics,
             resends: AtomicBool::new(resends),
             allow_resend,
             request_log,
             listeners: Listeners::new(polling),
-            changers: Changers::default(),
             free_slots: Mutex::new((0..MAX_THREADS).collect()),
         });
         if !resends {
@@ -166,10 +169,9 @@ impl Server {
     fn serve(&self, header: &fuse_in_header, buffer: &mut Vec<u8>, len: usize, began: Instant) {
         let outcome = match header.opcode {
             FUSE_INIT => self.init(Arguments(&buffer[size_of::<fuse_in_header>()..len])),
-            FUSE_GETATTR if self.changers.is_changing(header.pid, began) => stat_in_passing(&self.volume, header),
+            FUSE_GETATTR => get_attr(&self.volume, header, || (self.is_passing)(header.pid)),
             _ => dispatch(&self.volume, header, buffer, len),
         };
-        self.changers.handle_answered(header, Instant::now());
         let mut bytes = 0;
         match outcome {
             Ok(Reply::Silence) => return,

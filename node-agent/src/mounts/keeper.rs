@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use drover_proto::keeper::{Channel, Farewell, KEEPS_JOINT_CHANGES, Parting, ToAgent, ToKeeper};
 use parking_lot::{Condvar, Mutex};
 
+use super::callers::Callers;
 use super::{Mount, Mounts};
 use crate::fuse::notify::Notification;
 
@@ -28,6 +29,7 @@ pub(super) struct KeeperLink {
     connection: Mutex<Option<Connection>>,
     changed: Condvar,
     keeps_joint_changes: AtomicBool,
+    callers: Callers,
 }
 
 impl KeeperLink {
@@ -35,10 +37,21 @@ impl KeeperLink {
         self.keeps_joint_changes.load(Relaxed)
     }
 
+    fn channel(&self) -> Option<Arc<Channel>> {
+        self.connection.lock().as_ref().map(|connection| connection.channel.clone())
+    }
+
     /// With no keeper there is nobody to tell, and the next one asks again.
     pub fn send(&self, message: &ToKeeper) {
-        let channel = self.connection.lock().as_ref().map(|connection| connection.channel.clone());
-        channel.iter().for_each(|channel| channel.send(message, None));
+        self.channel().iter().for_each(|channel| channel.send(message, None));
+    }
+
+    /// Whether the kernel is known to want attributes only to check the permissions of `thread`.
+    pub fn is_passing(&self, thread: u32) -> bool {
+        let hand_over = |socket: OwnedFd| {
+            self.channel().iter().for_each(|channel| channel.send(&ToKeeper::AnswerOn, Some(socket.as_fd())));
+        };
+        self.keeps_joint_changes() && self.callers.is_passing(thread, hand_over)
     }
 
     /// Passes invalidations to the keeper, or while there is none delivers them here.
@@ -119,6 +132,7 @@ fn run_connection(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<st
     while let (ToAgent::Serve(id), Some(device)) = channel.receive()? {
         arrived.push(Mount { id, device: Arc::new(device) });
     }
+    link.keeps_joint_changes.store(false, Relaxed);
     for mount in mounts.live_mounts() {
         channel.send(&ToKeeper::Hold(mount.id), Some(mount.device.as_fd()));
         if arrived.iter().all(|known| known.id.volume != mount.id.volume) {

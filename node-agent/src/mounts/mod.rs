@@ -1,5 +1,6 @@
 //! The volumes that are mounted on this node. The keeper makes the mounts; this serves them.
 
+mod callers;
 mod keeper;
 mod volume;
 
@@ -70,7 +71,7 @@ pub struct Mounts {
     config: Config,
     table: Mutex<Table>,
     changed: Condvar,
-    keeper: KeeperLink,
+    keeper: Arc<KeeperLink>,
     notifications: SyncSender<Notification>,
 }
 
@@ -82,7 +83,7 @@ impl Mounts {
             config,
             table: Mutex::default(),
             changed: Condvar::new(),
-            keeper: KeeperLink::default(),
+            keeper: Arc::default(),
             notifications,
         });
         let (linking, notifying) = (mounts.clone(), mounts.clone());

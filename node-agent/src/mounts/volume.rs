@@ -44,7 +44,11 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, metrics: &Arc<Moun
         is_admitted: Box::new(move || node.is_admitted()),
     };
     let volume = Volume::open(options, config.data.volume(id), kernel)?;
-    let start = |mount: &Mount| Server::start(mount.device.clone(), volume.clone(), metrics.clone(), &dir, config.fuse);
+    let start = |mount: &Mount| {
+        let keeper = mounts.keeper.clone();
+        let is_passing = Box::new(move |thread| keeper.is_passing(thread));
+        Server::start(mount.device.clone(), volume.clone(), is_passing, metrics.clone(), &dir, config.fuse)
+    };
     let server = mount.map(start).transpose().inspect_err(|_| volume.stop())?;
     Ok(Open { mount: mount.map(|mount| mount.id), volume, server })
 }

@@ -14,6 +14,8 @@ use crate::{Caller, FsError, Volume};
 const CAPABILITY: &[u8] = b"security.capability";
 /// `statfs` answers without this node's latest changes rather than wait longer for them.
 const STATFS_SETTLE: Duration = Duration::from_secs(2);
+/// For how long after its last change a node counts as a writer.
+const STILL_WRITING: Duration = Duration::from_secs(1);
 
 /// Attributes, and how long the kernel may keep them.
 #[derive(Clone, Copy, Debug)]
@@ -99,22 +101,25 @@ impl Volume {
         self.look(|txn| txn.pass_into(ino).and_then(|()| txn.stat(ino)))
     }
 
-    /// As `stat`, for a caller that is making changes, and most likely needs only to be let through a directory.
+    /// As `stat`, for a kernel that also asks before it lets a caller through a directory.
     ///
-    /// The exact times and link count of a directory that several nodes are changing would cost each of them a sync.
-    /// In their place it gives the time of day, and the count of 1 that stands for an unknown number of subdirectories.
-    pub fn stat_in_passing(&self, ino: Ino) -> Result<Stat, FsError> {
-        let passing = self.run_jointly(0, |txn| {
-            txn.pass_into(ino)?;
-            let is_leased = txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
-            if is_leased || !ino.is_dir() || !txn.joins(ino) {
-                return is_leased.then(|| txn.stat(ino)).transpose();
-            }
-            let (attr, now) = (txn.rough_stat(ino)?.attr, txn.time());
-            let attr = Attr { mtime: now, ctime: now, nlink: attr.nlink.min(1), ..attr };
-            Ok(Some(Stat { ino, attr, ttl: Duration::ZERO }))
-        })?;
-        passing.map_or_else(|| self.stat(ino), Ok)
+    /// The times and link count of a directory that several nodes are changing cost each of them a sync. They are left
+    /// out of date if the caller `is_passing`, as no program then sees them.
+    pub fn stat_unless_passing(&self, ino: Ino, is_passing: impl FnOnce() -> bool) -> Result<Stat, FsError> {
+        if !(ino.is_dir() && self.may_pass_jointly(ino) && is_passing()) {
+            return self.stat(ino);
+        }
+        let stat = self.run_jointly(0, |txn| txn.pass_into(ino).and_then(|()| txn.rough_stat(ino)))?;
+        Ok(Stat { ttl: Duration::ZERO, ..stat })
+    }
+
+    /// A node that only reads takes no joint lease, which would make others wait for it as for a writer.
+    fn may_pass_jointly(&self, dir: Ino) -> bool {
+        let state = self.state.lock();
+        state.cache.get(dir).is_some_and(|inode| {
+            let is_crowded = state.cache.is_recent(inode.crowded) && inode.level(Key::Inode(dir)) < Level::Shared;
+            inode.joint.is_some() || (is_crowded && state.last_change.elapsed() < STILL_WRITING)
+        })
     }
 
     pub fn set_attr(&self, caller: Caller, ino: Ino, set: SetAttr) -> Result<Stat, FsError> {
