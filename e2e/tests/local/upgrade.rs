@@ -13,6 +13,7 @@ use drover_e2e::table::Table;
 use drover_e2e::{Cluster, CommandExt, MIB, Member, Scratch, Signal, drover_binary, files, wait_until};
 use rustix::io::Errno;
 
+use crate::chaos::Finish;
 use crate::restarts::unrepeatable_calls;
 
 const FILE_BYTES: u64 = 200_000;
@@ -72,12 +73,24 @@ fn install(binary: &Path, at: &Path) {
     fs::rename(new, at).unwrap();
 }
 
-fn upgrade_in(order: [Member; 4]) {
+/// The keepers are `drover up` itself, which cannot be replaced under load. So to have them first, the cluster starts
+/// as this release, and its agents go back before any work is done.
+fn upgrade_in(order: &[Member], keepers_first: bool) {
     let released = std::env::var_os("DROVER_RELEASED").expect("run `make test-upgrade`");
     let scratch = Scratch::default();
     let installed = scratch.path().join("drover");
-    install(released.as_ref(), &installed);
+    install(&if keepers_first { drover_binary() } else { released.clone().into() }, &installed);
     let cluster = &Cluster::builder().binary(installed.clone()).start();
+    let restart = |member: Member| {
+        cluster.end(member, Signal::TERM);
+        cluster.wait_ready(member);
+        assert_eq!(fs::read_link(format!("/proc/{}/exe", cluster.pid(member))).unwrap(), installed);
+    };
+    if keepers_first {
+        install(released.as_ref(), &installed);
+        order.iter().copied().for_each(restart);
+    }
+    let counted = |what: &str| cluster.metric(Member::Operator, &format!("drover_catalog_{what}_total"), &[]);
     let (steps, done) = (&[const { AtomicU64::new(0) }; 3], &AtomicBool::new(false));
     thread::scope(|scope| {
         let start = |node| scope.spawn(move || apart(|| work(cluster, node, steps, done)));
@@ -88,15 +101,18 @@ fn upgrade_in(order: [Member; 4]) {
                 assert!(!program.is_finished(), "a program ended before the upgrade did");
             }
         };
+        let _finish = Finish(done);
         go_on();
         install(&drover_binary(), &installed);
-        for member in order {
-            cluster.end(member, Signal::TERM);
-            cluster.wait_ready(member);
-            assert_eq!(fs::read_link(format!("/proc/{}/exe", cluster.pid(member))).unwrap(), installed);
+        for &member in order {
+            restart(member);
             go_on();
+            if member == 1.into() {
+                assert_eq!(counted("prepared_batches"), 0.0, "a sync relied on a holder that cannot be asked");
+            }
         }
-        done.store(true, Relaxed);
+        let has_joined = counted("joint_mutations") > 0.0;
+        assert_eq!(has_joined, keepers_first, "joint changes go with a keeper that can stand in for them");
     });
 
     // With every cache gone, only what is on the devices can answer.
@@ -123,11 +139,17 @@ fn upgrade_in(order: [Member; 4]) {
 #[test]
 #[ignore = "needs an earlier release: make test-upgrade"]
 fn with_the_operator_first() {
-    upgrade_in([Member::Operator, 1.into(), 2.into(), 3.into()]);
+    upgrade_in(&[Member::Operator, 1.into(), 2.into(), 3.into()], false);
 }
 
 #[test]
 #[ignore = "needs an earlier release: make test-upgrade"]
 fn with_the_operator_last() {
-    upgrade_in([1.into(), 2.into(), 3.into(), Member::Operator]);
+    upgrade_in(&[1.into(), 2.into(), 3.into(), Member::Operator], false);
+}
+
+#[test]
+#[ignore = "needs an earlier release: make test-upgrade"]
+fn with_the_keepers_and_the_operator_first() {
+    upgrade_in(&[1.into(), 2.into(), 3.into()], true);
 }

@@ -11,6 +11,7 @@ mod engines;
 mod etcd;
 mod leases;
 mod mutations;
+mod prepared;
 mod rig;
 mod silence;
 mod space;

@@ -112,3 +112,23 @@ impl Invalidations {
         self.attrs.is_empty() && self.pages.is_empty() && self.names.is_empty()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::CacheBudget;
+    use crate::kernel::KERNEL_TTL;
+
+    #[test]
+    fn a_second_lowering_waits_for_the_absent_names_that_the_first_has_taken() {
+        let (mut cache, mut drops) = (Cache::new(CacheBudget::new(1 << 20)), NameDrops::default());
+        let (dir, now) = (Ino::ROOT, Instant::now());
+        cache.update(dir, |inode| _ = inode.kernel_absences.insert(7, ([b'a'].into(), now + KERNEL_TTL)));
+        let targets = vec![(Key::Inode(dir), Level::Held)];
+        let lowering = Lowering { targets, afterwards: Afterwards::Keep, stage: Stage::Queued(0) };
+        for _ in 0..2 {
+            let stage = lowering.drop_names(&mut cache, &mut drops, now);
+            assert!(matches!(stage, Stage::Naming { dirs, .. } if dirs == [dir]));
+        }
+    }
+}
