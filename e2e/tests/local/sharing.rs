@@ -182,6 +182,15 @@ fn nodes_append_to_one_log_at_once_and_each_line_is_there_once() {
 }
 
 #[test]
+fn appends_that_never_overlap_keep_their_order_with_nothing_between() {
+    let cluster = Cluster::start();
+    let mut logs = cluster.mounts::<3>().map(|root| appender(&root.join("log")));
+    let lines: Vec<String> = (0..300).map(|turn| line(1 + turn % 3, turn as u64)).collect();
+    lines.iter().enumerate().for_each(|(turn, line)| logs[turn % 3].write_all(line.as_bytes()).unwrap());
+    assert!(fs::read_to_string(cluster.mount(1).join("log")).unwrap() == lines.concat());
+}
+
+#[test]
 fn appends_that_an_open_or_a_lock_comes_between_keep_their_order_in_a_crowd() {
     let cluster = Cluster::start();
     let log = |turn: usize| cluster.mount(1 + turn % 3).join("log");
@@ -189,6 +198,8 @@ fn appends_that_an_open_or_a_lock_comes_between_keep_their_order_in_a_crowd() {
     crowd(&cluster, |go_on| {
         for turn in 0..60 {
             if turn % 30 == 0 {
+                // The last turn that took no lock is ordered by being seen.
+                fs::metadata(log(turn)).unwrap();
                 go_on();
             }
             let ((open, lock), text) = (&held[turn % 3], format!("turn {turn}\n"));
