@@ -215,3 +215,17 @@ fn a_device_on_btrfs_has_the_tier_of_its_drive_or_a_warning() {
     }
     fs::write(&flag, before).unwrap();
 }
+
+#[test]
+fn a_spooled_copy_whose_header_never_reached_the_disk_is_removed() {
+    let (cluster, name) = (Cluster::start(), "00000000000000aa");
+    let spools = cluster.home(1).join("state/spool");
+    let blocks = wait_for("the spool", || {
+        let spool = fs::read_dir(&spools).ok().and_then(|mut all| all.next()?.ok());
+        spool.map(|spool| spool.path().join("blocks")).filter(|it| it.exists()).ok_or("it is not there".to_owned())
+    });
+    cluster.take_down(1);
+    fs::write(blocks.join(name), vec![0; 1 << 20]).unwrap();
+    cluster.bring_up(1);
+    wait_until("the copy to go", || !blocks.join(name).exists());
+}

@@ -129,13 +129,14 @@ impl Monitors {
         metrics::THRESHOLD.with_label_values(&[device.name()]).set(device.activity.threshold_bytes_per_second());
     }
 
-    /// Removes the spooled blocks of volumes that were deleted while this node had them in hand.
+    /// Removes the spooled blocks that no writer will: those of volumes that were deleted while this node had them in
+    /// hand, and those whose header is too damaged to name a volume.
     fn purge_spool(&self, spool: &Arc<Device>) {
         // Nobody is told of the spool's copies.
         spool.take_changes(usize::MAX);
         let cluster = self.cluster.view();
         for copy in spool.sealed_blocks().into_iter().filter_map(|block| spool.get(block).ok().flatten()) {
-            if copy.volume().is_some_and(|volume| cluster.is_deleted(volume)) && !self.unsent.contains(copy.block()) {
+            if copy.volume().is_none_or(|volume| cluster.is_deleted(volume)) && !self.unsent.contains(copy.block()) {
                 let _ = spool.remove(copy.block());
             }
         }
