@@ -61,6 +61,8 @@ mod case {
         deposed_leader,
         close_while_reconnecting,
         brief_unmount,
+        unmount_while_opening,
+        repeated_open,
         unsent_space,
         slow_backup,
         crowded_failover,

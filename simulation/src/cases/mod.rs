@@ -30,6 +30,8 @@ cases! {
     regressions::deposed_leader,
     regressions::close_while_reconnecting,
     regressions::brief_unmount,
+    regressions::unmount_while_opening,
+    regressions::repeated_open,
     regressions::unsent_space,
     regressions::slow_backup,
     sharing::crowded_failover,

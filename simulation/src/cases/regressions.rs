@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use drover_fs::{Access, FsError, WriteAt};
-use drover_model::{Ino, Policy, Resource, Tier};
+use drover_model::{Ino, Kind, Policy, Resource, Tier};
 use drover_proto::admin::{GetVolume, UpdateVolume};
 use drover_proto::backup::{ReadBackup, WriteBackup, is_routine, is_saved};
 
@@ -106,6 +106,40 @@ pub fn brief_unmount(world: &'static World) -> anyhow::Result<()> {
     let read = client.observe(PAGE, Duration::ZERO);
     mount(Some(node.disks[0]));
     Ok(read?)
+}
+
+/// No device is made below a mount point, though the disk goes after it was checked and before it is marked.
+pub fn unmount_while_opening(world: &'static World) -> anyhow::Result<()> {
+    let node = &world.cluster.nodes[2];
+    let (disk, mount) = (node.disks[0], |disk| machine::with(|it| it.mount(node.host, DEVICES[0], disk)));
+    world.client(node).put(PAGE, true)?;
+    world::begin_fault(None, &[Effect::Wait, Effect::DataLoss]);
+    machine::with(|it| it.disks[disk].wipe());
+    let is_claimed = || machine::with(|it| it.disks[disk].paths().any(|path| path.contains("drover-claim-")));
+    (0..400_000).take_while(|_| !is_claimed()).for_each(|_| sleep(Duration::from_micros(50)));
+    ensure!(is_claimed(), "no healing: the emptied disk was not opened again");
+    mount(None);
+    sleep(Duration::from_secs(10));
+    let marker = format!("{}/drover-device.json", DEVICES[0]);
+    let is_marked = machine::with(|it| it.disks.iter().any(|disk| disk.find(&marker).is_ok()));
+    mount(Some(disk));
+    ensure!(!is_marked, "garbage: a device was made on the root disk");
+    Ok(())
+}
+
+/// A file is freed in the end, though an `open` of it was carried out, sent again after a crash, and then failed.
+pub fn repeated_open(world: &'static World) -> anyhow::Result<()> {
+    let (client, (dir, name)) = (world.client(&world.cluster.nodes[0]), items::place(PAGE));
+    client.put(PAGE, true)?;
+    let (dir, access) = (client.find(&dir)?, Access { read: true, ..Access::default() });
+    let ino = client.lookup(dir, &name)?;
+    Ok(client.call("open", move |volume, caller| {
+        volume.open_file(caller, ino, access)?;
+        match volume.open_file(caller, Ino::new(1 << 40, Kind::File), access) {
+            Err(FsError::Stale) => Ok(()),
+            other => other.map(drop),
+        }
+    })?)
 }
 
 /// Space that an unsent write has taken is not given to another node while the writer's agent restarts.

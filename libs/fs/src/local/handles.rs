@@ -161,6 +161,10 @@ impl Handles {
         self.by_ino.get(&ino).into_iter().flatten().filter_map(|id| self.open.get(id)).map(|handle| handle.saved)
     }
 
+    pub fn ino_of(&self, handle: u64) -> Option<Ino> {
+        self.open.get(&handle).map(|open| open.saved.ino)
+    }
+
     pub fn is_open(&self, ino: Ino) -> bool {
         self.by_ino.contains_key(&ino)
     }

@@ -37,6 +37,15 @@ impl State {
         self.cache.get_mut(ino).into_iter().for_each(|inode| inode.content.pages_fresh = false);
     }
 
+    /// Gives up a lease that only keeps an inode from being freed, unless the inode is open. Nobody recalls those.
+    pub fn let_go(&mut self, ino: Ino) {
+        if self.cache.level(Key::Inode(ino)) != Level::Held {
+            self.note_if_orphan(ino);
+        } else if !self.handles.is_open(ino) {
+            self.lower(vec![(Key::Inode(ino), Level::Held)], Afterwards::Keep);
+        }
+    }
+
     /// Notes that the kernel is past the `open` of `handle`, and so has dropped the pages that it was told to.
     pub fn trust_pages(&mut self, ino: Ino, handle: u64) {
         if let (Some(reading), Some(inode)) = (self.handles.reading(handle), self.cache.get_mut(ino)) {
@@ -68,21 +77,33 @@ impl Volume {
         Ok(Opened { handle, keep_pages, direct: access.append || !access.read })
     }
 
+    /// An earlier process may have made a handle for a request that has now failed. No `release` will come for it.
+    fn forget_open(&self, caller: Caller) {
+        let mut state = self.state.lock();
+        if let Some(ino) = state.handles.ino_of(caller.request)
+            && state.handles.remove(caller.request).is_ok()
+        {
+            state.let_go(ino);
+        }
+    }
+
     fn finish_open(&self, opened: Opened) -> Opened {
         Opened { direct: opened.direct || self.blocks.consistency() == Consistency::Strong, ..opened }
     }
 
     pub fn open_file(&self, caller: Caller, ino: Ino, access: Access) -> Result<Opened, FsError> {
         let mut had_lease = true;
-        let (opened, spans) = self.look(|txn| {
-            had_lease &= txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
-            let inode = txn.inode(ino, Level::Shared)?;
-            had_lease &= inode.contended.is_none();
-            let extents =
-                inode.content.extents.overlapping(0..u64::MAX).take(if access.read { OPENED_SPANS } else { 0 });
-            let spans: Vec<Span> = extents.map(|extent| extent.span).collect();
-            Ok((self.add_handle(txn, caller, ino, access)?, spans))
-        })?;
+        let (opened, spans) = self
+            .look(|txn| {
+                had_lease &= txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
+                let inode = txn.inode(ino, Level::Shared)?;
+                had_lease &= inode.contended.is_none();
+                let extents =
+                    inode.content.extents.overlapping(0..u64::MAX).take(if access.read { OPENED_SPANS } else { 0 });
+                let spans: Vec<Span> = extents.map(|extent| extent.span).collect();
+                Ok((self.add_handle(txn, caller, ino, access)?, spans))
+            })
+            .inspect_err(|_| self.forget_open(caller))?;
         if !had_lease {
             // The invalidation may have come while the kernel was still setting the inode up from its lookup.
             self.kernel.drop_attr(ino);
@@ -117,18 +138,20 @@ impl Volume {
         access: Access,
         existing: Option<Existing>,
     ) -> Result<(Entry, Opened), FsError> {
-        let (entry, opened) = self.run_jointly(caller.request, |txn| {
-            let found = match (txn.answered(), name) {
-                (Some(ino), _) => Some(Ino(ino)),
-                (None, Some(name)) => match txn.entry(dir, name, Level::Exclusive)? {
-                    Some(ino) => Some(open_existing(txn, caller, ino, access, existing.ok_or(FsError::Exists)?)?),
-                    None => None,
-                },
-                (None, None) => None,
-            };
-            let ino = found.map_or_else(|| txn.make(caller, dir, name, new), Ok)?;
-            Ok((txn.found(dir, name.unwrap_or_default(), ino)?, self.add_handle(txn, caller, ino, access)?))
-        })?;
+        let (entry, opened) = self
+            .run_jointly(caller.request, |txn| {
+                let found = match (txn.answered(), name) {
+                    (Some(ino), _) => Some(Ino(ino)),
+                    (None, Some(name)) => match txn.entry(dir, name, Level::Exclusive)? {
+                        Some(ino) => Some(open_existing(txn, caller, ino, access, existing.ok_or(FsError::Exists)?)?),
+                        None => None,
+                    },
+                    (None, None) => None,
+                };
+                let ino = found.map_or_else(|| txn.make(caller, dir, name, new), Ok)?;
+                Ok((txn.found(dir, name.unwrap_or_default(), ino)?, self.add_handle(txn, caller, ino, access)?))
+            })
+            .inspect_err(|_| self.forget_open(caller))?;
         Ok((entry, self.finish_open(opened)))
     }
 
@@ -153,11 +176,7 @@ impl Volume {
         if state.handles.is_open(ino) {
             return unlocked;
         }
-        if state.cache.level(Key::Inode(ino)) == Level::Held {
-            state.lower(vec![(Key::Inode(ino), Level::Held)], Afterwards::Keep);
-        } else {
-            state.note_if_orphan(ino);
-        }
+        state.let_go(ino);
         self.advance_lowerings(&mut state);
         drop(state);
         self.blocks.closed(ino);

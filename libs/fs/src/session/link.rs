@@ -382,7 +382,7 @@ fn absorb(state: &mut State, Granted { id, serial, grants }: Granted) {
     let applied = state.outbox.applied();
     for grant in grants {
         if let Grant::Inode(inode) = &grant
-            && inode.attr.nlink == 0
+            && (inode.attr.nlink == 0 || inode.level == Level::Held)
         {
             state.granted_orphans.push(inode.ino);
         }

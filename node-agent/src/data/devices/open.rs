@@ -163,6 +163,12 @@ impl Opener {
             })?;
             Device::open_claimed(disk, Settings { name: slot.name(), cluster: slot.cluster, tier }, claim)
         })?;
+        // The checks above were of another disk, so this one must not stay marked.
+        if !is_marked && HostDisk::new(self.root(slot)).mount_point()? != mount_point {
+            device.close();
+            Device::unmark(&HostDisk::new(self.root(slot)), slot.cluster)?;
+            return Err(OpenError::Missing("a disk was mounted or unmounted there while it was being opened".into()));
+        }
         device.configure(slot.path.is_none().then_some(tuning.spool_size), false);
         self.keep_free(slot, &device);
         if let Some(Err(error)) = self.mount_record(slot).map(|record| site::remember(&record, &mount_point)) {
