@@ -30,7 +30,7 @@ pub async fn run(config: EtcdConfig, period: Duration) {
     }
 }
 
-async fn reach(config: &EtcdConfig, url: &str) -> Result<(Client, StatusResponse), String> {
+pub async fn reach(config: &EtcdConfig, url: &str) -> Result<(Client, StatusResponse), String> {
     let client = Client::new(url, config.tls_dir.as_deref())?;
     let status = within(CALL_TIMEOUT, client.maintenance().status(StatusRequest {})).await?;
     Ok((client, status))

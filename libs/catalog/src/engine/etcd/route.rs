@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::EtcdConfig;
-use super::client::wire::StatusRequest;
-use super::client::{Client, within};
+use super::client::Client;
+use super::maintain::reach;
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
 /// A search may fail, and a call that fails moves the route on.
@@ -33,8 +33,9 @@ impl Route {
 
 pub async fn turn_to_leader(config: EtcdConfig, route: Arc<Mutex<Route>>, term: u64) {
     for (turn, url) in config.endpoints.iter().enumerate() {
-        let Ok(client) = Client::new(url, config.tls_dir.as_deref()) else { continue };
-        let Ok(status) = within(STATUS_TIMEOUT, client.maintenance().status(StatusRequest {})).await else { continue };
+        let Ok(Ok((client, status))) = tokio::time::timeout(STATUS_TIMEOUT, reach(&config, url)).await else {
+            continue;
+        };
         // One that is cut off from the others names itself for a while, in its old term.
         if status.header.is_some_and(|header| (header.member_id, header.raft_term) == (status.leader, term)) {
             let mut route = route.lock();
