@@ -11,6 +11,7 @@ mod commands;
 mod copies;
 mod crashes;
 mod disks;
+mod doubts;
 mod formats;
 mod holders;
 mod layout;

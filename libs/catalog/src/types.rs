@@ -84,6 +84,8 @@ pub struct Doubt {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Finding {
     Nowhere,
+    /// Each has lost its copy for good, so none can say what it had.
+    Lost,
     /// One has them, and another does not.
     Somewhere,
     Everywhere,

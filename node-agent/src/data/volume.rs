@@ -98,7 +98,7 @@ impl Blocks for Volume {
     }
 
     fn lacks_device(&self) -> bool {
-        self.devices.paths().iter().any(|(_, in_use)| !in_use)
+        self.devices.lacks_one()
     }
 
     fn prefetch(&self, ino: Ino, spans: &[Span]) {

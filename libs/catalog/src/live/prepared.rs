@@ -137,7 +137,7 @@ impl Live {
                 self.remember_end(client);
             }
             // Its node must not take those changes for safe, as they may have too few copies for now.
-            Some((batch, Some(Finding::Somewhere) | None)) => {
+            Some((batch, Some(Finding::Somewhere | Finding::Lost) | None)) => {
                 self.remember_end(client);
                 apply(self, batch);
             }

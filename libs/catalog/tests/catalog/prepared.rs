@@ -31,7 +31,9 @@ async fn a_prepared_batch_shows_only_once_it_is_confirmed() {
 /// The node has rebooted and mounts the volume once, in vain. Nobody else wants anything of its old session.
 #[tokio::test]
 async fn the_holders_decide_on_the_batch_of_a_node_that_has_started_afresh() {
-    for (finding, count) in [(Finding::Everywhere, 2), (Finding::Somewhere, 2), (Finding::Nowhere, 1)] {
+    for (finding, count) in
+        [(Finding::Everywhere, 2), (Finding::Somewhere, 2), (Finding::Lost, 2), (Finding::Nowhere, 1)]
+    {
         let mut rig = Rig::with(impatient()).await;
         prepare(&mut rig.client("a").await).await;
         rig.crash().await;

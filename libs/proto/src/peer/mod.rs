@@ -78,7 +78,8 @@ pub enum Request {
     ListBackups,
     /// Answered by `Done`.
     RemoveBackup(String),
-    /// Has the longest copy synced, whoever is writing it. Answered by `Durable`.
+    /// Has the longest copy synced, whoever is writing it. Answered by `Durable`, and refused as `Missing` only if
+    /// the node has all its devices.
     Secure(BlockId),
 }
 

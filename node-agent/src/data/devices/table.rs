@@ -130,6 +130,11 @@ impl Devices {
         self.slots.read().iter().filter_map(path).collect()
     }
 
+    /// Whether a device is out of use, and may yet come back with its copies.
+    pub fn lacks_one(&self) -> bool {
+        self.paths().iter().any(|(_, in_use)| !in_use)
+    }
+
     pub fn has_pool(&self, pool: &str, role: Role) -> bool {
         !self.select(|_, state, _| state.takes(pool, role)).is_empty()
     }

@@ -76,8 +76,12 @@ impl Connection<'_> {
                 Reply::Has(self.service.devices.copies(block).iter().map(|copy| copy.end()).max().unwrap_or(0))
             }
             (Request::Secure(block), None) => {
+                let lacks_device = self.service.devices.lacks_one();
                 let mut copies = self.service.devices.copies(block);
                 copies.retain(|copy| copy.device().tier().is_durable() && !copy.device().is_damaged(block));
+                if copies.is_empty() && lacks_device {
+                    return Err(StoreError::Failed("a device that may have the block is out of use".into()).into());
+                }
                 Reply::Durable(copies.iter().max_by_key(|copy| copy.end()).ok_or(StoreError::Missing(block))?.secure()?)
             }
             (Request::Read { block, offset, len, pace }, None) => return self.read(block, offset, len, pace),
