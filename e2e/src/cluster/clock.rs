@@ -9,14 +9,21 @@ use serde_json::{Value, json};
 use super::{Cluster, Member};
 use crate::CommandExt;
 
+/// The loader expands `$LIB`. The `faketime` command is not asked for this path: it fails if its process id is that of
+/// an earlier user of the library, which may have left a semaphore under that id.
+const LIBRARY: &str = "/usr/$LIB/faketime/libfaketimeMT.so.1";
+
 /// The variables that give a program a clock which is off by `offset`, such as `+8h`, `-30d` or `+5y`.
 fn shifted_clock(offset: &str) -> Vec<(String, String)> {
     with_library([("FAKETIME", offset)])
 }
 
 fn with_library<const N: usize>(settings: [(&str, &str); N]) -> Vec<(String, String)> {
-    let library = Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]).succeeds();
-    let common = [("LD_PRELOAD", library.trim()), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")];
+    // The loader only warns of a library that is missing.
+    let mut date = Command::new("date");
+    let year = date.arg("+%Y").env("LD_PRELOAD", LIBRARY).env("FAKETIME", "2001-06-01 00:00:00").succeeds();
+    assert_eq!(year.trim(), "2001", "{LIBRARY} is not installed");
+    let common = [("LD_PRELOAD", LIBRARY), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")];
     common.into_iter().chain(settings).map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
 }
 
