@@ -1,10 +1,12 @@
 //! Stopping, killing and pausing a cluster's processes.
 
 use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
 
 use super::{Cluster, Member};
 use crate::process::{is_running, is_stopped};
-use crate::{Disk, Signal, signal, wait_for, wait_until};
+use crate::{CommandExt, Disk, Signal, signal, wait_for, wait_until};
 
 impl Cluster {
     /// Stops the cluster as Ctrl-C does, and checks that it ended well.
@@ -86,6 +88,22 @@ impl Cluster {
                 if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }.unwrap();
             }
         }
+    }
+
+    /// Unmounts a node's disk, even while it is in use, and keeps it for [`replug`](Self::replug).
+    pub fn unplug(&self, node: usize, name: &str) {
+        let (point, aside) = self.disk_places(node, name);
+        Command::new("mount").arg("--bind").arg(&point).arg(aside).succeeds();
+        Command::new("umount").arg("--lazy").arg(point).succeeds();
+    }
+
+    pub fn replug(&self, node: usize, name: &str) {
+        let (point, aside) = self.disk_places(node, name);
+        Command::new("mount").arg("--bind").arg(aside).arg(point).succeeds();
+    }
+
+    fn disk_places(&self, node: usize, name: &str) -> (PathBuf, PathBuf) {
+        (self.disks(node).join(name), self.scratch.directory(&format!("unplugged-{node}-{name}")))
     }
 
     /// Changes the limits of a disk that had some from the start.

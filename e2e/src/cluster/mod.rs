@@ -299,6 +299,12 @@ impl Cluster {
         wanted.map(|rest| rest.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }
 
+    /// The operator's metric `drover_catalog_NAME`.
+    #[track_caller]
+    pub fn catalog_metric(&self, name: &str) -> f64 {
+        self.metric(Member::Operator, &format!("drover_catalog_{name}"), &[])
+    }
+
     pub fn log(&self, member: impl Into<Member>) -> String {
         String::from_utf8_lossy(&fs::read(self.home(member).join("log")).unwrap_or_default()).into_owned()
     }

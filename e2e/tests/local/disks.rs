@@ -108,10 +108,8 @@ fn the_scrub_finds_what_nobody_reads() {
 #[test]
 fn an_unmounted_device_is_out_of_use_until_it_returns_and_nothing_is_written_under_it() {
     let cluster = Cluster::builder().disk(1, "data", Disk::of(256 * MIB)).start();
-    let (point, aside) = (cluster.disks(1).join("data"), cluster.scratch().directory("aside"));
     replicated(&cluster);
-    Command::new("mount").arg("--bind").arg(&point).arg(&aside).succeeds();
-    Command::new("umount").arg("--lazy").arg(&point).succeeds();
+    cluster.unplug(1, "data");
     for round in ["running", "restarted"] {
         files::write_synced(&cluster.mount(1).join(round), 2, SIZE);
         assert_eq!(cluster.holders("default", &format!("/{round}")), [[2, 3]]);
@@ -120,8 +118,8 @@ fn an_unmounted_device_is_out_of_use_until_it_returns_and_nothing_is_written_und
         cluster.wait_ready(1);
     }
     files::check(&cluster.mount(1).join("file"), 1, SIZE);
-    assert_eq!(fs::read_dir(&point).unwrap().count(), 0);
-    Command::new("mount").arg("--bind").arg(&aside).arg(&point).succeeds();
+    assert_eq!(fs::read_dir(cluster.disks(1).join("data")).unwrap().count(), 0);
+    cluster.replug(1, "data");
     cluster.wait_status("the device to return", |status| failure(status).is_none());
     cluster.wait_copies("default", "/restarted", 3);
 }

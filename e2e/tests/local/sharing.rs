@@ -17,18 +17,14 @@ use crate::chaos::{Finish, SHORT_TIMEOUTS};
 
 const RECORD_BYTES: u64 = 47_008;
 
-fn counted(cluster: &Cluster, what: &str) -> f64 {
-    cluster.metric(Member::Operator, &format!("drover_catalog_{what}"), &[])
-}
-
 /// Runs `work` on all nodes from the same moment on, and checks that they did not just take turns.
 fn together<T: Send>(cluster: &Cluster, work: impl Fn(usize, &Path) -> T + Sync) -> Vec<T> {
-    let (start, before) = (Barrier::new(cluster.nodes().count()), counted(cluster, "joint_mutations_total"));
+    let (start, before) = (Barrier::new(cluster.nodes().count()), cluster.catalog_metric("joint_mutations_total"));
     let outcomes = cluster.on_each_node(|node| {
         start.wait();
         apart(|| work(node, &cluster.mount(node)))
     });
-    wait_until("joint changes", || counted(cluster, "joint_mutations_total") > before + 50.0);
+    wait_until("joint changes", || cluster.catalog_metric("joint_mutations_total") > before + 50.0);
     outcomes
 }
 
@@ -83,7 +79,7 @@ fn nodes_make_rename_and_remove_names_in_one_directory_at_once() {
         time
     });
     assert!(times == [times[0]; 3] && began.iter().all(|&began| began <= times[0]), "{times:?} after {began:?}");
-    assert!(counted(&cluster, "commit_seconds_count") < 3.0 * TASKS as f64, "each task took a commit");
+    assert!(cluster.catalog_metric("commit_seconds_count") < 3.0 * TASKS as f64, "each task took a commit");
 }
 
 /// The kernel asks in the same words before it lets a thread through the directory, where less would do.
@@ -238,7 +234,7 @@ fn a_lock_shows_the_latest_bytes_of_a_file_whose_pages_came_from_a_glimpse() {
                 assert_eq!(read([0; 8]), count);
                 Lock::Flock.release(&lock).unwrap();
             }
-            counted(&cluster, "glimpses_total") > 50.0
+            cluster.catalog_metric("glimpses_total") > 50.0
         });
     });
 }
@@ -273,7 +269,7 @@ fn a_node_that_watches_a_busy_writer_sees_all_that_was_acknowledged() {
             let mut listed: Vec<u64> = files::names(b.join("dir")).iter().map(|name| name.parse().unwrap()).collect();
             listed.sort_unstable();
             assert!(listed.into_iter().filter(|&step| step < before).eq(0..before), "a listing has each name once");
-            counted(&cluster, "glimpses_total") > 50.0
+            cluster.catalog_metric("glimpses_total") > 50.0
         });
     });
 }
@@ -296,8 +292,8 @@ fn crowd(cluster: &Cluster, meanwhile: impl FnOnce(&dyn Fn())) -> Vec<u64> {
         let _finish = Finish(&done);
         cluster.nodes().for_each(|node| _ = scope.spawn(move || apart(|| work(node))));
         meanwhile(&|| {
-            let before = counted(cluster, "joint_mutations_total");
-            wait_until("joint changes", || counted(cluster, "joint_mutations_total") > before + 300.0);
+            let before = cluster.catalog_metric("joint_mutations_total");
+            wait_until("joint changes", || cluster.catalog_metric("joint_mutations_total") > before + 300.0);
         });
     });
     steps.iter().map(|count| count.load(SeqCst)).collect()
@@ -345,7 +341,7 @@ fn a_run_of_small_syncs_takes_one_commit_each_beside_the_data() {
     let cluster = Cluster::start();
     let mut log = appender(&cluster.mount(1).join("log"));
     (0..100).for_each(|step| log.write_all(line(1, step).as_bytes()).and_then(|()| log.sync_data()).unwrap());
-    assert!(counted(&cluster, "prepared_batches_total") > 50.0);
+    assert!(cluster.catalog_metric("prepared_batches_total") > 50.0);
     drop(log);
     cluster.crash();
     cluster.start_again();

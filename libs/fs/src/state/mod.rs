@@ -91,7 +91,8 @@ pub struct State {
     pub ended_blocks: VecDeque<(u64, BlockId)>,
     /// Inodes with no name and no handle, to be released once the mutation is applied.
     pub orphans: VecDeque<(u64, Ino)>,
-    /// Inodes that had no name when their lease came, or were only to be held. The next tick releases those that are not open.
+    /// Inodes that had no name when their lease came, or were only to be held. The next tick releases those that are
+    /// not open.
     pub granted_orphans: Vec<Ino>,
     /// Invalidations of pages that the kernel has not finished.
     pub page_drops: BTreeSet<u64>,
