@@ -38,6 +38,8 @@ pub enum FsError {
     PastEnd,
     #[error("the lock is held")]
     WouldBlock,
+    #[error("the lock's holder waits for the caller")]
+    Deadlock,
     #[error("too many locks or waiters")]
     TooManyLocks,
     #[error("too many open files")]

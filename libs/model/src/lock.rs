@@ -37,48 +37,60 @@ pub struct FileLock {
     pub handle: u64,
 }
 
+impl FileLock {
+    /// Whether the two are of one family, and have a byte in common.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.owner.family == other.owner.family && self.first <= other.last && other.first <= self.last
+    }
+}
+
+/// In the order of Linux, which decides the answer to `F_GETLK`: owners as they came, and each one's locks by offset.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct LockTable(pub Vec<FileLock>);
 
 impl LockTable {
-    /// Another owner's lock that stands in the way of `wanted`.
-    pub fn conflict(&self, wanted: &FileLock) -> Option<FileLock> {
-        self.0.iter().copied().find(|held| {
+    /// The locks of other owners that stand in the way of `wanted`.
+    pub fn conflicts(&self, wanted: FileLock) -> impl Iterator<Item = FileLock> + '_ {
+        self.0.iter().copied().filter(move |held| {
             held.owner != wanted.owner
-                && held.owner.family == wanted.owner.family
-                && held.first <= wanted.last
-                && wanted.first <= held.last
+                && held.overlaps(&wanted)
                 && (held.mode == LockMode::Write || wanted.mode == LockMode::Write)
         })
     }
 
+    /// The first of those.
+    pub fn conflict(&self, wanted: &FileLock) -> Option<FileLock> {
+        self.conflicts(*wanted).next()
+    }
+
     /// Takes `first..=last` out of the locks of `owner`, splitting one if need be.
     pub fn unlock(&mut self, owner: LockOwner, first: u64, last: u64) {
-        let touched: Vec<FileLock> =
-            self.0.extract_if(.., |held| held.owner == owner && held.first <= last && first <= held.last).collect();
-        for held in touched {
-            if held.first < first {
-                self.0.push(FileLock { last: first - 1, ..held });
-            }
-            if held.last > last {
-                self.0.push(FileLock { first: last + 1, ..held });
-            }
-        }
+        self.replace(owner, first, last, None);
     }
 
     /// Adds `lock` over what its owner held there, joined with neighbours of the same mode.
-    pub fn lock(&mut self, mut lock: FileLock) {
-        self.unlock(lock.owner, lock.first, lock.last);
-        self.0.retain(|held| {
-            let touches = held.last.checked_add(1) == Some(lock.first) || lock.last.checked_add(1) == Some(held.first);
-            let joins = touches && held.owner == lock.owner && held.mode == lock.mode;
-            if joins {
+    pub fn lock(&mut self, lock: FileLock) {
+        self.replace(lock.owner, lock.first, lock.last, Some(lock));
+    }
+
+    fn replace(&mut self, owner: LockOwner, first: u64, last: u64, new: Option<FileLock>) {
+        let place = self.0.iter().position(|held| held.owner == owner).unwrap_or(self.0.len());
+        let mut own = Vec::new();
+        for held in self.0.extract_if(.., |held| held.owner == owner) {
+            own.extend((held.first < first).then(|| FileLock { last: held.last.min(first - 1), ..held }));
+            own.extend((held.last > last).then(|| FileLock { first: held.first.max(last + 1), ..held }));
+        }
+        if let Some(mut lock) = new {
+            let touches =
+                |held: &FileLock| held.last.checked_add(1) == Some(first) || last.checked_add(1) == Some(held.first);
+            for held in own.extract_if(.., |held| touches(held) && held.mode == lock.mode).collect::<Vec<_>>() {
                 (lock.first, lock.last) = (lock.first.min(held.first), lock.last.max(held.last));
             }
-            !joins
-        });
-        self.0.push(lock);
+            own.push(lock);
+        }
+        own.sort_by_key(|lock| lock.first);
+        self.0.splice(place..place, own);
     }
 }
 

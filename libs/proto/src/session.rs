@@ -47,16 +47,18 @@ use std::ops::Range;
 use std::time::Duration;
 
 use drover_model::{
-    Attr, BlockId, Bytes, ClientId, Extent, Ino, LockTable, Mutation, NameHash, NameSeed, NodeId, VolumeId,
+    Attr, BlockId, Bytes, ClientId, Extent, FileLock, Ino, LockTable, Mutation, NameHash, NameSeed, NodeId, VolumeId,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::rpc::CallError;
 
 /// Counts the additions to these messages. Neither end sends the other one of a later revision than it has named.
-pub const REVISION: u32 = 3;
+pub const REVISION: u32 = 4;
 /// The first with joint leases, glimpses and prepared batches, and in which removing a file's name takes `Key::Name`.
 pub const JOINT_REVISION: u32 = 3;
+/// The first with the levels `Running`, `Content` and `Attributes`, with unwritten extents, and with waits for locks.
+pub const POSIX_REVISION: u32 = 4;
 /// The directory in a volume's root that holds what was set aside: the first of these that is no other kind of file.
 pub const LOST_AND_FOUND: [&str; 2] = ["lost+found", "lost+found.drover"];
 /// The most blocks that one connection may keep.
@@ -344,6 +346,10 @@ pub enum Query {
     /// Revision 3. Answered by `Answer::Glimpse` if other clients go on changing the inode. Otherwise the answer is
     /// `Answer::Done`, and the client asks for a lease.
     Glimpse { ino: Ino, fetch: Option<Fetch> },
+    /// Revision 4, as are the ones below. Says that a call waits for `lock`, until `StopWaiting` or the end of the
+    /// connection. The client's earlier mutations are applied. The answer is `Answer::Deadlock` if the lock's holder
+    /// waits, perhaps through others, for the same owner. Otherwise it is `Answer::Done`.
+    Wait { request: u64, ino: Ino, lock: FileLock },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -366,6 +372,7 @@ pub enum Answer {
     Glimpse(Box<InodeGrant>),
     /// To `Propose`: the inodes that are better changed jointly.
     Crowded(Vec<Ino>),
+    Deadlock,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -418,6 +425,11 @@ pub enum FromClient {
     Prepare(Batch),
     /// Those holders have done so, for the prepared batch that ends with this mutation. It stands for an `Apply`.
     Confirm(u64),
+    /// Revision 4. Ends a `Query::Wait`, by its request and the token of the lock's owner.
+    StopWaiting {
+        request: u64,
+        token: u64,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

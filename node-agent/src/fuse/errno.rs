@@ -31,6 +31,7 @@ pub fn errno(error: &FsError) -> i32 {
         FsError::XattrTooLarge => libc::E2BIG,
         FsError::PastEnd => libc::ENXIO,
         FsError::WouldBlock => libc::EAGAIN,
+        FsError::Deadlock => libc::EDEADLK,
         FsError::TooManyLocks => libc::ENOLCK,
         FsError::TooManyHandles => libc::ENFILE,
         FsError::Interrupted => libc::EINTR,

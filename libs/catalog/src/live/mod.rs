@@ -5,6 +5,7 @@
 
 mod acquire;
 mod collect;
+mod deadlock;
 mod feed;
 mod glimpse;
 mod grant;
@@ -112,6 +113,7 @@ struct VolumeState {
     reserving: VecDeque<space::Reservation>,
     glimpses: Vec<glimpse::Glimpse>,
     last_glimpse: u64,
+    lock_waits: deadlock::LockWaits,
     /// Told when a freeze has taken hold.
     freeze_waiters: Vec<oneshot::Sender<()>>,
 }

@@ -253,6 +253,7 @@ impl Live {
             state.leases.cancel(ticket);
         }
         state.reserving.retain(|request| request.client != client);
+        state.lock_waits.remove_client(client);
         self.cancel_glimpses(volume, client);
     }
 
@@ -383,6 +384,7 @@ impl Live {
             }
             FromClient::Prepare(batch) => self.prepare(link, batch)?,
             FromClient::Confirm(last) => self.confirm(link, last)?,
+            FromClient::StopWaiting { request, token } => state.lock_waits.remove(client, token, request),
             FromClient::Shown(id) => self.handle_shown(volume, client, id),
             FromClient::Release { seen, keep } => {
                 check_count(keep.len())?;
@@ -521,6 +523,14 @@ impl Live {
                 return;
             }
             Query::Glimpse { ino, fetch } => return self.begin_glimpse(volume, client, id, ino, fetch),
+            Query::Wait { request, ino, mut lock } => {
+                let Some((state, stored)) = self.volumes.get_mut(&volume).zip(self.db.volumes.get(&volume)) else {
+                    return;
+                };
+                lock.owner.client = client;
+                let may_end = state.lock_waits.try_add(request, ino, lock, &stored.locks);
+                Ok(if may_end { Answer::Done } else { Answer::Deadlock })
+            }
             Query::Goodbye => {
                 let closed = FromCatalog::Closed(CallError::new(ErrorCode::Unavailable, "the client said goodbye"));
                 let last_words = vec![FromCatalog::Answer { id, answer: Answer::Done }, closed];

@@ -1,13 +1,15 @@
 //! `flock` and `fcntl` locks.
 //!
 //! A file's locks are state under a lease like any other, so a node that alone locks a file needs no round trip. A
-//! waiter holds the lease shared, and looks again when it is recalled.
+//! waiter holds the lease shared, and looks again when it is recalled. The catalog hears of long waits for `fcntl`
+//! locks, and finds the deadlocks among them.
 
 use std::time::{Duration, Instant};
 
-use drover_model::{Change, FileLock, Ino, LockFamily, LockMode, LockOwner, limits};
-use drover_proto::session::{Key, Level};
+use drover_model::{Change, FileLock, Ino, LockFamily, LockMode, LockOwner, LockTable, limits};
+use drover_proto::session::{Answer, FromClient, Key, Level, Query};
 
+use super::shared_memory::Sharing;
 use crate::txn::{Step, Txn};
 use crate::{Caller, FsError, Volume};
 
@@ -18,6 +20,8 @@ const REMEMBERED_INTERRUPTS: usize = 4 * MAX_WAITERS;
 /// waits this long for such news.
 const CLOSE_IN_FLIGHT: Duration = Duration::from_millis(20);
 const LOOK_AGAIN: Duration = Duration::from_secs(1);
+/// A shorter wait is not worth telling the catalog of.
+const LONG_WAIT: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug)]
 pub struct LockRequest {
@@ -29,6 +33,20 @@ pub struct LockRequest {
     pub mode: Option<LockMode>,
     pub first: u64,
     pub last: u64,
+}
+
+/// A lock that is asked for.
+#[derive(Clone, Copy)]
+struct Wanted {
+    lock: FileLock,
+    sharing: Sharing,
+}
+
+impl Wanted {
+    fn is_blocked_by(&self, table: &LockTable) -> bool {
+        let is_elsewhere = |held: &FileLock| held.owner.client != self.lock.owner.client && held.overlaps(&self.lock);
+        table.conflict(&self.lock).is_some() || (self.sharing != Sharing::AnyNode && table.0.iter().any(is_elsewhere))
+    }
 }
 
 impl Txn<'_> {
@@ -80,11 +98,14 @@ impl Txn<'_> {
 }
 
 impl Volume {
-    /// The lock that stands in the way of `request`. Its `pid` is zero if it is held on another node.
+    /// The lock that stands in the way of `request`, or with no mode the first that its owner has there. Its `pid` is
+    /// zero if it is held on another node.
     pub fn test_lock(&self, ino: Ino, request: LockRequest) -> Result<Option<FileLock>, FsError> {
         self.run(0, |txn| {
-            let wanted = txn.wanted(&request, request.mode.ok_or(FsError::Invalid)?);
-            let held = txn.lease(Key::Locks(ino), Level::Shared)?.locks.conflict(&wanted);
+            let wanted = txn.wanted(&request, request.mode.unwrap_or(LockMode::Read));
+            let table = &txn.lease(Key::Locks(ino), Level::Shared)?.locks;
+            let own = || table.0.iter().copied().find(|held| held.owner == wanted.owner && held.overlaps(&wanted));
+            let held = if request.mode.is_some() { table.conflict(&wanted) } else { own() };
             Ok(held.map(|held| FileLock {
                 pid: if held.owner.client == wanted.owner.client { held.pid } else { 0 },
                 ..held
@@ -99,17 +120,12 @@ impl Volume {
                 lock.owner.family == request.family && lock.owner.token == request.owner
             });
         };
-        let give_up = match (wait, request.family) {
-            (true, _) => None,
-            (false, LockFamily::Flock) => Some(Instant::now() + CLOSE_IN_FLIGHT),
-            (false, LockFamily::Fcntl) => Some(Instant::now()),
-        };
-        // Waiters that each asked for the lease exclusively would take it from each other for ever.
-        let mut level = Level::Exclusive;
-        while let Some(wanted) = self.run(0, |txn| try_lock(txn, ino, &request, mode, level))? {
-            self.await_change(caller, ino, &wanted, give_up)?;
-            level = Level::Shared;
+        let mut is_reported = false;
+        let outcome = self.take_lock(caller, ino, (request, mode), wait, &mut is_reported);
+        if is_reported {
+            self.end_wait(caller, request.owner);
         }
+        outcome?;
         // What the lock guards may have changed on another node. Its old pages must be gone before the holder reads.
         let deadline = self.deadline();
         let mut state = self.state.lock();
@@ -122,13 +138,68 @@ impl Volume {
         Ok(())
     }
 
-    /// Waits until `wanted` may no longer be blocked.
+    fn take_lock(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        (request, mode): (LockRequest, LockMode),
+        wait: bool,
+        is_reported: &mut bool,
+    ) -> Result<(), FsError> {
+        let began = Instant::now();
+        let (give_up, mut report) = match (wait, request.family) {
+            (true, LockFamily::Flock) => (None, None),
+            (true, LockFamily::Fcntl) => (None, Some(began + LONG_WAIT)),
+            (false, LockFamily::Flock) => (Some(began + CLOSE_IN_FLIGHT), None),
+            (false, LockFamily::Fcntl) => (Some(began), None),
+        };
+        let mut sharing = Sharing::of(&request, self.state.lock().cache.get(ino).map_or(&[], |inode| &inode.found_as));
+        // Waiters that each asked for the lease exclusively would take it from each other for ever.
+        let mut level = Level::Exclusive;
+        while let Some(wanted) = self.run(0, |txn| try_lock(txn, ino, &request, (mode, sharing), level))? {
+            if sharing == Sharing::OneNodeIfWal {
+                sharing = self.sharing_of_database(ino, request.handle)?;
+                continue;
+            }
+            if report.is_some_and(|at| at <= Instant::now()) {
+                *is_reported = true;
+                self.report_wait(caller, ino, wanted.lock)?;
+                report = Some(Instant::now() + LOOK_AGAIN);
+            }
+            self.await_change(caller, ino, &wanted, give_up, report)?;
+            level = Level::Shared;
+        }
+        Ok(())
+    }
+
+    /// Fails if the wait would never end. Without an answer it goes on, and is reported again.
+    fn report_wait(&self, caller: Caller, ino: Ino, lock: FileLock) -> Result<(), FsError> {
+        let (mut state, deadline) = (self.state.lock(), Instant::now() + LOOK_AGAIN);
+        let (last, query) = (state.outbox.last(), Query::Wait { request: caller.request, ino, lock });
+        let is_deadlock = self.make_durable(&mut state, last, deadline).is_ok()
+            && state.has_posix_catalog()
+            && matches!(self.query(&mut state, query, deadline), Ok(Some(Answer::Deadlock)));
+        if is_deadlock { Err(FsError::Deadlock) } else { Ok(()) }
+    }
+
+    fn end_wait(&self, caller: Caller, token: u64) {
+        let state = self.state.lock();
+        if let Some(sender) = state.link.as_ref().filter(|_| state.has_posix_catalog()).map(|link| link.sender.clone())
+        {
+            drop(state);
+            // A failure closes the connection, and that ends the wait too.
+            let _ = sender.send(&FromClient::StopWaiting { request: caller.request, token });
+        }
+    }
+
+    /// Waits until `wanted` may no longer be blocked, or it is time to `report` the wait.
     fn await_change(
         &self,
         caller: Caller,
         ino: Ino,
-        wanted: &FileLock,
+        wanted: &Wanted,
         give_up: Option<Instant>,
+        report: Option<Instant>,
     ) -> Result<(), FsError> {
         let mut state = self.state.lock();
         // A conversion may just have let go of what others wait for.
@@ -145,12 +216,12 @@ impl Volume {
             if give_up.is_some_and(|at| now >= at) {
                 break Err(FsError::WouldBlock);
             }
-            let stopped = state.stopped.is_some();
+            let may_wait = state.stopped.is_none() && report.is_none_or(|at| now < at);
             match state.cache.get_mut(ino).filter(|inode| inode.level(Key::Locks(ino)) >= Level::Shared) {
-                Some(inode) if !stopped && inode.locks.conflict(wanted).is_some() => inode.used = clock,
+                Some(inode) if may_wait && wanted.is_blocked_by(&inode.locks) => inode.used = clock,
                 _ => break Ok(()),
             }
-            self.progress.wait_until(&mut state, give_up.unwrap_or(now + LOOK_AGAIN));
+            self.progress.wait_until(&mut state, give_up.or(report).unwrap_or(now + LOOK_AGAIN));
         };
         state.lock_waiters -= 1;
         outcome
@@ -198,17 +269,18 @@ fn try_lock(
     txn: &mut Txn<'_>,
     ino: Ino,
     request: &LockRequest,
-    mode: LockMode,
+    (mode, sharing): (LockMode, Sharing),
     level: Level,
-) -> Step<Option<FileLock>> {
+) -> Step<Option<Wanted>> {
     txn.state.handles.check(request.handle)?;
-    let (key, wanted) = (Key::Locks(ino), txn.wanted(request, mode));
+    let (key, lock) = (Key::Locks(ino), txn.wanted(request, mode));
+    let wanted = Wanted { lock, sharing };
     let level = if txn.state.cache.level(key) >= Level::Shared { Level::Shared } else { level };
     let table = &txn.lease(key, level)?.locks;
-    if table.conflict(&wanted).is_some() {
+    if wanted.is_blocked_by(table) {
         // As on a local filesystem, `flock` lets go before it converts, or two readers that upgrade would deadlock.
-        if request.family == LockFamily::Flock && table.0.iter().any(|held| held.owner == wanted.owner) {
-            txn.unlock(ino, 0, u64::MAX, |held| held.owner == wanted.owner)?;
+        if request.family == LockFamily::Flock && table.0.iter().any(|held| held.owner == lock.owner) {
+            txn.unlock(ino, 0, u64::MAX, |held| held.owner == lock.owner)?;
         }
         return Ok(Some(wanted));
     }
@@ -217,7 +289,7 @@ fn try_lock(
         return Err(FsError::TooManyLocks.into());
     }
     txn.state.handles.update(request.handle, |saved| saved.locking = true)?;
-    txn.push(Change::Lock { ino, lock: wanted });
+    txn.push(Change::Lock { ino, lock });
     txn.commit_locks(ino)?;
     Ok(None)
 }

@@ -7,6 +7,7 @@ pub mod lookup;
 pub mod namespace;
 pub mod open;
 pub mod read;
+mod shared_memory;
 pub mod write;
 pub mod xattrs;
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use drover_model::{BlockId, ClientId, Ino};
 use drover_proto::duplex::Sender;
-use drover_proto::session::{Answer, FromClient, JOINT_REVISION};
+use drover_proto::session::{Answer, FromClient, JOINT_REVISION, POSIX_REVISION};
 use parking_lot::Condvar;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -131,6 +131,11 @@ impl State {
     /// Whether the catalog has joint leases, glimpses and prepared batches.
     pub fn may_share(&self) -> bool {
         self.link.as_ref().is_some_and(|link| link.revision >= JOINT_REVISION)
+    }
+
+    /// Whether the catalog has what came with `POSIX_REVISION`.
+    pub fn has_posix_catalog(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.revision >= POSIX_REVISION)
     }
 
     /// The connection, if it is still the one with this id.
