@@ -3,6 +3,7 @@
 pub mod acl;
 mod change;
 mod extent;
+pub mod flags;
 mod ids;
 mod inode;
 pub mod limits;

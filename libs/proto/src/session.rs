@@ -344,7 +344,7 @@ pub enum Query {
     /// through compaction alone.
     Compacted { ino: Ino, version: u64 },
     /// Revision 3. Answered by `Answer::Glimpse` if other clients go on changing the inode. Otherwise the answer is
-    /// `Answer::Done`, and the client asks for a lease.
+    /// `Answer::Done`, and the client asks for a lease. From revision 4 on, an inode that was made by then is known.
     Glimpse { ino: Ino, fetch: Option<Fetch> },
     /// Revision 4, as are the ones below. Says that a call waits for `lock`, until `StopWaiting` or the end of the
     /// connection. The client's earlier mutations are applied. The answer is `Answer::Deadlock` if the lock's holder

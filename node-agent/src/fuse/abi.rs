@@ -1,5 +1,6 @@
 //! Reading requests and laying out replies, and the parts of the protocol that are newer than `polyfuse-kernel`.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use drover_fs::{DirEntry, Entry, Opened, Stat};
@@ -34,6 +35,7 @@ const FUSE_ALLOW_IDMAP: u64 = 1 << 40;
 const WANTED: u64 = (FUSE_ASYNC_READ
     | FUSE_POSIX_LOCKS
     | FUSE_FLOCK_LOCKS
+    | FUSE_EXPORT_SUPPORT
     | FUSE_BIG_WRITES
     | FUSE_DONT_MASK
     | FUSE_ASYNC_DIO
@@ -46,6 +48,15 @@ const WANTED: u64 = (FUSE_ASYNC_READ
     | FUSE_INIT_EXT
     | FUSE_DIRECT_IO_ALLOW_MMAP
     | FUSE_ALLOW_IDMAP;
+
+/// Whether this kernel has the given major and minor version, or a later one.
+pub fn is_linux_since(version: [u32; 2]) -> bool {
+    static RELEASE: LazyLock<Vec<u32>> = LazyLock::new(|| {
+        let release = rustix::system::uname().release().to_string_lossy().into_owned();
+        release.split(['.', '-']).map_while(|number| number.parse().ok()).collect()
+    });
+    RELEASE[..] >= version[..]
+}
 
 /// A request ended before its arguments did.
 #[derive(Debug)]

@@ -8,6 +8,7 @@ use drover_model::{Ino, Kind, LockFamily, LockMode, limits};
 use polyfuse_kernel::*;
 
 use super::abi::{self, Arguments, Truncated, to_vec};
+use super::ioctl;
 
 const STATFS_BLOCK_BYTES: u64 = 4096;
 
@@ -107,11 +108,7 @@ impl Request<'_> {
         let Self { volume, caller, ino, .. } = self;
         let arguments = &mut self.arguments;
         Ok(match opcode {
-            FUSE_LOOKUP => match volume.look_up(ino, arguments.name()?)? {
-                Lookup::Found(entry) => abi::entry_reply(entry),
-                Lookup::Absent(ttl) if ttl.is_zero() => return Err(Failure::Errno(libc::ENOENT)),
-                Lookup::Absent(ttl) => abi::absence_reply(ttl),
-            },
+            FUSE_LOOKUP => look_up(volume, ino, arguments.name()?)?,
             FUSE_SETATTR => abi::attr_reply(volume.set_attr(caller, ino, set_attr(&arguments.take()?))?),
             FUSE_READLINK => volume.read_link(ino)?.to_vec(),
             FUSE_SYMLINK | FUSE_MKNOD | FUSE_MKDIR => self.make(opcode)?,
@@ -165,7 +162,7 @@ impl Request<'_> {
                 let size = volume.copy_range(caller, from, to, copy.len.min(i32::MAX as u64))? as u32;
                 to_vec(&fuse_write_out { size, padding: 0 })
             }
-            FUSE_IOCTL => return Err(Failure::Errno(libc::ENOTTY)),
+            FUSE_IOCTL => ioctl::call(volume, caller, ino, self.arguments)?.ok_or(Failure::Errno(libc::ENOTTY))?,
             _ => return Err(Failure::Errno(libc::ENOSYS)),
         })
     }
@@ -223,6 +220,9 @@ impl Request<'_> {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
+            flags if flags & !libc::RENAME_NOREPLACE == libc::RENAME_WHITEOUT => {
+                RenameMode::Whiteout { may_replace: flags == libc::RENAME_WHITEOUT }
+            }
             _ => return Err(FsError::Invalid.into()),
         };
         let (from, to) = ((self.ino, self.arguments.name()?), (Ino(rename.newdir), self.arguments.name()?));
@@ -252,6 +252,18 @@ impl Request<'_> {
         let allocate =
             Allocate { offset, len: length, keep_size: has(mode, libc::FALLOC_FL_KEEP_SIZE), zero: has(mode, ZERO) };
         Ok(empty(self.volume.allocate(self.caller, self.ino, fh, allocate)?))
+    }
+}
+
+fn look_up(volume: &Volume, dir: Ino, name: &[u8]) -> Outcome {
+    match name {
+        b"." => Ok(abi::entry_reply(volume.find(dir)?)),
+        b".." => Ok(abi::entry_reply(volume.find_parent(dir)?)),
+        _ => match volume.look_up(dir, name)? {
+            Lookup::Found(entry) => Ok(abi::entry_reply(entry)),
+            Lookup::Absent(ttl) if ttl.is_zero() => Err(Failure::Errno(libc::ENOENT)),
+            Lookup::Absent(ttl) => Ok(abi::absence_reply(ttl)),
+        },
     }
 }
 

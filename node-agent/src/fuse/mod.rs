@@ -8,6 +8,7 @@ mod abi;
 mod busy_poll;
 mod dispatch;
 mod errno;
+mod ioctl;
 mod listeners;
 mod metrics;
 mod no_resend;

@@ -1,8 +1,8 @@
 //! Invalidating the kernel's caches.
 
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
-use std::sync::{Arc, LazyLock};
 
 use drover_fs::{Done, KernelCache};
 use drover_model::Ino;
@@ -59,11 +59,7 @@ impl KernelCache for Notifier {
     }
 
     fn can_expire_names(&self) -> bool {
-        static CAN: LazyLock<bool> = LazyLock::new(|| {
-            let release = rustix::system::uname().release().to_string_lossy().into_owned();
-            release.split(['.', '-']).map_while(|number| number.parse::<u32>().ok()).ge(abi::EXPIRE_ONLY_SINCE)
-        });
-        *CAN
+        abi::is_linux_since(abi::EXPIRE_ONLY_SINCE)
     }
 }
 

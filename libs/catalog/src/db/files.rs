@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use drover_model::acl::{self, Acl};
 use drover_model::limits::{ENTRY_CHARGE_BYTES, INODE_CHARGE_BYTES};
-use drover_model::{Attr, Bytes, Extent, Ino, Kind, NameHash, NameSeed, Span, Timestamp};
+use drover_model::{Attr, Bytes, Extent, Ino, Kind, NameHash, NameSeed, Span, Timestamp, flags};
 use serde::{Deserialize, Serialize};
 
 use crate::paged::PagedMap;
@@ -145,7 +145,8 @@ impl Files {
     }
 
     pub fn give_to_group(&mut self, ino: Ino, gid: u32, now: Timestamp) {
-        let Some(attr) = self.inodes.get_mut(ino) else { return };
+        let is_protected = flags::of(self.xattrs_of(ino)) & flags::PROTECTED != 0;
+        let Some(attr) = self.inodes.get_mut(ino).filter(|_| !is_protected) else { return };
         let mode = attr.mode | group_bits(ino);
         *attr = Attr { gid, mode, version: attr.version.saturating_add(1), ctime: now, ..*attr };
         let stored = self.xattrs_of(ino).iter().find(|(name, _)| **name == *acl::ACCESS);

@@ -34,7 +34,14 @@ impl Live {
         fetch: Option<Fetch>,
     ) {
         let Some(state) = self.volumes.get(&volume) else { return };
-        let awaited: Vec<ClientId> = state.leases.writers_of(ino).collect();
+        let is_unknown = self.db.volumes.get(&volume).is_some_and(|stored| !stored.files.inodes.contains(ino));
+        let is_maker = |client: &ClientId| {
+            self.db.sessions.get(client).is_some_and(|it| it.serials.iter().any(|range| range.contains(&ino.serial())))
+        };
+        let awaited: Vec<ClientId> = match is_unknown {
+            true => state.sessions.iter().copied().filter(is_maker).collect(),
+            false => state.leases.writers_of(ino).collect(),
+        };
         let is_worth_it = awaited.iter().any(|&writer| writer != client);
         if !(is_worth_it && state.may_grant() && awaited.iter().all(|&writer| self.can_show(writer))) {
             return self.decline_glimpse(client, query);

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use drover_model::acl::{self, Acl};
-use drover_model::{Attr, Bytes, Ino, Kind, Timestamp, limits};
+use drover_model::{Attr, Bytes, Ino, Kind, Timestamp, flags, limits};
 use drover_proto::session::{Answer, Key, Level, Query, Usage};
 
 use super::{SET_GID, SET_UID};
@@ -36,6 +36,14 @@ pub struct SetAttr {
     pub atime: Option<Option<Timestamp>>,
     pub mtime: Option<Option<Timestamp>>,
     pub clear_set_id: bool,
+}
+
+impl SetAttr {
+    /// Whether it does no more than a write would: set the times to now, or take privileges away.
+    fn is_touch(&self) -> bool {
+        let Self { mode, uid, gid, size, atime, mtime, .. } = *self;
+        (mode, uid, gid, size, atime.flatten(), mtime.flatten()) == Default::default()
+    }
 }
 
 impl Txn<'_> {
@@ -130,6 +138,7 @@ impl Volume {
             if txn.answered().is_none() {
                 set.handle.map_or(Ok(()), |handle| txn.state.handles.check(handle))?;
                 apply(txn, ino, set)?;
+                txn.forbid(ino, if set.is_touch() { flags::IMMUTABLE } else { flags::PROTECTED })?;
                 txn.commit(0)?;
             }
             // The kernel does not guard this reply against an invalidation that overtakes it.

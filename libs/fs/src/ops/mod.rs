@@ -2,6 +2,8 @@
 //! checked again here, under a lease.
 
 pub mod attrs;
+mod file_handles;
+mod flags;
 pub mod locks;
 pub mod lookup;
 pub mod namespace;

@@ -3,7 +3,7 @@
 //! A directory's `size` is its number of entries, and its `link` is its parent.
 
 use drover_model::acl::{self, Acl};
-use drover_model::{Attr, Change, Ino, Kind, limits};
+use drover_model::{Attr, Change, Ino, Kind, flags, limits};
 use drover_proto::session::{Key, Level};
 
 use super::SET_GID;
@@ -29,7 +29,13 @@ pub enum RenameMode {
     Replace,
     NoReplace,
     Exchange,
+    /// Leaves the mark by which an overlay hides a lower file, in place of the old name.
+    Whiteout {
+        may_replace: bool,
+    },
 }
+
+const WHITEOUT: NewInode<'_> = NewInode { kind: Kind::CharDevice, mode: 0, umask: 0, device: 0, target: None };
 
 impl Txn<'_> {
     /// Points `name` at `new` in place of `old`, and keeps the directory's counts.
@@ -76,8 +82,20 @@ impl Txn<'_> {
 
     /// Makes and commits an inode in `dir`: under `name`, which must be free, or with no name.
     pub fn make(&mut self, caller: Caller, dir: Ino, name: Option<&[u8]>, new: NewInode<'_>) -> Step<Ino> {
+        let ino = self.create_in(caller, dir, name.is_some(), new)?;
+        if let Some(name) = name {
+            self.set_entry(dir, name, None, Some(ino))?;
+        }
+        self.commit(ino.0)?;
+        self.state.cache.update(ino, |inode| inode.born_in = Some(dir));
+        Ok(ino)
+    }
+
+    /// Adds an inode with what it inherits from `dir`.
+    fn create_in(&mut self, caller: Caller, dir: Ino, is_named: bool, new: NewInode<'_>) -> Step<Ino> {
         let (now, is_dir) = (self.time(), new.kind == Kind::Directory);
         let parent = self.fixed(dir)?;
+        parent.forbid(flags::IMMUTABLE)?;
         let inherits_group = parent.attr.mode & SET_GID != 0;
         let gid = if inherits_group { parent.attr.gid } else { caller.gid };
         let default_acl = parent.xattr(acl::DEFAULT).filter(|_| new.kind != Kind::Symlink).map(<[u8]>::to_vec);
@@ -90,7 +108,7 @@ impl Txn<'_> {
             allocated: 0,
             link: if is_dir { dir.0 } else { new.device.into() },
             mode,
-            nlink: u32::from(name.is_some()) + u32::from(is_dir),
+            nlink: u32::from(is_named) + u32::from(is_dir),
             uid: caller.uid,
             gid,
             atime: now,
@@ -106,11 +124,6 @@ impl Txn<'_> {
                 self.push(Change::SetXattr { ino, name: name.into(), value: Some(value.into()) });
             }
         }
-        if let Some(name) = name {
-            self.set_entry(dir, name, None, Some(ino))?;
-        }
-        self.commit(ino.0)?;
-        self.state.cache.update(ino, |inode| inode.born_in = Some(dir));
         Ok(ino)
     }
 
@@ -181,6 +194,7 @@ impl Volume {
                 if txn.attr_mut(ino)?.nlink == 0 && !txn.state.handles.is_open(ino) {
                     return Err(FsError::NotFound.into());
                 }
+                txn.forbid(dir, flags::IMMUTABLE).and_then(|()| txn.forbid(ino, flags::PROTECTED))?;
                 txn.add_link(ino)?;
                 txn.set_entry(dir, name, None, Some(ino))?;
                 txn.commit(0)?;
@@ -203,6 +217,7 @@ impl Volume {
             }
             txn.drop_link(ino, as_dir)?;
             txn.set_entry(dir, name, Some(ino), None)?;
+            [dir, ino].into_iter().try_for_each(|ino| txn.forbid(ino, flags::PROTECTED))?;
             txn.commit(0)?;
             txn.move_kernel_name(ino, (dir, name), None);
             txn.state.note_if_orphan(ino);
@@ -227,7 +242,9 @@ impl Volume {
             let source = txn.entry(from_dir, from_name, Level::Exclusive)?.ok_or(FsError::NotFound)?;
             let target = txn.entry(to_dir, to_name, Level::Exclusive)?;
             match (mode, target) {
-                (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists.into()),
+                (RenameMode::NoReplace | RenameMode::Whiteout { may_replace: false }, Some(_)) => {
+                    return Err(FsError::Exists.into());
+                }
                 (RenameMode::Exchange, None) => return Err(FsError::NotFound.into()),
                 _ if target == Some(source) => return Ok(()),
                 _ => {}
@@ -242,7 +259,14 @@ impl Volume {
                 Some(target) => txn.drop_link(target, source.is_dir())?,
                 None => {}
             }
-            txn.set_entry(from_dir, from_name, Some(source), swapped)?;
+            txn.forbid(to_dir, flags::IMMUTABLE)?;
+            let mut losers = [from_dir, source].into_iter().chain(target.into_iter().flat_map(|it| [to_dir, it]));
+            losers.try_for_each(|ino| txn.forbid(ino, flags::PROTECTED))?;
+            let left = match mode {
+                RenameMode::Whiteout { .. } => Some(txn.create_in(caller, from_dir, true, WHITEOUT)?),
+                _ => swapped,
+            };
+            txn.set_entry(from_dir, from_name, Some(source), left)?;
             txn.set_entry(to_dir, to_name, target, Some(source))?;
             txn.commit(0)?;
             txn.move_kernel_name(source, from, Some(to));

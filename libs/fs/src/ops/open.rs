@@ -1,7 +1,6 @@
 //! Opening and closing files, and `fsync`.
 
-use drover_model::acl;
-use drover_model::{Consistency, Ino, Kind, Span};
+use drover_model::{Consistency, Ino, Kind, Span, acl, flags};
 use drover_proto::session::{Key, Level};
 
 use super::lookup::Entry;
@@ -56,8 +55,11 @@ impl State {
 
 impl Volume {
     fn add_handle(&self, txn: &mut Txn<'_>, caller: Caller, ino: Ino, access: Access) -> Step<Opened> {
-        let content = &txn.inode(ino, Level::Shared)?.content;
-        let (content_id, keep_pages) = (content.id, content.pages_fresh);
+        let inode = txn.inode(ino, Level::Shared)?;
+        if access.write {
+            inode.forbid(if access.append { flags::IMMUTABLE } else { flags::PROTECTED })?;
+        }
+        let (content_id, keep_pages) = (inode.content.id, inode.content.pages_fresh);
         // A glimpse does not keep the file from being freed.
         txn.inode(ino, Level::Held)?;
         let (handle, mount) = (caller.request, self.options.mount);
@@ -228,6 +230,7 @@ fn open_existing(txn: &mut Txn<'_>, caller: Caller, ino: Ino, access: Access, ex
         return Err(FsError::Stale.into());
     }
     if existing == Existing::Truncate {
+        inode.forbid(flags::PROTECTED)?;
         txn.resize(ino, 0)?;
         txn.drop_privileges(ino, caller.uid != 0)?;
         txn.commit(ino.0)?;

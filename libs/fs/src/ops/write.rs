@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use drover_model::{Change, ClientId, Consistency, Extent, Ino, Kind, Span, limits};
+use drover_model::{Change, ClientId, Consistency, Extent, Ino, Kind, Span, flags, limits};
 use drover_proto::session::{Key, Level, MAX_PART_BYTES};
 
 use crate::cache::outputs;
@@ -57,6 +57,13 @@ fn range(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
 
 fn total_bytes(extents: impl Iterator<Item = Extent>) -> u64 {
     extents.map(|extent| u64::from(extent.span.len)).sum()
+}
+
+impl WriteAt {
+    /// The flags that rule such a write out.
+    fn forbidden_by(self) -> u32 {
+        if matches!(self, Self::End(_)) { flags::IMMUTABLE } else { flags::PROTECTED }
+    }
 }
 
 impl Stride {
@@ -195,6 +202,11 @@ impl Volume {
                 return Ok(());
             }
             txn.state.handles.check(handle)?;
+            txn.inode(ino, Level::Exclusive)?.forbid(if allocate.zero {
+                flags::PROTECTED
+            } else {
+                flags::IMMUTABLE
+            })?;
             if allocate.zero {
                 txn.punch(ino, range.clone())?;
             } else {
@@ -218,7 +230,12 @@ impl Volume {
             // Only the first step is remembered under the request: a short count is a right answer to a repeat.
             let request = if copied == 0 { caller.request } else { 0 };
             let advance = |position: Position| Position { offset: position.offset.saturating_add(copied), ..position };
-            match self.run(request, |txn| share(txn, advance(from), advance(to), len - copied)) {
+            let step = |txn: &mut Txn<'_>| {
+                txn.also_want(Key::Inode(from.ino), Level::Shared);
+                txn.inode(to.ino, Level::Exclusive)?.forbid(flags::PROTECTED)?;
+                share(txn, advance(from), advance(to), len - copied)
+            };
+            match self.run(request, step) {
                 Ok(0) => break,
                 Ok(step) => copied += step,
                 Err(_) if copied > 0 => break,
@@ -247,6 +264,7 @@ fn map(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Span]) -> 
         return Ok((range.start, false));
     }
     txn.overwrite(ino, range.clone(), range.end - range.start)?;
+    txn.forbid(ino, write.at.forbidden_by())?;
     let mut start = range.start;
     for &span in spans {
         if let Some(extent) = (Extent { start, span }).clip(&range) {
@@ -280,6 +298,7 @@ fn map_jointly(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Sp
         WriteAt::Offset(_) | WriteAt::Page(_) => return Ok(None),
     };
     let size = txn.jointly(key, Level::Exclusive)?.attr.size;
+    txn.forbid(ino, write.at.forbidden_by())?;
     // Near the greatest size, only the whole file shows whether an append fits.
     if txn.has_privileges(ino) || size > limits::FILE_BYTES / 2 {
         return Ok(None);

@@ -1,7 +1,7 @@
 //! Extended attributes, ACLs among them.
 
 use drover_model::acl::{self, Acl};
-use drover_model::{Change, Ino, limits};
+use drover_model::{Change, Ino, flags, limits};
 use drover_proto::session::Level;
 
 use super::SET_GID;
@@ -65,6 +65,7 @@ impl Volume {
     pub fn xattr_names(&self, caller: Caller, ino: Ino) -> Result<Vec<u8>, FsError> {
         self.look(|txn| {
             let names = txn.fixed(ino)?.content.xattrs.iter().map(|(name, _)| name);
+            let names = names.filter(|name| ***name != *flags::XATTR);
             // Hiding them from a caller who may be root would make its backups incomplete.
             let visible =
                 names.filter(|name| [0, Caller::UNKNOWN].contains(&caller.uid) || !name.starts_with(b"trusted."));
@@ -90,7 +91,9 @@ impl Volume {
             if txn.answered().is_some() {
                 return Ok(());
             }
-            match txn.inode(ino, Level::Exclusive)?.xattr(name) {
+            let inode = txn.inode(ino, Level::Exclusive)?;
+            inode.forbid(flags::PROTECTED)?;
+            match inode.xattr(name) {
                 Some(_) if mode.must_be_new => return Err(FsError::Exists.into()),
                 None if is_acl && value.is_none() => return Ok(()),
                 None if mode.must_exist || value.is_none() => return Err(FsError::NoXattr.into()),

@@ -68,8 +68,9 @@ fn renamings(mutation: &Mutation) -> Vec<(Slot, Occupants)> {
     }
     let is_named = |ino: &Ino| entries.iter().any(|&((dir, _), after)| dir == *ino || after == Some(*ino));
     let unnamed = touched.into_iter().find(|ino| !is_named(ino));
+    let is_whiteout = |left| mutation.changes.iter().any(|it| matches!(it, Change::Create { ino, .. } if *ino == left));
     let before = match entries[..] {
-        [(_, swapped), (_, source)] => [source, swapped.or(unnamed)],
+        [(_, left), (_, source)] => [source, left.filter(|&left| !is_whiteout(left)).or(unnamed)],
         _ => [unnamed, None],
     };
     entries.into_iter().zip(before).map(|((slot, after), before)| (slot, Occupants { before, after })).collect()
@@ -213,6 +214,14 @@ mod tests {
             [Move { ino: A, from: slot("a"), to: slot("b") }, Move { ino: B, from: slot("b"), to: slot("a") }];
         assert_eq!(NetEffect::of(&[], &slowly).moves, expected);
         assert_eq!(NetEffect::of(&[], &[naming(&[("a", Some(B)), ("b", Some(A))], &[A, B])]).moves, expected);
+    }
+
+    #[test]
+    fn a_whiteout_is_a_new_file_under_the_old_name() {
+        let mut rename = naming(&[("a", Some(B)), ("b", Some(A))], &[A]);
+        rename.changes.push(Change::Create { ino: B, attr: Attr::default(), target: None });
+        let expected = [Move { ino: A, from: slot("a"), to: slot("b") }, Move { ino: B, from: None, to: slot("a") }];
+        assert_eq!(NetEffect::of(&[], &[rename]).moves, expected);
     }
 
     #[test]
