@@ -16,7 +16,7 @@ use crate::live::Live;
 use crate::{Catalog, Error};
 
 /// A restore ends every session, so a backup has no use for the prepared batches of the catalog's format 3.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const MAGIC: [u8; 8] = *b"DROVERCB";
 const CHUNK_BYTES: usize = 1 << 20;
 /// The setting with the last name that was given to a backup.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::error::{EngineError, Error};
 
 /// Each earlier one is a part of this one, and is read as it is.
-pub const FORMAT: u32 = 3;
+pub const FORMAT: u32 = 4;
 
 pub type Pairs = Vec<(String, Vec<u8>)>;
 

@@ -48,7 +48,9 @@ pub fn leases_of(mutation: &Mutation, seed: NameSeed) -> impl Iterator<Item = (K
 
 pub fn spans_of(mutation: &Mutation) -> impl Iterator<Item = Span> + '_ {
     mutation.changes.iter().filter_map(|change| match change {
-        Change::Map { extent, .. } | Change::Append { extent, .. } => Some(extent.span),
+        Change::Map { extent, .. } | Change::Append { extent, .. } => {
+            Some(extent.span).filter(|span| span.is_written())
+        }
         _ => None,
     })
 }

@@ -7,6 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::BlockId;
 
+/// Stands for the block of an extent that is allocated and not yet written. No range of ids reaches it.
+const UNWRITTEN: BlockId = BlockId(u64::MAX);
+/// Such an extent lies within one multiple of this, and its offset counts from there. So neighbours join.
+const UNWRITTEN_BYTES: u64 = 1 << 31;
+
 /// A run of bytes in a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Span {
@@ -19,6 +24,11 @@ impl Span {
     pub fn end(self) -> u32 {
         self.offset.saturating_add(self.len)
     }
+
+    /// If not, it is in no block. It reads as zeros, and counts against the volume's size all the same.
+    pub fn is_written(self) -> bool {
+        self.block != UNWRITTEN
+    }
 }
 
 /// A span, and where it starts in a file.
@@ -29,6 +39,16 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// Extents that allocate `range` and write nothing.
+    pub fn unwritten(mut range: Range<u64>) -> impl Iterator<Item = Self> {
+        std::iter::from_fn(move || {
+            let (start, offset) = (range.start, range.start % UNWRITTEN_BYTES);
+            let len = range.end.saturating_sub(start).min(UNWRITTEN_BYTES - offset);
+            range.start += len;
+            (len > 0).then_some(Self { start, span: Span { block: UNWRITTEN, offset: offset as u32, len: len as u32 } })
+        })
+    }
+
     pub fn end(self) -> u64 {
         self.start.saturating_add(self.span.len.into())
     }
@@ -82,6 +102,18 @@ impl ExtentMap {
     /// The extents in `range`, cut to fit it, in order.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Extent> + '_ {
         self.overlapping(range.clone()).filter_map(move |extent| extent.clip(&range))
+    }
+
+    /// Those of them that have bytes.
+    pub fn written(&self, range: Range<u64>) -> impl Iterator<Item = Extent> + '_ {
+        self.within(range).filter(|extent| extent.span.is_written())
+    }
+
+    /// The parts of `range` that no extent covers, in order.
+    pub fn holes(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> + '_ {
+        let taken = self.within(range.clone()).map(Extent::range).chain(std::iter::once(range.end..range.end));
+        let holes = taken.scan(range.start, |at, next| Some(std::mem::replace(at, next.end)..next.start));
+        holes.filter(|hole| !hole.is_empty())
     }
 
     /// Makes `range` a hole, and returns how many bytes were mapped in it.
@@ -153,6 +185,19 @@ mod tests {
             map.map(extent(i * 10, 1, i as u32 * 10, 10));
         }
         assert_eq!(map.within(0..100).collect::<Vec<_>>(), [extent(0, 1, 0, 30)]);
+    }
+
+    #[test]
+    fn unwritten_extents_fill_holes_of_any_size_and_join() {
+        let (mut map, end) = (ExtentMap::default(), 5 << 30);
+        map.map(extent(10, 1, 0, 10));
+        for range in [0..100, 0..end] {
+            let holes: Vec<_> = map.holes(range).collect();
+            holes.into_iter().flat_map(Extent::unwritten).for_each(|extent| assert_eq!(map.map(extent), 0));
+        }
+        let ranges: Vec<_> = map.within(0..u64::MAX).map(Extent::range).collect();
+        assert_eq!(ranges, [0..10, 10..20, 20..2 << 30, 2 << 30..4 << 30, 4 << 30..end]);
+        assert_eq!(map.written(0..end).collect::<Vec<_>>(), [extent(10, 1, 0, 10)]);
     }
 
     #[test]

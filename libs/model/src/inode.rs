@@ -7,6 +7,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
+const NANOS: u64 = 1_000_000_000;
+
 /// A name, link target or attribute value. None of them need be UTF-8.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -123,7 +125,7 @@ pub struct Attr {
     /// one version is right for as long as the version stands.
     pub version: u64,
     pub size: u64,
-    /// Bytes that extents cover. The catalog works it out, whatever a client says.
+    /// Bytes that extents cover, written or not. The catalog works it out, whatever a client says.
     pub allocated: u64,
     /// A directory's parent, or a device file's number.
     pub link: u64,
@@ -136,9 +138,24 @@ pub struct Attr {
     pub atime: Timestamp,
     pub mtime: Timestamp,
     pub ctime: Timestamp,
+    /// Nanoseconds since 1970, or zero for an inode from before birth times were kept. It is the `ctime` of the
+    /// inode's `Create`, and travels beside these attributes, as their stored form has no place for it.
+    #[serde(skip)]
+    pub born: u64,
 }
 
 impl Attr {
+    /// As an inode has them that is made with these.
+    pub fn newborn(self) -> Self {
+        let seconds = u64::try_from(self.ctime.seconds).ok();
+        let born = seconds.and_then(|seconds| seconds.checked_mul(NANOS)?.checked_add(self.ctime.nanos.into()));
+        Self { born: born.unwrap_or(0), ..self }
+    }
+
+    pub fn birth_time(&self) -> Option<Timestamp> {
+        (self.born > 0).then(|| ((self.born / NANOS).cast_signed(), (self.born % NANOS) as u32).into())
+    }
+
     /// Keeps a directory's counts when one of its names leads to `new` in place of `old`.
     pub fn replace_entry(&mut self, old: Option<Ino>, new: Option<Ino>) {
         let subdirectories = |ino: Option<Ino>| u32::from(ino.is_some_and(Ino::is_dir));

@@ -260,6 +260,12 @@ pub struct InodeGrant {
     /// last. Sent with leases that were asked for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub repointed: Vec<Range<u64>>,
+    /// For `Attr::born`.
+    #[serde(default)]
+    pub born: u64,
+    /// Where the file's last extent ends, if it is an unwritten one past the size.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allocated_end: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -271,6 +277,8 @@ pub struct JointGrant {
     pub xattrs: Vec<(Bytes, Bytes)>,
     /// Another client is changing the inode too.
     pub has_company: bool,
+    #[serde(default)]
+    pub born: u64,
 }
 
 /// Each `level` is all that the session now holds on the key, which may be more than it asked for.

@@ -13,8 +13,10 @@ pub const MINOR_VERSION: u32 = 38;
 pub const OLDEST_MINOR_VERSION: u32 = 28;
 pub const MAX_WRITE_BYTES: usize = 1 << 20;
 const READ_AHEAD_BYTES: u32 = 4 << 20;
+const STATX_REPLY_BYTES: usize = 288;
 
 pub const FUSE_TMPFILE: u32 = 51;
+pub const FUSE_STATX: u32 = 52;
 pub const FUSE_NOTIFY_RESEND: u32 = 7;
 /// Set in the id of a request that the kernel sends again.
 pub const FUSE_UNIQUE_RESEND: u64 = 1 << 63;
@@ -148,6 +150,27 @@ pub fn attr_reply(stat: Stat) -> Vec<u8> {
         dummy: 0,
         attr: attr(&stat),
     })
+}
+
+/// A `fuse_statx_out`.
+pub fn statx_reply(stat: Stat) -> Vec<u8> {
+    let (basic, born) = (attr(&stat), stat.attr.birth_time());
+    let mask = libc::STATX_BASIC_STATS | if born.is_some() { libc::STATX_BTIME } else { 0 };
+    let times = [stat.attr.atime, born.unwrap_or_default(), stat.attr.ctime, stat.attr.mtime];
+    let times = times.map(|time| [{ time.seconds }.as_bytes(), [time.nanos, 0].as_bytes()].concat()).concat();
+    let device = u64::from(basic.rdev);
+    let mut reply = [
+        stat.ttl.as_secs().as_bytes(),
+        [stat.ttl.subsec_nanos(), 0, 0, 0, 0, 0].as_bytes(),
+        [mask, basic.blksize, 0, 0, basic.nlink, basic.uid, basic.gid].as_bytes(),
+        [basic.mode as u16, 0].as_bytes(),
+        [basic.ino, basic.size, basic.blocks, 0].as_bytes(),
+        &times,
+        [rustix::fs::major(device), rustix::fs::minor(device)].as_bytes(),
+    ]
+    .concat();
+    reply.resize(STATX_REPLY_BYTES, 0);
+    reply
 }
 
 pub fn entry_reply(Entry { stat, ttl }: Entry) -> Vec<u8> {

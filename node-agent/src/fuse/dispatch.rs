@@ -110,6 +110,7 @@ impl Request<'_> {
         Ok(match opcode {
             FUSE_LOOKUP => look_up(volume, ino, arguments.name()?)?,
             FUSE_SETATTR => abi::attr_reply(volume.set_attr(caller, ino, set_attr(&arguments.take()?))?),
+            abi::FUSE_STATX => abi::statx_reply(volume.stat(ino)?),
             FUSE_READLINK => volume.read_link(ino)?.to_vec(),
             FUSE_SYMLINK | FUSE_MKNOD | FUSE_MKDIR => self.make(opcode)?,
             FUSE_UNLINK | FUSE_RMDIR => empty(volume.remove(caller, ino, arguments.name()?, opcode == FUSE_RMDIR)?),
@@ -251,7 +252,8 @@ impl Request<'_> {
         }
         let allocate =
             Allocate { offset, len: length, keep_size: has(mode, libc::FALLOC_FL_KEEP_SIZE), zero: has(mode, ZERO) };
-        Ok(empty(self.volume.allocate(self.caller, self.ino, fh, allocate)?))
+        let call = if has(mode, libc::FALLOC_FL_PUNCH_HOLE) { Volume::allocate } else { Volume::preallocate };
+        Ok(empty(call(self.volume, self.caller, self.ino, fh, allocate)?))
     }
 }
 

@@ -124,7 +124,8 @@ impl Moves {
 }
 
 fn extents(files: &Files) -> impl Iterator<Item = (Ino, Extent)> + '_ {
-    files.extents.iter().map(|&((ino, start), span)| (ino, Extent { start, span }))
+    let written = files.extents.iter().filter(|(_, span)| span.is_written());
+    written.map(|&((ino, start), span)| (ino, Extent { start, span }))
 }
 
 /// Lays spans end to end in a new block, each byte once.
@@ -200,7 +201,7 @@ struct Group<'a> {
 
 impl Group<'_> {
     fn spans(&self) -> impl Iterator<Item = Span> {
-        self.files.iter().flat_map(|files| files.extents.iter().map(|&(_, span)| span))
+        self.files.iter().flat_map(|files| extents(files).map(|(_, extent)| extent.span))
     }
 
     fn pack(&self, set: &[Candidate]) -> Plan {

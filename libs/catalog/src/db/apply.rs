@@ -177,7 +177,7 @@ impl Db {
         for change in &mutation.changes {
             match change {
                 Change::Create { ino, attr, target } => {
-                    files.set_attr(*ino, *attr);
+                    files.set_attr(*ino, attr.newborn());
                     if let Some(target) = target {
                         files.targets.insert(*ino, target.clone());
                     }

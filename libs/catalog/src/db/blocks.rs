@@ -78,7 +78,10 @@ impl<'a> Ledger<'a> {
         }
     }
 
-    pub fn release(&mut self, Span { block: id, len, .. }: Span) {
+    pub fn release(&mut self, span @ Span { block: id, len, .. }: Span) {
+        if !span.is_written() {
+            return;
+        }
         self.touch(id);
         if self.compacting
             && let Some(block) = self.blocks.get_mut(id)
@@ -98,6 +101,9 @@ impl<'a> Ledger<'a> {
         }
         files.unmap(ino, extent.range(), |span| self.release(span));
         files.fill(ino, extent);
+        if !extent.span.is_written() {
+            return;
+        }
         let Span { block: id, len, .. } = extent.span;
         self.touch(id);
         if let Some(bytes) = self.uses.get_mut(id) {

@@ -180,6 +180,11 @@ impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
     fn map(&mut self, ino: Ino, Extent { start, span }: Extent) -> Verdict {
         require!(ino.kind() == Kind::File, "{ino:?} is not a regular file");
         require!(start <= FILE_BYTES - u64::from(span.len), "{ino:?} would be larger than a file can be");
+        if !span.is_written() {
+            let extent = Extent { start, span };
+            require!(Extent::unwritten(extent.range()).eq([extent]), "an unwritten extent of {ino:?} is malformed");
+            return self.edit_content(ino).map(drop);
+        }
         // The same words for a block of another volume and for none, so that the answer tells nothing about it.
         let block = self.db.blocks.get(span.block).filter(|_| self.db.is_open_to(span.block, self.session.volume));
         let block = block.ok_or_else(|| format!("this volume has no block {}", span.block))?;

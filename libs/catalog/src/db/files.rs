@@ -59,7 +59,7 @@ impl Files {
         let (atime, mtime, ctime) = (now, now, now);
         let root =
             Attr { version: 1, link: Ino::ROOT.0, mode: 0o777, nlink: 2, atime, mtime, ctime, ..Attr::default() };
-        files.inodes.insert(Ino::ROOT, root);
+        files.inodes.insert(Ino::ROOT, root.newborn());
         files
     }
 
@@ -110,7 +110,7 @@ impl Files {
     /// Makes the inode if there is none.
     pub fn set_attr(&mut self, ino: Ino, attr: Attr) {
         match self.inodes.get_mut(ino) {
-            Some(old) => *old = Attr { allocated: old.allocated, ..attr },
+            Some(old) => *old = Attr { allocated: old.allocated, born: old.born, ..attr },
             None => {
                 self.inodes.insert(ino, Attr { allocated: 0, ..attr });
                 self.recount(INODE_CHARGE_BYTES, 0);

@@ -50,6 +50,14 @@ enum Piece<'a> {
     Uses(PageOf<BlockId, u64>),
     Removals(PageOf<u64, Removal>),
     Holds(PageOf<Ino, u64>),
+    /// From format 4 on, in place of new `Inodes`. With each one's `Attr::born`.
+    BornInodes(Page<Ino, Attr>, Vec<u64>),
+}
+
+fn inodes_piece(page: PageOf<Ino, Attr>) -> Piece<'static> {
+    let PageOf::New(page) = page else { return Piece::Inodes(page) };
+    let births = page.iter().map(|(_, attr)| attr.born).collect();
+    Piece::BornInodes(page, births)
 }
 
 struct Writer<F> {
@@ -110,7 +118,7 @@ pub fn write(db: &Db, chunk_bytes: usize, emit: impl FnMut(&[u8]) -> Result<(), 
         out.pages(&volume.uses, &mut uses, Piece::Uses)?;
         out.pages(&volume.trash.removals, &mut Written::default(), Piece::Removals)?;
         out.pages(&volume.trash.holds, &mut Written::default(), Piece::Holds)?;
-        out.pages(&volume.files.inodes, &mut inodes, Piece::Inodes)?;
+        out.pages(&volume.files.inodes, &mut inodes, inodes_piece)?;
         out.pages(&volume.files.entries, &mut entries, Piece::Entries)?;
         out.pages(&volume.files.extents, &mut extents, Piece::Extents)?;
         out.pages(&volume.files.xattrs, &mut xattrs, Piece::Xattrs)?;
@@ -219,6 +227,11 @@ impl Reader {
             Piece::Removals(page) => add_page(&mut volume?.trash.removals, &mut Vec::new(), page)?,
             Piece::Holds(page) => add_page(&mut volume?.trash.holds, &mut Vec::new(), page)?,
             Piece::Inodes(page) => add_page(&mut volume?.files.inodes, &mut self.inodes, page)?,
+            Piece::BornInodes(mut page, births) => {
+                (births.len() == page.len()).then_some(())?;
+                Arc::make_mut(&mut page).iter_mut().zip(births).for_each(|((_, attr), born)| attr.born = born);
+                add_page(&mut volume?.files.inodes, &mut self.inodes, PageOf::New(page))?;
+            }
             Piece::Entries(page) => add_page(&mut volume?.files.entries, &mut self.entries, page)?,
             Piece::Extents(page) => add_page(&mut volume?.files.extents, &mut self.extents, page)?,
             Piece::Xattrs(page) => add_page(&mut volume?.files.xattrs, &mut self.xattrs, page)?,

@@ -38,9 +38,9 @@ impl Tree {
         Ok(TreeFile { path, ino, attr: *self.0.inodes.get(ino).ok_or_else(missing)? })
     }
 
-    /// The whole extents of a file that end after byte `from`, in order.
+    /// The whole extents of a file that have bytes and end after byte `from`, in order.
     pub fn extents(&self, ino: Ino, from: u64) -> impl Iterator<Item = Extent> + '_ {
-        self.0.overlapping(ino, from..u64::MAX)
+        self.0.overlapping(ino, from..u64::MAX).filter(|extent| extent.span.is_written())
     }
 
     /// `top`, and all that is below it, each directory before its entries. A file comes once for each of its names.

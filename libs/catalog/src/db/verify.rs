@@ -65,8 +65,11 @@ impl Db {
                     let akin = block.family == volume.files.family() && block.since <= volume.standing.order;
                     (akin || block.writer == self.owner(id)) && span.end() <= block.len
                 });
-                holds(reachable && span.len > 0 && end <= start && extent.end() <= FILE_BYTES, fault)?;
-                *referenced.entry(span.block).or_default() += u64::from(span.len);
+                holds(span.len > 0 && end <= start && extent.end() <= FILE_BYTES, fault)?;
+                if span.is_written() {
+                    holds(reachable, fault)?;
+                    *referenced.entry(span.block).or_default() += u64::from(span.len);
+                }
                 (allocated, end, seen) = (allocated + u64::from(span.len), extent.end(), seen + 1);
             }
             holds(allocated == attr.allocated, fault)?;

@@ -4,7 +4,7 @@ use drover_model::{ClientId, Ino, VolumeId};
 use drover_proto::frame::MAX_BODY_BYTES;
 use drover_proto::session::{Answer, Fetch, FromCatalog, JOINT_REVISION, Level};
 
-use super::grant::{attach, describe_inode};
+use super::grant::{attach, describe_inode, fit_revision};
 use super::{Action, Live};
 use crate::metrics::METRICS;
 
@@ -77,7 +77,8 @@ impl Live {
             Some(seen)
         });
         let connection = self.sessions.get(&client).and_then(|session| session.connection.as_ref());
-        let Some((seen, connection)) = seen.zip(connection) else { return self.decline_glimpse(client, query) };
+        let Some((mut seen, connection)) = seen.zip(connection) else { return self.decline_glimpse(client, query) };
+        fit_revision(&mut seen, connection.revision);
         METRICS.glimpses.inc();
         let answer = FromCatalog::Answer { id: query, answer: Answer::Glimpse(seen) };
         self.when_durable(Action::Send(connection.outbox.clone(), answer));

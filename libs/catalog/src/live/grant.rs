@@ -8,7 +8,7 @@ use drover_proto::frame::MAX_BODY_BYTES;
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{
     EntryPage, ExtentPage, Fetch, FromCatalog, Grant, Granted, InodeGrant, JOINT_REVISION, JointGrant, Key, Level,
-    MAX_PAGE_ITEMS, Want,
+    MAX_PAGE_ITEMS, POSIX_REVISION, Want,
 };
 use tokio::sync::oneshot;
 
@@ -23,7 +23,7 @@ const UNASKED_EXTENTS: usize = 8;
 const MAX_BYTES_WITH_UNASKED: usize = 2 << 20;
 
 // The most that each takes in a frame, beside its names and values.
-const GRANT_BYTES: usize = 384;
+const GRANT_BYTES: usize = 448;
 const ITEM_BYTES: usize = 16;
 const EXTENT_BYTES: usize = 64;
 const LOCK_BYTES: usize = 128;
@@ -104,7 +104,16 @@ pub fn describe_inode(files: &Files, ino: Ino, level: Level) -> Option<Box<Inode
         entries: None,
         repointed: Vec::new(),
         extents: extents.filter(|page| page.covers.end == u64::MAX),
+        born: attr.born,
+        allocated_end: files.extent_before(ino, u64::MAX).map(Extent::end).filter(|&end| end > attr.size),
     }))
+}
+
+/// A client of an earlier revision takes unwritten extents for holes.
+pub fn fit_revision(grant: &mut InodeGrant, revision: u32) {
+    if let Some(page) = grant.extents.as_mut().filter(|_| revision < POSIX_REVISION) {
+        page.extents.retain(|extent| extent.span.is_written());
+    }
 }
 
 fn describe(volume: &Volume, key: Key, level: Level) -> Grant {
@@ -115,7 +124,8 @@ fn describe(volume: &Volume, key: Key, level: Level) -> Grant {
         Key::Locks(_) => Grant::Locks { ino, level, table: volume.locks.get(&ino).cloned().unwrap_or_default() },
         Key::Inode(_) => describe_inode(files, ino, level).map_or(Grant::Gone(ino), Grant::Inode),
         Key::Joint(_) | Key::Tail(_) => {
-            Grant::Joint(Box::new(JointGrant { key, attr, xattrs: files.xattrs_of(ino).to_vec(), has_company: false }))
+            let xattrs = files.xattrs_of(ino).to_vec();
+            Grant::Joint(Box::new(JointGrant { key, attr, xattrs, has_company: false, born: attr.born }))
         }
         Key::Part(_, hash, _) => Grant::Part { key, level, entry: entry_at(files, ino, hash) },
     }
@@ -199,6 +209,11 @@ fn grant_all(
             let grant = describe(volume, key, Level::Shared);
             bytes += grant_bytes(&grant);
             grants.push(grant);
+        }
+    }
+    for grant in &mut grants {
+        if let Grant::Inode(inode) = grant {
+            fit_revision(inode, revision);
         }
     }
     Some(grants)

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use drover_model::{Bytes, Ino};
+use drover_model::{Attr, Bytes, Ino};
 use drover_proto::session::{JointGrant, Key, Level};
 
 use super::{Cache, Content, Inode};
@@ -72,11 +72,11 @@ impl Inode {
 }
 
 impl Cache {
-    pub(super) fn absorb_joint(&mut self, JointGrant { key, attr, xattrs, has_company }: JointGrant) {
+    pub(super) fn absorb_joint(&mut self, JointGrant { key, attr, xattrs, has_company, born }: JointGrant) {
         let clock = self.clock;
         self.update(key.ino(), |inode| {
             if inode.level(key) < Level::Exclusive {
-                (inode.attr, inode.content) = (attr, Content { xattrs, ..Content::default() });
+                (inode.attr, inode.content) = (Attr { born, ..attr }, Content { xattrs, ..Content::default() });
                 inode.joint = Some(Box::new(Joint { key, parts: BTreeMap::new() }));
             }
             inode.crowded = inode.crowded.max(has_company.then_some(clock));

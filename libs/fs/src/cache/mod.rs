@@ -114,10 +114,14 @@ pub fn keys(ino: Ino) -> [Key; 3] {
     [Key::Inode(ino), Key::Name(ino), Key::Locks(ino)]
 }
 
+fn attr_of(grant: &InodeGrant) -> Attr {
+    Attr { born: grant.born, ..grant.attr }
+}
+
 impl Inode {
     /// One that is known from a glimpse, and so under no lease.
     pub fn seen(mut grant: InodeGrant, seed: NameSeed) -> Self {
-        let mut inode = Self { attr: grant.attr, content: Content::of(0, &mut grant), ..Self::default() };
+        let mut inode = Self { attr: attr_of(&grant), content: Content::of(0, &mut grant), ..Self::default() };
         inode.content.fill(grant, seed);
         inode
     }
@@ -177,7 +181,7 @@ impl Content {
     fn of(id: u64, grant: &mut InodeGrant) -> Self {
         let mut content = Self { id, target: grant.target.take(), xattrs: take(&mut grant.xattrs), ..Self::default() };
         if grant.ino.kind() == Kind::File {
-            content.known.insert(grant.attr.size..u64::MAX);
+            content.known.insert(grant.allocated_end.unwrap_or(grant.attr.size)..u64::MAX);
         }
         content
     }
@@ -423,7 +427,7 @@ impl Cache {
                 } else {
                     inode.content = Content::of(id, &mut grant);
                 }
-                inode.attr = grant.attr;
+                inode.attr = attr_of(&grant);
             }
             inode.set_level(key, grant.level);
             inode.content.fill(grant, seed);
@@ -441,7 +445,7 @@ impl Cache {
                 Change::Create { attr, target, .. } => {
                     *content = Content { id, target: target.clone(), pages_fresh: true, ..Content::default() };
                     content.known.insert(0..u64::MAX);
-                    (inode.attr, inode.levels, inode.created) = (*attr, [Level::Exclusive; 3], sequence);
+                    (inode.attr, inode.levels, inode.created) = (attr.newborn(), [Level::Exclusive; 3], sequence);
                 }
                 Change::SetAttr { attr, .. } | Change::Merge { attr, .. } => inode.attr = *attr,
                 Change::SetEntry { name, ino, .. } => {
@@ -499,6 +503,8 @@ mod tests {
             target: None,
             entries: None,
             repointed: Vec::new(),
+            born: 0,
+            allocated_end: None,
             extents: extents.map(|extents| ExtentPage { covers: 0..u64::MAX, extents }),
         }))
     }

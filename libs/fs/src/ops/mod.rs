@@ -1,7 +1,9 @@
 //! The POSIX calls. The kernel has checked permissions already; whatever another node could have changed since is
 //! checked again here, under a lease.
 
+pub mod allocate;
 pub mod attrs;
+pub mod copy;
 mod file_handles;
 mod flags;
 pub mod locks;

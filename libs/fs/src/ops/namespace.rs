@@ -114,6 +114,7 @@ impl Txn<'_> {
             atime: now,
             mtime: now,
             ctime: now,
+            born: 0,
         };
         let ino = self.create(new.kind, attr, new.target.map(Into::into))?;
         let inherited =

@@ -101,7 +101,7 @@ impl Volume {
                 let inode = txn.inode(ino, Level::Shared)?;
                 had_lease &= inode.contended.is_none();
                 let extents =
-                    inode.content.extents.overlapping(0..u64::MAX).take(if access.read { OPENED_SPANS } else { 0 });
+                    inode.content.extents.written(0..u64::MAX).take(if access.read { OPENED_SPANS } else { 0 });
                 let spans: Vec<Span> = extents.map(|extent| extent.span).collect();
                 Ok((self.add_handle(txn, caller, ino, access)?, spans))
             })

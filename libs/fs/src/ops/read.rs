@@ -49,7 +49,7 @@ fn spans_ahead(txn: &mut Txn<'_>, ino: Ino, handle: u64, read: Range<u64>) -> Ve
     }
     txn.state.trust_pages(ino, handle);
     let ahead = txn.state.handles.reading(handle).map_or(0..0, |reading| reading.advance(read));
-    let extents = txn.state.cache.get(ino).into_iter().flat_map(|inode| inode.content.extents.within(ahead.clone()));
+    let extents = txn.state.cache.get(ino).into_iter().flat_map(|inode| inode.content.extents.written(ahead.clone()));
     extents.take(MAX_PREFETCH_SPANS).map(|extent| extent.span).collect()
 }
 
@@ -82,7 +82,7 @@ impl Volume {
 
     fn fill(&self, ino: Ino, offset: u64, extents: &[Extent], out: &mut [u8]) -> Result<(), DataError> {
         let mut done = 0;
-        for extent in extents {
+        for extent in extents.iter().filter(|extent| extent.span.is_written()) {
             let start = (extent.start - offset) as usize;
             out[done..start].fill(0);
             done = start + extent.span.len as usize;
@@ -102,7 +102,7 @@ impl Volume {
                     return if seek == Seek::Hole && first < size { Ok(size) } else { Err(FsError::PastEnd.into()) };
                 }
                 let known_end = inode.content.known.reach(offset).min(size);
-                for extent in inode.content.extents.within(offset..known_end) {
+                for extent in inode.content.extents.written(offset..known_end) {
                     match seek {
                         Seek::Data => return Ok(extent.start),
                         Seek::Hole if extent.start > offset => return Ok(offset),

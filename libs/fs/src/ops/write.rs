@@ -1,9 +1,9 @@
-//! Changing a file's bytes: writing, resizing, punching holes and sharing extents.
+//! Writing a file's bytes.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use drover_model::{Change, ClientId, Consistency, Extent, Ino, Kind, Span, flags, limits};
+use drover_model::{Change, ClientId, Consistency, Extent, Ino, Span, flags, limits};
 use drover_proto::session::{Key, Level, MAX_PART_BYTES};
 
 use crate::cache::outputs;
@@ -12,8 +12,6 @@ use crate::txn::{Manner, Step, Txn};
 use crate::{Caller, DataError, FsError, Volume, WriteHint};
 
 const RETRY: Duration = Duration::from_millis(100);
-/// Leaves room in the mutation for the hole beneath them, an attribute and the inode.
-const EXTENTS_PER_COPY: usize = limits::CHANGES_PER_MUTATION - 4;
 /// The most ranges of a file that are leased ahead of their use.
 const MAX_PARTS_AHEAD: u64 = 64;
 
@@ -34,28 +32,11 @@ pub struct Write<'a> {
     pub clear_set_id: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Allocate {
-    pub offset: u64,
-    pub len: u64,
-    pub keep_size: bool,
-    /// Makes the range a hole.
-    pub zero: bool,
-}
-
-/// A place in an open file.
-#[derive(Clone, Copy, Debug)]
-pub struct Position {
-    pub ino: Ino,
-    pub handle: u64,
-    pub offset: u64,
-}
-
-fn range(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
+pub fn range(offset: u64, len: u64) -> Result<Range<u64>, FsError> {
     offset.checked_add(len).filter(|&end| end <= limits::FILE_BYTES).map(|end| offset..end).ok_or(FsError::FileTooLarge)
 }
 
-fn total_bytes(extents: impl Iterator<Item = Extent>) -> u64 {
+pub fn total_bytes(extents: impl Iterator<Item = Extent>) -> u64 {
     extents.map(|extent| u64::from(extent.span.len)).sum()
 }
 
@@ -81,39 +62,12 @@ impl Stride {
 
 impl Txn<'_> {
     /// Accounts for `added` bytes of extents taking the place of all that is in `range`, and extends the file over it.
-    fn overwrite(&mut self, ino: Ino, range: Range<u64>, added: u64) -> Step<()> {
+    pub fn overwrite(&mut self, ino: Ino, range: Range<u64>, added: u64) -> Step<()> {
         let freed = total_bytes(self.extents(ino, Level::Exclusive, range.clone())?.into_iter());
         self.charge(added, freed);
         let attr = self.modify(ino)?;
         attr.allocated = (attr.allocated + added).saturating_sub(freed);
         attr.size = attr.size.max(range.end);
-        Ok(())
-    }
-
-    /// Makes a hole of any size, without loading the extents that were in it.
-    fn punch(&mut self, ino: Ino, range: Range<u64>) -> Step<()> {
-        match ino.kind() {
-            Kind::File => {}
-            Kind::Directory => return Err(FsError::IsDirectory.into()),
-            _ => return Err(FsError::Invalid.into()),
-        }
-        let inode = self.inode(ino, Level::Exclusive)?;
-        let whole = range.start == 0 && range.end >= inode.attr.size;
-        let freed = if whole { inode.attr.allocated } else { total_bytes(inode.content.extents.within(range.clone())) };
-        if !whole && inode.content.known.reach(range.start) < range.end {
-            self.refresh_after_commit(ino);
-        }
-        let attr = self.modify(ino)?;
-        attr.allocated = attr.allocated.saturating_sub(freed);
-        if range.start < attr.size {
-            self.push(Change::Unmap { ino, start: range.start, end: range.end });
-        }
-        Ok(())
-    }
-
-    pub fn resize(&mut self, ino: Ino, size: u64) -> Step<()> {
-        self.punch(ino, size..u64::MAX)?;
-        self.modify(ino)?.size = size;
         Ok(())
     }
 }
@@ -192,58 +146,6 @@ impl Volume {
         }
         Ok(())
     }
-
-    /// Nothing is set aside for later writes, since every write goes to a new place. It does fail if the volume has no
-    /// room for the range now.
-    pub fn allocate(&self, caller: Caller, ino: Ino, handle: u64, allocate: Allocate) -> Result<(), FsError> {
-        let range = range(allocate.offset, allocate.len)?;
-        self.run(caller.request, |txn| {
-            if txn.answered().is_some() {
-                return Ok(());
-            }
-            txn.state.handles.check(handle)?;
-            txn.inode(ino, Level::Exclusive)?.forbid(if allocate.zero {
-                flags::PROTECTED
-            } else {
-                flags::IMMUTABLE
-            })?;
-            if allocate.zero {
-                txn.punch(ino, range.clone())?;
-            } else {
-                let size = txn.inode(ino, Level::Exclusive)?.attr.size;
-                txn.require_space(range.end.saturating_sub(size.max(range.start)))?;
-            }
-            let attr = txn.attr_mut(ino)?;
-            if !allocate.keep_size && range.end > attr.size {
-                txn.modify(ino)?.size = range.end;
-            }
-            txn.commit(0)
-        })
-    }
-
-    /// Makes up to `len` bytes of one file share the extents of another. Returns how many, which is zero only at the
-    /// end of the source.
-    pub fn copy_range(&self, caller: Caller, from: Position, to: Position, len: u64) -> Result<u64, FsError> {
-        range(to.offset, len)?;
-        let mut copied = 0;
-        while copied < len {
-            // Only the first step is remembered under the request: a short count is a right answer to a repeat.
-            let request = if copied == 0 { caller.request } else { 0 };
-            let advance = |position: Position| Position { offset: position.offset.saturating_add(copied), ..position };
-            let step = |txn: &mut Txn<'_>| {
-                txn.also_want(Key::Inode(from.ino), Level::Shared);
-                txn.inode(to.ino, Level::Exclusive)?.forbid(flags::PROTECTED)?;
-                share(txn, advance(from), advance(to), len - copied)
-            };
-            match self.run(request, step) {
-                Ok(0) => break,
-                Ok(step) => copied += step,
-                Err(_) if copied > 0 => break,
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(copied)
-    }
 }
 
 /// Maps appended spans into the file. Returns where, and whether the file's mode changed.
@@ -316,42 +218,6 @@ fn map_jointly(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Sp
     txn.state.note_unleased_pages(ino);
     txn.state.cache.get_mut(ino).into_iter().for_each(|inode| inode.write_run = (offset + len, hint.run_bytes));
     Ok(Some(offset))
-}
-
-/// Shares as much of `len` bytes as one mutation holds, and returns how much that was.
-pub fn share(txn: &mut Txn<'_>, from: Position, to: Position, len: u64) -> Step<u64> {
-    if let Some(copied) = txn.answered() {
-        return Ok(copied);
-    }
-    txn.state.handles.check(from.handle)?;
-    txn.state.handles.check(to.handle)?;
-    txn.also_want(Key::Inode(to.ino), Level::Exclusive);
-    let source = txn.file_knowing(from.ino, Level::Shared, from.offset.min(u64::MAX - 1))?;
-    let mut end = from.offset.saturating_add(len).min(source.attr.size).min(source.content.known.reach(from.offset));
-    if end <= from.offset {
-        return Ok(0);
-    }
-    let mut extents: Vec<Extent> = source.content.extents.within(from.offset..end).take(EXTENTS_PER_COPY + 1).collect();
-    if extents.len() > EXTENTS_PER_COPY {
-        end = extents.pop().map_or(end, |next| next.start);
-    }
-    // Going no further than the target's extents are known keeps what one step loads to a page.
-    let known = txn.file_knowing(to.ino, Level::Exclusive, to.offset)?.content.known.reach(to.offset);
-    let target = to.offset..known.min(to.offset + (end - from.offset));
-    let shifted = extents.iter().map(|extent| Extent { start: extent.start - from.offset + to.offset, ..*extent });
-    let extents: Vec<Extent> = shifted.filter_map(|extent| extent.clip(&target)).collect();
-
-    txn.overwrite(to.ino, target.clone(), total_bytes(extents.iter().copied()))?;
-    txn.push(Change::Unmap { ino: to.ino, start: target.start, end: target.end });
-    extents.into_iter().for_each(|extent| txn.push(Change::Map { ino: to.ino, extent }));
-    txn.drop_privileges(to.ino, false)?;
-    txn.commit(target.end - target.start)?;
-    // Holding the source's lease until then keeps its blocks alive until the catalog knows of their new use.
-    let sequence = txn.state.outbox.last();
-    if let Some(source) = txn.state.cache.get_mut(from.ino) {
-        source.dirty = sequence;
-    }
-    Ok(target.end - target.start)
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use drover_model::{Attr, Bytes, Extent, Ino, Kind};
 use drover_proto::session::Level;
 
 use super::redo::{CHANGED, Redo, Staged, Verdict, catch_conflict};
-use crate::ops::write::share;
+use crate::ops::copy::share;
 use crate::txn::{Step, Txn};
 use crate::{Caller, DataError, FsError, Position, Write, WriteAt};
 
@@ -41,7 +41,11 @@ impl Redo<'_> {
         let edit = &self.net.inodes[&ino];
         // The target of a link that was there before is not in the journal, and only its attributes can have changed.
         let kind = if edit.created { ino.kind() } else { Kind::File };
-        let copy = self.make_nameless(kind, edit.attr, edit.target.as_ref())?;
+        let copy = self.make_nameless(
+            kind,
+            Attr { ctime: edit.attr.birth_time().unwrap_or(edit.attr.ctime), ..edit.attr },
+            edit.target.as_ref(),
+        )?;
         let lost_bytes = self.fill(ino, copy).inspect_err(|_| self.volume.state.lock().note_if_orphan(copy))?;
         Ok(self.staged.insert((ino, Staged { ino: copy, lost_bytes })).1)
     }
@@ -56,7 +60,7 @@ impl Redo<'_> {
     /// Gives `copy` what the session wrote to `ino`, and returns how many bytes of that are lost.
     fn fill(&self, ino: Ino, copy: Ino) -> Result<u64, FsError> {
         let (edit, mut buffer, mut lost_bytes) = (&self.net.inodes[&ino], Vec::new(), 0);
-        for extent in edit.extents.within(0..edit.attr.size) {
+        for extent in edit.extents.written(0..edit.attr.size) {
             let parts = extent.range().step_by(CHUNK_BYTES as usize).map(|start| start..start + CHUNK_BYTES);
             for Extent { start, span } in parts.filter_map(|part| extent.clip(&part)) {
                 buffer.resize(span.len as usize, 0);
@@ -109,14 +113,25 @@ impl Redo<'_> {
             })?;
         }
         let finish = |txn: &mut Txn<'_>| {
-            if onto.kind() == Kind::File {
+            // What others have preallocated past the end stays, unless the session cut the file.
+            let is_cut = edit.changed.contains(u64::MAX - 1);
+            if onto.kind() == Kind::File && (is_cut || txn.inode(onto, Level::Exclusive)?.attr.size != edit.attr.size) {
                 txn.resize(onto, edit.attr.size)?;
             }
             let (Attr { mode, uid, gid, atime, mtime, .. }, attr) = (edit.attr, txn.attr_mut(onto)?);
             *attr = Attr { mode, uid, gid, atime, mtime, ..*attr };
             txn.commit(0).map(|()| 0)
         };
-        self.change_if(ino, &allowed, finish).map(drop)
+        self.change_if(ino, &allowed, finish)?;
+        for mut range in edit.extents.within(0..u64::MAX).filter(|it| !it.span.is_written()).map(Extent::range) {
+            while !range.is_empty() {
+                range.start = self.change_if(ino, &allowed, |txn| {
+                    let end = txn.preallocate(onto, range.clone(), false)?;
+                    txn.commit(0).map(|()| end)
+                })?;
+            }
+        }
+        Ok(())
     }
 
     /// Has the second file share `range` of the first, as far as that goes.

@@ -108,13 +108,13 @@ impl NetEffect {
         edit.edited |= names_stay;
         match change {
             Change::Create { attr, target, .. } => {
-                (edit.created, edit.attr, edit.target) = (true, *attr, target.clone())
+                (edit.created, edit.attr, edit.target) = (true, attr.newborn(), target.clone())
             }
             Change::SetAttr { attr, .. } | Change::Merge { attr, .. } => {
                 if edit.attr.version == 0 {
                     edit.base = attr.version.saturating_sub(1);
                 }
-                edit.attr = *attr;
+                edit.attr = Attr { born: edit.attr.born, ..*attr };
             }
             Change::SetXattr { name, value, .. } => drop(edit.xattrs.insert(name.clone(), value.clone())),
             Change::Map { extent, .. } | Change::Append { extent, .. } => {

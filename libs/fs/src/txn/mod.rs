@@ -286,6 +286,14 @@ impl<'a> Txn<'a> {
         self.state.answered.get(&self.call.request).copied()
     }
 
+    /// As `commit`, for a step that leaves the call unanswered. If the request comes again, the step is repeated.
+    pub fn commit_step(&mut self) -> Step<()> {
+        let request = std::mem::take(&mut self.call.request);
+        let committed = self.commit(0);
+        self.call.request = request;
+        committed
+    }
+
     /// Journals the changes and applies them to the cache. `result` is kept for `answered`. Once this has succeeded,
     /// the attempt must not stop for anything but a failure.
     pub fn commit(&mut self, result: u64) -> Step<()> {
