@@ -28,6 +28,8 @@ pub enum FsError {
     Unsupported,
     #[error("not permitted")]
     NotPermitted,
+    #[error("another node runs the file as a program")]
+    Running,
     #[error("the inode is gone")]
     Stale,
     #[error("no such extended attribute")]

@@ -1,6 +1,6 @@
 //! What a mutation touches: the leases that it needs, and the blocks that it points into.
 
-use drover_model::{BlockId, Change, Ino, Mutation, NameSeed, Span};
+use drover_model::{BlockId, Change, Ino, Kind, Mutation, NameSeed, Span};
 use drover_proto::session::{Key, Level};
 
 pub fn ino_of(change: &Change) -> Option<Ino> {
@@ -23,6 +23,11 @@ pub fn is_joint(mutation: &Mutation) -> bool {
     mutation.changes.iter().any(|change| matches!(change, Change::Merge { .. }))
 }
 
+/// What it takes to change the names or attributes of `ino`.
+pub fn level_for_attributes(ino: Ino) -> Level {
+    if ino.kind() == Kind::File { Level::Attributes } else { Level::Exclusive }
+}
+
 /// The leases that the catalog must find when it applies `mutation`. Some may come twice.
 pub fn leases_of(mutation: &Mutation, seed: NameSeed) -> impl Iterator<Item = (Key, Level)> + '_ {
     let is_merged =
@@ -39,6 +44,9 @@ pub fn leases_of(mutation: &Mutation, seed: NameSeed) -> impl Iterator<Item = (K
             Change::Append { ino, .. } => [exclusive(Key::Tail(ino)), None],
             // A joint lease alone would not keep a file that has no name.
             Change::Merge { ino, .. } => [Some((Key::Inode(ino), Level::Held)), None],
+            Change::SetAttr { ino, .. } | Change::SetXattr { ino, .. } => {
+                [Some((Key::Inode(ino), level_for_attributes(ino))), None]
+            }
             Change::Lock { ino, .. } | Change::Unlock { ino, .. } => [exclusive(Key::Locks(ino)), None],
             _ => [ino_of(change).map(Key::Inode).and_then(exclusive), None],
         }

@@ -10,6 +10,10 @@
 //! something that its client holds already. An `Acquire` is granted whole, and a client never holds a lease back while
 //! it waits for another. So nobody starves, and nothing deadlocks.
 //!
+//! # Leases on a file's content
+//! A change to a file's names or attributes takes it as [`Level::Attributes`]. Other clients then go down to
+//! [`Level::Content`], and keep what they and their kernels have of its bytes.
+//!
 //! # Joint leases
 //! Clients that change one inode at the same time each hold [`Key::Joint`] on it, and a [`Key::Part`] for each name or
 //! range of bytes that they use. Those that append to a file hold [`Key::Tail`]. An inode is leased in one of these
@@ -43,7 +47,7 @@
 //! catalog sends it no recall. A catalog that has just started grants nothing in a volume, and frees none of its
 //! unnamed inodes, until each of its stored sessions is ready again or has run out of patience.
 
-use std::ops::Range;
+use std::ops::{Not, Range};
 use std::time::Duration;
 
 use drover_model::{
@@ -80,7 +84,8 @@ pub const MAX_PREPARED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Key {
-    /// An inode's attributes, extended attributes, and entries or extents. Every `Change` to them needs it exclusively.
+    /// An inode's attributes, extended attributes, and entries or extents. Every `Change` to them needs it exclusively,
+    /// though `Level::Attributes` will do for `SetAttr` and `SetXattr`.
     Inode(Ino),
     /// An inode's place in the tree. It is shared by nodes whose kernel caches the inode's name, and taken exclusively
     /// to remove or rename it. It guards caches only: the catalog does not check it against mutations.
@@ -140,8 +145,26 @@ pub enum Level {
     /// alive that has lost its last name. Once nobody holds such an inode it stops counting against the volume's size,
     /// and after a further two seconds it is freed: an `open` may be on its way to it from a lookup.
     Held,
+    /// `Held`, by a client on whose node the file runs as a program. It keeps this when it is recalled to `Held`.
+    Running,
+    /// What is left beside another's `Attributes`. On a `Key::Inode`, the file's size and extents stay as they are. On
+    /// a `Key::Name`, the directory stays in its parent. It is never asked for.
+    Content,
     Shared,
+    /// `Exclusive`, for the changes that leave others their `Content`.
+    Attributes,
     Exclusive,
+}
+
+impl Level {
+    /// What stands for it with a peer of `revision`.
+    pub fn at_revision(self, revision: u32) -> Self {
+        match self {
+            Self::Running | Self::Content if revision < POSIX_REVISION => Self::Held,
+            Self::Attributes if revision < POSIX_REVISION => Self::Exclusive,
+            level => level,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -266,6 +289,9 @@ pub struct InodeGrant {
     /// Where the file's last extent ends, if it is an unwritten one past the size.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub allocated_end: Option<u64>,
+    /// Another client holds it as `Level::Running`.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub is_running: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -277,8 +303,11 @@ pub struct JointGrant {
     pub xattrs: Vec<(Bytes, Bytes)>,
     /// Another client is changing the inode too.
     pub has_company: bool,
+    /// These two are as in an `InodeGrant`.
     #[serde(default)]
     pub born: u64,
+    #[serde(default)]
+    pub is_running: bool,
 }
 
 /// Each `level` is all that the session now holds on the key, which may be more than it asked for.
@@ -445,7 +474,7 @@ pub enum FromCatalog {
     Welcome(Welcome),
     Pong(u64),
     Granted(Granted),
-    /// Asks that leases be lowered to at most these levels: `Shared` or `Held`.
+    /// Asks that leases be lowered to at most these levels: `Shared`, `Content` or `Held`.
     Recall(Vec<(Key, Level)>),
     RecallSpace,
     /// Every mutation up to this sequence number is durable.

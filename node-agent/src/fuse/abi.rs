@@ -23,6 +23,8 @@ pub const FUSE_UNIQUE_RESEND: u64 = 1 << 63;
 /// Has a name looked up anew, and leaves it in place. An older Linux drops it all the same.
 pub const FUSE_EXPIRE_ONLY: u32 = 1;
 pub const EXPIRE_ONLY_SINCE: [u32; 2] = [6, 2];
+/// Among the flags of an `open` that `execve` makes.
+pub const FMODE_EXEC: u32 = 0x20;
 pub const FATTR_KILL_SUIDGID: u32 = 1 << 11;
 pub const FUSE_SETXATTR_ACL_KILL_SGID: u32 = 1;
 const FUSE_HANDLE_KILLPRIV_V2: u64 = 1 << 28;

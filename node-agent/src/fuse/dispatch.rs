@@ -87,7 +87,8 @@ fn has(flags: u32, flag: i32) -> bool {
 fn access(flags: u32) -> Access {
     let mode = flags.cast_signed() & libc::O_ACCMODE;
     let write = mode != libc::O_RDONLY;
-    Access { read: mode != libc::O_WRONLY, write, append: write && has(flags, libc::O_APPEND) }
+    let (append, execute) = (write && has(flags, libc::O_APPEND), flags & abi::FMODE_EXEC != 0);
+    Access { read: mode != libc::O_WRONLY, write, append, execute }
 }
 
 fn new_inode(kind: Kind, mode: u32, umask: u32) -> NewInode<'static> {

@@ -26,6 +26,7 @@ pub fn errno(error: &FsError) -> i32 {
         FsError::Invalid => libc::EINVAL,
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::NotPermitted => libc::EPERM,
+        FsError::Running => libc::ETXTBSY,
         FsError::Stale => libc::ESTALE,
         FsError::NoXattr => libc::ENODATA,
         FsError::XattrTooLarge => libc::E2BIG,

@@ -177,7 +177,8 @@ impl Client {
 
     /// The same for writing. The file is made if need be.
     pub fn writing<T>(&self, dir: Ino, name: &str, work: impl FnOnce(File) -> Outcome<T>) -> Outcome<T> {
-        let (access, found) = (Access { read: true, write: true, append: false }, if_there(self.lookup(dir, name))?);
+        let (access, found) =
+            (Access { read: true, write: true, ..Access::default() }, if_there(self.lookup(dir, name))?);
         let owned = name.to_owned();
         let (ino, opened) = match found {
             Some(ino) => (ino, self.call("open", move |volume, caller| volume.open_file(caller, ino, access))?),

@@ -7,7 +7,7 @@ use drover_model::limits::{
     XATTR_VALUE_BYTES,
 };
 use drover_model::{Attr, Bytes, Change, ClientId, Extent, Ino, Kind, LockOwner, LockTable, Mutation, NameHash};
-use drover_proto::session::Key;
+use drover_proto::session::{Key, Level};
 
 use super::{Db, Session, Volume};
 
@@ -42,20 +42,20 @@ struct DryRun<'a, F> {
     client: ClientId,
     session: &'a Session,
     volume: &'a Volume,
-    is_exclusive: F,
+    holds: F,
     inodes: BTreeMap<Ino, Draft<'a>>,
     entries: BTreeMap<(Ino, NameHash), Option<Named<'a>>>,
     locks: BTreeMap<Ino, LockTable>,
 }
 
-/// `is_exclusive` says whether the session holds a key exclusively.
-pub fn check_mutation(db: &Db, client: ClientId, mutation: &Mutation, is_exclusive: impl Fn(Key) -> bool) -> Verdict {
+/// `holds` says whether the session has a key at a level, or above it.
+pub fn check_mutation(db: &Db, client: ClientId, mutation: &Mutation, holds: impl Fn(Key, Level) -> bool) -> Verdict {
     let session = db.sessions.get(&client).ok_or("the session has ended")?;
     let volume = db.volumes.get(&session.volume).ok_or("the volume is gone")?;
     require!(mutation.sequence.checked_sub(1) == Some(session.applied), "it does not follow {}", session.applied);
     require!(mutation.changes.len() <= CHANGES_PER_MUTATION, "it has more than {CHANGES_PER_MUTATION} changes");
     let (inodes, entries, locks) = Default::default();
-    let mut dry_run = DryRun { db, client, session, volume, is_exclusive, inodes, entries, locks };
+    let mut dry_run = DryRun { db, client, session, volume, holds, inodes, entries, locks };
     mutation.changes.iter().try_for_each(|change| dry_run.change(change))?;
     dry_run.finish()
 }
@@ -67,7 +67,7 @@ fn check_attr(ino: Ino, attr: &Attr) -> Verdict {
     Ok(())
 }
 
-impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
+impl<'a, F: Fn(Key, Level) -> bool> DryRun<'a, F> {
     fn attr(&self, ino: Ino) -> Option<&Attr> {
         self.inodes.get(&ino).map(|draft| &draft.attr).or_else(|| self.volume.files.inodes.get(ino))
     }
@@ -78,15 +78,19 @@ impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
         Ok(self.inodes.entry(ino).or_insert(fresh))
     }
 
-    fn require_lease(&self, key: Key) -> Verdict {
+    fn require_lease(&self, key: Key, level: Level) -> Verdict {
         let made_here = self.inodes.get(&key.ino()).is_some_and(|draft| draft.before.is_none());
-        require!(made_here || (self.is_exclusive)(key), "the session has no exclusive lease on {key:?}");
+        require!(made_here || (self.holds)(key, level), "the session has no exclusive lease on {key:?}");
         Ok(())
     }
 
     fn edit_content(&mut self, ino: Ino) -> Result<&mut Draft<'a>, String> {
+        self.edit(ino, Level::Exclusive)
+    }
+
+    fn edit(&mut self, ino: Ino, level: Level) -> Result<&mut Draft<'a>, String> {
         self.draft(ino)?.content_changed = true;
-        self.require_lease(Key::Inode(ino))?;
+        self.require_lease(Key::Inode(ino), level)?;
         self.draft(ino)
     }
 
@@ -103,7 +107,7 @@ impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
                 let draft = self.draft(*ino)?;
                 require!(attr.version >= draft.attr.version, "the version of {ino:?} would go back");
                 draft.attr = *attr;
-                self.require_lease(Key::Inode(*ino))
+                self.require_lease(Key::Inode(*ino), Level::Attributes)
             }
             Change::SetEntry { dir, name, ino } => self.set_entry(*dir, name, *ino),
             Change::SetXattr { ino, name, value } => self.set_xattr(*ino, name, value.as_ref()),
@@ -171,7 +175,7 @@ impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
         );
         require!(value.is_none_or(|value| value.len() <= XATTR_VALUE_BYTES), "an attribute of {ino:?} is too large");
         let stored = self.volume.files.xattrs_of(ino).iter().map(|(name, value)| (&name[..], value.len()));
-        let xattrs = self.edit_content(ino)?.xattrs.get_or_insert_with(|| stored.collect());
+        let xattrs = self.edit(ino, Level::Attributes)?.xattrs.get_or_insert_with(|| stored.collect());
         xattrs.retain(|(other, _)| *other != name);
         xattrs.extend(value.map(|value| (name, value.len())));
         Ok(())
@@ -196,7 +200,7 @@ impl<'a, F: Fn(Key) -> bool> DryRun<'a, F> {
         require!(self.attr(ino).is_some(), "{ino:?} does not exist");
         require!(owner.client == self.client, "a lock on {ino:?} is in another session's name");
         require!(first <= last, "a lock on {ino:?} ends before it starts");
-        self.require_lease(Key::Locks(ino))?;
+        self.require_lease(Key::Locks(ino), Level::Exclusive)?;
         Ok(self.locks.entry(ino).or_insert_with(|| self.volume.locks.get(&ino).cloned().unwrap_or_default()))
     }
 

@@ -136,7 +136,7 @@ impl Bench {
 
     fn try_changes(&mut self, changes: Vec<Change>) -> bool {
         let mutation = Mutation { sequence: self.db.sessions[&CLIENT].applied + 1, charged_bytes: 0, changes };
-        let valid = check_mutation(&self.db, CLIENT, &mutation, |_| true).is_ok();
+        let valid = check_mutation(&self.db, CLIENT, &mutation, |_, _| true).is_ok();
         if valid {
             self.apply(Record::Mutate { client: CLIENT, mutation });
         }

@@ -32,16 +32,18 @@ fn leaves((client, key, level): Claim, other: ClientId, its: Key) -> Level {
         _ => key == its && !key.is_joint(),
     };
     match level {
-        Level::None | Level::Held => Level::Exclusive,
-        _ if key.excludes(its) => Level::Held,
+        Level::None | Level::Held | Level::Running => Level::Exclusive,
+        _ if key.excludes(its) => Level::Running,
         _ if !is_same || client == other => Level::Exclusive,
+        Level::Content => Level::Attributes,
         Level::Shared => Level::Shared,
-        Level::Exclusive => Level::Held,
+        Level::Attributes => Level::Content,
+        Level::Exclusive => Level::Running,
     }
 }
 
 fn is_for_writing((_, key, level): Claim) -> bool {
-    key.is_content() && level == Level::Exclusive
+    key.is_content() && level >= Level::Attributes
 }
 
 /// What a writer may keep while another client reads.
@@ -104,6 +106,11 @@ impl Leases {
         self.conflicts(NOBODY, Key::Inode(ino), Level::Exclusive).map(|(client, ..)| client)
     }
 
+    /// Whether another client runs `ino` as a program. That shows once its lease has been recalled.
+    pub fn is_running(&self, client: ClientId, ino: Ino) -> bool {
+        self.holders(Key::Inode(ino)).any(|(other, level)| other != client && level == Level::Running)
+    }
+
     /// Whether another client is changing `ino` jointly.
     pub fn has_company(&self, client: ClientId, ino: Ino) -> bool {
         self.held.has_company(client, ino)
@@ -161,7 +168,9 @@ impl Leases {
 
     fn recall(&mut self, client: ClientId, key: Key, keep: Level) {
         let Lease { level, asked, .. } = self.held.get(client, key);
-        if level > keep && asked.is_none_or(|asked| asked > keep) {
+        // Only the client knows whether it runs the file.
+        let (is_above, keep) = (level > keep, if keep == Level::Running { Level::Held } else { keep });
+        if is_above && asked.is_none_or(|asked| asked > keep) {
             self.held.change(client, key, |lease| lease.asked = Some(keep));
             self.recalls.entry(client).or_default().push((key, keep));
         }
@@ -283,11 +292,13 @@ impl Leases {
         self.recall_writers();
     }
 
-    /// Lowers the client's shared leases to `Held`.
+    /// Lowers the leases under which the client only caches to `Held`.
     pub fn lapse(&mut self, client: ClientId) {
         self.change_all(client, |lease| {
-            for level in [&mut lease.level, &mut lease.claimed].into_iter().filter(|level| **level == Level::Shared) {
-                *level = Level::Held;
+            for level in [&mut lease.level, &mut lease.claimed] {
+                if matches!(level, Level::Content | Level::Shared) {
+                    *level = Level::Held;
+                }
             }
         });
     }

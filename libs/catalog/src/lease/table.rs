@@ -99,7 +99,7 @@ impl Table {
         } else {
             count(&mut self.joint_counts, client, self.joint.insert((key, client), lease).is_some(), true);
         }
-        let (was, is) = (before == Level::Exclusive, lease.level == Level::Exclusive);
+        let (was, is) = (before >= Level::Attributes, lease.level >= Level::Attributes);
         if key.is_content() {
             count(&mut self.writers, client, was, is);
         }

@@ -19,7 +19,9 @@ pub fn check_leases(leases: &[(Key, Level)], joint_count: usize) -> Result<(), C
     check_count(leases.len())?;
     for &(key, level) in leases.iter().filter(|(key, _)| key.is_joint()) {
         let is_sound = match key {
-            Key::Part(ino, start, end) => start < end && end - start <= Key::longest_part(ino),
+            Key::Part(ino, start, end) => {
+                start < end && end - start <= Key::longest_part(ino) && level != Level::Attributes
+            }
             _ => level == Level::Exclusive,
         };
         if !is_sound {

@@ -106,6 +106,7 @@ pub fn describe_inode(files: &Files, ino: Ino, level: Level) -> Option<Box<Inode
         extents: extents.filter(|page| page.covers.end == u64::MAX),
         born: attr.born,
         allocated_end: files.extent_before(ino, u64::MAX).map(Extent::end).filter(|&end| end > attr.size),
+        is_running: false,
     }))
 }
 
@@ -125,7 +126,14 @@ fn describe(volume: &Volume, key: Key, level: Level) -> Grant {
         Key::Inode(_) => describe_inode(files, ino, level).map_or(Grant::Gone(ino), Grant::Inode),
         Key::Joint(_) | Key::Tail(_) => {
             let xattrs = files.xattrs_of(ino).to_vec();
-            Grant::Joint(Box::new(JointGrant { key, attr, xattrs, has_company: false, born: attr.born }))
+            Grant::Joint(Box::new(JointGrant {
+                key,
+                attr,
+                xattrs,
+                has_company: false,
+                born: attr.born,
+                is_running: false,
+            }))
         }
         Key::Part(_, hash, _) => Grant::Part { key, level, entry: entry_at(files, ino, hash) },
     }
@@ -174,17 +182,25 @@ fn grant_all(
     }
     for (want, _) in wants.iter().zip(&grants).filter(|(_, grant)| !matches!(grant, Grant::Gone(_))) {
         leases.grant(client, want.key, want.level, serial);
+        if want.level == Level::Attributes {
+            // A write often follows.
+            leases.offer(client, want.key, Level::Exclusive, serial);
+        }
     }
     for (want, grant) in wants.iter().zip(&mut grants) {
         let (held, before) = (leases.level(client, want.key), grant_bytes(grant));
         match grant {
             Grant::Inode(inode) => {
-                inode.level = held;
+                (inode.level, inode.is_running) = (held, leases.is_running(client, inode.ino));
                 let room = MAX_BODY_BYTES.saturating_sub(bytes);
                 want.fetch.into_iter().for_each(|fetch| attach(&volume.files, inode, fetch, room));
             }
             Grant::Name { level, .. } | Grant::Locks { level, .. } => *level = held,
-            Grant::Joint(joint) => joint.has_company = leases.has_company(client, want.key.ino()),
+            Grant::Joint(joint) => {
+                let ino = want.key.ino();
+                (joint.has_company, joint.is_running) =
+                    (leases.has_company(client, ino), leases.is_running(client, ino));
+            }
             Grant::Part { key, level, entry } => {
                 let may_change_soon = entry.as_ref().is_none_or(|(_, ino)| !ino.is_dir());
                 let is_raised = may_change_soon && leases.offer(client, *key, Level::Exclusive, serial);

@@ -95,7 +95,10 @@ impl SessionState {
     pub fn recall(&self, keys: &[(Key, Level)]) {
         if self.is_present() {
             METRICS.recalls.inc_by(keys.len() as u64);
-            keys.chunks(MAX_LEASES_PER_MESSAGE).for_each(|keys| self.send(FromCatalog::Recall(keys.to_vec())));
+            for keys in keys.chunks(MAX_LEASES_PER_MESSAGE) {
+                let known = keys.iter().map(|&(key, level)| (key, level.at_revision(self.revision())));
+                self.send(FromCatalog::Recall(known.collect()));
+            }
         }
     }
 
@@ -344,8 +347,9 @@ impl Live {
             FromClient::Reclaim(claims) => {
                 check_leases(&claims, state.leases.joint_count(client))?;
                 if let Some(stand_in) = &mut connection.stand_in {
-                    stand_in.has_unsent |= claims.iter().any(|&(_, level)| level == Level::Exclusive);
-                    stand_in.has_open_files |= claims.iter().any(|&(_, level)| level == Level::Held);
+                    stand_in.has_unsent |= claims.iter().any(|&(_, level)| level >= Level::Attributes);
+                    stand_in.has_open_files |=
+                        claims.iter().any(|&(_, level)| matches!(level, Level::Held | Level::Running));
                 }
                 claims.into_iter().for_each(|(key, level)| self.reclaim(volume, client, key, level));
             }
@@ -412,11 +416,11 @@ impl Live {
         let recovering = state.recovering.contains(&client);
         let conflicts: Vec<_> = state.leases.conflicts(client, key, level).collect();
         // Unsent changes are worth more than a cache, which costs only a fetch.
-        let displaces = recovering && conflicts.iter().all(|&(.., held)| held == Level::Shared);
+        let displaces = recovering && conflicts.iter().all(|&(.., held)| held <= Level::Shared);
         // A shared lease that lapsed stays lost: what it covered may have changed since.
         let unopposed =
-            level == Level::Exclusive && conflicts.is_empty() && state.may_grant() && !state.leases.is_frozen();
-        let stands = level <= state.leases.covering_level(client, key).max(Level::Held) || displaces || unopposed;
+            level >= Level::Attributes && conflicts.is_empty() && state.may_grant() && !state.leases.is_frozen();
+        let stands = level <= state.leases.covering_level(client, key).max(Level::Running) || displaces || unopposed;
         for (loser, lost, _) in if stands { conflicts } else { vec![(client, key, level)] } {
             if stands {
                 state.leases.release(loser, lost, Level::Held, u64::MAX);
@@ -486,9 +490,10 @@ impl Live {
         // Nothing has been granted while a session that prepared a batch has yet to say what it holds.
         let is_alone =
             state.recovering.contains(&client) && self.sessions.get(&client).is_some_and(|it| it.connection.is_none());
-        let holds = |key| is_alone || state.leases.covering_level(client, key) == Level::Exclusive;
-        let merged = resolve_merges(&stored.files, &mut mutation, holds).map_err(refuse)?;
-        let may_change = |key| holds(key) || matches!(key, Key::Inode(ino) if merged.contains(&ino));
+        let holds = |key, level| is_alone || state.leases.covering_level(client, key) >= level;
+        let merged =
+            resolve_merges(&stored.files, &mut mutation, |key| holds(key, Level::Exclusive)).map_err(refuse)?;
+        let may_change = |key, level| holds(key, level) || matches!(key, Key::Inode(ino) if merged.contains(&ino));
         check_mutation(&self.db, client, &mutation, may_change).map_err(refuse)?;
         let made = |change: &Change| if let Change::Create { ino, .. } = change { Some(*ino) } else { None };
         let created: Vec<Ino> = mutation.changes.iter().filter_map(made).collect();

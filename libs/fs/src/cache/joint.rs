@@ -72,13 +72,14 @@ impl Inode {
 }
 
 impl Cache {
-    pub(super) fn absorb_joint(&mut self, JointGrant { key, attr, xattrs, has_company, born }: JointGrant) {
+    pub(super) fn absorb_joint(&mut self, JointGrant { key, attr, xattrs, has_company, born, is_running }: JointGrant) {
         let clock = self.clock;
         self.update(key.ino(), |inode| {
             if inode.level(key) < Level::Exclusive {
                 (inode.attr, inode.content) = (Attr { born, ..attr }, Content { xattrs, ..Content::default() });
                 inode.joint = Some(Box::new(Joint { key, parts: BTreeMap::new() }));
             }
+            inode.is_running = is_running;
             inode.crowded = inode.crowded.max(has_company.then_some(clock));
         });
     }

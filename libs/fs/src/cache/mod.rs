@@ -89,6 +89,8 @@ pub struct Inode {
     pub held_up: Option<u32>,
     /// The same for when the catalog said that other nodes are changing it at the same time.
     pub crowded: Option<u32>,
+    /// The same for when this node last gave it a further name.
+    pub linked: Option<u32>,
     /// The directory in which this client made it.
     pub born_in: Option<Ino>,
     /// The directory and the name under which it was last looked up here. It may have moved since.
@@ -104,6 +106,8 @@ pub struct Inode {
     pub kernel_name: Option<Box<KernelName>>,
     /// For a directory, the names that the kernel may know as absent, and until when.
     pub kernel_absences: BTreeMap<NameHash, (Bytes, Instant)>,
+    /// When its lease was granted, another node ran it as a program.
+    pub is_running: bool,
     /// The catalog no longer has it.
     pub gone: bool,
     /// Changes to it were lost with a session, and no `fsync` has said so yet.
@@ -145,6 +149,11 @@ impl Inode {
             Key::Locks(_) => self.levels[2] = level,
             Key::Joint(_) | Key::Tail(_) | Key::Part(..) => self.lower_joint(key, level),
         }
+    }
+
+    /// Whether `ino` is a file whose size and extents are right, as far as they are known.
+    pub fn has_content(&self, ino: Ino) -> bool {
+        ino.kind() == Kind::File && self.level(Key::Inode(ino)) >= Level::Content && self.content.id != 0
     }
 
     /// The last mutation that depends on its lease on `key`.
@@ -225,7 +234,7 @@ impl Content {
 
 pub struct Cache {
     inodes: FxHashMap<Ino, Box<Inode>>,
-    /// The inodes with an exclusive lease on any of their [`keys`].
+    /// The inodes with a lease above `Level::Shared` on any of their [`keys`].
     exclusive: FxHashSet<Ino>,
     /// Those with a joint lease, and how many parts they have in all.
     joint: FxHashSet<Ino>,
@@ -322,7 +331,7 @@ impl Cache {
     pub fn update(&mut self, ino: Ino, change: impl FnOnce(&mut Inode)) {
         let before = self.get(ino).map_or(0, Inode::weight);
         let inode = self.inodes.entry(ino).or_insert_with(|| Box::new(Inode { used: self.clock, ..Inode::default() }));
-        let kinds = |inode: &Inode| [inode.levels.contains(&Level::Exclusive), inode.joint.is_some()];
+        let kinds = |inode: &Inode| [inode.levels.iter().any(|&level| level > Level::Shared), inode.joint.is_some()];
         let (was, parts) = (kinds(inode), inode.part_count());
         change(inode);
         let after = inode.weight();
@@ -349,7 +358,7 @@ impl Cache {
         if inode.levels == [Level::None; 3] && !inode.lost_changes {
             self.reweigh(inode.weight(), 0);
             self.inodes.remove(&ino);
-        } else if inode.level(Key::Inode(ino)) < Level::Shared {
+        } else if inode.level(Key::Inode(ino)) < Level::Content {
             self.update(ino, |inode| inode.content = Content::default());
         }
     }
@@ -397,7 +406,7 @@ impl Cache {
             Grant::Inode(grant) if grant.level < Level::Shared => self.set_level(Key::Inode(grant.ino), grant.level),
             Grant::Inode(grant) => self.absorb_inode(*grant, applied),
             Grant::Joint(grant) => self.absorb_joint(*grant),
-            Grant::Part { level: Level::None | Level::Held, .. } => {}
+            Grant::Part { level, .. } if level < Level::Shared => {}
             Grant::Part { key, level, entry } => self.absorb_part(key, level, entry),
             Grant::Name { ino, level } => self.set_level(Key::Name(ino), level),
             Grant::Locks { ino, level, table } => self.update(ino, |inode| {
@@ -416,10 +425,12 @@ impl Cache {
     fn absorb_inode(&mut self, mut grant: InodeGrant, applied: u64) {
         let (seed, id, key) = (self.seed, self.new_content_id(), Key::Inode(grant.ino));
         self.update(grant.ino, |inode| {
-            if inode.dirty <= applied || inode.level(key) < Level::Exclusive {
+            if inode.dirty <= applied || inode.level(key) < Level::Attributes {
                 let behind = grant.attr.version.checked_sub(inode.attr.version).filter(|_| inode.content.id != 0);
                 let missed = behind.and_then(|behind| grant.repointed.len().checked_sub(behind.try_into().ok()?));
-                if let Some(first) = missed {
+                if inode.has_content(grant.ino) {
+                    inode.content.xattrs = take(&mut grant.xattrs);
+                } else if let Some(first) = missed {
                     for range in &grant.repointed[first..] {
                         inode.content.known.remove(range.clone());
                         inode.content.extents.unmap(range.clone());
@@ -430,6 +441,7 @@ impl Cache {
                 inode.attr = attr_of(&grant);
             }
             inode.set_level(key, grant.level);
+            inode.is_running = grant.is_running;
             inode.content.fill(grant, seed);
         });
     }
@@ -505,6 +517,7 @@ mod tests {
             repointed: Vec::new(),
             born: 0,
             allocated_end: None,
+            is_running: false,
             extents: extents.map(|extents| ExtentPage { covers: 0..u64::MAX, extents }),
         }))
     }
@@ -528,7 +541,9 @@ mod tests {
     #[test]
     fn content_outlives_its_lease_only_while_the_version_stands() {
         let mut cache = Cache::new(CacheBudget::new(1 << 20));
-        cache.absorb(grant(1, Some(vec![extent(0, 1, 0, 100)])), 0);
+        cache.absorb(grant(0, Some(vec![extent(0, 1, 0, 100)])), 0);
+        cache.set_level(Key::Inode(FILE), Level::Content);
+        cache.absorb(grant(1, None), 0);
         cache.drop_leases();
         cache.absorb(grant(1, None), 0);
         assert_eq!(extents(&cache).len(), 1);
@@ -546,9 +561,11 @@ mod tests {
             other => other,
         };
         cache.absorb(grant(2, Some(vec![extent(0, 1, 0, 100)])), 0);
+        cache.drop_leases();
         cache.absorb(repointed(4, vec![0..10, 20..30, 90..100]), 0);
         assert_eq!(extents(&cache), [extent(0, 1, 0, 20), extent(30, 1, 30, 60)]);
         assert_eq!(cache.get(FILE).unwrap().content.known.gaps(0..200), [20..30, 90..100]);
+        cache.drop_leases();
         cache.absorb(repointed(7, vec![0..1, 1..2]), 0);
         assert_eq!(extents(&cache), [], "version 5 is not accounted for");
     }

@@ -1,13 +1,12 @@
 //! The files that are open on a mount, kept in a file too so that a new process knows them.
 
-use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use drover_model::Ino;
-use drover_proto::session::OpenFiles;
+use drover_proto::session::{Level, OpenFiles};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +30,29 @@ pub struct Saved {
     pub locking: bool,
     /// Its session ended with its lock or its file's changes. Every call on it fails.
     pub broken: bool,
+    /// The kernel opened it to run it. This field and the next are absent in the slots of earlier releases, which pass
+    /// over them.
+    pub running: bool,
+    pub readable: Option<bool>,
+}
+
+impl Saved {
+    /// One that allows nothing.
+    pub fn new(id: u64, mount: u64, ino: Ino) -> Self {
+        Self { id, mount, ino, writable: false, locking: false, broken: false, running: false, readable: Some(false) }
+    }
+
+    fn decode(slot: &[u8]) -> Option<Self> {
+        record::decode(slot).map(|(saved, _)| saved).or_else(|| {
+            let ((id, mount, ino, writable, locking, broken), _) = record::decode(slot)?;
+            Some(Self { id, mount, ino, writable, locking, broken, running: false, readable: None })
+        })
+    }
+
+    /// The lease that is kept for it, whatever other nodes ask for.
+    pub fn level(&self) -> Level {
+        if self.running { Level::Running } else { Level::Held }
+    }
 }
 
 /// How a handle is being read.
@@ -70,11 +92,11 @@ pub struct Handles {
     free_slots: Vec<usize>,
 }
 
-/// The regular files that are open on `mount`. It changes nothing, so a process may read another's.
-pub fn open_files(dir: &Path, mount: Option<u64>) -> io::Result<BTreeSet<Ino>> {
+/// The handles of regular files on `mount`. It changes nothing, so a process may read another's.
+pub fn open_files(dir: &Path, mount: Option<u64>) -> io::Result<Vec<Saved>> {
     let bytes = record::read(&dir.join(FILE), MAX_SLOTS * SLOT_BYTES)?;
-    let all = bytes.chunks(SLOT_BYTES).filter_map(record::decode::<Saved>).map(|(saved, _)| saved);
-    Ok(all.filter(|saved| Some(saved.mount) == mount && !saved.ino.is_dir()).map(|saved| saved.ino).collect())
+    let all = bytes.chunks(SLOT_BYTES).filter_map(Saved::decode);
+    Ok(all.filter(|saved| Some(saved.mount) == mount && !saved.ino.is_dir()).collect())
 }
 
 impl Handles {
@@ -91,8 +113,8 @@ impl Handles {
             free_slots: Vec::new(),
         };
         for (slot, bytes) in bytes.chunks(SLOT_BYTES).enumerate().rev() {
-            match record::decode::<Saved>(bytes) {
-                Some((saved, _)) if saved.mount == mount => handles.index(slot, saved),
+            match Saved::decode(bytes) {
+                Some(saved) if saved.mount == mount => handles.index(slot, saved),
                 _ => handles.free_slots.push(slot),
             }
         }
@@ -173,6 +195,16 @@ impl Handles {
         self.by_ino.keys().copied()
     }
 
+    /// Those of regular files.
+    pub fn files(&self) -> impl Iterator<Item = Saved> + '_ {
+        self.inodes().flat_map(|ino| self.on(ino))
+    }
+
+    /// The lease that is kept on `ino`, whatever other nodes ask for.
+    pub fn level(&self, ino: Ino) -> Level {
+        self.on(ino).map(|saved| saved.level()).max().unwrap_or_default()
+    }
+
     pub fn count(&self) -> OpenFiles {
         OpenFiles { count: self.open.len() as u64, opened: self.opened }
     }
@@ -200,7 +232,7 @@ mod tests {
     use super::*;
 
     fn saved(id: u64, ino: u64, writable: bool) -> Saved {
-        Saved { id, mount: u64::MAX, ino: Ino(ino), writable, locking: false, broken: false }
+        Saved { writable, ..Saved::new(id, u64::MAX, Ino(ino)) }
     }
 
     #[test]
@@ -218,6 +250,12 @@ mod tests {
         inodes.sort();
         assert_eq!(inodes, [16, 32, u64::MAX].map(Ino));
         assert_eq!(Handles::open(dir.path(), 5).unwrap().inodes().count(), 0);
+    }
+
+    #[test]
+    fn a_slot_without_the_last_fields_is_read() {
+        let short = record::encode(&(1u64, u64::MAX, Ino(8), true, false, false)).unwrap();
+        assert_eq!(Saved::decode(&short), Some(Saved { readable: None, ..saved(1, 8, true) }));
     }
 
     #[test]

@@ -7,12 +7,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use drover_model::{BlockId, Ino, Mutation, NameSeed, VolumeId};
+use drover_model::{BlockId, Mutation, NameSeed, VolumeId};
 use drover_proto::session::{FromClient, Key, Level, MAX_KEPT_BLOCKS};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::given_up::GivenUp;
+use super::handles::Saved;
 use super::journal::{self, Record, Recovered};
 use crate::mutation::{blocks_of, leases_of};
 
@@ -30,11 +31,12 @@ pub fn charge<'a>(revision: u32, unsent: impl Iterator<Item = &'a Record>) -> Op
 /// What a new connection must reclaim for these changes, and for the files that are `open`.
 pub fn leases<'a>(
     unsent: impl Iterator<Item = &'a Record>,
-    open: impl Iterator<Item = Ino>,
-    seed: NameSeed,
+    open: impl Iterator<Item = Saved>,
+    (seed, revision): (NameSeed, u32),
 ) -> Vec<(Key, Level)> {
-    let mut needed: BTreeMap<Key, Level> = open.map(|ino| (Key::Inode(ino), Level::Held)).collect();
-    for (key, level) in unsent.flat_map(|record| leases_of(&record.mutation, seed)) {
+    let (mut needed, held) = (BTreeMap::<Key, Level>::new(), open.map(|saved| (Key::Inode(saved.ino), saved.level())));
+    for (key, level) in held.chain(unsent.flat_map(|record| leases_of(&record.mutation, seed))) {
+        let level = level.at_revision(revision);
         needed.entry(key).and_modify(|known| *known = level.max(*known)).or_insert(level);
     }
     needed.into_iter().collect()

@@ -91,7 +91,7 @@ impl Txn<'_> {
         if ino.is_dir() {
             return Ok(false);
         }
-        if self.inode(ino, Level::Exclusive)?.xattr(CAPABILITY).is_some() {
+        if self.for_attributes(ino)?.xattr(CAPABILITY).is_some() {
             self.set_xattr(ino, CAPABILITY, None)?;
         }
         let attr = self.attr_mut(ino)?;
@@ -174,7 +174,7 @@ fn apply(txn: &mut Txn<'_>, ino: Ino, set: SetAttr) -> Step<()> {
         txn.drop_privileges(ino, set.clear_set_id)?;
     }
     if let Some(mode) = set.mode
-        && let Some(acl) = txn.inode(ino, Level::Exclusive)?.xattr(acl::ACCESS).map(Acl::parse)
+        && let Some(acl) = txn.for_attributes(ino)?.xattr(acl::ACCESS).map(Acl::parse)
     {
         txn.set_xattr(ino, acl::ACCESS, acl?.with_mode(mode).as_deref())?;
     }

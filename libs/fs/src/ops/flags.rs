@@ -1,7 +1,6 @@
 //! The flags of `chattr`. The kernel checks who may set them, and leaves it to us to enforce them.
 
 use drover_model::{Ino, flags};
-use drover_proto::session::Level;
 
 use crate::cache::Inode;
 use crate::txn::{Step, Txn};
@@ -38,7 +37,7 @@ impl Volume {
             return Err(FsError::Unsupported);
         }
         self.run(caller.request, |txn| {
-            if txn.answered().is_some() || txn.inode(ino, Level::Exclusive)?.flags() == flags {
+            if txn.answered().is_some() || txn.for_attributes(ino)?.flags() == flags {
                 return Ok(());
             }
             txn.set_xattr(ino, flags::XATTR, Some(&flags.to_le_bytes()[..]).filter(|_| flags != 0))?;

@@ -3,7 +3,7 @@
 //! A directory's `size` is its number of entries, and its `link` is its parent.
 
 use drover_model::acl::{self, Acl};
-use drover_model::{Attr, Change, Ino, Kind, flags, limits};
+use drover_model::{Attr, Change, Ino, Kind, NameHash, flags, limits};
 use drover_proto::session::{Key, Level};
 
 use super::SET_GID;
@@ -61,20 +61,36 @@ impl Txn<'_> {
         Ok(())
     }
 
-    /// Has other nodes' kernels forget where `ino` is.
-    fn take_name(&mut self, ino: Ino) -> Step<()> {
-        self.also_want(Key::Inode(ino), Level::Exclusive);
-        self.lease(Key::Name(ino), Level::Exclusive).map(drop)
+    /// Has other nodes' kernels forget where `ino` is. For a directory that costs them more if it `leaves` its parent.
+    fn take_name(&mut self, ino: Ino, leaves: bool) -> Step<()> {
+        self.also_want_attributes(ino);
+        let level = if leaves || !ino.is_dir() { Level::Exclusive } else { self.known(Level::Attributes) };
+        self.lease(Key::Name(ino), level).map(drop)
     }
 
-    /// Takes one name away from `ino`, which is to be a directory if `as_dir`, and no directory otherwise.
-    pub fn drop_link(&mut self, ino: Ino, as_dir: bool) -> Step<()> {
+    /// Whether `ino` can lose a name. It is to be a directory if `as_dir`, and no directory otherwise.
+    fn check_removable(&mut self, ino: Ino, as_dir: bool) -> Step<()> {
         match (ino.is_dir(), as_dir) {
-            (true, false) => return Err(FsError::IsDirectory.into()),
-            (false, true) => return Err(FsError::NotDirectory.into()),
-            (true, true) if self.inode(ino, Level::Shared)?.attr.size > 0 => return Err(FsError::NotEmpty.into()),
-            _ => self.take_name(ino)?,
+            (true, false) => Err(FsError::IsDirectory.into()),
+            (false, true) => Err(FsError::NotDirectory.into()),
+            (true, true) if self.inode(ino, Level::Shared)?.attr.size > 0 => Err(FsError::NotEmpty.into()),
+            _ => Ok(()),
         }
+    }
+
+    /// Whether the flags let `ino` leave `dir`. A directory's name is taken from other nodes only once that is known.
+    fn check_unprotected(&mut self, dir: Ino, ino: Ino) -> Step<()> {
+        self.forbid(dir, flags::PROTECTED)?;
+        if !ino.is_dir() {
+            self.also_want(Key::Name(ino), Level::Exclusive);
+        }
+        self.for_attributes(ino)?.forbid(flags::PROTECTED)
+    }
+
+    /// Takes one name away from `ino`, if it can lose one.
+    pub fn drop_link(&mut self, ino: Ino, as_dir: bool) -> Step<()> {
+        self.check_removable(ino, as_dir)?;
+        self.take_name(ino, true)?;
         let attr = self.attr_mut(ino)?;
         attr.nlink = if as_dir { 0 } else { attr.nlink.saturating_sub(1) };
         Ok(())
@@ -128,30 +144,46 @@ impl Txn<'_> {
         Ok(ino)
     }
 
-    /// While a tree is removed, asks for the leases that the next removals in `dir` will need along with that on `ino`.
-    fn prefetch_leases(&mut self, dir: Ino, name: &[u8], ino: Ino) {
+    /// While a tree is removed or linked, asks for the leases that the next files in `dir` will need along with that on
+    /// `ino`, whose name there has this `hash`.
+    fn prefetch_leases(&mut self, (dir, hash): (Ino, NameHash), ino: Ino, is_removal: bool) {
         let State { cache, lease_prefetch, .. } = &mut *self.state;
         let Some(dir) = cache.get(dir) else { return };
-        let count = lease_prefetch.removing(cache.level(Key::Inode(ino)) == Level::Exclusive, dir.attr.size, self.now);
-        let (hash, entries) = (cache.seed.hash(name), &dir.content.entries);
+        let count = lease_prefetch.taking(cache.level(Key::Inode(ino)) > Level::Shared, dir.attr.size, self.now);
+        let entries = &dir.content.entries;
         let next = entries.range(hash..).chain(entries.range(..hash)).take(count);
-        let files = next.map(|(_, &(_, ino))| ino).filter(|ino| !ino.is_dir());
-        let keys = files.flat_map(|ino| [Key::Inode(ino), Key::Name(ino)]);
-        for key in keys.filter(|&key| cache.level(key) < Level::Exclusive).collect::<Vec<_>>() {
-            self.also_want(key, Level::Exclusive);
+        let is_lacking = |&ino: &Ino| {
+            let is_done = || cache.get(ino).is_some_and(|inode| cache.is_recent(inode.linked));
+            let is_held = |key| cache.level(key) > Level::Shared;
+            !ino.is_dir()
+                && !if is_removal {
+                    is_held(Key::Inode(ino)) && is_held(Key::Name(ino))
+                } else {
+                    is_held(Key::Inode(ino)) || is_done()
+                }
+        };
+        for ino in next.map(|(_, &(_, ino))| ino).filter(is_lacking).collect::<Vec<_>>() {
+            self.also_want_attributes(ino);
+            if is_removal {
+                self.also_want(Key::Name(ino), Level::Exclusive);
+            }
         }
     }
 
     /// Notes that `ino` moves from the directory `from` into `to`.
     pub fn moved(&mut self, ino: Ino, from: Ino, to: Ino) -> Step<()> {
-        self.take_name(ino)?;
-        let attr = self.attr_mut(ino)?;
-        if !ino.is_dir() || from == to {
-            return Ok(());
+        let changes_parent = ino.is_dir() && from != to;
+        if changes_parent {
+            self.check_not_below(to, ino)?;
         }
-        attr.link = to.0;
-        // The leases on the way up keep another node from closing a loop at the same time.
-        let mut above = to;
+        self.take_name(ino, changes_parent)?;
+        let attr = self.attr_mut(ino)?;
+        attr.link = if changes_parent { to.0 } else { attr.link };
+        Ok(())
+    }
+
+    /// The leases on the way up keep another node from closing a loop at the same time.
+    fn check_not_below(&mut self, mut above: Ino, ino: Ino) -> Step<()> {
         for _ in 0..MAX_DEPTH {
             if above == Ino::ROOT {
                 return Ok(());
@@ -185,11 +217,17 @@ impl Volume {
         if ino.is_dir() {
             return Err(FsError::NotPermitted);
         }
+        let mut first_sight = true;
         self.run_jointly(caller.request, |txn| {
             if txn.answered().is_none() {
-                txn.also_want(Key::Inode(ino), Level::Exclusive);
+                txn.also_want_attributes(ino);
                 if txn.entry(dir, name, Level::Exclusive)?.is_some() {
                     return Err(FsError::Exists.into());
+                }
+                if let Some(place) = txn.state.cache.get(ino).and_then(|inode| inode.found_at)
+                    && std::mem::take(&mut first_sight)
+                {
+                    txn.prefetch_leases(place, ino, false);
                 }
                 // Only a file made with `O_TMPFILE` may be given a first name. This one has just lost its last.
                 if txn.attr_mut(ino)?.nlink == 0 && !txn.state.handles.is_open(ino) {
@@ -199,6 +237,8 @@ impl Volume {
                 txn.add_link(ino)?;
                 txn.set_entry(dir, name, None, Some(ino))?;
                 txn.commit(0)?;
+                let clock = txn.state.cache.clock;
+                txn.state.cache.get_mut(ino).into_iter().for_each(|inode| inode.linked = Some(clock));
             }
             txn.found(dir, name, ino)
         })
@@ -214,11 +254,12 @@ impl Volume {
             txn.also_want_entry(dir, name);
             let ino = txn.entry(dir, name, Level::Shared)?.ok_or(FsError::NotFound)?;
             if std::mem::take(&mut first_sight) {
-                txn.prefetch_leases(dir, name, ino);
+                txn.prefetch_leases((dir, txn.state.cache.seed.hash(name)), ino, true);
             }
+            txn.also_want_attributes(ino);
+            txn.check_removable(ino, as_dir).and_then(|()| txn.check_unprotected(dir, ino))?;
             txn.drop_link(ino, as_dir)?;
             txn.set_entry(dir, name, Some(ino), None)?;
-            [dir, ino].into_iter().try_for_each(|ino| txn.forbid(ino, flags::PROTECTED))?;
             txn.commit(0)?;
             txn.move_kernel_name(ino, (dir, name), None);
             txn.state.note_if_orphan(ino);
@@ -250,19 +291,20 @@ impl Volume {
                 _ if target == Some(source) => return Ok(()),
                 _ => {}
             }
+            let swapped = target.filter(|_| mode == RenameMode::Exchange);
+            txn.forbid(to_dir, flags::IMMUTABLE)?;
+            target.into_iter().for_each(|target| txn.also_want_attributes(target));
+            txn.check_unprotected(from_dir, source)?;
             if let Some(target) = target {
-                txn.also_want(Key::Inode(target), Level::Exclusive);
+                txn.check_unprotected(to_dir, target)?;
+                swapped.map_or_else(|| txn.check_removable(target, source.is_dir()), |_| Ok(()))?;
             }
             txn.moved(source, from_dir, to_dir)?;
-            let swapped = target.filter(|_| mode == RenameMode::Exchange);
             match target {
                 Some(target) if swapped.is_some() => txn.moved(target, to_dir, from_dir)?,
                 Some(target) => txn.drop_link(target, source.is_dir())?,
                 None => {}
             }
-            txn.forbid(to_dir, flags::IMMUTABLE)?;
-            let mut losers = [from_dir, source].into_iter().chain(target.into_iter().flat_map(|it| [to_dir, it]));
-            losers.try_for_each(|ino| txn.forbid(ino, flags::PROTECTED))?;
             let left = match mode {
                 RenameMode::Whiteout { .. } => Some(txn.create_in(caller, from_dir, true, WHITEOUT)?),
                 _ => swapped,

@@ -7,8 +7,7 @@ use super::lookup::Entry;
 use super::namespace::NewInode;
 use crate::local::handles::Saved;
 use crate::state::State;
-use crate::state::lowerings::Afterwards;
-use crate::txn::{Step, Txn};
+use crate::txn::{Manner, Step, Txn};
 use crate::{Caller, FsError, Volume};
 
 /// How many of a file's extents an `open` reports as about to be read.
@@ -19,6 +18,8 @@ pub struct Access {
     pub read: bool,
     pub write: bool,
     pub append: bool,
+    /// The kernel is to run it. No other node can change its bytes while the handle is open.
+    pub execute: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -36,13 +37,13 @@ impl State {
         self.cache.get_mut(ino).into_iter().for_each(|inode| inode.content.pages_fresh = false);
     }
 
-    /// Gives up a lease that only keeps an inode from being freed, unless the inode is open. Nobody recalls those.
-    pub fn let_go(&mut self, ino: Ino) {
-        if self.cache.level(Key::Inode(ino)) != Level::Held {
-            self.note_if_orphan(ino);
-        } else if !self.handles.is_open(ino) {
-            self.lower(vec![(Key::Inode(ino), Level::Held)], Afterwards::Keep);
-        }
+    /// Returns whether it was the last on its file.
+    fn remove_handle(&mut self, handle: u64) -> std::io::Result<bool> {
+        let Some(ino) = self.handles.ino_of(handle) else { return Ok(false) };
+        self.trust_pages(ino, handle);
+        self.handles.remove(handle)?;
+        self.let_go(ino);
+        Ok(!self.handles.is_open(ino))
     }
 
     /// Notes that the kernel is past the `open` of `handle`, and so has dropped the pages that it was told to.
@@ -59,18 +60,14 @@ impl Volume {
         if access.write {
             inode.forbid(if access.append { flags::IMMUTABLE } else { flags::PROTECTED })?;
         }
-        let (content_id, keep_pages) = (inode.content.id, inode.content.pages_fresh);
+        // Its content may be leased though its attributes come from a glimpse.
+        let content = txn.state.cache.get(ino).filter(|inode| inode.has_content(ino)).map(|inode| &inode.content);
+        let (content_id, keep_pages) = content.map_or((0, false), |content| (content.id, content.pages_fresh));
         // A glimpse does not keep the file from being freed.
         txn.inode(ino, Level::Held)?;
         let (handle, mount) = (caller.request, self.options.mount);
-        txn.state.handles.insert(Saved {
-            id: handle,
-            mount,
-            ino,
-            writable: access.write,
-            locking: false,
-            broken: false,
-        })?;
+        let (writable, running, readable) = (access.write, access.execute, Some(access.read));
+        txn.state.handles.insert(Saved { writable, running, readable, ..Saved::new(handle, mount, ino) })?;
         if let Some(reading) = txn.state.handles.reading(handle) {
             reading.content_id = content_id;
         }
@@ -81,11 +78,8 @@ impl Volume {
 
     /// An earlier process may have made a handle for a request that has now failed. No `release` will come for it.
     fn forget_open(&self, caller: Caller) {
-        let mut state = self.state.lock();
-        if let Some(ino) = state.handles.ino_of(caller.request)
-            && state.handles.remove(caller.request).is_ok()
-        {
-            state.let_go(ino);
+        if let Err(error) = self.state.lock().remove_handle(caller.request) {
+            tracing::debug!(%error, "a handle stays on the disk");
         }
     }
 
@@ -94,10 +88,19 @@ impl Volume {
     }
 
     pub fn open_file(&self, caller: Caller, ino: Ino, access: Access) -> Result<Opened, FsError> {
-        let mut had_lease = true;
+        // A writer learns of a running program when it recalls the program's lease.
+        let (mut had_lease, manner) = (true, if access.execute { Manner::Alone } else { Manner::Looking });
         let (opened, spans) = self
-            .look(|txn| {
+            .run_as(manner, 0, |txn| {
                 had_lease &= txn.state.cache.level(Key::Inode(ino)) >= Level::Shared;
+                // A file that other nodes are writing is left to them. Each write is checked in any case.
+                if access.write
+                    && txn.inode(ino, Level::Shared)?.attr.mode & 0o111 != 0
+                    && !txn.state.cache.is_contended(ino)
+                {
+                    txn.inode(ino, Level::Exclusive)?;
+                    txn.check_not_running(ino)?;
+                }
                 let inode = txn.inode(ino, Level::Shared)?;
                 had_lease &= inode.contended.is_none();
                 let extents =
@@ -118,9 +121,8 @@ impl Volume {
 
     /// Returns a handle. An offset says where a listing is, so the handle only shows that the volume is in use.
     pub fn open_directory(&self, caller: Caller, ino: Ino) -> u64 {
-        let (id, mount) = (caller.request, self.options.mount);
-        let saved = Saved { id, mount, ino, writable: false, locking: false, broken: false };
-        if let Err(error) = self.state.lock().handles.insert(saved) {
+        let id = caller.request;
+        if let Err(error) = self.state.lock().handles.insert(Saved::new(id, self.options.mount, ino)) {
             tracing::debug!(%error, "an open directory is not counted");
         }
         id
@@ -173,15 +175,12 @@ impl Volume {
             }
         };
         let mut state = self.state.lock();
-        state.trust_pages(ino, handle);
-        state.handles.remove(handle)?;
-        if state.handles.is_open(ino) {
-            return unlocked;
-        }
-        state.let_go(ino);
+        let is_closed = state.remove_handle(handle)?;
         self.advance_lowerings(&mut state);
         drop(state);
-        self.blocks.closed(ino);
+        if is_closed {
+            self.blocks.closed(ino);
+        }
         unlocked
     }
 

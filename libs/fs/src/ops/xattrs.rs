@@ -2,7 +2,6 @@
 
 use drover_model::acl::{self, Acl};
 use drover_model::{Change, Ino, flags, limits};
-use drover_proto::session::Level;
 
 use super::SET_GID;
 use crate::txn::{Step, Txn};
@@ -30,7 +29,7 @@ fn check_name(name: &[u8]) -> Result<(), FsError> {
 
 impl Txn<'_> {
     pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Step<()> {
-        let inode = self.inode(ino, Level::Exclusive)?;
+        let inode = self.for_attributes(ino)?;
         let weigh = |value: Option<&[u8]>| value.map_or(0, |value| name.len() + value.len());
         let (added, freed) = (weigh(value), weigh(inode.xattr(name)));
         let listed: usize = inode.content.xattrs.iter().map(|(name, _)| name.len() + 1).sum();
@@ -91,7 +90,7 @@ impl Volume {
             if txn.answered().is_some() {
                 return Ok(());
             }
-            let inode = txn.inode(ino, Level::Exclusive)?;
+            let inode = txn.for_attributes(ino)?;
             inode.forbid(flags::PROTECTED)?;
             match inode.xattr(name) {
                 Some(_) if mode.must_be_new => return Err(FsError::Exists.into()),

@@ -180,7 +180,10 @@ impl Redo<'_> {
         let share = |range| staged.map_or(Ok(()), |staged| self.share_range(ino, [staged.ino, ino], range, allowed));
         let edited = ranges.into_iter().try_for_each(share).and_then(|()| self.set_attributes(ino, ino, allowed));
         // The copy may be what has gone, with the connection that held it.
-        if edited.is_err() && matches!(self.call(allowed), Ok(true)) && !matches!(edited, Err(FsError::NoSpace)) {
+        if edited.is_err()
+            && matches!(self.call(allowed), Ok(true))
+            && !matches!(edited, Err(FsError::NoSpace | FsError::Running))
+        {
             return edited.map(|()| Verdict::Done);
         }
         catch_conflict(edited.map(|()| Verdict::Done))

@@ -65,6 +65,7 @@ pub fn catch_conflict(outcome: Result<Verdict, FsError>) -> Result<Verdict, FsEr
     match outcome {
         Err(FsError::NotFound) => Ok(Verdict::Conflict(NO_DIRECTORY)),
         Err(FsError::Stale) => Ok(Verdict::Conflict(CHANGED)),
+        Err(FsError::Running) => Ok(Verdict::Conflict("another node runs it as a program")),
         Err(FsError::HashCollision) => Ok(Verdict::Conflict(TAKEN)),
         Err(FsError::NotEmpty) => Ok(Verdict::Blocked(NOT_EMPTY)),
         Err(FsError::Invalid) => Ok(Verdict::Blocked("the directory would be inside itself")),

@@ -185,9 +185,10 @@ impl Volume {
 
     /// Tells the catalog which leases are still needed, and returns those that unsent mutations need.
     fn reclaim(&self, state: &mut Locked<'_>, sender: &Sender) -> io::Result<Vec<Key>> {
-        let leases = unsent::leases(state.outbox.records(), state.handles.inodes(), state.cache.seed);
+        let leases =
+            unsent::leases(state.outbox.records(), state.handles.files(), (state.cache.seed, state.revision()));
         // An inode that the replay creates comes with every lease.
-        let replayed = leases.iter().filter(|&&(key, level)| level == Level::Exclusive && !key.is_joint());
+        let replayed = leases.iter().filter(|&&(key, level)| level >= Level::Attributes && !key.is_joint());
         let replayed = replayed.flat_map(|(key, _)| crate::cache::keys(key.ino()));
         let to_release = replayed.chain(leases.iter().map(|&(key, _)| key)).collect::<FxHashSet<_>>();
         let keep = state.keep_message().filter(|_| !state.salvage.waiting.is_empty());
@@ -293,8 +294,7 @@ impl Volume {
             link.serving = true;
         }
         // No lease could be given up for a file that was closed while the connection was being set up.
-        let held = state.cache.iter().filter(|(ino, inode)| inode.level(Key::Inode(*ino)) == Level::Held);
-        let closed = held.map(|(ino, _)| ino).filter(|&ino| !state.handles.is_open(ino));
+        let closed = state.cache.iter().map(|(ino, _)| ino).filter(|&ino| state.is_held_in_vain(ino));
         let closed = closed.map(|ino| (Key::Inode(ino), Level::Held)).collect();
         state.lower(closed, Afterwards::Keep);
         self.progress.notify_all();
@@ -382,9 +382,9 @@ fn absorb(state: &mut State, Granted { id, serial, grants }: Granted) {
     let applied = state.outbox.applied();
     for grant in grants {
         if let Grant::Inode(inode) = &grant
-            && (inode.attr.nlink == 0 || inode.level == Level::Held)
+            && (inode.attr.nlink == 0 || inode.level <= Level::Running)
         {
-            state.granted_orphans.push(inode.ino);
+            state.maybe_unused.push(inode.ino);
         }
         state.cache.absorb(grant, applied);
     }

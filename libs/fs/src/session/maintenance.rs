@@ -37,7 +37,7 @@ impl Volume {
                 self.drop_unleased_pages(&mut state);
                 share_idle_leases(&mut state);
                 leave_joint_leases(&mut state);
-                std::mem::take(&mut state.granted_orphans).into_iter().for_each(|ino| state.let_go(ino));
+                std::mem::take(&mut state.maybe_unused).into_iter().for_each(|ino| state.let_go(ino));
                 if let Some(link) = state.link.as_ref().filter(|link| link.credit_bytes > 0)
                     && now >= state.last_change + CREDIT_IDLE
                 {

@@ -72,7 +72,7 @@ impl Volume {
             writes: BTreeSet::new(),
             ended_blocks: VecDeque::new(),
             orphans: VecDeque::new(),
-            granted_orphans: Vec::new(),
+            maybe_unused: Vec::new(),
             page_drops: BTreeSet::new(),
             unleased_pages: FxHashSet::default(),
             name_drops: NameDrops::default(),

@@ -93,7 +93,8 @@ impl StandIn {
         sender.send(&unsent::keep(copied.chain(given_up.iter().flat_map(|saved| saved.blocks()))))?;
         drop(given_up);
         unsent::charge(revision, unsent.iter()).map(|message| sender.send(&message)).transpose()?;
-        let leases = unsent::leases(unsent.iter(), handles::open_files(dir, mount())?.into_iter(), name_seed);
+        let leases =
+            unsent::leases(unsent.iter(), handles::open_files(dir, mount())?.into_iter(), (name_seed, revision));
         drop(unsent);
         let has_changes = reclaim(&sender, leases)?;
 
@@ -120,7 +121,7 @@ impl StandIn {
 fn reclaim(sender: &Sender, leases: Vec<(Key, Level)>) -> io::Result<bool> {
     leases.chunks(MAX_LEASES_PER_MESSAGE).try_for_each(|some| sender.send(&FromClient::Reclaim(some.to_vec())))?;
     sender.send(&FromClient::Ready)?;
-    let has_changes = leases.iter().any(|&(_, level)| level == Level::Exclusive);
+    let has_changes = leases.iter().any(|&(_, level)| level >= Level::Attributes);
     if !has_changes {
         // Its blocks get their remaining copies only once they are sealed.
         sender.send(&FromClient::Query { id: 0, query: Query::Abandon })?;

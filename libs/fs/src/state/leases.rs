@@ -35,6 +35,21 @@ impl State {
         all.filter(move |&key| self.cache.level(key) > level).map(move |key| (key, target(key)))
     }
 
+    /// Whether the lease on `ino` is one that nobody recalls, and more than its handles need.
+    pub fn is_held_in_vain(&self, ino: Ino) -> bool {
+        let level = self.cache.level(Key::Inode(ino));
+        level <= Level::Running && level > self.handles.level(ino)
+    }
+
+    /// Gives such a lease up, and that on an inode which nothing leads to any more.
+    pub fn let_go(&mut self, ino: Ino) {
+        if self.is_held_in_vain(ino) {
+            self.lower(vec![(Key::Inode(ino), Level::Held)], Afterwards::Keep);
+        } else {
+            self.note_if_orphan(ino);
+        }
+    }
+
     pub fn handle_recall(&mut self, recalled: Vec<(Key, Level)>) {
         METRICS.recalls.inc_by(recalled.len() as u64);
         let clock = self.cache.clock;
@@ -107,13 +122,11 @@ impl State {
     pub fn give_up(&mut self, targets: &[(Key, Level)]) -> Vec<(Key, Level)> {
         let lower = |&(key, target): &(Key, Level)| {
             let floor = match key {
-                Key::Inode(ino) if self.handles.is_open(ino) => Level::Held,
+                Key::Inode(ino) => self.handles.level(ino).at_revision(self.revision()),
                 _ => Level::None,
             };
-            let kept = match target.min(self.cache.level(key)) {
-                level @ (Level::Shared | Level::Exclusive) => level,
-                Level::None | Level::Held => floor,
-            };
+            let kept =
+                Some(target.min(self.cache.level(key))).filter(|&level| level >= Level::Content).unwrap_or(floor);
             self.cache.set_level(key, kept);
             (key, kept)
         };

@@ -34,9 +34,14 @@ pub struct Lowering {
 }
 
 impl Lowering {
-    /// The keys under which nothing may stay cached.
+    /// The keys that go below `level`.
+    pub(super) fn below(&self, level: Level) -> impl Iterator<Item = Key> {
+        self.targets.iter().filter(move |(_, target)| *target < level).map(|&(key, _)| key)
+    }
+
+    /// The keys under which no name or attribute may stay cached.
     fn ended(&self) -> impl Iterator<Item = Key> {
-        self.targets.iter().filter(|(_, level)| *level < Level::Shared).map(|&(key, _)| key)
+        self.below(Level::Shared)
     }
 
     /// Has the kernel drop the names that it may have cached under these leases. Returns the next stage.
@@ -104,8 +109,9 @@ impl Invalidations {
         for ino in lowering.ended().filter(|key| key.is_content()).map(Key::ino) {
             let Some(inode) = cache.get(ino) else { continue };
             self.attrs.extend(inode.kernel_has_attr.then_some(ino));
-            self.pages.extend(handles.is_open(ino).then_some(ino));
         }
+        let changing = lowering.below(Level::Content).filter(|key| key.is_content()).map(Key::ino);
+        self.pages.extend(changing.filter(|&ino| handles.is_open(ino)));
     }
 
     pub fn is_empty(&self) -> bool {

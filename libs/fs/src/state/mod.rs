@@ -93,7 +93,7 @@ pub struct State {
     pub orphans: VecDeque<(u64, Ino)>,
     /// Inodes that had no name when their lease came, or were only to be held. The next tick releases those that are
     /// not open.
-    pub granted_orphans: Vec<Ino>,
+    pub maybe_unused: Vec<Ino>,
     /// Invalidations of pages that the kernel has not finished.
     pub page_drops: BTreeSet<u64>,
     /// Files of which the kernel may have pages that no lease covers. The next tick, or lock, has those dropped.
@@ -128,14 +128,19 @@ impl State {
         self.stopped.is_none() && self.link.as_ref().is_some_and(|link| link.serving && now < link.valid_until)
     }
 
+    /// The catalog's, or zero with no connection.
+    pub fn revision(&self) -> u32 {
+        self.link.as_ref().map_or(0, |link| link.revision)
+    }
+
     /// Whether the catalog has joint leases, glimpses and prepared batches.
     pub fn may_share(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| link.revision >= JOINT_REVISION)
+        self.revision() >= JOINT_REVISION
     }
 
     /// Whether the catalog has what came with `POSIX_REVISION`.
     pub fn has_posix_catalog(&self) -> bool {
-        self.link.as_ref().is_some_and(|link| link.revision >= POSIX_REVISION)
+        self.revision() >= POSIX_REVISION
     }
 
     /// The connection, if it is still the one with this id.

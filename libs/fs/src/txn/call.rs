@@ -118,7 +118,7 @@ impl Call {
     fn choose_wants(&mut self, state: &State, lacking: Want) -> Vec<Want> {
         // Another kernel can drop a directory's name only between its own calls in the parent. Asking for the name
         // alone keeps those calls from queueing behind this one.
-        if matches!(lacking, Want { key: Key::Name(ino), level: Level::Exclusive, .. } if ino.is_dir())
+        if matches!(lacking, Want { key: Key::Name(ino), level: Level::Attributes | Level::Exclusive, .. } if ino.is_dir())
             && !self.wants[..self.carried].contains(&lacking)
         {
             return vec![lacking];

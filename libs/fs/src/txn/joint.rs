@@ -76,6 +76,7 @@ impl Txn<'_> {
     /// As `modify`, for a change under `key`. The catalog takes only the time from these attributes.
     pub fn merge(&mut self, key: Key) -> Step<&mut Attr> {
         let (attr, now) = (self.jointly(key, Level::Exclusive)?.attr, self.time());
+        self.check_not_running(key.ino())?;
         self.parts.push(key);
         let index = self.merges.iter().position(|(known, _)| *known == key.ino()).unwrap_or_else(|| {
             self.merges.push((key.ino(), Attr { version: attr.version + 1, mtime: now, ctime: now, ..attr }));

@@ -16,11 +16,15 @@ use crate::cache::Inode;
 use crate::kernel::KERNEL_SLACK;
 use crate::local::journal::Record;
 use crate::metrics::METRICS;
+use crate::mutation::level_for_attributes;
 use crate::state::State;
 use crate::state::lowerings::Afterwards;
 
 /// A lookup fetches all of a directory up to this size, with its children's attributes.
 const WHOLE_DIRECTORY_ENTRIES: u32 = 256;
+
+/// How often a writer asks whether a program still runs. Its node hears of its end only after its parent does.
+const ROUNDS_FOR_A_PROGRAM: u32 = 6;
 
 pub enum Stop {
     Fail(FsError),
@@ -33,6 +37,8 @@ pub enum Stop {
     NeedOutboxRoom,
     /// The kernel must first drop names, which time out by then.
     NeedNamesDropped(Instant),
+    /// The file ran on another node when its lease was granted, and the catalog is to be asked again.
+    NeedProgramEnded,
 }
 
 impl<E: Into<FsError>> From<E> for Stop {
@@ -118,7 +124,7 @@ impl<'a> Txn<'a> {
         match cache.get_mut(key.ino()) {
             inode if cap < level && !(self.passes_caps && inode.as_ref().is_some_and(|it| it.level(key) >= level)) => {
                 if let Some(inode) =
-                    inode.filter(|it| key == Key::Inode(key.ino()) && it.level(key) == Level::Exclusive)
+                    inode.filter(|it| key == Key::Inode(key.ino()) && it.level(key) >= Level::Attributes)
                 {
                     inode.held_up = Some(clock);
                 }
@@ -146,6 +152,30 @@ impl<'a> Txn<'a> {
 
     pub fn inode(&mut self, ino: Ino, level: Level) -> Step<&mut Inode> {
         self.lease(Key::Inode(ino), level)
+    }
+
+    /// `level`, or what stands for it with this catalog.
+    pub fn known(&self, level: Level) -> Level {
+        level.at_revision(self.state.revision())
+    }
+
+    /// The inode, for a change that leaves a file's bytes as they are.
+    pub fn for_attributes(&mut self, ino: Ino) -> Step<&mut Inode> {
+        self.inode(ino, self.known(level_for_attributes(ino)))
+    }
+
+    /// Asks for that lease along with the next one that is missing.
+    pub fn also_want_attributes(&mut self, ino: Ino) {
+        self.also_want(Key::Inode(ino), self.known(level_for_attributes(ino)));
+    }
+
+    /// For an inode that this attempt has exclusively or jointly.
+    pub fn check_not_running(&self, ino: Ino) -> Step<()> {
+        match self.state.cache.get(ino).is_some_and(|inode| inode.is_running) {
+            false => Ok(()),
+            true if self.call.rounds < ROUNDS_FOR_A_PROGRAM => Err(Stop::NeedProgramEnded),
+            true => Err(FsError::Running.into()),
+        }
     }
 
     /// The inode, with its content known at `at`. `fetch` brings that in otherwise.
@@ -224,7 +254,7 @@ impl<'a> Txn<'a> {
         let index = match self.attrs.iter().position(|(known, _)| *known == ino) {
             Some(index) => index,
             None => {
-                let attr = self.inode(ino, Level::Exclusive)?.attr;
+                let attr = self.for_attributes(ino)?.attr;
                 let attr = Attr { version: attr.version + 1, ctime: self.time(), ..attr };
                 self.attrs.push((ino, attr));
                 self.attrs.len() - 1
@@ -235,6 +265,8 @@ impl<'a> Txn<'a> {
 
     /// As `attr_mut`, for a change to the content, which moves `mtime` too.
     pub fn modify(&mut self, ino: Ino) -> Step<&mut Attr> {
+        self.inode(ino, Level::Exclusive)?;
+        self.check_not_running(ino)?;
         let attr = self.attr_mut(ino)?;
         attr.mtime = attr.ctime;
         Ok(attr)

@@ -1,7 +1,7 @@
 //! The loop that runs a call until it has all that it needs, and its round trips to the catalog.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use drover_model::BlockId;
 use drover_proto::session::{Acquire, Answer, FromClient, Query};
@@ -15,6 +15,7 @@ use crate::txn::{Call, Manner, Request, Step, Stop, Txn};
 use crate::{DataError, FsError};
 
 const RESERVE_BYTES: u64 = 64 << 20;
+const PROGRAM_POLL: Duration = Duration::from_millis(20);
 
 impl Volume {
     /// Runs `attempt` until it ends, getting it whatever it says that it lacks.
@@ -91,6 +92,11 @@ impl Volume {
                     call.manner = Manner::Alone;
                 }
                 Ok(())
+            }
+            Stop::NeedProgramEnded => {
+                self.advance_lowerings(state);
+                MutexGuard::unlocked(state, || std::thread::sleep(PROGRAM_POLL));
+                self.acquire(state, call, deadline)
             }
             Stop::NeedNamesDropped(until) => {
                 if !self.advance_lowerings(state) {
