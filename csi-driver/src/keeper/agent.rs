@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
 
-use drover_proto::keeper::{Channel, KEEPS_JOINT_CHANGES, Listener, Parting, ToAgent, ToKeeper, is_connected, notify};
+use drover_proto::keeper::{
+    Channel, KEEPS_JOINT_CHANGES, LOOKS_UP, Listener, Parting, ToAgent, ToKeeper, is_connected, notify,
+};
 
 use super::callers::Answerers;
-use super::{Agent, Held, Shared, State, WATCH_INTERVAL};
+use super::{Agent, Held, Shared, State, WATCH_INTERVAL, look_up};
 
 /// Each invalidation has a thread, since one can block until another is done.
 const MAX_NOTIFYING_THREADS: usize = 256;
@@ -37,7 +39,7 @@ fn converse(shared: &Shared, channel: &Arc<Channel>) {
             channel.send(&ToAgent::Serve(held.id), Some(held.device.as_fd()));
         }
         channel.send(&ToAgent::Synced, None);
-        channel.send(&ToAgent::Notified(KEEPS_JOINT_CHANGES), None);
+        [LOOKS_UP, KEEPS_JOINT_CHANGES].into_iter().for_each(|able| channel.send(&ToAgent::Notified(able), None));
         let answerers = Answerers::default();
         state.agent = Some(Agent { channel: channel.clone(), synced: false, parting: Parting::Unspoken, answerers });
     }
@@ -85,6 +87,7 @@ fn handle(state: &mut State, message: ToKeeper, descriptor: Option<OwnedFd>) {
                 .inspect(|&answer| agent.channel.send(&ToAgent::Farewell(answer), None));
         }
         ToKeeper::AnswerOn => descriptor.into_iter().for_each(|socket| agent.answerers.add(socket.into())),
+        ToKeeper::LookUp { mount, path } => look_up::start(mount, path),
         ToKeeper::Alive | ToKeeper::Notify { .. } => {}
     }
 }

@@ -6,6 +6,7 @@ mod agent;
 mod callers;
 mod fusermount;
 mod kernel;
+mod look_up;
 mod stand_in;
 
 use std::collections::HashMap;

@@ -29,7 +29,10 @@ pub trait KernelCache: Send + Sync {
         self.drop_name(parent, name, done);
     }
 
-    /// Whether that leaves the name in place. Dropping one also detaches what is mounted on it.
+    /// Starts a lookup of a directory, by its path from the root. If the kernel has it under another name, it moves that.
+    fn look_up(&self, _path: &[u8]) {}
+
+    /// Whether expiring leaves the name in place. Dropping one also detaches what is mounted on it.
     fn can_expire_names(&self) -> bool {
         true
     }

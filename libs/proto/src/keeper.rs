@@ -26,6 +26,8 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(10);
 /// A keeper that can stand in for joint changes says `Notified` with this after `Synced`. An earlier agent passes over
 /// a ticket that it does not know, where a new kind of message would end its connection.
 pub const KEEPS_JOINT_CHANGES: u64 = u64::MAX;
+/// The same from one that knows `ToKeeper::LookUp`.
+pub const LOOKS_UP: u64 = u64::MAX - 1;
 
 /// For each filesystem that the kubelet watches, by its `major:minor`: the free bytes below which it evicts pods. The
 /// keeper writes it to a file, as JSON, so that an agent which starts alone has it too.
@@ -62,6 +64,13 @@ pub enum ToKeeper {
     /// Comes with a socket, and only after [`KEEPS_JOINT_CHANGES`]. On it the agent sends the id of a thread, in
     /// four bytes of native order. The answer is one byte: 1 if the kernel is checking that thread's permissions.
     AnswerOn,
+    /// Only after [`LOOKS_UP`]. Asks the keeper to look a directory up, by its path from the mount's root. The kernel
+    /// thereby learns that it has moved there.
+    LookUp {
+        mount: MountId,
+        #[serde(with = "serde_bytes")]
+        path: Vec<u8>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

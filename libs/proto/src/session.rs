@@ -71,6 +71,9 @@ pub const MAX_KEPT_BLOCKS: usize = 1 << 18;
 pub const MAX_LEASES_PER_MESSAGE: usize = 8192;
 /// The most entries or extents in one page.
 pub const MAX_PAGE_ITEMS: u32 = 1024;
+/// The longest `Answer::Path`, and the most hints for one.
+pub const MAX_PATH_BYTES: usize = 3800;
+pub const MAX_PATH_HINTS: usize = 256;
 /// The most ranges in [`InodeGrant::repointed`].
 pub const MAX_REPOINTED: usize = 32;
 /// The most `Acquire`s that one session may have waiting.
@@ -387,6 +390,9 @@ pub enum Query {
     /// connection. The client's earlier mutations are applied. The answer is `Answer::Deadlock` if the lock's holder
     /// waits, perhaps through others, for the same owner. Otherwise it is `Answer::Done`.
     Wait { request: u64, ino: Ino, lock: FileLock },
+    /// Answered by `Answer::Path`, or by `Answer::Done` if the directory is removed, or hard to find. The catalog knows
+    /// no inode's name, and `hints` are the hashes of those that the client last saw on the way.
+    Path { dir: Ino, hints: Vec<NameHash> },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -410,6 +416,8 @@ pub enum Answer {
     /// To `Propose`: the inodes that are better changed jointly.
     Crowded(Vec<Ino>),
     Deadlock,
+    /// From the volume's root, with no leading slash.
+    Path(Bytes),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -48,13 +48,28 @@ struct Request<'a> {
 }
 
 /// Carries out the request that is the first `len` bytes of `buffer`.
-pub fn dispatch(volume: &Volume, header: &fuse_in_header, buffer: &mut Vec<u8>, len: usize) -> Result<Reply, Failure> {
+pub fn dispatch(
+    volume: &Volume,
+    header: &fuse_in_header,
+    buffer: &mut Vec<u8>,
+    len: usize,
+    is_passing: impl FnOnce() -> bool,
+) -> Result<Reply, Failure> {
     let caller = Caller { request: header.unique & !abi::FUSE_UNIQUE_RESEND, uid: header.uid, gid: header.gid };
     let ino = Ino(header.nodeid);
     let mut arguments = Arguments(buffer.get(size_of::<fuse_in_header>()..len).ok_or(Truncated)?);
     match header.opcode {
-        // Inode numbers are the catalog's, so there is nothing to forget.
-        FUSE_FORGET | FUSE_BATCH_FORGET => Ok(Reply::Silence),
+        FUSE_FORGET => {
+            volume.forget(ino);
+            Ok(Reply::Silence)
+        }
+        FUSE_BATCH_FORGET => {
+            for _ in 0..arguments.take::<fuse_batch_forget_in>()?.count {
+                volume.forget(Ino(arguments.take::<fuse_forget_one>()?.nodeid));
+            }
+            Ok(Reply::Silence)
+        }
+        FUSE_GETATTR => Ok(Reply::Bytes(abi::attr_reply(volume.stat_unless_passing(ino, is_passing)?))),
         FUSE_INTERRUPT => {
             volume.interrupt(arguments.take::<fuse_interrupt_in>()?.unique & !abi::FUSE_UNIQUE_RESEND);
             Ok(Reply::Silence)
@@ -69,11 +84,6 @@ pub fn dispatch(volume: &Volume, header: &fuse_in_header, buffer: &mut Vec<u8>, 
         FUSE_WRITE => Request { volume, caller, ino, arguments }.write().map(Reply::Written),
         opcode => Request { volume, caller, ino, arguments }.call(opcode).map(Reply::Bytes),
     }
-}
-
-/// In place of `dispatch`, for a `GETATTR`.
-pub fn get_attr(volume: &Volume, header: &fuse_in_header, is_passing: impl FnOnce() -> bool) -> Result<Reply, Failure> {
-    Ok(Reply::Bytes(abi::attr_reply(volume.stat_unless_passing(Ino(header.nodeid), is_passing)?)))
 }
 
 fn empty((): ()) -> Vec<u8> {

@@ -25,10 +25,14 @@ impl Notification {
     }
 }
 
+/// Has somebody who can reach the mount look a path up.
+pub type LookUp = Box<dyn Fn(&[u8]) + Send + Sync>;
+
 pub struct Notifier {
     pub mount: MountId,
     pub device: Arc<OwnedFd>,
     pub queue: SyncSender<Notification>,
+    pub look_up: LookUp,
 }
 
 impl Notifier {
@@ -56,6 +60,10 @@ impl KernelCache for Notifier {
 
     fn expire_name(&self, parent: Ino, name: &[u8], done: Done) {
         self.start(abi::invalidate_entry(parent, name, abi::FUSE_EXPIRE_ONLY), done);
+    }
+
+    fn look_up(&self, path: &[u8]) {
+        (self.look_up)(path);
     }
 
     fn can_expire_names(&self) -> bool {

@@ -17,7 +17,7 @@ use rustix::io::Errno;
 use zerocopy::IntoBytes;
 
 use super::abi::{self, Arguments};
-use super::dispatch::{Failure, Reply, dispatch, get_attr};
+use super::dispatch::{Failure, Reply, dispatch};
 use super::errno::{errno, lookup_errno};
 use super::listeners::{Listeners, Next};
 use super::metrics::MountMetrics;
@@ -169,8 +169,7 @@ impl Server {
     fn serve(&self, header: &fuse_in_header, buffer: &mut Vec<u8>, len: usize, began: Instant) {
         let outcome = match header.opcode {
             FUSE_INIT => self.init(Arguments(&buffer[size_of::<fuse_in_header>()..len])),
-            FUSE_GETATTR => get_attr(&self.volume, header, || (self.is_passing)(header.pid)),
-            _ => dispatch(&self.volume, header, buffer, len),
+            _ => dispatch(&self.volume, header, buffer, len, || (self.is_passing)(header.pid)),
         };
         let mut bytes = 0;
         match outcome {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use drover_proto::keeper::{Channel, Farewell, KEEPS_JOINT_CHANGES, Parting, ToAgent, ToKeeper};
+use drover_proto::keeper::{Channel, Farewell, KEEPS_JOINT_CHANGES, LOOKS_UP, MountId, Parting, ToAgent, ToKeeper};
 use parking_lot::{Condvar, Mutex};
 
 use super::callers::Callers;
@@ -29,6 +29,7 @@ pub(super) struct KeeperLink {
     connection: Mutex<Option<Connection>>,
     changed: Condvar,
     keeps_joint_changes: AtomicBool,
+    looks_up: AtomicBool,
     callers: Callers,
 }
 
@@ -44,6 +45,12 @@ impl KeeperLink {
     /// With no keeper there is nobody to tell, and the next one asks again.
     pub fn send(&self, message: &ToKeeper) {
         self.channel().iter().for_each(|channel| channel.send(message, None));
+    }
+
+    pub fn look_up(&self, mount: MountId, path: &[u8]) {
+        if self.looks_up.load(Relaxed) {
+            self.send(&ToKeeper::LookUp { mount, path: path.into() });
+        }
     }
 
     /// Whether the kernel is known to want attributes only to check the permissions of `thread`.
@@ -132,7 +139,7 @@ fn run_connection(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<st
     while let (ToAgent::Serve(id), Some(device)) = channel.receive()? {
         arrived.push(Mount { id, device: Arc::new(device) });
     }
-    link.keeps_joint_changes.store(false, Relaxed);
+    [&link.keeps_joint_changes, &link.looks_up].into_iter().for_each(|able| able.store(false, Relaxed));
     for mount in mounts.live_mounts() {
         channel.send(&ToKeeper::Hold(mount.id), Some(mount.device.as_fd()));
         if arrived.iter().all(|known| known.id.volume != mount.id.volume) {
@@ -156,6 +163,7 @@ fn run_connection(mounts: &Arc<Mounts>, channel: &Arc<Channel>) -> io::Result<st
                 link.keeps_joint_changes.store(true, Relaxed);
                 mounts.changed.notify_all();
             }
+            (ToAgent::Notified(LOOKS_UP), _) => link.looks_up.store(true, Relaxed),
             (ToAgent::Notified(ticket), _) => {
                 let done = link.connection.lock().as_mut().and_then(|connection| connection.notifying.remove(&ticket));
                 done.into_iter().for_each(|notification| (notification.done)());

@@ -25,7 +25,9 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, metrics: &Arc<Moun
     let dir = config.dir.join(id.to_string());
     let kernel: Arc<dyn KernelCache> = match mount {
         Some(Mount { id, device }) => {
-            Arc::new(Notifier { mount: *id, device: device.clone(), queue: mounts.notifications.clone() })
+            let (keeper, mount) = (mounts.keeper.clone(), *id);
+            let look_up = Box::new(move |path: &[u8]| keeper.look_up(mount, path));
+            Arc::new(Notifier { mount, device: device.clone(), queue: mounts.notifications.clone(), look_up })
         }
         None => Arc::new(NoKernel),
     };

@@ -12,6 +12,7 @@ mod grant;
 #[cfg(test)]
 mod limit_tests;
 mod outbox;
+mod paths;
 mod prepared;
 mod repoints;
 mod session;
@@ -114,6 +115,7 @@ struct VolumeState {
     glimpses: Vec<glimpse::Glimpse>,
     last_glimpse: u64,
     lock_waits: deadlock::LockWaits,
+    renames: paths::Renames,
     /// Told when a freeze has taken hold.
     freeze_waiters: Vec<oneshot::Sender<()>>,
 }

@@ -497,6 +497,8 @@ impl Live {
         check_mutation(&self.db, client, &mutation, may_change).map_err(refuse)?;
         let made = |change: &Change| if let Change::Create { ino, .. } = change { Some(*ino) } else { None };
         let created: Vec<Ino> = mutation.changes.iter().filter_map(made).collect();
+        let seed = stored.files.seed;
+        self.volumes.get_mut(&volume).into_iter().for_each(|state| state.renames.note(&mutation, &created, seed));
         self.note_set_aside(volume, &mutation);
         self.log(Record::Mutate { client, mutation }).map_err(|error| refuse(error.to_string()))?;
         METRICS.mutations.inc();
@@ -535,6 +537,11 @@ impl Live {
                 lock.owner.client = client;
                 let may_end = state.lock_waits.try_add(request, ino, lock, &stored.locks);
                 Ok(if may_end { Answer::Done } else { Answer::Deadlock })
+            }
+            Query::Path { dir, hints } => {
+                let found = self.volumes.get(&volume).zip(self.db.volumes.get(&volume));
+                let path = found.and_then(|(state, stored)| state.renames.path(&stored.files, dir, &hints));
+                Ok(path.map_or(Answer::Done, Answer::Path))
             }
             Query::Goodbye => {
                 let closed = FromCatalog::Closed(CallError::new(ErrorCode::Unavailable, "the client said goodbye"));

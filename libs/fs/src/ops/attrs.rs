@@ -61,6 +61,11 @@ impl Txn<'_> {
     /// The kernel asks for a directory's attributes before it uses any name in it that it has cached.
     fn pass_into(&mut self, dir: Ino) -> Step<()> {
         self.look_into(dir);
+        // A caller that is in it came by no lookup, so nothing would tell this node of a rename.
+        let is_unwatched = |inode: &Inode| !inode.gone && inode.level(Key::Name(dir)) < Level::Shared;
+        if dir.is_dir() && dir != Ino::ROOT && self.state.cache.get(dir).is_none_or(is_unwatched) {
+            self.state.strays.add(dir);
+        }
         let until = self.state.name_drops.holds_back(dir, self.call.began, self.now);
         until.map_or(Ok(()), |until| Err(Stop::NeedNamesDropped(until)))
     }

@@ -75,6 +75,7 @@ impl Txn<'_> {
             _ => *cached = Some(Box::new(KernelName { parent, name: name.into(), until })),
         }
         self.note_place(ino, parent, name);
+        self.state.strays.remove(ino);
         // An invalidation can miss an inode that the kernel is still setting up from this reply, and with the name
         // cached nothing would correct that. It cannot miss the `stat` that a zero here causes.
         Ok(Entry { stat: Stat { ttl: Duration::ZERO, ..stat }, ttl })

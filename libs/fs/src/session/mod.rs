@@ -1,5 +1,6 @@
 //! The life of a volume's session: opening the volume, starting its threads, and closing it.
 
+mod follow;
 mod link;
 mod maintenance;
 pub mod stand_in;
@@ -23,6 +24,7 @@ use crate::state::lease_prefetch::LeasePrefetch;
 use crate::state::name_drops::NameDrops;
 use crate::state::outbox::Outbox;
 use crate::state::salvage::Salvage;
+use crate::state::strays::Strays;
 use crate::{Blocks, FsError, KernelCache, Options, Volume};
 
 impl Volume {
@@ -76,6 +78,7 @@ impl Volume {
             page_drops: BTreeSet::new(),
             unleased_pages: FxHashSet::default(),
             name_drops: NameDrops::default(),
+            strays: Strays::default(),
             kernel_until: if taking_over { now + KERNEL_TTL + KERNEL_SLACK } else { now },
             excused_until: now,
             answered,
@@ -96,6 +99,7 @@ impl Volume {
         spawn("fs-link", Self::run_link)
             .and_then(|()| spawn("fs-flush", Self::run_flusher))
             .and_then(|()| spawn("fs-maintenance", Self::run_maintenance))
+            .and_then(|()| spawn("fs-follow", Self::run_follower))
             .inspect_err(|_: &FsError| volume.stop())?;
         Ok(volume)
     }

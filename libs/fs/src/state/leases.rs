@@ -85,7 +85,7 @@ impl State {
     /// Moves every lowering on as far as it can go, and takes out those that only have the catalog left to tell.
     pub fn poll_lowerings(&mut self, now: Instant, invalidations: &mut Invalidations) -> Vec<Lowering> {
         self.release_orphans();
-        let Self { link: Some(link), cache, outbox, handles, name_drops, .. } = self else { return Vec::new() };
+        let Self { link: Some(link), cache, outbox, handles, name_drops, strays, .. } = self else { return Vec::new() };
         name_drops.poll(now, &mut invalidations.names);
         let Lowerings { queue, caps } = &mut link.lowerings;
         let finished = queue.extract_if(.., |lowering| {
@@ -104,6 +104,7 @@ impl State {
             if let Stage::Flushing(sequence) = lowering.stage
                 && (sequence <= outbox.applied() || Bug::EarlyHandover.is_planted())
             {
+                lowering.moving(cache).for_each(|dir| strays.add(dir));
                 lowering.stage = lowering.drop_names(cache, name_drops, now);
                 name_drops.poll(now, &mut invalidations.names);
             }

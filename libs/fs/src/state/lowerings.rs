@@ -1,5 +1,6 @@
 //! The leases that are being given up, how far each has come, and what the kernel must drop for them.
 
+use std::mem::replace;
 use std::time::Instant;
 
 use drover_model::Ino;
@@ -7,7 +8,7 @@ use drover_proto::session::{Key, Level};
 use rustc_hash::FxHashMap;
 
 use super::name_drops::{CachedName, NameDrops};
-use crate::cache::{Cache, KernelName};
+use crate::cache::{Cache, Inode, KernelName};
 use crate::local::handles::Handles;
 
 /// What becomes of an inode's cached content when its lease goes.
@@ -44,17 +45,29 @@ impl Lowering {
         self.below(Level::Shared)
     }
 
+    /// The directories that the kernel may have in use, and that another node is about to rename or remove.
+    pub(super) fn moving(&self, cache: &Cache) -> impl Iterator<Item = Ino> {
+        let is_named = move |ino: &Ino| ino.is_dir() && cache.get(*ino).is_some_and(|it| it.kernel_name.is_some());
+        let names = self.ended().filter(|key| matches!(key, Key::Name(_)) && self.afterwards == Afterwards::Keep);
+        names.map(Key::ino).filter(is_named)
+    }
+
     /// Has the kernel drop the names that it may have cached under these leases. Returns the next stage.
     pub(super) fn drop_names(&self, cache: &mut Cache, drops: &mut NameDrops, now: Instant) -> Stage {
         let mut names = Vec::new();
-        for key in self.ended() {
+        for &(key, level) in self.targets.iter().filter(|(_, level)| *level < Level::Shared) {
             match (key, cache.get_mut(key.ino())) {
                 (Key::Inode(dir), Some(inode)) if !inode.kernel_absences.is_empty() => cache.update(dir, |inode| {
                     let absences = std::mem::take(&mut inode.kernel_absences).into_values();
                     names.extend(absences.map(|(name, until)| CachedName { dir, name, only_expires: true, until }));
                 }),
-                // A directory's name that has timed out must go too if another node moves it: under the lock of a
-                // rename the kernel cannot move it itself, and fails. An eviction leaves it, since dropping a name
+                // Within its parent, the kernel moves a name by itself when it finds the new one.
+                (Key::Name(_), Some(Inode { kernel_name: Some(cached), .. })) if level == Level::Content => {
+                    let (dir, name, until) = (cached.parent, cached.name.clone(), replace(&mut cached.until, now));
+                    names.extend((until > now).then_some(CachedName { dir, name, only_expires: true, until }));
+                }
+                // A directory's name that has timed out must go too if it moves to another parent: under the lock of
+                // a rename the kernel cannot move it itself, and fails. An eviction leaves it, since dropping a name
                 // also detaches whatever is mounted below it.
                 (Key::Name(ino), Some(inode)) => {
                     let may_move = ino.is_dir() && self.afterwards == Afterwards::Keep;

@@ -7,6 +7,7 @@ pub mod name_drops;
 pub mod outbox;
 pub mod salvage;
 mod showings;
+pub mod strays;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -25,6 +26,7 @@ use self::name_drops::NameDrops;
 use self::outbox::Outbox;
 use self::salvage::Salvage;
 use self::showings::Showing;
+use self::strays::Strays;
 use crate::cache::Cache;
 use crate::local::handles::Handles;
 use crate::local::journal::{Journal, Session};
@@ -99,6 +101,7 @@ pub struct State {
     /// Files of which the kernel may have pages that no lease covers. The next tick, or lock, has those dropped.
     pub unleased_pages: FxHashSet<Ino>,
     pub name_drops: NameDrops,
+    pub strays: Strays,
     /// The kernel caches no name or attribute of ours after this.
     pub kernel_until: Instant,
     /// No wait for a lease times out before this, as it may be a wait for another node's agent to restart.

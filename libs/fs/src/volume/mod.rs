@@ -64,6 +64,7 @@ pub struct Volume {
     pub(crate) progress: Condvar,
     pub(crate) flush_wanted: Condvar,
     pub(crate) maintenance_wanted: Condvar,
+    pub(crate) follow_wanted: Condvar,
     /// Held while a batch is synced and sent, so that batches stay in order.
     pub(crate) flushing: Mutex<()>,
     /// Read-held while appending, so that no block of an ended session is opened after its blocks are abandoned.
@@ -89,6 +90,7 @@ impl Volume {
             progress: Condvar::new(),
             flush_wanted: Condvar::new(),
             maintenance_wanted: Condvar::new(),
+            follow_wanted: Condvar::new(),
             flushing: Mutex::new(()),
             appending: RwLock::new(()),
             leasing: Mutex::new(()),
@@ -107,7 +109,7 @@ impl Volume {
         if let Some(link) = &state.link {
             link.sender.close();
         }
-        for condition in [&self.progress, &self.flush_wanted, &self.maintenance_wanted] {
+        for condition in [&self.progress, &self.flush_wanted, &self.maintenance_wanted, &self.follow_wanted] {
             condition.notify_all();
         }
     }

@@ -23,6 +23,9 @@ impl Volume {
             if state.outbox.is_pressing() {
                 self.flush_wanted.notify_one();
             }
+            if !state.strays.is_empty() {
+                self.follow_wanted.notify_one();
+            }
             let is_idle = shown.is_empty() && finished.is_empty() && invalidations.is_empty();
             let Some(link) = state.link.as_ref().filter(|_| !is_idle) else { return unlocked };
             if !invalidations.names.is_empty() {
