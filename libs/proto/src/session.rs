@@ -400,6 +400,9 @@ pub struct Usage {
     pub size_bytes: u64,
     pub used_bytes: u64,
     pub inodes: u64,
+    /// From revision 4 on, the last of the asking session's mutations that is counted.
+    #[serde(default)]
+    pub applied: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use drover_model::{BlockId, Change, ClientId, Ino, Mutation, NodeId, VolumeId};
 use drover_proto::rpc::{CallError, ErrorCode};
 use drover_proto::session::{
     Answer, Batch, BlockCommit, FromCatalog, FromClient, Hello, Key, Level, MAX_KEPT_BLOCKS, MAX_LEASES_PER_MESSAGE,
-    MAX_WAITING_ACQUIRES, OpenFiles, Query, REVISION, Welcome,
+    MAX_WAITING_ACQUIRES, OpenFiles, Query, REVISION, Usage, Welcome,
 };
 use tokio::sync::oneshot;
 
@@ -514,7 +514,8 @@ impl Live {
         let client = link.client;
         let answer = match query {
             Query::Usage => {
-                return link.outbox.send(FromCatalog::Answer { id, answer: Answer::Usage(self.usage(volume)) });
+                let usage = Usage { applied: self.db.sessions.get(&client).map(|it| it.applied), ..self.usage(volume) };
+                return link.outbox.send(FromCatalog::Answer { id, answer: Answer::Usage(usage) });
             }
             Query::Compacted { ino, version } => {
                 let stored = self.db.volumes.get(&volume).and_then(|volume| volume.files.inodes.get(ino));

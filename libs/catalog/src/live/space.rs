@@ -36,6 +36,7 @@ impl Live {
             size_bytes: volume.spec.size_bytes,
             used_bytes: files.used_bytes.saturating_sub(free_bytes),
             inodes: files.inodes.len().saturating_sub(free_inodes) as u64,
+            applied: None,
         }
     }
 

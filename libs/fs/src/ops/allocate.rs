@@ -42,9 +42,7 @@ impl Txn<'_> {
             && extents.within(range.end..u64::MAX).next().is_none();
         let freed = if is_whole { inode.attr.allocated } else { total_bytes(extents.within(range.clone())) };
         let is_known = known.reach(range.start) >= range.end;
-        if !is_whole && !is_known {
-            self.refresh_after_commit(ino);
-        }
+        self.mark_punched(ino, !is_whole && !is_known);
         let attr = self.modify(ino)?;
         attr.allocated = attr.allocated.saturating_sub(freed);
         if range.start < attr.size || freed > 0 || !is_known {

@@ -156,16 +156,23 @@ impl Volume {
         self.run(0, |txn| Ok(txn.inode(ino, Level::Shared)?.content.target.clone().ok_or(FsError::Invalid)?))
     }
 
+    /// It lacks other nodes' changes of the last second at most.
     pub fn usage(&self) -> Result<Usage, FsError> {
         let deadline = self.deadline();
         let mut state = self.state.lock();
+        if let Some(usage) = state.usage.poll(Instant::now()) {
+            return Ok(usage);
+        }
         loop {
             self.await_serving(&mut state, deadline)?;
-            if let Err(error) = self.settle(&mut state, Instant::now() + STATFS_SETTLE) {
-                tracing::debug!(%error, "reporting usage without the latest changes");
+            let is_freeing = !state.orphans.is_empty() || state.link.as_ref().is_some_and(|it| !it.lowerings.is_idle());
+            if (is_freeing || state.outbox.growth_after(0).any(|growth| growth.is_guess) || !state.has_posix_catalog())
+                && let Err(error) = self.settle(&mut state, Instant::now() + STATFS_SETTLE)
+            {
+                tracing::debug!(%error, "reporting usage with a guess at the latest changes");
             }
             if let Some(Answer::Usage(usage)) = self.query(&mut state, Query::Usage, deadline)? {
-                return Ok(usage);
+                return Ok(state.usage.latest.unwrap_or(usage));
             }
         }
     }

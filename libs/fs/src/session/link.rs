@@ -333,6 +333,11 @@ impl Volume {
                     link.credit_bytes = link.credit_bytes.saturating_add(*bytes);
                     state.last_change = Instant::now();
                 }
+                if let Answer::Usage(usage) = answer {
+                    let State { usage: known, outbox, .. } = &mut **state;
+                    known.latest = Some(usage);
+                    outbox.growth_after(usage.applied.unwrap_or(u64::MAX)).for_each(|growth| known.add(growth));
+                }
                 // A read may yet fill pages from it, and a lock that is granted meanwhile must wait for those to go.
                 if let Answer::Glimpse(seen) = &answer
                     && state.handles.is_open(seen.ino)
@@ -365,6 +370,7 @@ impl Volume {
         let Some(link) = state.link.take() else { return false };
         link.sender.close();
         state.outbox.rewind();
+        state.usage.latest = None;
         state.cache.drop_leases();
         for (_, waiter) in state.waiters.drain() {
             waiter.wake.notify_one();

@@ -25,6 +25,7 @@ use crate::state::name_drops::NameDrops;
 use crate::state::outbox::Outbox;
 use crate::state::salvage::Salvage;
 use crate::state::strays::Strays;
+use crate::state::usage::{Growth, KnownUsage};
 use crate::{Blocks, FsError, KernelCache, Options, Volume};
 
 impl Volume {
@@ -53,7 +54,7 @@ impl Volume {
             if taking_over && record.request != 0 && !Bug::RepeatedRequest.is_planted() {
                 answered.insert(record.request, record.result);
             }
-            outbox.push(record, len, now);
+            outbox.push(record, len, Growth::default(), now);
         }
         options.unsent.follow(options.volume, Some(pinned.clone()));
         let state = State {
@@ -79,6 +80,7 @@ impl Volume {
             unleased_pages: FxHashSet::default(),
             name_drops: NameDrops::default(),
             strays: Strays::default(),
+            usage: KnownUsage::default(),
             kernel_until: if taking_over { now + KERNEL_TTL + KERNEL_SLACK } else { now },
             excused_until: now,
             answered,

@@ -8,6 +8,7 @@ pub mod outbox;
 pub mod salvage;
 mod showings;
 pub mod strays;
+pub mod usage;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -27,6 +28,7 @@ use self::outbox::Outbox;
 use self::salvage::Salvage;
 use self::showings::Showing;
 use self::strays::Strays;
+use self::usage::KnownUsage;
 use crate::cache::Cache;
 use crate::local::handles::Handles;
 use crate::local::journal::{Journal, Session};
@@ -102,6 +104,7 @@ pub struct State {
     pub unleased_pages: FxHashSet<Ino>,
     pub name_drops: NameDrops,
     pub strays: Strays,
+    pub usage: KnownUsage,
     /// The kernel caches no name or attribute of ours after this.
     pub kernel_until: Instant,
     /// No wait for a lease times out before this, as it may be a wait for another node's agent to restart.

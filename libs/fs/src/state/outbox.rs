@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use drover_model::{BlockId, Change, Span};
 
+use super::usage::Growth;
 use crate::local::journal::{Record, SEGMENT_BYTES};
 use crate::mutation::spans_of;
 
@@ -21,6 +22,7 @@ const MAX_DATA_BYTES: u64 = 256 << 20;
 pub struct Pending {
     pub record: Record,
     pub journal_bytes: usize,
+    growth: Growth,
     made: Instant,
 }
 
@@ -108,8 +110,8 @@ impl Outbox {
         self.queue.len()
     }
 
-    pub fn push(&mut self, record: Record, journal_bytes: usize, now: Instant) {
-        let pending = Pending { record, journal_bytes, made: now };
+    pub fn push(&mut self, record: Record, journal_bytes: usize, growth: Growth, now: Instant) {
+        let pending = Pending { record, journal_bytes, growth, made: now };
         self.last = pending.sequence();
         self.journal_bytes += journal_bytes;
         self.data_bytes += pending.data_bytes();
@@ -181,6 +183,11 @@ impl Outbox {
         (self.sent, self.prepared, self.confirmed) = (self.applied, 0, 0);
     }
 
+    /// What the mutations after `sequence` add to the volume's usage.
+    pub fn growth_after(&self, sequence: u64) -> impl Iterator<Item = Growth> {
+        self.queue.iter().filter(move |pending| pending.sequence() > sequence).map(|pending| pending.growth)
+    }
+
     pub fn records(&self) -> impl Iterator<Item = &Record> {
         self.queue.iter().map(|pending| &pending.record)
     }
@@ -201,7 +208,7 @@ mod tests {
     fn outbox(now: Instant) -> Outbox {
         let mut outbox = Outbox::default();
         for record in [map(4, 1, 30, true), map(5, 1, 0, true), map(6, 2, 0, false)] {
-            outbox.push(record, 50, now);
+            outbox.push(record, 50, Growth::default(), now);
         }
         outbox
     }
@@ -230,8 +237,8 @@ mod tests {
         for (writes, batch) in [(10, 11), (BULK_BYTES / 10 + 1, 1)] {
             let (mut outbox, mut name) = (Outbox::default(), map(1, 0, 0, false));
             name.mutation.changes = vec![Change::SetEntry { dir: Ino::ROOT, name: (*b"f").into(), ino: Some(Ino(8)) }];
-            outbox.push(name, 50, Instant::now());
-            (0..writes).for_each(|nth| outbox.push(map(nth + 2, 1, 0, true), 50, Instant::now()));
+            outbox.push(name, 50, Growth::default(), Instant::now());
+            (0..writes).for_each(|nth| outbox.push(map(nth + 2, 1, 0, true), 50, Growth::default(), Instant::now()));
             assert_eq!(outbox.next_batch().len(), batch);
         }
     }

@@ -19,6 +19,7 @@ use crate::metrics::METRICS;
 use crate::mutation::level_for_attributes;
 use crate::state::State;
 use crate::state::lowerings::Afterwards;
+use crate::state::usage::Growth;
 
 /// A lookup fetches all of a directory up to this size, with its children's attributes.
 const WHOLE_DIRECTORY_ENTRIES: u32 = 256;
@@ -65,6 +66,7 @@ pub struct Txn<'a> {
     parts: Vec<Key>,
     charge_bytes: i64,
     wrote: bool,
+    punched: Option<Ino>,
     refresh: Option<Ino>,
 }
 
@@ -84,6 +86,7 @@ impl<'a> Txn<'a> {
             parts: Vec::new(),
             charge_bytes: 0,
             wrote: false,
+            punched: None,
             refresh: None,
         }
     }
@@ -295,9 +298,10 @@ impl<'a> Txn<'a> {
         if self.state.outbox.has_room_for_data() { Ok(()) } else { Err(Stop::NeedOutboxRoom) }
     }
 
-    /// Says that the inode's count of allocated bytes is a guess, so that the catalog's is fetched before it is used.
-    pub fn refresh_after_commit(&mut self, ino: Ino) {
-        self.refresh = Some(ino);
+    /// Says that a hole is made in the inode. If its count of allocated bytes `is_guess`, the catalog's is fetched before
+    /// it is used.
+    pub fn mark_punched(&mut self, ino: Ino, is_guess: bool) {
+        (self.punched, self.refresh) = (Some(ino), is_guess.then_some(ino));
     }
 
     /// The attributes of an inode that this attempt has just committed.
@@ -316,6 +320,23 @@ impl<'a> Txn<'a> {
     /// What an earlier process answered, if it carried this request out.
     pub fn answered(&self) -> Option<u64> {
         self.state.answered.get(&self.call.request).copied()
+    }
+
+    fn growth(&self) -> Growth {
+        let count = |is_counted: fn(&Change) -> bool| self.changes.iter().filter(|it| is_counted(it)).count() as i64;
+        let is_guess = self.merges.iter().any(|(ino, _)| !ino.is_dir());
+        let mut growth =
+            Growth { bytes: self.charge_bytes, inodes: count(|it| matches!(it, Change::Create { .. })), is_guess };
+        for (ino, attr) in &self.attrs {
+            if self.punched == Some(*ino) {
+                growth.bytes -= self.committed(*ino).allocated.saturating_sub(attr.allocated).cast_signed();
+                growth.is_guess = true;
+            } else if attr.nlink == 0 && self.committed(*ino).nlink > 0 && !self.state.handles.is_open(*ino) {
+                growth.bytes -= (attr.allocated + limits::INODE_CHARGE_BYTES).cast_signed();
+                (growth.inodes, growth.is_guess) = (growth.inodes - 1, true);
+            }
+        }
+        growth
     }
 
     /// As `commit`, for a step that leaves the call unanswered. If the request comes again, the step is repeated.
@@ -344,6 +365,7 @@ impl<'a> Txn<'a> {
         if let Some(session) = self.state.session.as_ref().filter(|_| !self.merges.is_empty()) {
             self.state.journal.mark_joint(session)?;
         }
+        let growth = self.growth();
         let mut changes = std::mem::take(&mut self.changes);
         changes.extend(self.merges.drain(..).map(|(ino, attr)| Change::Merge { ino, attr }));
         changes.extend(self.attrs.drain(..).map(|(ino, attr)| Change::SetAttr { ino, attr }));
@@ -377,7 +399,8 @@ impl<'a> Txn<'a> {
             link.credit_bytes -= charged_bytes;
         }
         state.pinned.hold(&record.mutation);
-        state.outbox.push(record, len, self.now);
+        state.outbox.push(record, len, growth, self.now);
+        state.usage.add(growth);
         state.last_change = self.now;
         if let Some(ino) = self.refresh {
             state.lower(vec![(Key::Inode(ino), Level::Held)], Afterwards::Keep);
