@@ -53,6 +53,9 @@ pub struct StoragePolicySpec {
     /// With `CloseToOpen`, another node sees a write once the writer has closed the file and the reader opens it.
     /// With `Strong`, it sees the write as soon as it returns.
     pub consistency: ConsistencyName,
+    /// Reads update access times, as with the mount option `relatime`: once after each change, and once a day. Each
+    /// update costs as much as a `chmod`.
+    pub access_times: bool,
     /// Keeps a second copy of each block on another device of one holder, out of the budget.
     pub superlocal: bool,
     /// The ReplicationBudget that pays for extra copies. Empty for none.
@@ -154,6 +157,7 @@ impl Default for StoragePolicySpec {
             min_failure_domains: 2,
             flow_weight: 1,
             consistency: ConsistencyName::CloseToOpen,
+            access_times: false,
             superlocal: false,
             budget: "default".into(),
             tiers: vec![TierName::Ssd, TierName::Hdd],
@@ -198,6 +202,7 @@ impl StoragePolicy {
             min_failure_domains: spec.min_failure_domains.min(spec.replicas) as u8,
             flow_weight: spec.flow_weight as u32,
             consistency: spec.consistency.into(),
+            access_times: spec.access_times,
             superlocal: spec.superlocal,
             budget: Some(spec.budget.clone()).filter(|name| !name.is_empty()),
             tiers: spec.tiers.iter().map(|&tier| tier.into()).collect(),

@@ -88,4 +88,9 @@ pub trait Blocks: Send + Sync {
 
     /// As the volume's policy has it now.
     fn consistency(&self) -> Consistency;
+
+    /// Whether that policy has reads update access times.
+    fn keeps_access_times(&self) -> bool {
+        false
+    }
 }

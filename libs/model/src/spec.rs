@@ -191,6 +191,9 @@ pub struct Policy {
     pub min_failure_domains: u8,
     pub flow_weight: u32,
     pub consistency: Consistency,
+    /// Reads update access times, as with `relatime`.
+    #[serde(skip_serializing_if = "Not::not")]
+    pub access_times: bool,
     pub superlocal: bool,
     pub budget: Option<String>,
     pub tiers: Vec<Tier>,
@@ -210,6 +213,7 @@ impl Default for Policy {
             min_failure_domains: 2,
             flow_weight: 1,
             consistency: Consistency::CloseToOpen,
+            access_times: false,
             superlocal: false,
             budget: Some("default".into()),
             tiers: vec![Tier::Ssd, Tier::Hdd],

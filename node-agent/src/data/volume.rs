@@ -125,4 +125,8 @@ impl Blocks for Volume {
         // Until the policy is known, the stronger promise is the safe one.
         self.cluster.volume(self.id).map_or(Consistency::Strong, |volume| volume.policy().consistency)
     }
+
+    fn keeps_access_times(&self) -> bool {
+        self.cluster.volume(self.id).is_some_and(|volume| volume.policy().access_times)
+    }
 }

@@ -79,7 +79,9 @@ pub fn dispatch(
             // Where pages are larger than 4 KiB, a read can be larger than any write.
             buffer.resize(buffer.len().max(read.size as usize), 0);
             let out = &mut buffer[..read.size as usize];
-            Ok(Reply::Read(volume.read(ino, read.fh, read.offset, out)?))
+            let len = volume.read(ino, read.fh, read.offset, out)?;
+            note_access(volume, ino, read.flags);
+            Ok(Reply::Read(len))
         }
         FUSE_WRITE => Request { volume, caller, ino, arguments }.write().map(Reply::Written),
         opcode => Request { volume, caller, ino, arguments }.call(opcode).map(Reply::Bytes),
@@ -92,6 +94,12 @@ fn empty((): ()) -> Vec<u8> {
 
 fn has(flags: u32, flag: i32) -> bool {
     flags & flag.cast_unsigned() != 0
+}
+
+fn note_access(volume: &Volume, ino: Ino, flags: u32) {
+    if !has(flags, libc::O_NOATIME) {
+        volume.note_access(ino);
+    }
 }
 
 fn access(flags: u32) -> Access {
@@ -122,7 +130,7 @@ impl Request<'_> {
             FUSE_LOOKUP => look_up(volume, ino, arguments.name()?)?,
             FUSE_SETATTR => abi::attr_reply(volume.set_attr(caller, ino, set_attr(&arguments.take()?))?),
             abi::FUSE_STATX => abi::statx_reply(volume.stat(ino)?),
-            FUSE_READLINK => volume.read_link(ino)?.to_vec(),
+            FUSE_READLINK => volume.read_link(ino).inspect(|_| volume.note_access(ino))?.to_vec(),
             FUSE_SYMLINK | FUSE_MKNOD | FUSE_MKDIR => self.make(opcode)?,
             FUSE_UNLINK | FUSE_RMDIR => empty(volume.remove(caller, ino, arguments.name()?, opcode == FUSE_RMDIR)?),
             FUSE_RENAME | FUSE_RENAME2 => self.rename(opcode)?,
@@ -147,7 +155,9 @@ impl Request<'_> {
             FUSE_READDIR => {
                 let read: fuse_read_in = arguments.take()?;
                 let room = abi::MAX_WRITE_BYTES.min(read.size as usize);
-                abi::listing_reply(&volume.list(ino, read.offset, room / abi::DIRENT_BYTES)?, room)
+                let entries = volume.list(ino, read.offset, room / abi::DIRENT_BYTES)?;
+                note_access(volume, ino, read.flags);
+                abi::listing_reply(&entries, room)
             }
             FUSE_STATFS => statfs(volume)?,
             FUSE_GETXATTR => {

@@ -65,6 +65,7 @@ pub fn policy_edit(strike: &mut Strike) -> Option<()> {
         policy.min_failure_domains = rng.u8(1..=3);
         (policy.superlocal, policy.transfers.flow_control) = (rng.bool(), rng.bool());
         policy.consistency = if rng.bool() { Consistency::Strong } else { Consistency::CloseToOpen };
+        policy.access_times = rng.bool();
         policy.tiers = [&[Tier::Ssd][..], &[Tier::Hdd], &[Tier::Hdd, Tier::Ssd], &usual.tiers][rng.usize(..4)].into();
         policy.snapshots = (rng.u8(..4) == 0).then_some(SnapshotSchedule { every_seconds: 2, keep: 2 });
     });

@@ -52,6 +52,12 @@ spec:
         properties:
           spec:
             properties:
+              accessTimes:
+                default: false
+                description: |-
+                  Reads update access times, as with the mount option `relatime`: once after each change, and once a day. Each
+                  update costs as much as a `chmod`.
+                type: boolean
               backgroundOneIn:
                 default: 20
                 description: >-

@@ -23,6 +23,9 @@ const SESSION_BYTES: usize = 512;
 /// Where the `session` file has its second record.
 const APPLIED_AT: usize = 384;
 
+/// The `result` of a record that only moves an access time on. It is dropped if its session is given up.
+pub const ONLY_ACCESSED: u64 = u64::MAX;
+
 /// Whose journal this is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {

@@ -1,6 +1,7 @@
 //! The POSIX calls. The kernel has checked permissions already; whatever another node could have changed since is
 //! checked again here, under a lease.
 
+mod access_times;
 pub mod allocate;
 pub mod attrs;
 pub mod copy;

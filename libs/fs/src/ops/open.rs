@@ -1,5 +1,7 @@
 //! Opening and closing files, and `fsync`.
 
+use std::time::SystemTime;
+
 use drover_model::{Consistency, Ino, Kind, Span, acl, flags};
 use drover_proto::session::{Key, Level};
 
@@ -60,9 +62,12 @@ impl Volume {
         if access.write {
             inode.forbid(if access.append { flags::IMMUTABLE } else { flags::PROTECTED })?;
         }
+        // A read from the kernel's cache would go unnoticed.
+        let is_due = access.read && self.blocks.keeps_access_times() && inode.is_access_due(SystemTime::now().into());
         // Its content may be leased though its attributes come from a glimpse.
         let content = txn.state.cache.get(ino).filter(|inode| inode.has_content(ino)).map(|inode| &inode.content);
-        let (content_id, keep_pages) = content.map_or((0, false), |content| (content.id, content.pages_fresh));
+        let (content_id, keep_pages) =
+            content.map_or((0, false), |content| (content.id, content.pages_fresh && !is_due));
         // A glimpse does not keep the file from being freed.
         txn.inode(ino, Level::Held)?;
         let (handle, mount) = (caller.request, self.options.mount);

@@ -22,7 +22,7 @@ use parking_lot::MutexGuard;
 use self::redo::Redo;
 use crate::FsError;
 use crate::local::given_up::{GivenUp, Standing};
-use crate::local::journal::Recovered;
+use crate::local::journal::{ONLY_ACCESSED, Recovered};
 use crate::state::State;
 use crate::state::salvage::LAST_RETRY;
 use crate::volume::{Locked, Volume};
@@ -55,7 +55,8 @@ impl Volume {
             Some(_) => Standing::Sound,
             None => Standing::Unknown,
         };
-        let mutations = state.outbox.records().filter(|record| !record.redone).map(|record| record.mutation.clone());
+        let kept = state.outbox.records().filter(|record| !record.redone && record.result != ONLY_ACCESSED);
+        let mutations = kept.map(|record| record.mutation.clone());
         let saved = GivenUp {
             number: state.salvage.waiting.last().map_or(0, |last| last.number + 1),
             boot: self.options.boot.clone(),
