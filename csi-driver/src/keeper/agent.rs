@@ -2,19 +2,14 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Instant;
 
 use drover_proto::keeper::{
-    Channel, KEEPS_JOINT_CHANGES, LOOKS_UP, Listener, Parting, ToAgent, ToKeeper, is_connected, notify,
+    Channel, KEEPS_JOINT_CHANGES, LOOKS_UP, Listener, Parting, ToAgent, ToKeeper, is_connected, notify, start_notifying,
 };
 
 use super::callers::Answerers;
 use super::{Agent, Held, Shared, State, WATCH_INTERVAL, look_up};
-
-/// Each invalidation has a thread, since one can block until another is done.
-const MAX_NOTIFYING_THREADS: usize = 256;
-static NOTIFYING_THREADS: AtomicUsize = AtomicUsize::new(0);
 
 /// Serves one agent at a time. The next is accepted only when the last has closed its socket, by exiting, so two never
 /// read the same FUSE connection.
@@ -50,7 +45,11 @@ fn converse(shared: &Shared, channel: &Arc<Channel>) {
             let device =
                 state.mounts.get(&mount.volume).filter(|held| held.id == mount).map(|held| held.device.clone());
             drop(state);
-            start_notifying(channel.clone(), device, ticket, message);
+            let channel = channel.clone();
+            start_notifying(move || {
+                device.iter().for_each(|device| notify(device, &message));
+                channel.send(&ToAgent::Notified(ticket), None);
+            });
         } else {
             handle(&mut state, message, descriptor);
             shared.changed.notify_all();
@@ -89,17 +88,5 @@ fn handle(state: &mut State, message: ToKeeper, descriptor: Option<OwnedFd>) {
         ToKeeper::AnswerOn => descriptor.into_iter().for_each(|socket| agent.answerers.add(socket.into())),
         ToKeeper::LookUp { mount, path } => look_up::start(mount, path),
         ToKeeper::Alive | ToKeeper::Notify { .. } => {}
-    }
-}
-
-fn start_notifying(channel: Arc<Channel>, device: Option<Arc<OwnedFd>>, ticket: u64, message: Vec<u8>) {
-    let deliver = move || {
-        device.iter().for_each(|device| notify(device, &message));
-        channel.send(&ToAgent::Notified(ticket), None);
-        NOTIFYING_THREADS.fetch_sub(1, SeqCst);
-    };
-    let has_room = NOTIFYING_THREADS.fetch_add(1, SeqCst) < MAX_NOTIFYING_THREADS;
-    if !has_room || std::thread::Builder::new().name("keeper-notify".into()).spawn(deliver.clone()).is_err() {
-        deliver();
     }
 }

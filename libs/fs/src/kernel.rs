@@ -1,5 +1,6 @@
 //! The caches that sit above this client.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use drover_model::Ino;
@@ -20,6 +21,16 @@ pub trait KernelCache: Send + Sync {
 
     /// The kernel must first wait for reads and writes in flight, so this only starts the work.
     fn drop_pages(&self, ino: Ino, done: Done);
+
+    /// The same for the pages that `range` touches. It must not wait for any other page.
+    fn drop_range(&self, ino: Ino, _range: Range<u64>, done: Done) {
+        self.drop_pages(ino, done);
+    }
+
+    /// Whether the kernel itself drops the pages in the range of a write that goes past them, before it sends that.
+    fn drops_written_pages(&self) -> bool {
+        true
+    }
 
     /// The kernel must first wait for calls in flight in `parent`, so this only starts the work.
     fn drop_name(&self, parent: Ino, name: &[u8], done: Done);

@@ -60,8 +60,18 @@ impl RangeSet {
 
     /// The parts of `range` that are in the set.
     pub fn within(&self, range: Range<u64>) -> Vec<Range<u64>> {
-        let all = self.below.iter().map(|(&from, &to)| from..to).chain(self.tail.map(|tail| tail..u64::MAX));
+        let first = self.below.range(..=range.start).next_back().map_or(range.start, |(&from, _)| from);
+        let all = self
+            .below
+            .range(first..range.end.max(first))
+            .map(|(&from, &to)| from..to)
+            .chain(self.tail.map(|tail| tail..u64::MAX));
         all.map(|part| part.start.max(range.start)..part.end.min(range.end)).filter(|part| !part.is_empty()).collect()
+    }
+
+    /// Where its last range ends.
+    pub fn end(&self) -> u64 {
+        if self.tail.is_some() { u64::MAX } else { self.below.last_key_value().map_or(0, |(_, &end)| end) }
     }
 
     pub fn contains(&self, at: u64) -> bool {
@@ -109,6 +119,8 @@ mod tests {
 
                 let missing: Vec<u64> = (5..60).filter(|&at| !bits[at as usize]).collect();
                 assert_eq!(set.gaps(5..60).into_iter().flatten().collect::<Vec<_>>(), missing, "seed {seed}");
+                let present: Vec<u64> = (5..60).filter(|&at| bits[at as usize]).collect();
+                assert_eq!(set.within(5..60).into_iter().flatten().collect::<Vec<_>>(), present, "seed {seed}");
                 for at in 0..64 {
                     let reach = (at..64).find(|&at| !bits[at as usize]).unwrap_or(u64::MAX);
                     assert_eq!(set.reach(at), reach, "seed {seed}");

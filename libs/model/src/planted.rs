@@ -23,6 +23,10 @@ pub enum Bug {
     SharedPart,
     /// The kernel may go on using a name that waits to be dropped, after the lease on it is gone.
     OpenDirectory,
+    /// A mapped page is written back whole, with the bytes that no program changed.
+    WholePages,
+    /// A read brings new bytes while the kernel still has older pages.
+    EarlyRead,
 }
 
 impl Bug {

@@ -7,9 +7,12 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use drover_model::VolumeId;
+use parking_lot::Mutex;
 use rustix::io::retry_on_intr;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{
@@ -22,6 +25,7 @@ use serde::{Deserialize, Serialize};
 use crate::frame;
 
 const MAX_MESSAGE_BYTES: usize = 4096;
+const MAX_NOTIFYING_THREADS: usize = 1024;
 const SEND_TIMEOUT: Duration = Duration::from_secs(10);
 /// A keeper that can stand in for joint changes says `Notified` with this after `Synced`. An earlier agent passes over
 /// a ticket that it does not know, where a new kind of message would end its connection.
@@ -228,6 +232,21 @@ pub fn notify(descriptor: impl AsFd, message: &[u8]) {
         // The kernel had nothing cached, or the mount is gone.
         Ok(_) | Err(Errno::NOENT | Errno::NODEV) => {}
         Err(error) => tracing::warn!(%error, "the kernel refused an invalidation"),
+    }
+}
+
+/// Runs `deliver` on a thread of its own, since one notification can block until another is done.
+pub fn start_notifying(deliver: impl FnOnce() + Send + 'static) {
+    static THREADS: AtomicUsize = AtomicUsize::new(0);
+    let slot = Arc::new(Mutex::new(Some(deliver)));
+    let run = move || {
+        let deliver = slot.lock().take();
+        deliver.into_iter().for_each(|deliver| deliver());
+        THREADS.fetch_sub(1, SeqCst);
+    };
+    let has_room = THREADS.fetch_add(1, SeqCst) < MAX_NOTIFYING_THREADS;
+    if !has_room || std::thread::Builder::new().name("notify".into()).spawn(run.clone()).is_err() {
+        run();
     }
 }
 

@@ -393,6 +393,9 @@ pub enum Query {
     /// Answered by `Answer::Path`, or by `Answer::Done` if the directory is removed, or hard to find. The catalog knows
     /// no inode's name, and `hints` are the hashes of those that the client last saw on the way.
     Path { dir: Ino, hints: Vec<NameHash> },
+    /// Answered by `Answer::Extents`, with a page as for `Fetch::Extents`, if no other client can have changed the file
+    /// since this session last leased it. Otherwise the answer is `Answer::Done`.
+    Extents { ino: Ino, from: u64 },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -421,6 +424,7 @@ pub enum Answer {
     Deadlock,
     /// From the volume's root, with no leading slash.
     Path(Bytes),
+    Extents(ExtentPage),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,5 +1,6 @@
 //! Reading requests and laying out replies, and the parts of the protocol that are newer than `polyfuse-kernel`.
 
+use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -23,6 +24,7 @@ pub const FUSE_UNIQUE_RESEND: u64 = 1 << 63;
 /// Has a name looked up anew, and leaves it in place. An older Linux drops it all the same.
 pub const FUSE_EXPIRE_ONLY: u32 = 1;
 pub const EXPIRE_ONLY_SINCE: [u32; 2] = [6, 2];
+pub const DROPS_WRITTEN_PAGES_SINCE: [u32; 2] = [6, 6];
 /// Among the flags of an `open` that `execve` makes.
 pub const FMODE_EXEC: u32 = 0x20;
 pub const FATTR_KILL_SUIDGID: u32 = 1 << 11;
@@ -98,7 +100,8 @@ pub fn init_reply(offered: u64) -> fuse_init_out {
         minor: MINOR_VERSION,
         max_readahead: READ_AHEAD_BYTES,
         flags: flags as u32,
-        max_background: 32,
+        // Reads that wait for a sweep count. One that the kernel holds back beyond this would stop the sweep.
+        max_background: 256,
         congestion_threshold: 24,
         max_write: MAX_WRITE_BYTES as u32,
         time_gran: 1,
@@ -223,9 +226,13 @@ pub fn notification(code: u32, parts: &[&[u8]]) -> Vec<u8> {
     [header.as_bytes(), &body].concat()
 }
 
-/// Invalidates attributes, and with `pages` the cached data too.
-pub fn invalidate_inode(ino: Ino, pages: bool) -> Vec<u8> {
-    let body = fuse_notify_inval_inode_out { ino: ino.0, off: if pages { 0 } else { -1 }, len: 0 };
+/// Invalidates attributes, and the cached data in `pages`.
+pub fn invalidate_inode(ino: Ino, pages: Option<Range<u64>>) -> Vec<u8> {
+    // A negative offset stands for no pages, and a length of zero for no end.
+    let signed = |number: u64| i64::try_from(number).ok();
+    let off = pages.as_ref().and_then(|pages| signed(pages.start)).unwrap_or(-1);
+    let len = pages.and_then(|pages| signed(pages.end)).map_or(0, |end| end - off);
+    let body = fuse_notify_inval_inode_out { ino: ino.0, off, len };
     notification(FUSE_NOTIFY_INVAL_INODE, &[body.as_bytes()])
 }
 

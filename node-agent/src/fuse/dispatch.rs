@@ -79,7 +79,9 @@ pub fn dispatch(
             // Where pages are larger than 4 KiB, a read can be larger than any write.
             buffer.resize(buffer.len().max(read.size as usize), 0);
             let out = &mut buffer[..read.size as usize];
-            let len = volume.read(ino, read.fh, read.offset, out)?;
+            // The kernel names the owner of locks in the reads and writes that go past its cache, and in no others.
+            let call = if read.read_flags & FUSE_READ_LOCKOWNER != 0 { Volume::read } else { Volume::read_pages };
+            let len = call(volume, ino, read.fh, read.offset, out)?;
             note_access(volume, ino, read.flags);
             Ok(Reply::Read(len))
         }
@@ -197,7 +199,8 @@ impl Request<'_> {
             offset => WriteAt::Offset(offset),
         };
         let (data, clear_set_id) = (self.arguments.bytes(write.size)?, write.write_flags & FUSE_WRITE_KILL_PRIV != 0);
-        self.volume.write(self.caller, self.ino, Write { handle: write.fh, at, data, clear_set_id })?;
+        let call = if write.write_flags & FUSE_WRITE_LOCKOWNER != 0 { Volume::write } else { Volume::write_pages };
+        call(self.volume, self.caller, self.ino, Write { handle: write.fh, at, data, clear_set_id })?;
         Ok(write.size)
     }
 

@@ -1,5 +1,6 @@
 //! Invalidating the kernel's caches.
 
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::mpsc::SyncSender;
@@ -20,8 +21,10 @@ pub struct Notification {
 
 impl Notification {
     pub fn deliver(self) {
-        drover_proto::keeper::notify(&self.device, &self.message);
-        (self.done)();
+        drover_proto::keeper::start_notifying(move || {
+            drover_proto::keeper::notify(&self.device, &self.message);
+            (self.done)();
+        });
     }
 }
 
@@ -47,11 +50,19 @@ impl Notifier {
 
 impl KernelCache for Notifier {
     fn drop_attr(&self, ino: Ino) {
-        drover_proto::keeper::notify(&self.device, &abi::invalidate_inode(ino, false));
+        drover_proto::keeper::notify(&self.device, &abi::invalidate_inode(ino, None));
     }
 
     fn drop_pages(&self, ino: Ino, done: Done) {
-        self.start(abi::invalidate_inode(ino, true), done);
+        self.drop_range(ino, 0..u64::MAX, done);
+    }
+
+    fn drop_range(&self, ino: Ino, range: Range<u64>, done: Done) {
+        self.start(abi::invalidate_inode(ino, Some(range)), done);
+    }
+
+    fn drops_written_pages(&self) -> bool {
+        abi::is_linux_since(abi::DROPS_WRITTEN_PAGES_SINCE)
     }
 
     fn drop_name(&self, parent: Ino, name: &[u8], done: Done) {

@@ -48,7 +48,7 @@ spec:
           volumeMounts:
             - {name: kubelet, mountPath: {{ quote $kubeletDir }}, mountPropagation: Bidirectional}
             - {name: keeper, mountPath: /keeper}
-            - {name: state, mountPath: /state, readOnly: true}
+            - {name: state, mountPath: /state}
             - {name: tls, mountPath: /tls, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:

@@ -544,6 +544,9 @@ impl Live {
                 let path = found.and_then(|(state, stored)| state.renames.path(&stored.files, dir, &hints));
                 Ok(path.map_or(Answer::Done, Answer::Path))
             }
+            Query::Extents { ino, from } => {
+                Ok(self.unchanged_extents(volume, client, ino, from).map_or(Answer::Done, Answer::Extents))
+            }
             Query::Goodbye => {
                 let closed = FromCatalog::Closed(CallError::new(ErrorCode::Unavailable, "the client said goodbye"));
                 let last_words = vec![FromCatalog::Answer { id, answer: Answer::Done }, closed];

@@ -9,6 +9,7 @@ mod warmth;
 
 use std::collections::BTreeMap;
 use std::mem::take;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
@@ -51,7 +52,7 @@ impl CacheBudget {
 /// A directory's entries, a file's extents or a link's target, as far as they are known.
 #[derive(Default)]
 pub struct Content {
-    /// Differs whenever the content was loaded afresh. Zero until it first is.
+    /// Grows whenever a content is loaded afresh. Zero until this one first is.
     pub id: u64,
     /// The hashes or offsets about which `entries` or `extents` tell the whole truth.
     pub known: RangeSet,
@@ -124,8 +125,8 @@ fn attr_of(grant: &InodeGrant) -> Attr {
 
 impl Inode {
     /// One that is known from a glimpse, and so under no lease.
-    pub fn seen(mut grant: InodeGrant, seed: NameSeed) -> Self {
-        let mut inode = Self { attr: attr_of(&grant), content: Content::of(0, &mut grant), ..Self::default() };
+    pub fn seen(mut grant: InodeGrant, seed: NameSeed, id: u64) -> Self {
+        let mut inode = Self { attr: attr_of(&grant), content: Content::of(id, &mut grant), ..Self::default() };
         inode.content.fill(grant, seed);
         inode
     }
@@ -186,6 +187,11 @@ impl Inode {
 }
 
 impl Content {
+    /// Whether all extents in `range` are known.
+    pub fn knows(&self, range: &Range<u64>) -> bool {
+        self.known.reach(range.start) >= range.end
+    }
+
     /// Takes what a grant always brings out of it.
     fn of(id: u64, grant: &mut InodeGrant) -> Self {
         let mut content = Self { id, target: grant.target.take(), xattrs: take(&mut grant.xattrs), ..Self::default() };
@@ -394,7 +400,8 @@ impl Cache {
         self.part_count = 0;
     }
 
-    fn new_content_id(&mut self) -> u64 {
+    /// Comes after the id of every content that has been loaded, and before that of any other.
+    pub fn next_age(&mut self) -> u64 {
         self.last_content_id += 1;
         self.last_content_id
     }
@@ -423,7 +430,7 @@ impl Cache {
     }
 
     fn absorb_inode(&mut self, mut grant: InodeGrant, applied: u64) {
-        let (seed, id, key) = (self.seed, self.new_content_id(), Key::Inode(grant.ino));
+        let (seed, id, key) = (self.seed, self.next_age(), Key::Inode(grant.ino));
         self.update(grant.ino, |inode| {
             if inode.dirty <= applied || inode.level(key) < Level::Attributes {
                 let behind = grant.attr.version.checked_sub(inode.attr.version).filter(|_| inode.content.id != 0);
@@ -449,7 +456,7 @@ impl Cache {
     /// Makes a change of this client's own, which belongs to the mutation `sequence`.
     pub fn apply(&mut self, change: &Change, sequence: u64) {
         let Some(ino) = ino_of(change) else { return };
-        let (seed, id) = (self.seed, self.new_content_id());
+        let (seed, id) = (self.seed, self.next_age());
         self.update(ino, |inode| {
             inode.dirty = sequence;
             let content = &mut inode.content;

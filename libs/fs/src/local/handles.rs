@@ -49,6 +49,11 @@ impl Saved {
         })
     }
 
+    /// Whether programs can write through a mapping of it.
+    pub fn may_map(&self) -> bool {
+        self.writable && self.readable != Some(false)
+    }
+
     /// The lease that is kept for it, whatever other nodes ask for.
     pub fn level(&self) -> Level {
         if self.running { Level::Running } else { Level::Held }
@@ -203,6 +208,10 @@ impl Handles {
     /// The lease that is kept on `ino`, whatever other nodes ask for.
     pub fn level(&self, ino: Ino) -> Level {
         self.on(ino).map(|saved| saved.level()).max().unwrap_or_default()
+    }
+
+    pub fn may_map(&self, ino: Ino) -> bool {
+        self.on(ino).any(|saved| saved.may_map())
     }
 
     pub fn count(&self) -> OpenFiles {

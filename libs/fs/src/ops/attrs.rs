@@ -48,8 +48,12 @@ impl SetAttr {
 
 impl Txn<'_> {
     pub fn stat(&mut self, ino: Ino) -> Step<Stat> {
-        let attr = self.inode(ino, Level::Shared).map(Inode::tell_kernel);
-        self.stat_of(ino, attr)
+        let seen = self.inode(ino, Level::Shared).map(|inode| (inode.tell_kernel(), inode.content.id));
+        // With a greater size, the kernel would show the zeros past the end of an older page.
+        if let Some(&(_, content)) = seen.as_ref().ok().filter(|_| self.state.handles.is_open(ino)) {
+            self.show(ino, content);
+        }
+        self.stat_of(ino, seen.map(|(attr, _)| attr))
     }
 
     /// The same, but with times and counts that may be out of date. It is for an answer that programs never see.

@@ -130,12 +130,9 @@ impl Volume {
         let deadline = self.deadline();
         let mut state = self.state.lock();
         self.progress.notify_all();
-        self.drop_unleased_pages(&mut state);
-        let newest = state.last_ticket;
-        while state.page_drops.first().is_some_and(|&ticket| ticket <= newest) {
-            self.wait(&mut state, deadline, "the kernel to drop cached pages")?;
-        }
-        Ok(())
+        let now = state.cache.next_age();
+        state.pages.reveal(now);
+        self.await_sweeps(&mut state, None, now, deadline)
     }
 
     fn take_lock(

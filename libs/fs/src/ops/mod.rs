@@ -14,6 +14,7 @@ pub mod open;
 pub mod read;
 mod shared_memory;
 pub mod write;
+mod write_back;
 pub mod xattrs;
 
 pub const SET_UID: u16 = 0o4000;

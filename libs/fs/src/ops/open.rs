@@ -7,6 +7,7 @@ use drover_proto::session::{Key, Level};
 
 use super::lookup::Entry;
 use super::namespace::NewInode;
+use crate::local::baselines::WHOLE;
 use crate::local::handles::Saved;
 use crate::state::State;
 use crate::txn::{Manner, Step, Txn};
@@ -34,18 +35,18 @@ pub struct Opened {
 }
 
 impl State {
-    pub fn note_unleased_pages(&mut self, ino: Ino) {
-        self.unleased_pages.insert(ino);
-        self.cache.get_mut(ino).into_iter().for_each(|inode| inode.content.pages_fresh = false);
-    }
-
     /// Returns whether it was the last on its file.
     fn remove_handle(&mut self, handle: u64) -> std::io::Result<bool> {
         let Some(ino) = self.handles.ino_of(handle) else { return Ok(false) };
         self.trust_pages(ino, handle);
         self.handles.remove(handle)?;
         self.let_go(ino);
-        Ok(!self.handles.is_open(ino))
+        let is_closed = !self.handles.is_open(ino);
+        if is_closed {
+            self.pages.close(ino);
+            self.baselines.clear(ino, WHOLE);
+        }
+        Ok(is_closed)
     }
 
     /// Notes that the kernel is past the `open` of `handle`, and so has dropped the pages that it was told to.
@@ -73,6 +74,11 @@ impl Volume {
         let (handle, mount) = (caller.request, self.options.mount);
         let (writable, running, readable) = (access.write, access.execute, Some(access.read));
         txn.state.handles.insert(Saved { writable, running, readable, ..Saved::new(handle, mount, ino) })?;
+        let (size, now) = (txn.committed(ino).size, txn.state.cache.next_age());
+        txn.state.pages.catch_up(ino, now);
+        if keep_pages && size > 0 {
+            txn.state.note_pages(ino, 0..size);
+        }
         if let Some(reading) = txn.state.handles.reading(handle) {
             reading.content_id = content_id;
         }

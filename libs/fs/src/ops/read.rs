@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use drover_model::{Extent, Ino, Span};
 use drover_proto::session::Level;
 
+use crate::cache::Inode;
 use crate::local::handles::Reading;
-use crate::txn::Txn;
+use crate::state::pages::pages_of;
+use crate::txn::{Manner, Step, Txn};
 use crate::{DataError, FsError, Volume};
 
 const RETRY: Duration = Duration::from_millis(100);
@@ -17,6 +19,8 @@ const LARGE_READ_BYTES: u64 = 64 << 10;
 const PREFETCH_AFTER_BYTES: u64 = 256 << 10;
 const MAX_PREFETCH_BYTES: u64 = 16 << 20;
 const MAX_PREFETCH_SPANS: usize = 256;
+/// A read whose glimpses are overtaken this often takes a lease.
+const GLIMPSES_PER_READ: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seek {
@@ -42,31 +46,110 @@ impl Reading {
     }
 }
 
-fn spans_ahead(txn: &mut Txn<'_>, ino: Ino, handle: u64, read: Range<u64>) -> Vec<Span> {
-    if txn.is_fleeting {
-        txn.state.note_unleased_pages(ino);
-        return Vec::new();
+/// Where the bytes of a read are.
+struct Plan {
+    len: usize,
+    extents: Vec<Extent>,
+    /// What to fetch ahead of it.
+    ahead: Vec<Span>,
+}
+
+impl Plan {
+    fn of(inode: &Inode, asked: &Range<u64>) -> Self {
+        let range = asked.start..asked.end.min(inode.attr.size).max(asked.start);
+        let extents = inode.content.extents.written(range.clone()).collect();
+        Self { len: (range.end - range.start) as usize, extents, ahead: Vec::new() }
     }
-    txn.state.trust_pages(ino, handle);
-    let ahead = txn.state.handles.reading(handle).map_or(0..0, |reading| reading.advance(read));
-    let extents = txn.state.cache.get(ino).into_iter().flat_map(|inode| inode.content.extents.written(ahead.clone()));
-    extents.take(MAX_PREFETCH_SPANS).map(|extent| extent.span).collect()
+}
+
+impl Txn<'_> {
+    /// The file, with the extents in `asked` known.
+    fn file_for(&mut self, ino: Ino, asked: &Range<u64>) -> Step<&mut Inode> {
+        let is_known = self.state.cache.get(ino).is_some_and(|it| it.has_content(ino) && it.content.knows(asked));
+        let (level, mut from) = (if is_known { Level::Content } else { Level::Shared }, asked.start);
+        loop {
+            let inode = self.file_knowing(ino, level, from)?;
+            from = inode.content.known.reach(from);
+            if from >= asked.end.min(inode.attr.size) {
+                return self.inode(ino, level);
+            }
+        }
+    }
+
+    /// Nothing if the read `fills_pages`, and its glimpse is too old for that.
+    fn plan_read(&mut self, ino: Ino, handle: u64, asked: Range<u64>, fills_pages: bool) -> Step<Option<Plan>> {
+        self.state.handles.check(handle)?;
+        let is_leased = self.state.cache.get(ino).is_some_and(|inode| inode.has_content(ino));
+        let view = self.state.pages.view(ino).filter(|view| fills_pages && !is_leased && view.content.knows(&asked));
+        let is_in_view = view.is_some();
+        let inode = match view {
+            Some(view) => view,
+            None => self.file_for(ino, &asked)?,
+        };
+        let (mut plan, content) = (Plan::of(inode, &asked), inode.content.id);
+        let (is_loose, pages) = (is_in_view || self.is_fleeting, pages_of(asked.clone()));
+        let has_written = || self.state.cache.get(ino).is_some_and(|inode| inode.dirty > self.call.last_before_request);
+        if fills_pages && self.is_fleeting && (self.state.pages.is_outdated(content) || has_written()) {
+            return Ok(None);
+        }
+        self.show(ino, content);
+        let state = &mut *self.state;
+        if fills_pages {
+            state.pages.reveal_in(content, ino, pages.clone());
+        }
+        match (is_loose, fills_pages) {
+            (true, false) => {}
+            (true, true) => {
+                self.call
+                    .take_glimpse(ino)
+                    .filter(|_| !is_in_view)
+                    .into_iter()
+                    .for_each(|it| state.pages.add_view(ino, it));
+                state.distrust_pages(ino);
+                if state.handles.may_map(ino) {
+                    state.baselines.set(ino, pages, plan.extents.iter().copied());
+                }
+            }
+            (false, _) => {
+                state.baselines.clear(ino, if fills_pages { pages } else { 0..0 });
+                state.trust_pages(ino, handle);
+                let read = asked.start..asked.start + plan.len as u64;
+                let ahead = state.handles.reading(handle).map_or(0..0, |reading| reading.advance(read));
+                let extents = state.cache.get(ino).into_iter().flat_map(|it| it.content.extents.written(ahead.clone()));
+                plan.ahead = extents.take(MAX_PREFETCH_SPANS).map(|extent| extent.span).collect();
+            }
+        }
+        Ok(Some(plan))
+    }
 }
 
 impl Volume {
     /// Returns how many bytes it put in `out`, which is short only at the end of the file.
     pub fn read(&self, ino: Ino, handle: u64, offset: u64, out: &mut [u8]) -> Result<usize, FsError> {
-        let deadline = self.deadline();
-        let mut failed: Option<Vec<Extent>> = None;
+        self.read_as(ino, handle, offset, out, false)
+    }
+
+    /// The same, for the kernel's cache. It has those pages locked meanwhile.
+    pub fn read_pages(&self, ino: Ino, handle: u64, offset: u64, out: &mut [u8]) -> Result<usize, FsError> {
+        self.read_as(ino, handle, offset, out, true)
+    }
+
+    fn read_as(&self, ino: Ino, handle: u64, offset: u64, out: &mut [u8], fills_pages: bool) -> Result<usize, FsError> {
+        let (deadline, offset) = (self.deadline(), offset.min(u64::MAX - 1));
+        let asked = offset..offset.saturating_add(out.len() as u64);
+        let (mut failed, mut outdated): (Option<Vec<Extent>>, _) = (None, 0);
         loop {
-            let (len, extents, ahead) = self.look(|txn| {
-                txn.state.handles.check(handle)?;
-                let size = txn.file_knowing(ino, Level::Shared, offset.min(u64::MAX - 1))?.attr.size;
-                let len = size.saturating_sub(offset).min(out.len() as u64);
-                let range = offset..offset + len;
-                let extents = if len == 0 { Vec::new() } else { txn.extents(ino, Level::Shared, range.clone())? };
-                Ok((len as usize, extents, spans_ahead(txn, ino, handle, range)))
+            let manner = if outdated < GLIMPSES_PER_READ { Manner::Looking } else { Manner::Alone };
+            let plan = self.run_as(manner, 0, |txn| {
+                if failed.is_some() {
+                    txn.state.pages.end_view(ino);
+                }
+                txn.plan_read(ino, handle, asked.clone(), fills_pages)
             })?;
+            let Some(Plan { len, extents, ahead }) = plan else {
+                outdated += 1;
+                continue;
+            };
             if !ahead.is_empty() {
                 self.blocks.prefetch(ino, &ahead);
             }
@@ -80,7 +163,8 @@ impl Volume {
         }
     }
 
-    fn fill(&self, ino: Ino, offset: u64, extents: &[Extent], out: &mut [u8]) -> Result<(), DataError> {
+    /// Reads `extents` into `out`, which starts at `offset` in their file, with zeros between them.
+    pub(super) fn fill(&self, ino: Ino, offset: u64, extents: &[Extent], out: &mut [u8]) -> Result<(), DataError> {
         let mut done = 0;
         for extent in extents.iter().filter(|extent| extent.span.is_written()) {
             let start = (extent.start - offset) as usize;

@@ -1,5 +1,6 @@
 //! Writing a file's bytes.
 
+use std::mem::replace;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -72,40 +73,97 @@ impl Txn<'_> {
     }
 }
 
-/// Keeps the blocks that a write appends to from being sealed before its extents are mapped.
-struct Appending<'a> {
+/// Bytes that have been appended to blocks. Those are not sealed while this lasts, so that its extents can be mapped.
+pub(super) struct Appended<'a> {
     volume: &'a Volume,
     ticket: u64,
-    client: ClientId,
+    pub client: ClientId,
+    pub hint: WriteHint,
+    spans: Vec<Span>,
 }
 
-impl Drop for Appending<'_> {
+impl Appended<'_> {
+    /// Its spans, laid end to end from the start of `range`, as far as they fit in it.
+    pub fn extents(&self, range: Range<u64>) -> Vec<Extent> {
+        let lay =
+            |start: &mut u64, &span: &Span| Some(Extent { start: replace(start, *start + u64::from(span.len)), span });
+        self.spans.iter().scan(range.start, lay).filter_map(|extent| extent.clip(&range)).collect()
+    }
+}
+
+impl Drop for Appended<'_> {
     fn drop(&mut self) {
         self.volume.state.lock().writes.remove(&self.ticket);
     }
 }
 
+impl Write<'_> {
+    /// Where the kernel takes it to be.
+    pub(super) fn offset(&self) -> u64 {
+        let (WriteAt::Offset(offset) | WriteAt::End(offset) | WriteAt::Page(offset)) = self.at;
+        offset
+    }
+}
+
 impl Volume {
+    /// A write that goes past the kernel's cache, or comes from a mapping.
     pub fn write(&self, caller: Caller, ino: Ino, write: Write<'_>) -> Result<(), FsError> {
-        let (WriteAt::Offset(guess) | WriteAt::End(guess) | WriteAt::Page(guess)) = write.at;
-        let len = write.data.len() as u64;
-        if range(guess, len)?.is_empty() {
+        self.write_as(caller, ino, write, false)
+    }
+
+    /// A write that the kernel has put in its cache too. It may have a page locked meanwhile.
+    pub fn write_pages(&self, caller: Caller, ino: Ino, write: Write<'_>) -> Result<(), FsError> {
+        self.write_as(caller, ino, write, true)
+    }
+
+    fn write_as(&self, caller: Caller, ino: Ino, write: Write<'_>, is_cached: bool) -> Result<(), FsError> {
+        if range(write.offset(), write.data.len() as u64)?.is_empty() {
             return Ok(());
         }
-        let (deadline, outputs) = (self.deadline(), self.blocks.outputs());
-        let may_join = || match write.at {
+        let may_join = match write.at {
             WriteAt::Offset(_) => true,
             // Joint appends of different nodes land in the order in which they are sent.
             WriteAt::End(_) => self.blocks.consistency() != Consistency::Strong,
-            WriteAt::Page(_) => false,
+            WriteAt::Page(_) => return self.write_back(caller, ino, write),
         };
-        let manner = if caller.request != 0 && may_join() { Manner::Jointly } else { Manner::Alone };
+        let (manner, deadline) =
+            (if caller.request != 0 && may_join { Manner::Jointly } else { Manner::Alone }, self.deadline());
+        // The bytes go first, under no lease, so that a slow disk holds no other node up.
+        while let Some(appended) = self.append(caller, ino, write, deadline)? {
+            let mapped = self.run_as(manner, caller.request, |txn| {
+                txn.state.handles.check(write.handle)?;
+                // Bytes in the blocks of a session that has ended since cannot be used.
+                if txn.state.client() == appended.client {
+                    map(txn, write, &appended, is_cached).map(Some)
+                } else {
+                    Ok(None)
+                }
+            })?;
+            if let Some(mode_changed) = mapped {
+                if mode_changed {
+                    self.kernel.drop_attr(ino);
+                }
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Appends the bytes of `write` to blocks, unless an earlier process has carried it out. It waits for room and for
+    /// other nodes until `deadline`.
+    pub(super) fn append(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        write: Write<'_>,
+        deadline: Instant,
+    ) -> Result<Option<Appended<'_>>, FsError> {
+        let (guess, len, outputs) = (write.offset(), write.data.len() as u64, self.blocks.outputs());
         loop {
-            // The bytes go first, under no lease, so that a slow disk holds no other node up.
             let mut state = self.state.lock();
             self.await_serving(&mut state, deadline)?;
             if state.answered.contains_key(&caller.request) {
-                break;
+                return Ok(None);
             }
             state.handles.check(write.handle)?;
             state.handles.stride(write.handle).into_iter().for_each(|stride| stride.advance(guess));
@@ -115,77 +173,87 @@ impl Volume {
             let (ticket, client) = (state.ticket(), state.client());
             state.writes.insert(ticket);
             drop(state);
-            let appending = Appending { volume: self, ticket, client };
-            let appended = {
+            let mut appended = Appended { volume: self, ticket, client, hint, spans: Vec::new() };
+            let spans = {
                 let _appending = self.appending.read();
                 self.blocks.append(hint, write.data, &|| self.new_block_id())
             };
-            let spans = match appended {
-                Ok(spans) => spans,
+            match spans {
+                Ok(spans) => appended.spans = spans,
                 Err(DataError::Unavailable(_) | DataError::Crowded(_)) if Instant::now() < deadline => {
-                    drop(appending);
+                    drop(appended);
                     std::thread::sleep(RETRY);
                     continue;
                 }
                 Err(error) => return Err(error.into()),
-            };
-            let mapped = self.run_as(manner, caller.request, |txn| {
-                txn.state.handles.check(write.handle)?;
-                // Bytes in the blocks of a session that has ended since cannot be used.
-                if txn.state.client() == appending.client { map(txn, hint, write, &spans).map(Some) } else { Ok(None) }
-            })?;
-            if let Some((offset, mode_changed)) = mapped {
-                if mode_changed {
-                    self.kernel.drop_attr(ino);
-                }
-                if offset != guess {
-                    self.drop_pages(&mut self.state.lock(), vec![ino], || {});
-                }
-                break;
             }
+            return Ok(Some(appended));
         }
-        Ok(())
     }
 }
 
-/// Maps appended spans into the file. Returns where, and whether the file's mode changed.
-fn map(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Span]) -> Step<(u64, bool)> {
-    let (ino, len) = (hint.ino, write.data.len() as u64);
+impl Txn<'_> {
+    /// Commits appended bytes as `range` of their file. Returns whether its mode changed.
+    pub(super) fn commit_write(&mut self, write: Write<'_>, range: Range<u64>, appended: &Appended<'_>) -> Step<bool> {
+        let WriteHint { ino, run_bytes, .. } = appended.hint;
+        self.overwrite(ino, range.clone(), range.end - range.start)?;
+        self.forbid(ino, write.at.forbidden_by())?;
+        appended.extents(range.clone()).into_iter().for_each(|extent| self.push(Change::Map { ino, extent }));
+        let mode_changed = self.drop_privileges(ino, write.clear_set_id)?;
+        self.commit(0)?;
+        self.state.cache.get_mut(ino).into_iter().for_each(|inode| inode.write_run = (range.end, run_bytes));
+        Ok(mode_changed)
+    }
+
+    /// The kernel drops the pages under a write that goes past them, but a read may have filled some again since. The
+    /// answer waits until those are gone.
+    fn sweep_raced(&mut self, ino: Ino, raced: Option<Range<u64>>) {
+        if let Some(pages) = raced {
+            self.state.pages.sweep(ino, pages, self.state.cache.next_age());
+            self.call.shows = Some((ino, self.state.cache.next_age()));
+        }
+        self.state.pages.end_view(ino);
+    }
+}
+
+/// Maps appended bytes into their file, and accounts for its pages. Returns whether the file's mode changed.
+fn map(txn: &mut Txn<'_>, write: Write<'_>, appended: &Appended<'_>, is_cached: bool) -> Step<bool> {
+    let (ino, len) = (appended.hint.ino, write.data.len() as u64);
+    let guess = range(write.offset(), len)?;
+    let raced = txn.state.pages.raced_by(ino, guess.clone()).filter(|_| !is_cached);
     txn.mark_written()?;
-    if txn.joins(ino)
-        && let Some(offset) = map_jointly(txn, hint, write, spans)?
-    {
-        return Ok((offset, false));
-    }
-    let range = match write.at {
-        WriteAt::Offset(offset) => range(offset, len)?,
-        WriteAt::End(_) => range(txn.inode(ino, Level::Exclusive)?.attr.size, len)?,
-        WriteAt::Page(offset) => offset..txn.inode(ino, Level::Exclusive)?.attr.size.min(offset + len),
-    };
-    if range.is_empty() {
-        return Ok((range.start, false));
-    }
-    txn.overwrite(ino, range.clone(), range.end - range.start)?;
-    txn.forbid(ino, write.at.forbidden_by())?;
-    let mut start = range.start;
-    for &span in spans {
-        if let Some(extent) = (Extent { start, span }).clip(&range) {
-            txn.push(Change::Map { ino, extent });
+    if txn.joins(ino) && map_jointly(txn, write, appended)? {
+        if is_cached {
+            txn.state.note_loose_pages(ino, guess.clone(), &appended.extents(guess));
         }
-        start += u64::from(span.len);
+        txn.sweep_raced(ino, raced);
+        return Ok(false);
     }
-    let mode_changed = txn.drop_privileges(ino, write.clear_set_id)?;
-    txn.commit(0)?;
-    if let Some(inode) = txn.state.cache.get_mut(ino) {
-        inode.write_run = (range.end, hint.run_bytes);
+    let size = txn.inode(ino, Level::Exclusive)?.attr.size;
+    let range = if matches!(write.at, WriteAt::End(_)) { range(size, len)? } else { guess.clone() };
+    if range != guess {
+        // The kernel's idea of the end is out of date, and so are its pages there.
+        txn.state.lose_pages(ino);
     }
-    Ok((range.start, mode_changed))
+    raced.iter().for_each(|pages| txn.state.note_baseline(ino, pages.clone()));
+    let mode_changed = txn.commit_write(write, range.clone(), appended)?;
+    if is_cached {
+        txn.state.note_pages(ino, guess.clone());
+        if range != guess {
+            txn.state.note_loose_pages(ino, guess.clone(), &appended.extents(guess));
+        } else if txn.state.baselines.has(ino) {
+            txn.state.baselines.amend(ino, range.clone(), &appended.extents(range));
+        }
+    } else if raced.is_some() {
+        txn.sweep_raced(ino, raced);
+    }
+    Ok(mode_changed)
 }
 
-/// The same in a file that other nodes are writing. It returns where the kernel takes the bytes to be, or nothing if
-/// the write needs the whole file.
-fn map_jointly(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Span]) -> Step<Option<u64>> {
-    let (ino, len) = (hint.ino, write.data.len() as u64);
+/// Maps them into a file that other nodes are writing. Returns whether it did, which it does not if the write needs the
+/// whole file.
+fn map_jointly(txn: &mut Txn<'_>, write: Write<'_>, appended: &Appended<'_>) -> Step<bool> {
+    let (hint @ WriteHint { ino, .. }, len) = (appended.hint, write.data.len() as u64);
     let (key, offset) = match write.at {
         WriteAt::Offset(offset) if len <= MAX_PART_BYTES => {
             let held = txn.state.cache.get(ino).and_then(|inode| inode.part_over(&(offset..offset + len)));
@@ -197,27 +265,24 @@ fn map_jointly(txn: &mut Txn<'_>, hint: WriteHint, write: Write<'_>, spans: &[Sp
             (held.unwrap_or(Key::Part(ino, offset, offset + hint.run_bytes.min(MAX_PART_BYTES))), offset)
         }
         WriteAt::End(guess) => (Key::Tail(ino), guess),
-        WriteAt::Offset(_) | WriteAt::Page(_) => return Ok(None),
+        WriteAt::Offset(_) | WriteAt::Page(_) => return Ok(false),
     };
     let size = txn.jointly(key, Level::Exclusive)?.attr.size;
     txn.forbid(ino, write.at.forbidden_by())?;
     // Near the greatest size, only the whole file shows whether an append fits.
     if txn.has_privileges(ino) || size > limits::FILE_BYTES / 2 {
-        return Ok(None);
+        return Ok(false);
     }
     let is_append = key == Key::Tail(ino);
-    let mut start = if is_append { size } else { offset };
+    let start = if is_append { size } else { offset };
     txn.merge(key)?.size = size.max(start + len);
     txn.charge(len, 0);
-    for &span in spans {
-        let extent = Extent { start, span };
+    for extent in appended.extents(start..start + len) {
         txn.push(if is_append { Change::Append { ino, extent } } else { Change::Map { ino, extent } });
-        start = extent.end();
     }
     txn.commit(0)?;
-    txn.state.note_unleased_pages(ino);
     txn.state.cache.get_mut(ino).into_iter().for_each(|inode| inode.write_run = (offset + len, hint.run_bytes));
-    Ok(Some(offset))
+    Ok(true)
 }
 
 #[cfg(test)]

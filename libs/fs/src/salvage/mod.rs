@@ -21,6 +21,7 @@ use parking_lot::MutexGuard;
 
 use self::redo::Redo;
 use crate::FsError;
+use crate::local::baselines::WHOLE;
 use crate::local::given_up::{GivenUp, Standing};
 use crate::local::journal::{ONLY_ACCESSED, Recovered};
 use crate::state::State;
@@ -106,9 +107,13 @@ impl Volume {
         let outcome = MutexGuard::unlocked(state, || apply::run(Redo::new(self, client, saved)?));
         // The kernel saw none of this.
         let touched: BTreeSet<Ino> = saved.inodes().filter(|ino| !ino.is_dir()).collect();
-        let cached = touched.into_iter().filter(|&ino| state.cache.get(ino).is_some_and(|it| it.kernel_has_attr));
-        let cached = cached.collect();
-        self.drop_pages(state, cached, || {});
+        let now = state.cache.next_age();
+        for ino in touched {
+            if state.cache.get(ino).is_some_and(|inode| inode.kernel_has_attr) {
+                state.pages.sweep(ino, WHOLE, now);
+            }
+        }
+        self.start_sweeps(state);
         let outcome = outcome?;
         let last = state.outbox.last();
         self.make_durable(state, last, self.deadline())?;

@@ -18,6 +18,8 @@ use drover_proto::tls::Role;
 use parking_lot::MutexGuard;
 use rustc_hash::FxHashSet;
 
+use super::WELCOME_TIMEOUT;
+use crate::cache::Inode;
 use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
 use crate::local::journal::Session;
 use crate::local::unsent;
@@ -25,12 +27,12 @@ use crate::metrics::METRICS;
 use crate::mutation::is_joint;
 use crate::state::lowerings::{Afterwards, Lowerings};
 use crate::state::outbox::Outbox;
+use crate::state::turns::Turns;
 use crate::state::{Link, Reply, State};
 use crate::volume::{Locked, Volume};
 
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LAST_RETRY: Duration = Duration::from_millis(500);
-pub const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_LAPSE: Duration = Duration::from_secs(3600);
 /// The id of the one query that recovery makes. Tickets start above it.
 const RECOVERY_QUERY: u64 = 0;
@@ -64,9 +66,11 @@ impl Volume {
         let (mut retry, mut reported) = (FIRST_RETRY, false);
         // Until blocks are abandoned, some may be open that this process knows nothing about.
         let mut unknown_blocks = true;
+        // Likewise, it knows nothing of the pages that the kernel has from an earlier one.
+        let mut unknown_pages = true;
         let mut state = self.state.lock();
         while state.stopped.is_none() {
-            let Err(error) = self.connect_and_serve(&mut state, &mut unknown_blocks);
+            let Err(error) = self.connect_and_serve(&mut state, (&mut unknown_blocks, &mut unknown_pages));
             if self.disconnect(&mut state) {
                 (retry, reported) = (FIRST_RETRY, false);
             }
@@ -83,7 +87,7 @@ impl Volume {
     fn connect_and_serve(
         &self,
         state: &mut Locked<'_>,
-        unknown_blocks: &mut bool,
+        (unknown_blocks, unknown_pages): (&mut bool, &mut bool),
     ) -> io::Result<std::convert::Infallible> {
         if !(self.options.is_admitted)() {
             return Err(ended("the operator has not admitted this node"));
@@ -92,7 +96,7 @@ impl Volume {
         let kernel_until = state.kernel_until;
         let resume = state.session.as_ref().filter(|_| !state.must_end_session).map(|session| session.client);
         let hello = Hello { volume: self.options.volume, node: self.options.node.clone(), resume };
-        let (sender, receiver, began, first) = MutexGuard::unlocked(state, || {
+        let (sender, mut receiver, began, first) = MutexGuard::unlocked(state, || {
             std::thread::sleep(kernel_until.saturating_duration_since(Instant::now()));
             let (sender, mut receiver) =
                 duplex::connect(&self.options.catalog, &self.options.credentials, Role::Operator)?;
@@ -110,6 +114,10 @@ impl Volume {
         };
         if welcome.revision > 0 {
             sender.send(&FromClient::Revision(REVISION))?;
+        }
+        if *unknown_pages {
+            self.recover_baselines(state, &welcome, (&sender, &mut receiver))?;
+            *unknown_pages = false;
         }
         if resume != Some(welcome.client) {
             self.begin_session(state, &welcome)?;
@@ -134,7 +142,9 @@ impl Volume {
             seen: 0,
             unused_grants: BTreeSet::new(),
             lowerings: Lowerings::default(),
+            turns: Turns::default(),
             showings: Vec::new(),
+            keeps_blocks: false,
             credit_bytes: 0,
             space_recalled: false,
         });
@@ -191,7 +201,7 @@ impl Volume {
         let replayed = leases.iter().filter(|&&(key, level)| level >= Level::Attributes && !key.is_joint());
         let replayed = replayed.flat_map(|(key, _)| crate::cache::keys(key.ino()));
         let to_release = replayed.chain(leases.iter().map(|&(key, _)| key)).collect::<FxHashSet<_>>();
-        let keep = state.keep_message().filter(|_| !state.salvage.waiting.is_empty());
+        let keep = state.keep_message();
         let charge = state.link.as_ref().and_then(|link| unsent::charge(link.revision, state.outbox.records()));
         MutexGuard::unlocked(state, || {
             keep.iter().map(|(_, message)| message).chain(&charge).try_for_each(|message| sender.send(message))?;
@@ -287,8 +297,8 @@ impl Volume {
     fn start_serving(&self, state: &mut Locked<'_>) -> io::Result<()> {
         tracing::debug!(client = %state.client(), "connected to the catalog");
         // An earlier process may have died before it could have these dropped.
-        let open = state.handles.inodes().collect();
-        self.drop_pages(state, open, || {});
+        state.lose_all_pages();
+        self.start_sweeps(state);
         self.start_salvage(state)?;
         if let Some(link) = &mut state.link {
             link.serving = true;
@@ -328,6 +338,12 @@ impl Volume {
                 state.outbox.mark_prepared(sequence);
                 self.progress.notify_all();
             }
+            FromCatalog::Answer { id, answer: Answer::Glimpse(seen) } => {
+                // Its age is told here, where it takes its place among the grants.
+                let (age, seed) = (state.cache.next_age(), state.cache.seed);
+                state.pages.catch_up(seen.ino, age);
+                reply(state, id, Reply::Glimpse(Box::new(Inode::seen(*seen, seed, age))));
+            }
             FromCatalog::Answer { id, answer } => {
                 if let (Answer::Reserved(bytes), Some(link)) = (&answer, &mut state.link) {
                     link.credit_bytes = link.credit_bytes.saturating_add(*bytes);
@@ -337,12 +353,6 @@ impl Volume {
                     let State { usage: known, outbox, .. } = &mut **state;
                     known.latest = Some(usage);
                     outbox.growth_after(usage.applied.unwrap_or(u64::MAX)).for_each(|growth| known.add(growth));
-                }
-                // A read may yet fill pages from it, and a lock that is granted meanwhile must wait for those to go.
-                if let Answer::Glimpse(seen) = &answer
-                    && state.handles.is_open(seen.ino)
-                {
-                    state.note_unleased_pages(seen.ino);
                 }
                 reply(state, id, Reply::Answer(answer));
             }
@@ -371,15 +381,15 @@ impl Volume {
         link.sender.close();
         state.outbox.rewind();
         state.usage.latest = None;
+        if link.serving && state.stopped.is_none() {
+            state.lose_all_pages();
+        }
         state.cache.drop_leases();
         for (_, waiter) in state.waiters.drain() {
             waiter.wake.notify_one();
         }
         self.progress.notify_all();
-        if link.serving && state.stopped.is_none() {
-            let open = state.handles.inodes().collect();
-            self.drop_pages(state, open, || {});
-        }
+        self.start_sweeps(state);
         link.serving
     }
 }

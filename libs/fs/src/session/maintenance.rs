@@ -19,6 +19,9 @@ const TICK: Duration = Duration::from_millis(250);
 const EXCLUSIVE_TICKS: u32 = 12;
 /// A part that is unused for this long is given up, once its changes are durable.
 const PART_TICKS: u32 = 2;
+/// How often the catalog hears of the blocks that baselines point into. It keeps dead ones for longer than that.
+const KEEP_TICKS: u32 = 4;
+const TIMED_POLL: Duration = Duration::from_millis(2);
 const CREDIT_IDLE: Duration = Duration::from_secs(5);
 /// An open file may be read from the kernel's cache alone, and so only look unused. It stays unless it is this heavy.
 const OPEN_FILE_WEIGHT: usize = 64 << 10;
@@ -34,7 +37,14 @@ impl Volume {
                 let clock = state.cache.clock;
                 state.cache.warmth.handle_tick(clock);
                 self.seal_ended_blocks(&mut state);
-                self.drop_unleased_pages(&mut state);
+                state.tend_pages();
+                state.link.iter_mut().for_each(|link| link.turns.handle_tick(now));
+                if let Some((sender, message)) =
+                    clock.is_multiple_of(KEEP_TICKS).then(|| state.keep_message()).flatten()
+                {
+                    // A failure closes the connection, and the next one says it again.
+                    let _ = MutexGuard::unlocked(&mut state, || sender.send(&message));
+                }
                 share_idle_leases(&mut state);
                 leave_joint_leases(&mut state);
                 std::mem::take(&mut state.maybe_unused).into_iter().for_each(|ino| state.let_go(ino));
@@ -50,7 +60,11 @@ impl Volume {
             }
             evict(&mut state, now);
             if !self.advance_lowerings(&mut state) {
-                let until = if state.name_drops.is_idle() { next_tick } else { now + name_drops::PATIENCE / 2 };
+                let until = match (state.has_timed_lowerings(), state.name_drops.is_idle()) {
+                    (true, _) => now + TIMED_POLL,
+                    (false, false) => now + name_drops::PATIENCE / 2,
+                    (false, true) => next_tick,
+                };
                 self.maintenance_wanted.wait_until(&mut state, until);
             }
         }

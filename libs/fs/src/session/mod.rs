@@ -1,5 +1,6 @@
 //! The life of a volume's session: opening the volume, starting its threads, and closing it.
 
+mod baselines;
 mod follow;
 mod link;
 mod maintenance;
@@ -11,10 +12,11 @@ use std::time::{Duration, Instant};
 
 use drover_model::planted::Bug;
 use drover_proto::session::Query;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use crate::cache::Cache;
 use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
+use crate::local::baselines::Baselines;
 use crate::local::given_up::GivenUp;
 use crate::local::handles::Handles;
 use crate::local::journal::Journal;
@@ -23,10 +25,14 @@ use crate::state::State;
 use crate::state::lease_prefetch::LeasePrefetch;
 use crate::state::name_drops::NameDrops;
 use crate::state::outbox::Outbox;
+use crate::state::page_cache::Pruning;
+use crate::state::pages::Pages;
 use crate::state::salvage::Salvage;
 use crate::state::strays::Strays;
 use crate::state::usage::{Growth, KnownUsage};
 use crate::{Blocks, FsError, KernelCache, Options, Volume};
+
+const WELCOME_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Volume {
     /// They are not to be made while the keeper is of a release that could not stand in for them.
@@ -57,13 +63,15 @@ impl Volume {
             outbox.push(record, len, Growth::default(), now);
         }
         options.unsent.follow(options.volume, Some(pinned.clone()));
+        let (handles, mut pages) = (Handles::open(&options.dir, options.mount)?, Pages::default());
+        handles.inodes().for_each(|ino| pages.add(ino, 0..0));
         let state = State {
             cache,
             journal,
             outbox,
             pinned,
             salvage: Salvage::new(given_up),
-            handles: Handles::open(&options.dir, options.mount)?,
+            handles,
             session,
             link: None,
             stopped: None,
@@ -76,8 +84,12 @@ impl Volume {
             ended_blocks: VecDeque::new(),
             orphans: VecDeque::new(),
             maybe_unused: Vec::new(),
-            page_drops: BTreeSet::new(),
-            unleased_pages: FxHashSet::default(),
+            pages,
+            baselines: Baselines::read(&options.dir, options.mount),
+            pruning: Pruning::default(),
+            drops_written_pages: kernel.drops_written_pages(),
+            write_backs: Vec::new(),
+            awaited: Vec::new(),
             name_drops: NameDrops::default(),
             strays: Strays::default(),
             usage: KnownUsage::default(),

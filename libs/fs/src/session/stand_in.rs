@@ -1,7 +1,7 @@
 //! Keeps the sessions of a node alive while its agent restarts.
 //!
 //! A stand-in reclaims what the agent will, from the same files, and gives up the rest. So other nodes wait only for
-//! files with unsent changes, and for locks. It changes no file, and sends no mutation.
+//! files with unsent changes, and for locks. It changes none of the agent's files, and sends no mutation.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -10,13 +10,18 @@ use std::time::{Duration, Instant};
 use drover_model::VolumeId;
 use drover_proto::duplex::{self, Sender};
 use drover_proto::rpc::{ErrorCode, Service};
-use drover_proto::session::{FromCatalog, FromClient, Key, Level, MAX_LEASES_PER_MESSAGE, Query, Welcome};
+use drover_proto::session::{
+    FromCatalog, FromClient, Key, Level, MAX_LEASES_PER_MESSAGE, POSIX_REVISION, Query, Welcome,
+};
 use drover_proto::tls::{Credentials, Role};
 use parking_lot::Mutex;
 
-use super::link::WELCOME_TIMEOUT;
+use super::WELCOME_TIMEOUT;
+use super::baselines::{Line, ask_extents, mappable, with_unsent};
 use crate::kernel::{KERNEL_SLACK, KERNEL_TTL};
+use crate::local::baselines::{Baselines, WHOLE};
 use crate::local::given_up::GivenUp;
+use crate::local::handles::Saved;
 use crate::local::journal::{self, Record, Recovered};
 use crate::local::{handles, unsent};
 use crate::mutation::blocks_of;
@@ -90,11 +95,15 @@ impl StandIn {
             (unsent, GivenUp::read_all(dir, Some(&boot))?)
         };
         let copied = unsent.iter().filter(|record| !record.wrote).flat_map(|record| blocks_of(&record.mutation));
-        sender.send(&unsent::keep(copied.chain(given_up.iter().flat_map(|saved| saved.blocks()))))?;
-        drop(given_up);
+        let (open, mut baselines) = (handles::open_files(dir, mount())?, Baselines::read(dir, session.mount));
+        if !baselines.add_kept() && baselines.is_whole && revision >= POSIX_REVISION {
+            keep_baselines(&mut baselines, (&sender, &mut receiver), &open, &unsent)?;
+        }
+        let earlier = given_up.iter().flat_map(|saved| saved.blocks());
+        sender.send(&unsent::keep(copied.chain(earlier).chain(baselines.blocks())))?;
+        drop((given_up, baselines));
         unsent::charge(revision, unsent.iter()).map(|message| sender.send(&message)).transpose()?;
-        let leases =
-            unsent::leases(unsent.iter(), handles::open_files(dir, mount())?.into_iter(), (name_seed, revision));
+        let leases = unsent::leases(unsent.iter(), open.into_iter(), (name_seed, revision));
         drop(unsent);
         let has_changes = reclaim(&sender, leases)?;
 
@@ -115,6 +124,20 @@ impl StandIn {
         }
         Ok(())
     }
+}
+
+/// Saves what the kernel's pages hold, before the leases that vouch for that are given up.
+fn keep_baselines(baselines: &mut Baselines, mut line: Line<'_>, open: &[Saved], unsent: &[Record]) -> io::Result<()> {
+    let files = mappable(open);
+    for &ino in &files {
+        if let Some(stored) = ask_extents(&mut line, ino)? {
+            baselines.fill(ino, WHOLE, &with_unsent(stored, ino, unsent.iter()));
+        }
+    }
+    if let Some(Err(error)) = files.first().map(|_| baselines.keep()) {
+        tracing::warn!(%error, "cannot save what cached pages hold, so writes through mappings may fail");
+    }
+    Ok(())
 }
 
 /// Returns whether any file has unsent changes.

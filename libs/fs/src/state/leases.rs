@@ -4,16 +4,20 @@
 //! caches are invalidated and the catalog is told. No step blocks, so any thread may move them all on.
 
 use std::collections::hash_map::Entry;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use drover_model::Ino;
 use drover_model::planted::Bug;
 use drover_proto::session::{Key, Level, MAX_LEASES_PER_MESSAGE};
 
 use super::State;
-use super::lowerings::{Afterwards, Invalidations, Lowering, Lowerings, Stage};
+use super::lowerings::{Afterwards, Invalidations, Lowering, Stage};
 use crate::cache::keys;
 use crate::metrics::METRICS;
+
+/// How long a lease waits for the pages of a file that may be mapped to be dropped. A store of the very byte that an
+/// outdated page has already would leave no trace.
+const SWEEP_PATIENCE: Duration = Duration::from_millis(20);
 
 impl State {
     /// Starts to lower each key to at most its level.
@@ -85,38 +89,67 @@ impl State {
     /// Moves every lowering on as far as it can go, and takes out those that only have the catalog left to tell.
     pub fn poll_lowerings(&mut self, now: Instant, invalidations: &mut Invalidations) -> Vec<Lowering> {
         self.release_orphans();
-        let Self { link: Some(link), cache, outbox, handles, name_drops, strays, .. } = self else { return Vec::new() };
-        name_drops.poll(now, &mut invalidations.names);
-        let Lowerings { queue, caps } = &mut link.lowerings;
-        let finished = queue.extract_if(.., |lowering| {
-            if let Stage::Queued(serial) = lowering.stage
-                && link.unused_grants.first().is_none_or(|&unused| unused > serial)
+        let Some(link) = &mut self.link else { return Vec::new() };
+        self.name_drops.poll(now, &mut invalidations.names);
+        let mut queue = std::mem::take(&mut link.lowerings.queue);
+        link.lowerings.is_timed = false;
+        let finished = queue.extract_if(.., |lowering| self.step(lowering, now, invalidations)).collect();
+        self.link.iter_mut().for_each(|link| link.lowerings.queue = std::mem::take(&mut queue));
+        finished
+    }
+
+    /// Returns whether `lowering` is finished.
+    fn step(&mut self, lowering: &mut Lowering, now: Instant, invalidations: &mut Invalidations) -> bool {
+        if let Stage::Queued(serial) = lowering.stage
+            && let Some(sequence) = self.cap(lowering, serial, now)
+        {
+            lowering.stage = Stage::Flushing(sequence);
+        }
+        if let Stage::Flushing(sequence) = lowering.stage
+            && (sequence <= self.outbox.applied() || Bug::EarlyHandover.is_planted())
+        {
+            let changing = lowering.below(Level::Content).filter(|key| key.is_content()).map(Key::ino);
+            let files = changing.filter(|&ino| self.lose_pages(ino) && self.handles.may_map(ino)).collect();
+            lowering.stage = Stage::Sweeping { files, age: self.cache.next_age(), until: now + SWEEP_PATIENCE };
+        }
+        if let Stage::Sweeping { files, age, until } = &lowering.stage {
+            // A call that waits for the lease may have locked a page, or be writing one back for the sweep.
+            if now < *until
+                && files.iter().any(|ino| !self.pages.is_swept(Some(*ino), *age) && !self.awaited.contains(ino))
             {
-                let mut sequence = 0;
-                for &(key, level) in &lowering.targets {
-                    let (cap, count) = caps.entry(key).or_insert((level, 0));
-                    (*cap, *count) = (level.min(*cap), *count + 1);
-                    sequence = sequence.max(cache.get(key.ino()).map_or(0, |inode| inode.dirty_under(key)));
-                }
-                outbox.hurry(sequence);
-                lowering.stage = Stage::Flushing(sequence);
+                self.link.iter_mut().for_each(|link| link.lowerings.is_timed = true);
+                return false;
             }
-            if let Stage::Flushing(sequence) = lowering.stage
-                && (sequence <= outbox.applied() || Bug::EarlyHandover.is_planted())
-            {
-                lowering.moving(cache).for_each(|dir| strays.add(dir));
-                lowering.stage = lowering.drop_names(cache, name_drops, now);
-                name_drops.poll(now, &mut invalidations.names);
-            }
-            // Attributes go last. Until then, calls that have locked a directory need not ask for them.
-            let Stage::Naming { dirs, since } = &lowering.stage else { return false };
-            let is_finished = name_drops.may_release(dirs, *since, now, &mut invalidations.attrs);
-            if is_finished {
-                invalidations.add(lowering, cache, handles);
-            }
-            is_finished
-        });
-        finished.collect()
+            lowering.moving(&self.cache).for_each(|dir| self.strays.add(dir));
+            lowering.stage = lowering.drop_names(&mut self.cache, &mut self.name_drops, now);
+            self.name_drops.poll(now, &mut invalidations.names);
+        }
+        // Attributes go last. Until then, calls that have locked a directory need not ask for them.
+        let Stage::Naming { dirs, since } = &lowering.stage else { return false };
+        let is_finished = self.name_drops.may_release(dirs, *since, now, &mut invalidations.attrs);
+        if is_finished {
+            invalidations.add(lowering, &self.cache);
+        }
+        is_finished
+    }
+
+    /// Keeps new calls from using the leases, once the grants up to `serial` are used. Returns the last mutation that
+    /// was made under them.
+    fn cap(&mut self, lowering: &Lowering, serial: u64, now: Instant) -> Option<u64> {
+        let link =
+            self.link.as_mut().filter(|link| link.unused_grants.first().is_none_or(|&unused| unused > serial))?;
+        if lowering.targets.iter().any(|&(key, _)| matches!(key, Key::Inode(ino) if link.turns.holds_back(ino, now))) {
+            link.lowerings.is_timed = true;
+            return None;
+        }
+        let mut sequence = 0;
+        for &(key, level) in &lowering.targets {
+            let (cap, count) = link.lowerings.caps.entry(key).or_insert((level, 0));
+            (*cap, *count) = (level.min(*cap), *count + 1);
+            sequence = sequence.max(self.cache.get(key.ino()).map_or(0, |inode| inode.dirty_under(key)));
+        }
+        self.outbox.hurry(sequence);
+        Some(sequence)
     }
 
     /// Lowers the leases here, and returns what is kept of each.

@@ -9,7 +9,6 @@ use rustc_hash::FxHashMap;
 
 use super::name_drops::{CachedName, NameDrops};
 use crate::cache::{Cache, Inode, KernelName};
-use crate::local::handles::Handles;
 
 /// What becomes of an inode's cached content when its lease goes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +22,8 @@ pub(super) enum Stage {
     Queued(u64),
     /// Capped, until this mutation is applied.
     Flushing(u64),
+    /// The kernel is dropping the pages from before `age` of these files, which may be mapped.
+    Sweeping { files: Vec<Ino>, age: u64, until: Instant },
     /// The kernel is dropping names in these directories.
     Naming { dirs: Vec<Ino>, since: Instant },
 }
@@ -93,6 +94,8 @@ pub struct Lowerings {
     pub(super) queue: Vec<Lowering>,
     /// The level that calls may still use, and how many lowerings of the key are under way.
     pub(super) caps: FxHashMap<Key, (Level, u32)>,
+    /// One waits for a turn or a sweep, and so must be polled as time passes.
+    pub is_timed: bool,
 }
 
 impl Lowerings {
@@ -112,23 +115,18 @@ impl Lowerings {
 #[derive(Default)]
 pub struct Invalidations {
     pub attrs: Vec<Ino>,
-    pub pages: Vec<Ino>,
     pub names: Vec<CachedName>,
 }
 
 impl Invalidations {
-    /// Notes the attributes and pages that the kernel may have cached under the leases that `lowering` ends.
-    pub(super) fn add(&mut self, lowering: &Lowering, cache: &Cache, handles: &Handles) {
-        for ino in lowering.ended().filter(|key| key.is_content()).map(Key::ino) {
-            let Some(inode) = cache.get(ino) else { continue };
-            self.attrs.extend(inode.kernel_has_attr.then_some(ino));
-        }
-        let changing = lowering.below(Level::Content).filter(|key| key.is_content()).map(Key::ino);
-        self.pages.extend(changing.filter(|&ino| handles.is_open(ino)));
+    /// Notes the attributes that the kernel may have cached under the leases that `lowering` ends.
+    pub(super) fn add(&mut self, lowering: &Lowering, cache: &Cache) {
+        let inos = lowering.ended().filter(|key| key.is_content()).map(Key::ino);
+        self.attrs.extend(inos.filter(|&ino| cache.get(ino).is_some_and(|inode| inode.kernel_has_attr)));
     }
 
     pub fn is_empty(&self) -> bool {
-        self.attrs.is_empty() && self.pages.is_empty() && self.names.is_empty()
+        self.attrs.is_empty() && self.names.is_empty()
     }
 }
 

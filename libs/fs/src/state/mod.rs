@@ -5,9 +5,12 @@ mod leases;
 pub mod lowerings;
 pub mod name_drops;
 pub mod outbox;
+pub mod page_cache;
+pub mod pages;
 pub mod salvage;
 mod showings;
 pub mod strays;
+pub mod turns;
 pub mod usage;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -19,17 +22,21 @@ use drover_model::{BlockId, ClientId, Ino};
 use drover_proto::duplex::Sender;
 use drover_proto::session::{Answer, FromClient, JOINT_REVISION, POSIX_REVISION};
 use parking_lot::Condvar;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use self::lease_prefetch::LeasePrefetch;
 use self::lowerings::Lowerings;
 use self::name_drops::NameDrops;
 use self::outbox::Outbox;
+use self::page_cache::Pruning;
+use self::pages::Pages;
 use self::salvage::Salvage;
 use self::showings::Showing;
 use self::strays::Strays;
+use self::turns::Turns;
 use self::usage::KnownUsage;
-use crate::cache::Cache;
+use crate::cache::{Cache, Inode};
+use crate::local::baselines::Baselines;
 use crate::local::handles::Handles;
 use crate::local::journal::{Journal, Session};
 use crate::local::unsent::{self, PinnedBlocks};
@@ -53,7 +60,10 @@ pub struct Link {
     /// Grants whose calls have not run yet. A recall waits for those before it, so every grant gets used.
     pub unused_grants: BTreeSet<u64>,
     pub lowerings: Lowerings,
+    pub turns: Turns,
     pub showings: Vec<Showing>,
+    /// The catalog was last told to keep some blocks.
+    pub keeps_blocks: bool,
     /// Space that the catalog has set aside for this session.
     pub credit_bytes: u64,
     pub space_recalled: bool,
@@ -62,6 +72,7 @@ pub struct Link {
 pub enum Reply {
     /// With its serial.
     Granted(u64),
+    Glimpse(Box<Inode>),
     Answer(Answer),
 }
 
@@ -85,7 +96,7 @@ pub struct State {
     /// The session cannot go on, as bytes that it wrote are lost.
     pub must_end_session: bool,
     pub waiters: FxHashMap<u64, Waiter>,
-    /// The last number given to a connection, a request, a write or an invalidation.
+    /// The last number given to a connection, a request or a write.
     pub last_ticket: u64,
     pub inode_serials: Range<u64>,
     pub block_ids: Range<u64>,
@@ -98,10 +109,15 @@ pub struct State {
     /// Inodes that had no name when their lease came, or were only to be held. The next tick releases those that are
     /// not open.
     pub maybe_unused: Vec<Ino>,
-    /// Invalidations of pages that the kernel has not finished.
-    pub page_drops: BTreeSet<u64>,
-    /// Files of which the kernel may have pages that no lease covers. The next tick, or lock, has those dropped.
-    pub unleased_pages: FxHashSet<Ino>,
+    pub pages: Pages,
+    pub baselines: Baselines,
+    pub pruning: Pruning,
+    /// As `KernelCache::drops_written_pages` says.
+    pub drops_written_pages: bool,
+    /// The files that the kernel is writing pages of a mapping back to, once for each request.
+    pub write_backs: Vec<Ino>,
+    /// The inodes whose leases calls wait for, once for each. Those may have pages locked.
+    pub awaited: Vec<Ino>,
     pub name_drops: NameDrops,
     pub strays: Strays,
     pub usage: KnownUsage,
@@ -149,6 +165,10 @@ impl State {
         self.revision() >= POSIX_REVISION
     }
 
+    pub fn has_timed_lowerings(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.lowerings.is_timed)
+    }
+
     /// The connection, if it is still the one with this id.
     pub fn link_mut(&mut self, id: u64) -> Option<&mut Link> {
         self.link.as_mut().filter(|link| link.id == id)
@@ -163,10 +183,13 @@ impl State {
         }
     }
 
-    /// For a catalog that understands it.
-    pub fn keep_message(&self) -> Option<(Sender, FromClient)> {
-        let link = self.link.as_ref().filter(|link| link.revision > 0)?;
-        Some((link.sender.clone(), unsent::keep(self.salvage.waiting.iter().flat_map(|saved| saved.blocks()))))
+    /// What to tell a catalog that understands it of the blocks to keep, unless there neither are nor were any.
+    pub fn keep_message(&mut self) -> Option<(Sender, FromClient)> {
+        let link = self.link.as_mut().filter(|link| link.revision > 0)?;
+        let keeps_blocks = !(self.salvage.waiting.is_empty() && self.baselines.is_empty());
+        let blocks = self.salvage.waiting.iter().flat_map(|saved| saved.blocks());
+        let is_news = std::mem::replace(&mut link.keeps_blocks, keeps_blocks) || keeps_blocks;
+        is_news.then(|| (link.sender.clone(), unsent::keep(blocks.chain(self.baselines.blocks()))))
     }
 
     pub fn keep_blocks_of_waiting(&self) {

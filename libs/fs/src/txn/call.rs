@@ -42,10 +42,14 @@ pub struct Call {
     /// How many of those are from earlier attempts.
     carried: usize,
     pub rounds: u32,
+    /// This node's last mutation when it last asked the catalog for something. A glimpse may lack later ones.
+    pub last_before_request: u64,
     /// The inodes that it has asked to glimpse, each with what it saw if that is of use.
     pub(super) glimpses: Vec<(Ino, Option<Box<Inode>>)>,
     /// The inodes that the catalog has called crowded.
     crowded: Vec<Ino>,
+    /// A file, and the content of it that the answer shows. The kernel must first drop the pages that are older.
+    pub shows: Option<(Ino, u64)>,
 }
 
 /// Whether an inode is wanted in two ways, which cannot both be had.
@@ -57,7 +61,18 @@ fn is_mixed(wants: &[Want]) -> bool {
 impl Call {
     pub fn new(request: u64, manner: Manner, began: Instant) -> Self {
         let (wants, glimpses, crowded) = Default::default();
-        Self { request, manner, began, wants, carried: 0, rounds: 0, glimpses, crowded }
+        Self {
+            request,
+            manner,
+            began,
+            wants,
+            carried: 0,
+            rounds: 0,
+            last_before_request: 0,
+            glimpses,
+            crowded,
+            shows: None,
+        }
     }
 
     pub(super) fn begin_attempt(&mut self) {
@@ -73,8 +88,17 @@ impl Call {
         inos.filter(|ino| self.request != 0 && ino.is_dir()).collect()
     }
 
-    pub fn handle_glimpse(&mut self, ino: Ino, seen: Option<Inode>) {
-        self.glimpses.push((ino, seen.map(Box::new)));
+    pub fn last_wanted(&self) -> Option<Ino> {
+        self.wants.last().map(|want| want.key.ino())
+    }
+
+    /// What it saw of `ino`. It cannot use that again.
+    pub fn take_glimpse(&mut self, ino: Ino) -> Option<Box<Inode>> {
+        self.glimpses.iter_mut().find(|(glimpsed, _)| *glimpsed == ino)?.1.take()
+    }
+
+    pub fn handle_glimpse(&mut self, ino: Ino, seen: Option<Box<Inode>>) {
+        self.glimpses.push((ino, seen));
         self.wants.clear();
     }
 
@@ -87,6 +111,7 @@ impl Call {
     pub fn next_request(&mut self, state: &State) -> Option<Request> {
         let (cache, &lacking) = (&state.cache, self.wants.last()?);
         let ino = lacking.key.ino();
+        self.last_before_request = state.outbox.last();
         if self.manner == Manner::Looking && lacking.is_whole() && state.may_share() {
             match self.glimpses.iter_mut().find(|(glimpsed, _)| *glimpsed == ino) {
                 // The next glimpse might not fit this one, so the rest is fetched under a lease.

@@ -157,6 +157,12 @@ impl<'a> Txn<'a> {
         self.lease(Key::Inode(ino), level)
     }
 
+    /// Says that the answer shows this `content` of an open file.
+    pub fn show(&mut self, ino: Ino, content: u64) {
+        self.state.pages.reveal(content);
+        self.call.shows = Some((ino, content));
+    }
+
     /// `level`, or what stands for it with this catalog.
     pub fn known(&self, level: Level) -> Level {
         level.at_revision(self.state.revision())
@@ -386,6 +392,10 @@ impl<'a> Txn<'a> {
         for change in &record.mutation.changes {
             state.inode_serials.start += u64::from(matches!(change, Change::Create { .. }));
             state.cache.apply(change, sequence);
+            // The kernel zeroes that part of the pages that it keeps.
+            if let Change::Unmap { ino, start, end } = *change {
+                state.baselines.amend(ino, start..end, &[]);
+            }
         }
         for key in self.parts.drain(..) {
             if let Some(part) = state.cache.get_mut(key.ino()).and_then(|inode| inode.part_mut(key)) {

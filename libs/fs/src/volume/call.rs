@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use drover_model::BlockId;
+use drover_model::planted::Bug;
 use drover_proto::session::{Acquire, Answer, FromClient, Query};
 use parking_lot::{Condvar, MutexGuard};
 
 use super::{Locked, Volume};
-use crate::cache::Inode;
 use crate::metrics::METRICS;
 use crate::state::{Reply, Waiter};
 use crate::txn::{Call, Manner, Request, Step, Stop, Txn};
@@ -56,10 +56,14 @@ impl Volume {
                 _ if now >= deadline => break Err(FsError::TimedOut("a turn at a file that other nodes use")),
                 Err(stop) => stop,
             };
-            let locked = call.locked_dirs();
+            let (locked, awaited) = (call.locked_dirs(), call.last_wanted());
             state.name_drops.lock(&locked);
+            state.awaited.extend(awaited);
             let remedy = self.remedy(&mut state, &mut call, stop, &mut refusals, deadline);
             state.name_drops.unlock(&locked);
+            if let Some(index) = state.awaited.iter().position(|&ino| Some(ino) == awaited) {
+                state.awaited.swap_remove(index);
+            }
             if let Err(error) = remedy {
                 break Err(error);
             }
@@ -68,6 +72,9 @@ impl Volume {
             self.maintenance_wanted.notify_one();
         }
         self.advance_lowerings(&mut state);
+        if let Some((file, content)) = call.shows.filter(|_| outcome.is_ok() && !Bug::EarlyRead.is_planted()) {
+            self.await_sweeps(&mut state, Some(file), content, deadline)?;
+        }
         outcome
     }
 
@@ -136,12 +143,12 @@ impl Volume {
                 inos.iter().for_each(|&ino| state.cache.update(ino, |inode| inode.crowded = Some(clock)));
                 call.handle_crowded(&inos);
             }
-            (Some(Reply::Answer(Answer::Glimpse(seen))), Some(ino)) => {
+            (Some(Reply::Glimpse(seen)), Some(ino)) => {
                 state.cache.update(ino, |inode| inode.contended = Some(clock));
-                call.handle_glimpse(ino, Some(Inode::seen(*seen, state.cache.seed)));
+                call.handle_glimpse(ino, Some(seen));
             }
             (Some(Reply::Answer(_)), Some(ino)) => call.handle_glimpse(ino, None),
-            (Some(Reply::Answer(_)) | None, _) => {}
+            (Some(Reply::Answer(_) | Reply::Glimpse(_)) | None, _) => {}
         }
         Ok(())
     }
@@ -186,7 +193,7 @@ impl Volume {
         match self.exchange(state, |id| FromClient::Query { id, query }, deadline)? {
             Some(Reply::Answer(Answer::Failed(error))) => Err(FsError::Refused(error.message)),
             Some(Reply::Answer(answer)) => Ok(Some(answer)),
-            Some(Reply::Granted(_)) | None => Ok(None),
+            Some(Reply::Granted(_) | Reply::Glimpse(_)) | None => Ok(None),
         }
     }
 

@@ -1,16 +1,24 @@
 //! Carries out what giving leases up takes beyond the state: invalidating the kernel's caches, and telling the catalog.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use drover_model::Ino;
 use drover_proto::session::FromClient;
 use parking_lot::MutexGuard;
 
 use super::{Locked, Volume};
-use crate::Done;
 use crate::state::State;
 use crate::state::lowerings::Invalidations;
 use crate::state::name_drops::CachedName;
+use crate::state::pages::Sweep;
+use crate::{Done, FsError};
+
+/// A fault can hold a sweep up, and is to hold up only the calls on its own file.
+const OTHER_FILES_PATIENCE: Duration = Duration::from_secs(1);
+/// The kernel sends only so many requests ahead: this many on a mount that an earlier release made. With all of them
+/// waiting, the next may keep pages locked that a sweep waits for.
+const JAM_WAITERS: usize = 32;
+const JAM_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Volume {
     /// Does all that can be done now to give leases up. Returns whether it let go of the lock meanwhile.
@@ -18,7 +26,7 @@ impl Volume {
         let mut unlocked = false;
         loop {
             let mut invalidations = Invalidations::default();
-            let shown = state.poll_showings();
+            let (shown, was_timed) = (state.poll_showings(), state.has_timed_lowerings());
             let finished = state.poll_lowerings(Instant::now(), &mut invalidations);
             if state.outbox.is_pressing() {
                 self.flush_wanted.notify_one();
@@ -26,8 +34,13 @@ impl Volume {
             if !state.strays.is_empty() {
                 self.follow_wanted.notify_one();
             }
+            if state.has_timed_lowerings() && !was_timed {
+                self.maintenance_wanted.notify_one();
+            }
             let is_idle = shown.is_empty() && finished.is_empty() && invalidations.is_empty();
-            let Some(link) = state.link.as_ref().filter(|_| !is_idle) else { return unlocked };
+            let Some(link) = state.link.as_ref().filter(|_| !is_idle) else {
+                return self.start_sweeps(state) || unlocked;
+            };
             if !invalidations.names.is_empty() {
                 // It sees to it that no lease waits for them for long.
                 self.maintenance_wanted.notify_one();
@@ -35,7 +48,9 @@ impl Volume {
             unlocked = true;
             let (id, seen, sender) = (link.id, link.seen, link.sender.clone());
             let releases: Vec<_> = finished.iter().map(|lowering| state.give_up(&lowering.targets)).collect();
-            self.drop_pages(state, invalidations.pages, || {
+            let sweeps = state.pages.poll();
+            MutexGuard::unlocked(state, || {
+                sweeps.into_iter().for_each(|sweep| self.start_sweep(sweep));
                 invalidations.attrs.into_iter().for_each(|ino| self.kernel.drop_attr(ino));
                 invalidations.names.into_iter().for_each(|name| self.drop_name(name));
                 let releases = releases.into_iter().map(|keep| FromClient::Release { seen, keep });
@@ -58,28 +73,57 @@ impl Volume {
         if only_expires { self.kernel.expire_name(dir, &name, done) } else { self.kernel.drop_name(dir, &name, done) }
     }
 
-    /// Has the kernel drop the pages that it got under no lease.
-    pub(crate) fn drop_unleased_pages(&self, state: &mut Locked<'_>) {
-        let inodes: Vec<Ino> = state.unleased_pages.drain().collect();
-        if !inodes.is_empty() {
-            self.drop_pages(state, inodes, || {});
+    /// Returns whether it let go of the lock meanwhile.
+    pub(crate) fn start_sweeps(&self, state: &mut Locked<'_>) -> bool {
+        let sweeps = state.pages.poll();
+        let is_any = !sweeps.is_empty();
+        if is_any {
+            MutexGuard::unlocked(state, || sweeps.into_iter().for_each(|sweep| self.start_sweep(sweep)));
         }
+        is_any
     }
 
-    /// Has the kernel drop the pages of `inodes`, then runs `then`, all without the lock.
-    pub(crate) fn drop_pages(&self, state: &mut Locked<'_>, inodes: Vec<Ino>, then: impl FnOnce()) {
-        let tickets: Vec<u64> = inodes.iter().map(|_| state.ticket()).collect();
-        state.page_drops.extend(&tickets);
-        MutexGuard::unlocked(state, || {
-            for (ino, ticket) in inodes.into_iter().zip(tickets) {
-                let done = self.callback(move |volume, state| {
-                    state.page_drops.remove(&ticket);
-                    volume.progress.notify_all();
-                });
-                self.kernel.drop_pages(ino, done);
+    fn start_sweep(&self, (number, Sweep { ino, range, .. }): (u64, Sweep)) {
+        let done = self.callback(move |volume, state| {
+            state.pages.handle_swept(number);
+            volume.progress.notify_all();
+            if state.has_timed_lowerings() {
+                volume.maintenance_wanted.notify_one();
             }
-            then();
         });
+        self.kernel.drop_range(ino, range, done);
+    }
+
+    /// Waits until the kernel has dropped the pages that are older than `content`. A call on one `file` does not wait
+    /// long for those of others.
+    pub(crate) fn await_sweeps(
+        &self,
+        state: &mut Locked<'_>,
+        file: Option<Ino>,
+        content: u64,
+        deadline: Instant,
+    ) -> Result<(), FsError> {
+        if state.pages.is_swept(None, content) {
+            return Ok(());
+        }
+        let began = Instant::now();
+        state.pages.waiters += 1;
+        self.start_sweeps(state);
+        let outcome = loop {
+            let waited = began.elapsed();
+            let is_jammed = file.is_some() && waited >= JAM_PATIENCE && state.pages.waiters >= JAM_WAITERS;
+            if is_jammed || state.pages.is_swept(file.filter(|_| waited >= OTHER_FILES_PATIENCE), content) {
+                break Ok(());
+            }
+            let until = deadline.min(Instant::now() + OTHER_FILES_PATIENCE);
+            match self.wait(state, until, "the kernel to drop cached pages") {
+                Err(FsError::TimedOut(_)) if until < deadline => {}
+                Err(error) => break Err(error),
+                Ok(()) => {}
+            }
+        };
+        state.pages.waiters -= 1;
+        outcome
     }
 
     fn callback(&self, body: impl FnOnce(&Self, &mut State) + Send + 'static) -> Done {

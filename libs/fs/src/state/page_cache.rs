@@ -1,0 +1,79 @@
+//! Keeps the account of the kernel's pages, and their baselines, in step with leases and with this node's writes.
+
+use std::ops::Range;
+
+use drover_model::{Extent, Ino};
+
+use super::State;
+use super::pages::pages_of;
+use crate::local::baselines::WHOLE;
+
+/// For how many ticks baselines outlive the sweep of their pages. Before Linux 6.16, a write-back can come after it.
+const BASELINE_TICKS: u32 = 4;
+
+/// When baselines are next pruned.
+#[derive(Default)]
+pub struct Pruning {
+    /// The sweeps from before this must be done.
+    since: u64,
+    quiet_ticks: u32,
+}
+
+impl State {
+    /// Notes what the pages of `ino` in `range` hold, before its content changes under them.
+    pub fn note_baseline(&mut self, ino: Ino, range: Range<u64>) {
+        if let Some(inode) = self.cache.get(ino).filter(|inode| inode.has_content(ino) && self.handles.may_map(ino)) {
+            let known = inode.content.known.within(range);
+            known.into_iter().for_each(|known| self.baselines.fill(ino, known, &inode.content.extents));
+        }
+    }
+
+    /// To be called just before the lease on the content of `ino` ends. Returns whether it has pages to sweep.
+    pub fn lose_pages(&mut self, ino: Ino) -> bool {
+        let has_pages = self.pages.has(ino);
+        if has_pages {
+            self.note_baseline(ino, WHOLE);
+            self.pages.sweep_file(ino, self.cache.next_age());
+        }
+        has_pages
+    }
+
+    pub fn lose_all_pages(&mut self) {
+        self.pages.files().into_iter().for_each(|ino| _ = self.lose_pages(ino));
+    }
+
+    /// The kernel has pages of `ino` that it got by a write, or had before an `open`.
+    pub fn note_pages(&mut self, ino: Ino, range: Range<u64>) {
+        self.pages.add(ino, if self.drops_written_pages { 0..0 } else { range });
+    }
+
+    /// The next `open` must not keep the kernel's pages.
+    pub fn distrust_pages(&mut self, ino: Ino) {
+        self.cache.get_mut(ino).into_iter().for_each(|inode| inode.content.pages_fresh = false);
+    }
+
+    /// The kernel has put these bytes into its pages, and no lease on the content vouches for their place.
+    pub fn note_loose_pages(&mut self, ino: Ino, range: Range<u64>, extents: &[Extent]) {
+        self.note_pages(ino, range.clone());
+        self.distrust_pages(ino);
+        self.pages.loosen(ino, self.cache.next_age());
+        // Only a write of a whole page adds one to the cache.
+        let has_whole_page = pages_of(range.start..range.start).end < pages_of(range.end..range.end).start;
+        if has_whole_page && self.handles.may_map(ino) {
+            self.baselines.set(ino, range, extents.iter().copied());
+        } else {
+            self.baselines.amend(ino, range, extents);
+        }
+    }
+
+    /// Called at each tick.
+    pub fn tend_pages(&mut self) {
+        let now = self.cache.next_age();
+        self.pages.sweep_loose(now);
+        self.pruning.quiet_ticks += u32::from(self.pages.is_swept(None, self.pruning.since));
+        if self.pruning.quiet_ticks >= BASELINE_TICKS {
+            self.baselines.prune(|ino| self.write_backs.contains(&ino));
+            self.pruning = Pruning { since: now, quiet_ticks: 0 };
+        }
+    }
+}
