@@ -15,7 +15,7 @@ use crate::db::{Db, Kept, Record, SUPERSEDED, image};
 use crate::live::Live;
 use crate::{Catalog, Error};
 
-/// A restore ends every session, so a backup has no use for the prepared batches of the catalog's format 3.
+/// It is counted apart from the catalog's. A restore ends every session, so a backup has no use for prepared batches.
 const FORMAT: u32 = 3;
 const MAGIC: [u8; 8] = *b"DROVERCB";
 const CHUNK_BYTES: usize = 1 << 20;
@@ -67,16 +67,17 @@ fn read_word(input: &mut impl Read) -> Result<u32, Error> {
     Ok(u32::from_le_bytes(word))
 }
 
-/// The chunk's number is under its checksum, so chunks cannot change places.
-fn checksum(index: u32, chunk: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(chunk) ^ index
+/// The chunk's number is under its checksum, so chunks cannot change places. From format 3 on, the first has the format
+/// there instead.
+fn checksum(format: u32, index: u32, chunk: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(chunk) ^ if index == 0 && format >= 3 { format } else { index }
 }
 
-fn read_chunk(input: &mut impl Read, index: u32) -> Result<Vec<u8>, Error> {
+fn read_chunk(input: &mut impl Read, format: u32, index: u32) -> Result<Vec<u8>, Error> {
     let (len, stored) = (read_word(input)? as usize, read_word(input)?);
     let mut chunk = vec![0; len.min(CHUNK_BYTES)];
     input.read_exact(&mut chunk).map_err(read_failed)?;
-    let sound = len == chunk.len() && stored == checksum(index, &chunk);
+    let sound = len == chunk.len() && stored == checksum(format, index, &chunk);
     if sound { Ok(chunk) } else { Err(unusable(format_args!("chunk {index} fails its checksum"))) }
 }
 
@@ -88,7 +89,7 @@ impl BackupInfo {
             return Err(unusable("it is not a backup of a Drover catalog"));
         }
         match read_word(input)? {
-            1..=FORMAT => postcard::from_bytes(&read_chunk(input, 0)?).map_err(unusable),
+            format @ 1..=FORMAT => postcard::from_bytes(&read_chunk(input, format, 0)?).map_err(unusable),
             0 => Err(unusable("it names no format")),
             found => Err(Error::NewerFormat { found, known: FORMAT }),
         }
@@ -122,7 +123,7 @@ impl Backup {
         output.write_all(&[&MAGIC[..], &FORMAT.to_le_bytes()].concat()).map_err(failed)?;
         let mut index = 0;
         let mut write_chunk = |chunk: &[u8]| {
-            let header = [(chunk.len() as u32).to_le_bytes(), checksum(index, chunk).to_le_bytes()];
+            let header = [(chunk.len() as u32).to_le_bytes(), checksum(FORMAT, index, chunk).to_le_bytes()];
             index += 1;
             output.write_all(header.as_flattened()).and_then(|()| output.write_all(chunk)).map_err(failed)
         };
@@ -136,7 +137,7 @@ impl Backup {
         let info = BackupInfo::read(input)?;
         let mut reader = image::Reader::default();
         for index in 1..u32::MAX {
-            match read_chunk(input, index)? {
+            match read_chunk(input, FORMAT, index)? {
                 chunk if chunk.is_empty() => break,
                 chunk => reader.feed(&chunk).map_err(unusable)?,
             }

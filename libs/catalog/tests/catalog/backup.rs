@@ -56,8 +56,8 @@ async fn a_backup_with_any_flaw_is_refused() {
             "byte {at}"
         );
     }
-    let newer = [&bytes[..8], &[3, 0, 0, 0], &bytes[12..]].concat();
-    assert!(matches!(Backup::read(&mut newer.as_slice()), Err(Error::NewerFormat { found: 3, known: 2 })));
+    let newer = [&bytes[..8], &[4, 0, 0, 0], &bytes[12..]].concat();
+    assert!(matches!(Backup::read(&mut newer.as_slice()), Err(Error::NewerFormat { found: 4, known: 3 })));
 }
 
 #[tokio::test]

@@ -145,16 +145,16 @@ async fn a_newer_format_is_refused_and_left_untouched() {
     let engine = Embedded::open(dir.path()).unwrap();
     assert!(open_dir(dir.path()).await.err().unwrap().to_string().contains("another operator has it open"));
     engine.take_over().unwrap();
-    engine.commit(&WriteBatch::put("format", b"4".into())).unwrap();
+    engine.commit(&WriteBatch::put("format", b"5".into())).unwrap();
     assert_eq!(
         Catalog::open(Arc::new(engine.handle()), config()).await.err(),
-        Some(Error::NewerFormat { found: 4, known: 3 })
+        Some(Error::NewerFormat { found: 5, known: 4 })
     );
     engine.confirm().expect("its owner is not deposed");
     drop(engine);
     let read = || std::fs::read(dir.path().join("catalog.redb")).unwrap();
     let before = read();
-    assert_eq!(open_dir(dir.path()).await.err(), Some(Error::NewerFormat { found: 4, known: 3 }));
+    assert_eq!(open_dir(dir.path()).await.err(), Some(Error::NewerFormat { found: 5, known: 4 }));
     assert!(read() == before);
 }
 
