@@ -52,6 +52,8 @@ pub enum FsError {
     NoSpace,
     #[error("this node was cut off, and lost a lock or unsynced changes")]
     CutOff,
+    #[error("another node cut the file short while its pages were being read")]
+    Overtaken,
     #[error("gave up waiting for {0}")]
     TimedOut(&'static str),
     #[error("{0}")]

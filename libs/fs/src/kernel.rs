@@ -27,6 +27,11 @@ pub trait KernelCache: Send + Sync {
         self.drop_pages(ino, done);
     }
 
+    /// Raises the size that the kernel has for a file to at least this. It may wait for the last page, and changes none.
+    fn grow(&self, _ino: Ino, _size: u64, done: Done) {
+        done();
+    }
+
     /// Whether the kernel itself drops the pages in the range of a write that goes past them, before it sends that.
     fn drops_written_pages(&self) -> bool {
         true

@@ -8,7 +8,7 @@
 //! | Module | Owns |
 //! |---|---|
 //! | `blocks`, `kernel` | What the client needs from its host: the data path, and the kernel's caches. |
-//! | `local` | The journal and the open files: all that a new process needs to carry on where a killed one stopped. |
+//! | `local` | The journal, open files and baselines: all that a new process needs to carry on after a killed one. |
 //! | `cache` | What is known of inodes, and under which leases. |
 //! | `state` | All that one mount knows: those two, the unsent mutations, and the leases that are being given up. |
 //! | `txn` | One attempt at a call, against that state. |

@@ -27,6 +27,8 @@ pub enum Bug {
     WholePages,
     /// A read brings new bytes while the kernel still has older pages.
     EarlyRead,
+    /// A size is left to an answer that the kernel may ignore.
+    UntoldSize,
 }
 
 impl Bug {

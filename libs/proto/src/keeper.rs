@@ -225,13 +225,21 @@ pub fn is_connected(descriptor: impl AsFd) -> bool {
     poll(&mut polled, Some(&Timespec::default())).is_err() || !polled[0].revents().contains(PollFlags::ERR)
 }
 
-/// Writes a notification to a FUSE connection.
+/// Writes a notification to a FUSE connection. If it is shorter than its header says, the kernel finds the rest
+/// unreadable, and so carries out only what it does before it reads that.
+#[expect(unsafe_code, reason = "no slice may point at unreadable memory")]
 pub fn notify(descriptor: impl AsFd, message: &[u8]) {
-    use rustix::io::Errno;
-    match rustix::io::write(descriptor, message) {
+    let stated = message.first_chunk().map_or(0, |len| u32::from_ne_bytes(*len) as usize);
+    let left_out = stated.saturating_sub(message.len());
+    let parts = [(message.as_ptr(), message.len()), (std::ptr::null(), left_out)]
+        .map(|(start, iov_len)| libc::iovec { iov_base: start.cast_mut().cast(), iov_len });
+    // SAFETY: the kernel only reads the parts, and checks their addresses.
+    let written = unsafe { libc::writev(descriptor.as_fd().as_raw_fd(), parts.as_ptr(), 2) };
+    match (written < 0).then(std::io::Error::last_os_error).map(|error| (error.raw_os_error(), error)) {
         // The kernel had nothing cached, or the mount is gone.
-        Ok(_) | Err(Errno::NOENT | Errno::NODEV) => {}
-        Err(error) => tracing::warn!(%error, "the kernel refused an invalidation"),
+        None | Some((Some(libc::ENOENT | libc::ENODEV), _)) => {}
+        Some((Some(libc::EFAULT), _)) if left_out > 0 => {}
+        Some((_, error)) => tracing::warn!(%error, "the kernel refused an invalidation"),
     }
 }
 

@@ -393,9 +393,9 @@ pub enum Query {
     /// Answered by `Answer::Path`, or by `Answer::Done` if the directory is removed, or hard to find. The catalog knows
     /// no inode's name, and `hints` are the hashes of those that the client last saw on the way.
     Path { dir: Ino, hints: Vec<NameHash> },
-    /// Answered by `Answer::Extents`, with a page as for `Fetch::Extents`, if no other client can have changed the file
-    /// since this session last leased it. Otherwise the answer is `Answer::Done`.
-    Extents { ino: Ino, from: u64 },
+    /// Answered by `Answer::Extents`, with a page as for `Fetch::Extents`, if the session has a lease on the file's
+    /// content, or the file is not past `version`. Otherwise the answer is `Answer::Done`.
+    Extents { ino: Ino, version: u64, from: u64 },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -236,6 +236,14 @@ pub fn invalidate_inode(ino: Ino, pages: Option<Range<u64>>) -> Vec<u8> {
     notification(FUSE_NOTIFY_INVAL_INODE, &[body.as_bytes()])
 }
 
+/// A store of a file's last byte, with that byte left out. The kernel raises the size before it looks for the byte.
+pub fn grow(ino: Ino, size: u64) -> Vec<u8> {
+    let body = fuse_notify_store_out { nodeid: ino.0, offset: size.saturating_sub(1), size: 1, padding: 0 };
+    let mut message = notification(FUSE_NOTIFY_STORE, &[body.as_bytes(), &[0]]);
+    message.pop();
+    message
+}
+
 pub fn invalidate_entry(parent: Ino, name: &[u8], flags: u32) -> Vec<u8> {
     let body = fuse_notify_inval_entry_out { parent: parent.0, namelen: name.len() as u32, padding: flags };
     notification(FUSE_NOTIFY_INVAL_ENTRY, &[body.as_bytes(), name, &[0]])

@@ -39,6 +39,7 @@ pub fn errno(error: &FsError) -> i32 {
         FsError::NoSpace | FsError::Data(DataError::Full(_) | DataError::Crowded(_)) => libc::ENOSPC,
         FsError::Local(error) if error.kind() == std::io::ErrorKind::StorageFull => libc::ENOSPC,
         FsError::CutOff
+        | FsError::Overtaken
         | FsError::TimedOut(_)
         | FsError::Stopped(_)
         | FsError::Refused(_)

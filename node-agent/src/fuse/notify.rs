@@ -61,6 +61,10 @@ impl KernelCache for Notifier {
         self.start(abi::invalidate_inode(ino, Some(range)), done);
     }
 
+    fn grow(&self, ino: Ino, size: u64, done: Done) {
+        self.start(abi::grow(ino, size), done);
+    }
+
     fn drops_written_pages(&self) -> bool {
         abi::is_linux_since(abi::DROPS_WRITTEN_PAGES_SINCE)
     }

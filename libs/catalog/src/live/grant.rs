@@ -286,11 +286,16 @@ impl Live {
     }
 
     /// The answer to `Query::Extents`. A file whose creation is unsent has none yet, and is nobody else's.
-    pub(super) fn unchanged_extents(&self, id: VolumeId, client: ClientId, ino: Ino, from: u64) -> Option<ExtentPage> {
+    pub(super) fn unchanged_extents(
+        &self,
+        id: VolumeId,
+        client: ClientId,
+        (ino, version): (Ino, u64),
+        from: u64,
+    ) -> Option<ExtentPage> {
         let (state, files) = (self.volumes.get(&id)?, &self.db.volumes.get(&id)?.files);
         let is_leased = state.leases.level(client, Key::Inode(ino)) >= Level::Content;
-        // A catalog that has just started knows no leases, and has granted none.
-        (is_leased || state.recovering.contains(&client) || !files.inodes.contains(ino))
+        (is_leased || files.inodes.get(ino).is_none_or(|attr| attr.version <= version))
             .then(|| extent_page(files, ino, from..u64::MAX, MAX_PAGE_ITEMS as usize))
     }
 

@@ -544,8 +544,8 @@ impl Live {
                 let path = found.and_then(|(state, stored)| state.renames.path(&stored.files, dir, &hints));
                 Ok(path.map_or(Answer::Done, Answer::Path))
             }
-            Query::Extents { ino, from } => {
-                Ok(self.unchanged_extents(volume, client, ino, from).map_or(Answer::Done, Answer::Extents))
+            Query::Extents { ino, version, from } => {
+                Ok(self.unchanged_extents(volume, client, (ino, version), from).map_or(Answer::Done, Answer::Extents))
             }
             Query::Goodbye => {
                 let closed = FromCatalog::Closed(CallError::new(ErrorCode::Unavailable, "the client said goodbye"));

@@ -2,7 +2,7 @@
 
 use drover_model::{Change, Ino, Kind, NameSeed};
 use drover_proto::rpc::ErrorCode;
-use drover_proto::session::{Fetch, FromClient, Grant, Key, Level, MAX_LEASES_PER_MESSAGE, Want};
+use drover_proto::session::{Answer, Fetch, FromClient, Grant, Key, Level, MAX_LEASES_PER_MESSAGE, Query, Want};
 
 use crate::client::{Client, ROOT, extent, inode, want};
 use crate::rig::{Rig, pause};
@@ -22,6 +22,22 @@ async fn a_reader_waits_for_the_writer_and_sees_what_it_sent_meanwhile() {
     let page = inode(&grants[0]).entries.as_ref().unwrap();
     assert_eq!((page.covers.clone(), &page.entries), (NameSeed::FIRST..NameSeed::END, &vec![(b"f"[..].into(), file)]));
     assert_eq!(grants.len(), 1, "the writer still holds the child");
+}
+
+#[tokio::test]
+async fn extents_are_vouched_for_only_under_a_lease_or_at_their_version() {
+    let rig = Rig::new().await;
+    let (mut first, mut second) = (rig.client("a").await, rig.client("b").await);
+    let (ino, block) = first.write_file("f", 10).await;
+    let version = inode(&first.acquire(Key::Inode(ino), Level::Shared).await).attr.version;
+    let is_told = async |client: &mut Client, version| {
+        matches!(client.query(Query::Extents { ino, version, from: 0 }).await, Answer::Extents(_))
+    };
+    assert!(is_told(&mut first, 0).await);
+    first.complying(second.acquire(Key::Inode(ino), Level::Exclusive)).await;
+    assert!(is_told(&mut first, version).await && !is_told(&mut first, version - 1).await);
+    second.map(ino, extent(10, block, 0, 5)).await;
+    assert!(!is_told(&mut first, version).await);
 }
 
 #[tokio::test]

@@ -63,6 +63,8 @@ pub struct Content {
     pub xattrs: Vec<(Bytes, Bytes)>,
     /// The kernel's cached pages, if it has any, are of this content.
     pub pages_fresh: bool,
+    /// Some of them may lie where its extents are not known, and so could get no baseline.
+    pub has_untold_pages: bool,
 }
 
 /// An inode's name, as the kernel may have cached it.
@@ -441,6 +443,7 @@ impl Cache {
                     for range in &grant.repointed[first..] {
                         inode.content.known.remove(range.clone());
                         inode.content.extents.unmap(range.clone());
+                        inode.content.has_untold_pages = true;
                     }
                 } else {
                     inode.content = Content::of(id, &mut grant);

@@ -21,6 +21,8 @@ const OWN_FILE: &str = "baselines";
 /// A stand-in writes this one, for the agent to take in.
 const KEPT_FILE: &str = "baselines-kept";
 const MAX_FILE_BYTES: usize = 1 << 30;
+/// A file with versions alone is not written anew until it is longer.
+const SHORT_FILE_BYTES: u64 = 256 << 10;
 pub const WHOLE: Range<u64> = 0..u64::MAX;
 
 /// The first record of either file.
@@ -39,6 +41,8 @@ enum Held {
     Current,
     /// Nobody knows any more.
     Lost,
+    /// Those that have no baseline are of this version of the file, or of one that has not been sent. It has no range.
+    Version(u64),
 }
 
 /// Each further record.
@@ -66,7 +70,7 @@ impl Baseline {
         self.extents.unmap(range.clone());
         self.lost.remove(range.clone());
         match held {
-            Held::Current => return self.known.remove(range),
+            Held::Current | Held::Version(_) => return self.known.remove(range),
             Held::Extents(extents) => self.extents.fill(extents.iter().filter_map(|extent| extent.clip(&range))),
             Held::Lost => self.lost.insert(range.clone()),
         }
@@ -83,6 +87,9 @@ impl Baseline {
 
 pub struct Baselines {
     all: BTreeMap<Ino, Baseline>,
+    versions: BTreeMap<Ino, u64>,
+    /// Whether the file has grown since it was last written whole.
+    has_notes: bool,
     dir: PathBuf,
     head: Head,
     /// With its length. There is none while it cannot be written.
@@ -103,7 +110,8 @@ impl Baselines {
     pub fn read(dir: &Path, mount: u64) -> Self {
         let own = read(&dir.join(OWN_FILE), mount);
         let (is_whole, (head, notes)) = (own.is_some(), own.unwrap_or((Head { mount, run: 0 }, Vec::new())));
-        let mut this = Self { all: BTreeMap::new(), dir: dir.into(), head, file: None, is_whole };
+        let (all, versions) = Default::default();
+        let mut this = Self { all, versions, has_notes: false, dir: dir.into(), head, file: None, is_whole };
         notes.into_iter().for_each(|(ino, range, held)| this.note(ino, range, held));
         this
     }
@@ -121,13 +129,15 @@ impl Baselines {
 
     /// For the agent, once it has all that there is to know. From here on it keeps its file up to date.
     pub fn take_over(&mut self) {
+        self.versions.clear();
         (self.head.run, self.is_whole) = (self.head.run.wrapping_add(1), true);
         self.save();
     }
 
     fn write(&self, name: &str) -> io::Result<(File, u64)> {
         let mut bytes = record::encode(&self.head)?;
-        for note in self.all.iter().flat_map(|(&ino, baseline)| baseline.notes(ino)) {
+        let versions = self.versions.iter().map(|(&ino, &version)| (ino, 0..0, Held::Version(version)));
+        for note in self.all.iter().flat_map(|(&ino, baseline)| baseline.notes(ino)).chain(versions) {
             bytes.extend(record::encode(&note)?);
         }
         let draft = self.dir.join(format!("{name}.draft"));
@@ -137,6 +147,7 @@ impl Baselines {
     }
 
     fn save(&mut self) {
+        self.has_notes = false;
         self.file = self.write(OWN_FILE).inspect_err(|error| self.drop_file(error)).ok();
     }
 
@@ -148,7 +159,11 @@ impl Baselines {
     }
 
     fn note(&mut self, ino: Ino, range: Range<u64>, held: Held) {
-        self.all.entry(ino).or_default().apply(range.clone(), &held);
+        match held {
+            Held::Version(version) => _ = self.versions.insert(ino, version),
+            _ => self.all.entry(ino).or_default().apply(range.clone(), &held),
+        }
+        self.has_notes = true;
         let Some((file, len)) = &mut self.file else { return };
         match record::encode(&(ino, range, held))
             .and_then(|bytes| file.write_all_at(&bytes, *len).map(|()| bytes.len()))
@@ -178,6 +193,22 @@ impl Baselines {
 
     pub fn has(&self, ino: Ino) -> bool {
         self.all.contains_key(&ino)
+    }
+
+    /// No version is lower than 1.
+    pub fn version(&self, ino: Ino) -> u64 {
+        self.versions.get(&ino).copied().unwrap_or(0)
+    }
+
+    pub fn set_version(&mut self, ino: Ino, version: u64) {
+        if self.version(ino) != version {
+            self.note(ino, 0..0, Held::Version(version));
+        }
+    }
+
+    pub fn close(&mut self, ino: Ino) {
+        self.clear(ino, WHOLE);
+        self.versions.remove(&ino);
     }
 
     /// The pages in `range` hold these extents.
@@ -226,7 +257,8 @@ impl Baselines {
 
     /// Forgets what was noted before the last pruning, but for the files that are `in_use`.
     pub fn prune(&mut self, in_use: impl Fn(Ino) -> bool) {
-        if self.all.is_empty() && self.file.is_some() {
+        let is_short = self.file.as_ref().is_some_and(|&(_, len)| !self.has_notes || len < SHORT_FILE_BYTES);
+        if self.all.is_empty() && is_short {
             return;
         }
         for (_, baseline) in self.all.iter_mut().filter(|(ino, _)| !in_use(**ino)) {
@@ -268,13 +300,14 @@ mod tests {
         baselines.take_over();
         baselines.fill(FILE, 0..30, &map(1));
         baselines.clear(FILE, 10..20);
+        baselines.set_version(FILE, 4);
         baselines.amend(FILE, 25..35, &[extent(2, 25..35)]);
 
         let mut stand_in = Baselines::read(dir.path(), 7);
         stand_in.fill(FILE, 0..20, &map(3));
         stand_in.keep().unwrap();
         let mut next = Baselines::read(dir.path(), 7);
-        assert!(next.is_whole && next.add_kept());
+        assert!(next.is_whole && next.add_kept() && next.version(FILE) == 4);
         next.lose(FILE);
         next.take_over();
         let extents = vec![extent(1, 0..10), extent(3, 10..20), extent(1, 20..25), extent(2, 25..30)];

@@ -145,6 +145,8 @@ impl Volume {
                 } else {
                     txn.extend_over(ino, allocate)?
                 }
+                // The kernel zeroes that part of the pages that it keeps.
+                txn.state.baselines.amend(ino, if allocate.zero { at..end } else { 0..0 }, &[]);
                 Ok(end)
             })?;
         }

@@ -50,8 +50,10 @@ impl Txn<'_> {
     pub fn stat(&mut self, ino: Ino) -> Step<Stat> {
         let seen = self.inode(ino, Level::Shared).map(|inode| (inode.tell_kernel(), inode.content.id));
         // With a greater size, the kernel would show the zeros past the end of an older page.
-        if let Some(&(_, content)) = seen.as_ref().ok().filter(|_| self.state.handles.is_open(ino)) {
+        if let Some(&(attr, content)) = seen.as_ref().ok().filter(|_| self.state.handles.is_open(ino)) {
             self.show(ino, content);
+            self.state.sizes.tell(ino, attr.size, content);
+            self.call.tells = Some((ino, attr.size));
         }
         self.stat_of(ino, seen.map(|(attr, _)| attr))
     }
@@ -151,7 +153,11 @@ impl Volume {
                 txn.commit(0)?;
             }
             // The kernel does not guard this reply against an invalidation that overtakes it.
-            let attr = if txn.answered().is_some() { txn.stat(ino)?.attr } else { txn.committed(ino) };
+            let attr = if txn.answered().is_some() {
+                txn.inode(ino, Level::Shared)?.tell_kernel()
+            } else {
+                txn.committed(ino)
+            };
             Ok(Stat { ino, attr, ttl: Duration::ZERO })
         })
     }

@@ -36,6 +36,14 @@ impl Volume {
         if flags & !flags::ALL != 0 {
             return Err(FsError::Unsupported);
         }
+        if flags & flags::PROTECTED != 0 {
+            // What programs have stored through mappings is written back while it still may be.
+            let mut state = self.state.lock();
+            if state.handles.may_map(ino) && state.lose_pages(ino) {
+                let now = state.cache.next_age();
+                self.await_sweeps(&mut state, Some(ino), now, self.deadline())?;
+            }
+        }
         self.run(caller.request, |txn| {
             if txn.answered().is_some() || txn.for_attributes(ino)?.flags() == flags {
                 return Ok(());

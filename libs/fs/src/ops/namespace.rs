@@ -78,6 +78,16 @@ impl Txn<'_> {
         }
     }
 
+    /// The lease under which `ino` loses a name. A node that kept a file's content would keep it from being freed.
+    fn level_to_unlink(&self, ino: Ino) -> Level {
+        let has_other_names = !ino.is_dir() && self.committed(ino).nlink > 1;
+        if has_other_names { self.known(Level::Attributes) } else { Level::Exclusive }
+    }
+
+    fn also_want_to_unlink(&mut self, ino: Ino) {
+        self.also_want(Key::Inode(ino), self.level_to_unlink(ino));
+    }
+
     /// Whether the flags let `ino` leave `dir`. A directory's name is taken from other nodes only once that is known.
     fn check_unprotected(&mut self, dir: Ino, ino: Ino) -> Step<()> {
         self.forbid(dir, flags::PROTECTED)?;
@@ -91,6 +101,8 @@ impl Txn<'_> {
     pub fn drop_link(&mut self, ino: Ino, as_dir: bool) -> Step<()> {
         self.check_removable(ino, as_dir)?;
         self.take_name(ino, true)?;
+        self.for_attributes(ino)?;
+        self.inode(ino, self.level_to_unlink(ino))?;
         let attr = self.attr_mut(ino)?;
         attr.nlink = if as_dir { 0 } else { attr.nlink.saturating_sub(1) };
         Ok(())
@@ -163,9 +175,11 @@ impl Txn<'_> {
                 }
         };
         for ino in next.map(|(_, &(_, ino))| ino).filter(is_lacking).collect::<Vec<_>>() {
-            self.also_want_attributes(ino);
             if is_removal {
+                self.also_want_to_unlink(ino);
                 self.also_want(Key::Name(ino), Level::Exclusive);
+            } else {
+                self.also_want_attributes(ino);
             }
         }
     }
@@ -256,7 +270,7 @@ impl Volume {
             if std::mem::take(&mut first_sight) {
                 txn.prefetch_leases((dir, txn.state.cache.seed.hash(name)), ino, true);
             }
-            txn.also_want_attributes(ino);
+            txn.also_want_to_unlink(ino);
             txn.check_removable(ino, as_dir).and_then(|()| txn.check_unprotected(dir, ino))?;
             txn.drop_link(ino, as_dir)?;
             txn.set_entry(dir, name, Some(ino), None)?;
@@ -293,7 +307,11 @@ impl Volume {
             }
             let swapped = target.filter(|_| mode == RenameMode::Exchange);
             txn.forbid(to_dir, flags::IMMUTABLE)?;
-            target.into_iter().for_each(|target| txn.also_want_attributes(target));
+            match target {
+                Some(target) if swapped.is_some() => txn.also_want_attributes(target),
+                Some(target) => txn.also_want_to_unlink(target),
+                None => {}
+            }
             txn.check_unprotected(from_dir, source)?;
             if let Some(target) = target {
                 txn.check_unprotected(to_dir, target)?;

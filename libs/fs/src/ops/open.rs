@@ -7,7 +7,7 @@ use drover_proto::session::{Key, Level};
 
 use super::lookup::Entry;
 use super::namespace::NewInode;
-use crate::local::baselines::WHOLE;
+use crate::cache::Content;
 use crate::local::handles::Saved;
 use crate::state::State;
 use crate::txn::{Manner, Step, Txn};
@@ -44,7 +44,8 @@ impl State {
         let is_closed = !self.handles.is_open(ino);
         if is_closed {
             self.pages.close(ino);
-            self.baselines.clear(ino, WHOLE);
+            self.sizes.close(ino);
+            self.baselines.close(ino);
         }
         Ok(is_closed)
     }
@@ -63,21 +64,28 @@ impl Volume {
         if access.write {
             inode.forbid(if access.append { flags::IMMUTABLE } else { flags::PROTECTED })?;
         }
+        let (size, is_told) = (inode.attr.size, inode.contended.is_none());
         // A read from the kernel's cache would go unnoticed.
         let is_due = access.read && self.blocks.keeps_access_times() && inode.is_access_due(SystemTime::now().into());
         // Its content may be leased though its attributes come from a glimpse.
         let content = txn.state.cache.get(ino).filter(|inode| inode.has_content(ino)).map(|inode| &inode.content);
-        let (content_id, keep_pages) =
-            content.map_or((0, false), |content| (content.id, content.pages_fresh && !is_due));
+        let may_keep =
+            |content: &Content| content.pages_fresh && !is_due && !(access.write && content.has_untold_pages);
+        let (content_id, keep_pages) = content.map_or((0, false), |content| (content.id, may_keep(content)));
+        let is_shared = txn.state.handles.is_open(ino);
         // A glimpse does not keep the file from being freed.
         txn.inode(ino, Level::Held)?;
         let (handle, mount) = (caller.request, self.options.mount);
         let (writable, running, readable) = (access.write, access.execute, Some(access.read));
         txn.state.handles.insert(Saved { writable, running, readable, ..Saved::new(handle, mount, ino) })?;
-        let (size, now) = (txn.committed(ino).size, txn.state.cache.next_age());
+        txn.state.sizes.open(ino, if is_told && txn.call.rounds == 0 { size } else { 0 }, size);
+        let now = txn.state.cache.next_age();
         txn.state.pages.catch_up(ino, now);
         if keep_pages && size > 0 {
             txn.state.note_pages(ino, 0..size);
+            txn.state.note_version(ino);
+        } else if is_shared && !keep_pages {
+            txn.state.pages.disturb(ino);
         }
         if let Some(reading) = txn.state.handles.reading(handle) {
             reading.content_id = content_id;

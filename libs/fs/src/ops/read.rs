@@ -52,13 +52,15 @@ struct Plan {
     extents: Vec<Extent>,
     /// What to fetch ahead of it.
     ahead: Vec<Span>,
+    /// The kernel would miss that the read is short, and show zeros past the end.
+    is_overtaken: bool,
 }
 
 impl Plan {
     fn of(inode: &Inode, asked: &Range<u64>) -> Self {
         let range = asked.start..asked.end.min(inode.attr.size).max(asked.start);
         let extents = inode.content.extents.written(range.clone()).collect();
-        Self { len: (range.end - range.start) as usize, extents, ahead: Vec::new() }
+        Self { len: (range.end - range.start) as usize, extents, ahead: Vec::new(), is_overtaken: false }
     }
 }
 
@@ -80,13 +82,19 @@ impl Txn<'_> {
     fn plan_read(&mut self, ino: Ino, handle: u64, asked: Range<u64>, fills_pages: bool) -> Step<Option<Plan>> {
         self.state.handles.check(handle)?;
         let is_leased = self.state.cache.get(ino).is_some_and(|inode| inode.has_content(ino));
-        let view = self.state.pages.view(ino).filter(|view| fills_pages && !is_leased && view.content.knows(&asked));
+        // A store into a page that lags would be merged with bytes that its program was told had changed.
+        let needs_lease = fills_pages && self.state.handles.may_map(ino);
+        if needs_lease && self.call.manner == Manner::Looking {
+            self.call.manner = Manner::Alone;
+        }
+        let may_lag = fills_pages && !is_leased && !needs_lease;
+        let view = self.state.pages.view(ino).filter(|view| may_lag && view.content.knows(&asked));
         let is_in_view = view.is_some();
         let inode = match view {
             Some(view) => view,
             None => self.file_for(ino, &asked)?,
         };
-        let (mut plan, content) = (Plan::of(inode, &asked), inode.content.id);
+        let (mut plan, content, size) = (Plan::of(inode, &asked), inode.content.id, inode.attr.size);
         let (is_loose, pages) = (is_in_view || self.is_fleeting, pages_of(asked.clone()));
         let has_written = || self.state.cache.get(ino).is_some_and(|inode| inode.dirty > self.call.last_before_request);
         if fills_pages && self.is_fleeting && (self.state.pages.is_outdated(content) || has_written()) {
@@ -96,6 +104,10 @@ impl Txn<'_> {
         let state = &mut *self.state;
         if fills_pages {
             state.pages.reveal_in(content, ino, pages.clone());
+            // The kernel asks for no page past its own size.
+            let is_cut = size < asked.end && (pages_of(0..size).end < pages.end || state.sizes.may_exceed(ino, size));
+            plan.is_overtaken = is_cut && !state.pages.is_swept(Some(ino), u64::MAX);
+            (is_cut && !plan.is_overtaken).then(|| state.sizes.cut(ino, size));
         }
         match (is_loose, fills_pages) {
             (true, false) => {}
@@ -106,13 +118,14 @@ impl Txn<'_> {
                     .into_iter()
                     .for_each(|it| state.pages.add_view(ino, it));
                 state.distrust_pages(ino);
-                if state.handles.may_map(ino) {
+                if needs_lease {
                     state.baselines.set(ino, pages, plan.extents.iter().copied());
                 }
             }
             (false, _) => {
                 state.baselines.clear(ino, if fills_pages { pages } else { 0..0 });
                 state.trust_pages(ino, handle);
+                needs_lease.then(|| state.note_version(ino));
                 let read = asked.start..asked.start + plan.len as u64;
                 let ahead = state.handles.reading(handle).map_or(0..0, |reading| reading.advance(read));
                 let extents = state.cache.get(ino).into_iter().flat_map(|it| it.content.extents.written(ahead.clone()));
@@ -146,10 +159,14 @@ impl Volume {
                 }
                 txn.plan_read(ino, handle, asked.clone(), fills_pages)
             })?;
-            let Some(Plan { len, extents, ahead }) = plan else {
+            let Some(Plan { len, extents, ahead, is_overtaken }) = plan else {
                 outdated += 1;
                 continue;
             };
+            if is_overtaken {
+                // The kernel asks once more for a page that it failed to read ahead.
+                return Err(FsError::Overtaken);
+            }
             if !ahead.is_empty() {
                 self.blocks.prefetch(ino, &ahead);
             }

@@ -139,7 +139,12 @@ impl Volume {
                     Ok(None)
                 }
             })?;
-            if let Some(mode_changed) = mapped {
+            if let Some(Mapped { mode_changed, has_raced }) = mapped {
+                if is_cached {
+                    let mut state = self.state.lock();
+                    has_raced.then(|| self.await_sweeps_briefly(&mut state, ino));
+                    state.pages.calm(ino);
+                }
                 if mode_changed {
                     self.kernel.drop_attr(ino);
                 }
@@ -205,29 +210,37 @@ impl Txn<'_> {
         Ok(mode_changed)
     }
 
-    /// The kernel drops the pages under a write that goes past them, but a read may have filled some again since. The
-    /// answer waits until those are gone.
-    fn sweep_raced(&mut self, ino: Ino, raced: Option<Range<u64>>) {
+    /// Sweeps the pages that a read may have filled while a write was on its way. Its answer waits until they are gone.
+    fn sweep_raced(&mut self, ino: Ino, raced: Option<Range<u64>>, is_cached: bool) {
         if let Some(pages) = raced {
             self.state.pages.sweep(ino, pages, self.state.cache.next_age());
-            self.call.shows = Some((ino, self.state.cache.next_age()));
+            self.call.shows = (!is_cached).then(|| (ino, self.state.cache.next_age()));
         }
         self.state.pages.end_view(ino);
     }
 }
 
-/// Maps appended bytes into their file, and accounts for its pages. Returns whether the file's mode changed.
-fn map(txn: &mut Txn<'_>, write: Write<'_>, appended: &Appended<'_>, is_cached: bool) -> Step<bool> {
+struct Mapped {
+    mode_changed: bool,
+    has_raced: bool,
+}
+
+/// Maps appended bytes into their file, and accounts for its pages.
+fn map(txn: &mut Txn<'_>, write: Write<'_>, appended: &Appended<'_>, is_cached: bool) -> Step<Mapped> {
     let (ino, len) = (appended.hint.ino, write.data.len() as u64);
     let guess = range(write.offset(), len)?;
-    let raced = txn.state.pages.raced_by(ino, guess.clone()).filter(|_| !is_cached);
+    let raced =
+        txn.state.pages.raced_by(ino, guess.clone()).filter(|_| !is_cached || txn.state.pages.is_disturbed(ino));
+    let has_raced = raced.is_some();
+    // The parts of it that the kernel's pages are sure to have.
+    let around = raced.clone().map_or([guess.clone(), 0..0], |raced| [guess.start..raced.start, raced.end..guess.end]);
+    let in_pages = around.into_iter().filter(|part| is_cached && !part.is_empty());
     txn.mark_written()?;
     if txn.joins(ino) && map_jointly(txn, write, appended)? {
-        if is_cached {
-            txn.state.note_loose_pages(ino, guess.clone(), &appended.extents(guess));
-        }
-        txn.sweep_raced(ino, raced);
-        return Ok(false);
+        in_pages.for_each(|part| txn.state.note_loose_pages(ino, part, &appended.extents(guess.clone())));
+        txn.sweep_raced(ino, raced, is_cached);
+        txn.state.sizes.extend(ino, guess.end);
+        return Ok(Mapped { mode_changed: false, has_raced });
     }
     let size = txn.inode(ino, Level::Exclusive)?.attr.size;
     let range = if matches!(write.at, WriteAt::End(_)) { range(size, len)? } else { guess.clone() };
@@ -237,17 +250,19 @@ fn map(txn: &mut Txn<'_>, write: Write<'_>, appended: &Appended<'_>, is_cached: 
     }
     raced.iter().for_each(|pages| txn.state.note_baseline(ino, pages.clone()));
     let mode_changed = txn.commit_write(write, range.clone(), appended)?;
-    if is_cached {
-        txn.state.note_pages(ino, guess.clone());
+    txn.state.sizes.extend(ino, guess.end);
+    for part in in_pages {
+        txn.state.note_pages(ino, part.clone());
         if range != guess {
-            txn.state.note_loose_pages(ino, guess.clone(), &appended.extents(guess));
+            txn.state.note_loose_pages(ino, part, &appended.extents(guess.clone()));
         } else if txn.state.baselines.has(ino) {
-            txn.state.baselines.amend(ino, range.clone(), &appended.extents(range));
+            txn.state.baselines.amend(ino, part, &appended.extents(guess.clone()));
         }
-    } else if raced.is_some() {
-        txn.sweep_raced(ino, raced);
     }
-    Ok(mode_changed)
+    if has_raced {
+        txn.sweep_raced(ino, raced, is_cached);
+    }
+    Ok(Mapped { mode_changed, has_raced })
 }
 
 /// Maps them into a file that other nodes are writing. Returns whether it did, which it does not if the write needs the

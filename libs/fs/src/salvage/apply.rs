@@ -1,7 +1,7 @@
 //! Makes the changes of a session that was given up anew, as far as no other node has come between: first the edits
 //! of files that were there before, then the names.
 
-use drover_model::{Attr, Bytes, Ino};
+use drover_model::{Attr, Bytes, Ino, flags};
 use drover_proto::session::{Answer, Level, Query};
 use rustc_hash::FxHashSet;
 
@@ -180,9 +180,18 @@ impl Apply<'_> {
         self.redo.finish_directory(ino, made)
     }
 
+    /// Fails if another node has given any of `flags` to `ino`, which the session knew as `known`.
+    fn forbid(&self, txn: &mut Txn<'_>, (known, ino): (Ino, Ino), flags: u32) -> Step<()> {
+        let are_its_own =
+            self.redo.net.inodes.get(&known).is_some_and(|edit| edit.xattrs.contains_key(&flags::XATTR.into()));
+        if are_its_own { Ok(()) } else { txn.inode(ino, Level::Shared)?.forbid(flags) }
+    }
+
     /// Whether the name is free, or still has what the session replaced there.
     fn may_take(&self, txn: &mut Txn<'_>, dir: Ino, slot: &Slot) -> Step<Verdict> {
-        Ok(match txn.entry(dir, &slot.1, Level::Exclusive)? {
+        let there = txn.entry(dir, &slot.1, Level::Exclusive)?;
+        self.forbid(txn, (slot.0, dir), there.map_or(flags::IMMUTABLE, |_| flags::PROTECTED))?;
+        Ok(match there {
             None => Verdict::Done,
             Some(there) if self.redo.net.replaced.get(slot) == Some(&there) => self.may_remove(txn, there)?,
             Some(there) if self.redo.net.slots[slot].before == Some(there) && !self.stuck.contains(&there) => {
@@ -193,6 +202,7 @@ impl Apply<'_> {
     }
 
     fn may_remove(&self, txn: &mut Txn<'_>, ino: Ino) -> Step<Verdict> {
+        self.forbid(txn, (ino, ino), flags::PROTECTED)?;
         Ok(match ino.is_dir() {
             true if txn.inode(ino, Level::Shared)?.attr.size > 0 => Verdict::Blocked(NOT_EMPTY),
             false if !self.redo.is_untouched(txn, ino)? => Verdict::Conflict(CHANGED),
@@ -242,6 +252,9 @@ impl Apply<'_> {
         if verdict != Verdict::Done {
             return Ok(verdict);
         }
+        for touched in source.iter().map(|&(dir, _)| dir).chain([ino]) {
+            self.forbid(txn, (touched, touched), flags::PROTECTED)?;
+        }
         let mut unlinked = Some(ino);
         if let Some((dir, name)) = &source {
             txn.set_entry(*dir, name, Some(ino), None)?;
@@ -280,6 +293,7 @@ impl Apply<'_> {
                 && txn.entry(*dir, name, Level::Exclusive)? == Some(*ino)
                 && txn.entry(*dir, &waiting, Level::Exclusive)?.is_none()
             {
+                [*dir, *ino].into_iter().try_for_each(|it| self.forbid(txn, (it, it), flags::PROTECTED))?;
                 txn.set_entry(*dir, name, Some(*ino), None)?;
                 self.put(txn, *ino, Some(*dir), (*dir, &waiting), None)?;
                 txn.commit(0)?;

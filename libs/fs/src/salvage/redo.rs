@@ -66,6 +66,7 @@ pub fn catch_conflict(outcome: Result<Verdict, FsError>) -> Result<Verdict, FsEr
         Err(FsError::NotFound) => Ok(Verdict::Conflict(NO_DIRECTORY)),
         Err(FsError::Stale) => Ok(Verdict::Conflict(CHANGED)),
         Err(FsError::Running) => Ok(Verdict::Conflict("another node runs it as a program")),
+        Err(FsError::NotPermitted) => Ok(Verdict::Conflict("another node has made it immutable or append-only")),
         Err(FsError::HashCollision) => Ok(Verdict::Conflict(TAKEN)),
         Err(FsError::NotEmpty) => Ok(Verdict::Blocked(NOT_EMPTY)),
         Err(FsError::Invalid) => Ok(Verdict::Blocked("the directory would be inside itself")),

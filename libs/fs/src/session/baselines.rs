@@ -1,7 +1,7 @@
 //! Finds out what the kernel's pages hold after the agent that gave them to it has gone.
 //!
-//! Those that it had under a lease hold the file as it is, for as long as that lease stands. So whoever connects in its
-//! place asks for the extents first, and gives the lease up after.
+//! Those that it had under a lease hold the file as it is, for as long as that lease stands or the file keeps its
+//! version. So whoever connects in its place asks for the extents first, and gives the lease up after.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -24,11 +24,11 @@ pub fn mappable(handles: &[Saved]) -> BTreeSet<Ino> {
     handles.iter().filter(|saved| saved.may_map()).map(|saved| saved.ino).collect()
 }
 
-/// The extents of `ino` as the catalog has them, unless the session has lost its lease on them.
-pub fn ask_extents((sender, receiver): &mut Line<'_>, ino: Ino) -> io::Result<Option<ExtentMap>> {
+/// The extents of `ino` as the catalog has them, unless another node may have changed them since `version`.
+pub fn ask_extents((sender, receiver): &mut Line<'_>, ino: Ino, version: u64) -> io::Result<Option<ExtentMap>> {
     let (mut extents, mut from) = (ExtentMap::default(), 0);
     while from < u64::MAX {
-        sender.send(&FromClient::Query { id: 0, query: Query::Extents { ino, from } })?;
+        sender.send(&FromClient::Query { id: 0, query: Query::Extents { ino, version, from } })?;
         let page = loop {
             match receiver.receive(WELCOME_TIMEOUT)?.ok_or(io::ErrorKind::TimedOut)? {
                 FromCatalog::Answer { answer: Answer::Extents(page), .. } if page.covers.end > from => break page,
@@ -68,7 +68,9 @@ impl Volume {
         state.baselines.add_kept();
         for ino in mappable(&handles).into_iter().filter(|_| welcome.revision >= POSIX_REVISION) {
             let may_ask = (state.baselines.is_whole || !tracked.contains(&ino)) && state.client() == welcome.client;
-            let stored = if may_ask { MutexGuard::unlocked(state, || ask_extents(&mut line, ino))? } else { None };
+            let version = state.baselines.version(ino);
+            let ask = || ask_extents(&mut line, ino, version);
+            let stored = if may_ask { MutexGuard::unlocked(state, ask)? } else { None };
             let unsent = state.outbox.records().filter(|record| record.mutation.sequence > welcome.applied);
             match stored.map(|stored| with_unsent(stored, ino, unsent)) {
                 Some(extents) => state.baselines.fill(ino, WHOLE, &extents),

@@ -28,6 +28,7 @@ use crate::state::outbox::Outbox;
 use crate::state::page_cache::Pruning;
 use crate::state::pages::Pages;
 use crate::state::salvage::Salvage;
+use crate::state::sizes::Sizes;
 use crate::state::strays::Strays;
 use crate::state::usage::{Growth, KnownUsage};
 use crate::{Blocks, FsError, KernelCache, Options, Volume};
@@ -64,7 +65,11 @@ impl Volume {
         }
         options.unsent.follow(options.volume, Some(pinned.clone()));
         let (handles, mut pages) = (Handles::open(&options.dir, options.mount)?, Pages::default());
-        handles.inodes().for_each(|ino| pages.add(ino, 0..0));
+        let mut sizes = Sizes::default();
+        for ino in handles.inodes() {
+            pages.add(ino, 0..0);
+            sizes.open(ino, 0, 0);
+        }
         let state = State {
             cache,
             journal,
@@ -85,6 +90,7 @@ impl Volume {
             orphans: VecDeque::new(),
             maybe_unused: Vec::new(),
             pages,
+            sizes,
             baselines: Baselines::read(&options.dir, options.mount),
             pruning: Pruning::default(),
             drops_written_pages: kernel.drops_written_pages(),

@@ -130,7 +130,7 @@ impl StandIn {
 fn keep_baselines(baselines: &mut Baselines, mut line: Line<'_>, open: &[Saved], unsent: &[Record]) -> io::Result<()> {
     let files = mappable(open);
     for &ino in &files {
-        if let Some(stored) = ask_extents(&mut line, ino)? {
+        if let Some(stored) = ask_extents(&mut line, ino, baselines.version(ino))? {
             baselines.fill(ino, WHOLE, &with_unsent(stored, ino, unsent.iter()));
         }
     }

@@ -9,6 +9,7 @@ pub mod page_cache;
 pub mod pages;
 pub mod salvage;
 mod showings;
+pub mod sizes;
 pub mod strays;
 pub mod turns;
 pub mod usage;
@@ -32,6 +33,7 @@ use self::page_cache::Pruning;
 use self::pages::Pages;
 use self::salvage::Salvage;
 use self::showings::Showing;
+use self::sizes::Sizes;
 use self::strays::Strays;
 use self::turns::Turns;
 use self::usage::KnownUsage;
@@ -110,6 +112,7 @@ pub struct State {
     /// not open.
     pub maybe_unused: Vec<Ino>,
     pub pages: Pages,
+    pub sizes: Sizes,
     pub baselines: Baselines,
     pub pruning: Pruning,
     /// As `KernelCache::drops_written_pages` says.

@@ -28,6 +28,13 @@ impl State {
         }
     }
 
+    /// Notes the version of `ino` that its pages are of, for the next agent to tell whether it has changed since.
+    pub fn note_version(&mut self, ino: Ino) {
+        if let Some(inode) = self.cache.get(ino).filter(|inode| inode.has_content(ino) && self.handles.may_map(ino)) {
+            self.baselines.set_version(ino, inode.attr.version);
+        }
+    }
+
     /// To be called just before the lease on the content of `ino` ends. Returns whether it has pages to sweep.
     pub fn lose_pages(&mut self, ino: Ino) -> bool {
         let has_pages = self.pages.has(ino);
@@ -49,7 +56,9 @@ impl State {
 
     /// The next `open` must not keep the kernel's pages.
     pub fn distrust_pages(&mut self, ino: Ino) {
-        self.cache.get_mut(ino).into_iter().for_each(|inode| inode.content.pages_fresh = false);
+        if let Some(inode) = self.cache.get_mut(ino) {
+            (inode.content.pages_fresh, inode.content.has_untold_pages) = (false, true);
+        }
     }
 
     /// The kernel has put these bytes into its pages, and no lease on the content vouches for their place.

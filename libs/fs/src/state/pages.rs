@@ -4,10 +4,11 @@
 //! what it brings. Ages are told by the cache's count of the contents that it has loaded.
 //!
 //! The kernel keeps the pages of a read locked until its answer, and a sweep stops at a locked page. Those pages hold
-//! nothing yet, so the read has the parts on either side of them swept instead.
+//! nothing yet, so the read has the parts on either side of them swept instead. The stopped sweep keeps its thread
+//! meanwhile. To keep those few, a file's sweeps run one at a time, the oldest first.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Range, RangeInclusive};
 
 use drover_model::Ino;
 use rustc_hash::FxHashMap;
@@ -25,12 +26,22 @@ pub fn pages_of(range: Range<u64>) -> Range<u64> {
     range.start / page * page..range.end.checked_next_multiple_of(page).unwrap_or(u64::MAX)
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sweep {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SweepId {
     pub ino: Ino,
-    pub range: Range<u64>,
     /// The pages are no newer than this.
     since: u64,
+    number: u64,
+}
+
+struct Sweep {
+    range: Range<u64>,
+    is_started: bool,
+}
+
+/// The sweeps of the pages of `ino` that are no newer than `since`.
+fn up_to(ino: Ino, since: u64) -> RangeInclusive<SweepId> {
+    SweepId { ino, since: 0, number: 0 }..=SweepId { ino, since, number: u64::MAX }
 }
 
 /// Pages that no lease covers, and that are not being swept yet.
@@ -45,10 +56,12 @@ pub struct Pages {
     /// The open files that may have pages, each with the ranges in which a write past the cache may leave some.
     cached: FxHashMap<Ino, RangeSet>,
     loose: BTreeMap<Ino, Loose>,
-    sweeps: BTreeMap<u64, Sweep>,
-    /// The numbers of the last sweep, and of the last that the kernel was told of.
-    last: u64,
-    started: u64,
+    sweeps: BTreeMap<SweepId, Sweep>,
+    /// The files whose next sweep may be due.
+    due: BTreeSet<Ino>,
+    /// The open files that have lost pages since their last write through the cache was answered.
+    disturbed: BTreeSet<Ino>,
+    last_number: u64,
     /// The newest content that a program has seen.
     newest: u64,
     /// No glimpse from before this becomes a view.
@@ -81,6 +94,20 @@ impl Pages {
         Some(pages_of(raced.first()?.start..raced.last()?.end))
     }
 
+    /// The kernel unlocks a page before it sends a write that it has put there. A page that is dropped in between may be
+    /// read again without that write. This tells whether that can have happened to the write that is under way.
+    pub fn is_disturbed(&self, ino: Ino) -> bool {
+        self.disturbed.contains(&ino) || !self.is_swept(Some(ino), u64::MAX)
+    }
+
+    pub fn disturb(&mut self, ino: Ino) {
+        self.disturbed.insert(ino);
+    }
+
+    pub fn calm(&mut self, ino: Ino) {
+        self.disturbed.remove(&ino);
+    }
+
     /// Those of `ino` are under no lease, and no older than `since`.
     pub fn loosen(&mut self, ino: Ino, since: u64) {
         self.loose.entry(ino).or_insert(Loose { since, view: None }).view = None;
@@ -109,25 +136,31 @@ impl Pages {
     pub fn close(&mut self, ino: Ino) {
         self.cached.remove(&ino);
         self.loose.remove(&ino);
+        self.calm(ino);
     }
 
     pub fn sweep(&mut self, ino: Ino, range: Range<u64>, since: u64) {
         self.cached.get_mut(&ino).into_iter().for_each(|raced| raced.remove(range.clone()));
-        self.push(Sweep { ino, range, since });
+        self.push(ino, range, since);
     }
 
-    fn push(&mut self, sweep: Sweep) {
-        if !sweep.range.is_empty() {
-            self.last += 1;
-            self.sweeps.insert(self.last, sweep);
+    /// Leaves out what an older sweep that has yet to start will do.
+    fn push(&mut self, ino: Ino, range: Range<u64>, since: u64) {
+        let mut covered = RangeSet::default();
+        let waiting = self.sweeps.range(up_to(ino, since)).filter(|(_, sweep)| !sweep.is_started);
+        waiting.for_each(|(_, sweep)| covered.insert(sweep.range.clone()));
+        for range in covered.gaps(range) {
+            self.last_number += 1;
+            self.sweeps.insert(SweepId { ino, since, number: self.last_number }, Sweep { range, is_started: false });
         }
+        self.due.insert(ino);
     }
 
     /// Sweeps all pages of `ino`, if it may have any.
     pub fn sweep_file(&mut self, ino: Ino, now: u64) {
         let since = self.loose.remove(&ino).map_or(now, |loose| loose.since);
         if self.cached.remove(&ino).is_some() {
-            self.push(Sweep { ino, range: WHOLE, since });
+            self.push(ino, WHOLE, since);
         }
     }
 
@@ -151,30 +184,40 @@ impl Pages {
     /// The same, through the pages in `range`, which are locked until then.
     pub fn reveal_in(&mut self, content: u64, ino: Ino, range: Range<u64>) {
         self.reveal(content);
-        let is_stuck = |_: &u64, it: &mut Sweep| {
-            it.ino == ino && it.since < content && it.range.start < range.end && range.start < it.range.end
+        let is_stuck = |id: &SweepId, it: &mut Sweep| {
+            id.since < content && it.range.start < range.end && range.start < it.range.end
         };
-        for (_, stuck) in self.sweeps.extract_if(.., is_stuck).collect::<Vec<_>>() {
-            for range in [stuck.range.start..range.start, range.end..stuck.range.end] {
-                self.push(Sweep { range, ..stuck });
-            }
+        for (id, stuck) in self.sweeps.extract_if(up_to(ino, content), is_stuck).collect::<Vec<_>>() {
+            [stuck.range.start..range.start, range.end..stuck.range.end]
+                .into_iter()
+                .filter(|side| !side.is_empty())
+                .for_each(|side| self.push(ino, side, id.since));
+            self.due.insert(ino);
         }
         self.add(ino, range);
     }
 
     /// Whether the pages from before `content` are gone: those of one file, or of all.
     pub fn is_swept(&self, only: Option<Ino>, content: u64) -> bool {
-        !self.sweeps.values().any(|sweep| sweep.since < content && only.is_none_or(|ino| ino == sweep.ino))
+        match only {
+            Some(ino) => self.sweeps.range(up_to(ino, content)).all(|(id, _)| id.since == content),
+            None => self.sweeps.keys().all(|id| id.since >= content),
+        }
     }
 
-    /// The sweeps that the kernel is to be told of, each with its number.
-    pub fn poll(&mut self) -> Vec<(u64, Sweep)> {
-        let first = std::mem::replace(&mut self.started, self.last) + 1;
-        self.sweeps.range(first..).map(|(&number, sweep)| (number, sweep.clone())).collect()
+    /// The sweeps that the kernel is to be told of.
+    pub fn poll(&mut self) -> Vec<(SweepId, Range<u64>)> {
+        let start_next = |ino| {
+            let (&id, sweep) = self.sweeps.range_mut(up_to(ino, u64::MAX)).next()?;
+            (!std::mem::replace(&mut sweep.is_started, true)).then(|| (id, sweep.range.clone()))
+        };
+        std::mem::take(&mut self.due).into_iter().filter_map(start_next).collect()
     }
 
-    pub fn handle_swept(&mut self, number: u64) {
-        self.sweeps.remove(&number);
+    pub fn handle_swept(&mut self, id: SweepId, is_open: bool) {
+        self.sweeps.remove(&id);
+        self.due.insert(id.ino);
+        self.disturbed.extend(is_open.then_some(id.ino));
     }
 }
 
@@ -185,8 +228,15 @@ mod tests {
     const FILE: Ino = Ino(8);
     const OTHER: Ino = Ino(16);
 
-    fn ranges(sweeps: &[(u64, Sweep)]) -> Vec<(u64, u64)> {
-        sweeps.iter().map(|(_, sweep)| (sweep.range.start, sweep.range.end)).collect()
+    /// Lets the sweeps of one file run until the pages from before `content` are gone.
+    fn sweep_until(pages: &mut Pages, content: u64) -> Vec<(u64, u64)> {
+        let mut swept = Vec::new();
+        while !pages.is_swept(None, content) {
+            let [(id, range)] = &pages.poll()[..] else { panic!("not one at a time") };
+            pages.handle_swept(*id, true);
+            swept.push((range.start, range.end));
+        }
+        swept
     }
 
     #[test]
@@ -194,14 +244,13 @@ mod tests {
         let mut pages = Pages::default();
         pages.add(FILE, 0..0);
         pages.sweep_file(FILE, 5);
-        assert_eq!(ranges(&pages.poll()), [(0, u64::MAX)]);
+        assert_eq!(pages.poll()[0].1, WHOLE);
         pages.reveal_in(6, FILE, 100..200);
-        let around = pages.poll();
-        assert_eq!(ranges(&around), [(0, 100), (200, u64::MAX)]);
         pages.sweep_file(FILE, 7);
-        assert!(pages.is_swept(None, 5) && pages.is_swept(Some(OTHER), 6) && !pages.is_swept(None, 6));
-        around.iter().for_each(|(number, _)| pages.handle_swept(*number));
-        assert!(pages.is_swept(None, 6) && !pages.is_swept(None, 8));
+        pages.reveal_in(8, FILE, 300..400);
+        assert!(pages.is_swept(None, 5) && pages.is_swept(Some(OTHER), 6) && !pages.is_swept(Some(FILE), 6));
+        assert_eq!(sweep_until(&mut pages, 6), [(0, 100), (200, 300), (400, u64::MAX)]);
+        assert_eq!(sweep_until(&mut pages, 8), [(100, 200)]);
     }
 
     #[test]

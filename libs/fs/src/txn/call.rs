@@ -50,6 +50,8 @@ pub struct Call {
     crowded: Vec<Ino>,
     /// A file, and the content of it that the answer shows. The kernel must first drop the pages that are older.
     pub shows: Option<(Ino, u64)>,
+    /// An open file, and the size that the answer gives it.
+    pub tells: Option<(Ino, u64)>,
 }
 
 /// Whether an inode is wanted in two ways, which cannot both be had.
@@ -72,6 +74,7 @@ impl Call {
             glimpses,
             crowded,
             shows: None,
+            tells: None,
         }
     }
 

@@ -75,6 +75,9 @@ impl Volume {
         if let Some((file, content)) = call.shows.filter(|_| outcome.is_ok() && !Bug::EarlyRead.is_planted()) {
             self.await_sweeps(&mut state, Some(file), content, deadline)?;
         }
+        if let Some((file, size)) = call.tells.filter(|_| outcome.is_ok() && !Bug::UntoldSize.is_planted()) {
+            self.await_size(&mut state, file, size, deadline)?;
+        }
         outcome
     }
 

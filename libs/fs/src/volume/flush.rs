@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use drover_model::Mutation;
+use drover_model::{Change, Mutation};
 use drover_proto::duplex::Sender;
 use drover_proto::session::{Batch, BlockCommit, FromClient, MAX_PREPARED_BYTES};
 use parking_lot::MutexGuard;
@@ -81,6 +81,13 @@ impl Volume {
         };
         let (id, sender, unsent) = (link.id, link.sender.clone(), state.outbox.next_batch());
         let Some(last) = unsent.last().map(|pending| pending.sequence()) else { return Ok(()) };
+        for change in unsent.iter().flat_map(|pending| &pending.record.mutation.changes) {
+            if let Change::SetAttr { ino, .. } = *change
+                && state.pages.has(ino)
+            {
+                state.note_version(ino);
+            }
+        }
         let may_prepare = goal == Goal::Safe && state.may_share();
         let outcome = MutexGuard::unlocked(state, || self.sync_and_send(&sender, &unsent, last, may_prepare));
         if state.link_mut(id).is_none() {

@@ -1,5 +1,6 @@
 //! Carries out what giving leases up takes beyond the state: invalidating the kernel's caches, and telling the catalog.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use drover_model::Ino;
@@ -7,10 +8,10 @@ use drover_proto::session::FromClient;
 use parking_lot::MutexGuard;
 
 use super::{Locked, Volume};
-use crate::state::State;
 use crate::state::lowerings::Invalidations;
 use crate::state::name_drops::CachedName;
-use crate::state::pages::Sweep;
+use crate::state::pages::SweepId;
+use crate::state::sizes::Growth;
 use crate::{Done, FsError};
 
 /// A fault can hold a sweep up, and is to hold up only the calls on its own file.
@@ -19,6 +20,7 @@ const OTHER_FILES_PATIENCE: Duration = Duration::from_secs(1);
 /// waiting, the next may keep pages locked that a sweep waits for.
 const JAM_WAITERS: usize = 32;
 const JAM_PATIENCE: Duration = Duration::from_secs(5);
+const WRITER_PATIENCE: Duration = Duration::from_millis(100);
 
 impl Volume {
     /// Does all that can be done now to give leases up. Returns whether it let go of the lock meanwhile.
@@ -83,15 +85,17 @@ impl Volume {
         is_any
     }
 
-    fn start_sweep(&self, (number, Sweep { ino, range, .. }): (u64, Sweep)) {
+    fn start_sweep(&self, (id, range): (SweepId, Range<u64>)) {
         let done = self.callback(move |volume, state| {
-            state.pages.handle_swept(number);
+            let is_open = state.handles.is_open(id.ino);
+            state.pages.handle_swept(id, is_open);
             volume.progress.notify_all();
             if state.has_timed_lowerings() {
                 volume.maintenance_wanted.notify_one();
             }
+            volume.start_sweeps(state);
         });
-        self.kernel.drop_range(ino, range, done);
+        self.kernel.drop_range(id.ino, range, done);
     }
 
     /// Waits until the kernel has dropped the pages that are older than `content`. A call on one `file` does not wait
@@ -126,7 +130,37 @@ impl Volume {
         outcome
     }
 
-    fn callback(&self, body: impl FnOnce(&Self, &mut State) + Send + 'static) -> Done {
+    /// The same for a write through the cache, which may have locked one of those pages itself.
+    pub(crate) fn await_sweeps_briefly(&self, state: &mut Locked<'_>, file: Ino) {
+        let (until, content) = (Instant::now() + WRITER_PATIENCE, state.cache.next_age());
+        self.start_sweeps(state);
+        while !state.pages.is_swept(Some(file), content) && !self.progress.wait_until(state, until).timed_out() {}
+    }
+
+    /// Makes sure that the kernel's size of an open file is not below `size`.
+    pub(crate) fn await_size(
+        &self,
+        state: &mut Locked<'_>,
+        ino: Ino,
+        size: u64,
+        deadline: Instant,
+    ) -> Result<(), FsError> {
+        loop {
+            match state.sizes.poll(ino, size) {
+                Growth::None => return Ok(()),
+                Growth::UnderWay => self.wait(state, deadline, "the kernel to take a file's size")?,
+                Growth::Start(size) => {
+                    let done = self.callback(move |volume, state| {
+                        state.sizes.handle_grown(ino);
+                        volume.progress.notify_all();
+                    });
+                    MutexGuard::unlocked(state, || self.kernel.grow(ino, size, done));
+                }
+            }
+        }
+    }
+
+    fn callback(&self, body: impl FnOnce(&Self, &mut Locked<'_>) + Send + 'static) -> Done {
         let this = self.this.clone();
         Box::new(move || {
             if let Some(volume) = this.upgrade() {
