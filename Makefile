@@ -17,6 +17,7 @@ PACKAGES := acl attr btrfs-progs e2fsprogs faketime fuse3 fio git iproute2 libac
 FSX := 0.3.2
 PJDFSTEST := 0.2.2
 RUFF := 0.17.8
+PYTHON_PROGRAMS := h5py==3.16.0 lmdb==3.1.0 numpy==2.4.6 uv==0.14.0 zarr==3.1.6
 
 -include e2e/cluster/cluster.mk
 
@@ -38,6 +39,7 @@ tools: lint-tools
 	@CARGO_PROFILE_DEV_DEBUG=false CARGO_PROFILE_DEV_OPT_LEVEL=1 \
 		cargo install --quiet --debug --locked --root "$(TOOLS)" fsx@$(FSX)
 	@CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --debug --locked --root "$(TOOLS)" pjdfstest@$(PJDFSTEST)
+	@"$(TOOLS)/python/bin/pip" install --quiet --disable-pip-version-check $(PYTHON_PROGRAMS)
 
 lint: lint-tools
 	cargo fmt --all --check

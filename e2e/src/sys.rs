@@ -1,16 +1,19 @@
 //! System calls that neither the standard library nor rustix offers safely.
 #![allow(unsafe_code)]
 
+use std::ffi::CString;
 use std::fmt::Debug;
 use std::fs::File;
 use std::io;
 use std::ops::{Deref, DerefMut, Range};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::thread::JoinHandleExt;
+use std::path::Path;
 use std::thread::{self, JoinHandle};
 
 use rustix::io::Errno;
-use rustix::mm::{self, MapFlags, MsyncFlags, ProtFlags};
+use rustix::mm::{self, MapFlags, ProtFlags};
 use rustix::process::{Gid, Uid};
 
 /// The error of a call that must fail.
@@ -67,6 +70,40 @@ pub fn range_lock(file: &File, command: i32, kind: i32, range: Range<i64>) -> io
     match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
         0 => Ok((lock.l_type.into(), lock.l_start..lock.l_start + lock.l_len)),
         _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// A `struct file_handle`, with the most room that one can need.
+pub struct FileHandle([u32; 34]);
+
+impl FileHandle {
+    pub fn of(path: &Path) -> io::Result<Self> {
+        let (path, mut handle, mut mount) = (CString::new(path.as_os_str().as_bytes())?, [0u32; 34], 0i32);
+        handle[0] = 128;
+        // SAFETY: the handle has the room that it says, and the other pointers are to what the call expects.
+        let result = unsafe {
+            libc::syscall(
+                libc::SYS_name_to_handle_at,
+                libc::AT_FDCWD,
+                path.as_ptr(),
+                &raw mut handle,
+                &raw mut mount,
+                0,
+            )
+        };
+        if result == 0 { Ok(Self(handle)) } else { Err(io::Error::last_os_error()) }
+    }
+
+    /// For reading, in the filesystem that is mounted at `mount`.
+    pub fn open(&self, mount: &Path) -> io::Result<File> {
+        let (mount, flags) = (File::open(mount)?, libc::O_RDONLY | libc::O_CLOEXEC);
+        // SAFETY: the handle is one that the kernel filled in, and nothing else owns a new descriptor.
+        unsafe {
+            match libc::syscall(libc::SYS_open_by_handle_at, mount.as_raw_fd(), &raw const self.0, flags) {
+                ..0 => Err(io::Error::last_os_error()),
+                opened => Ok(File::from_raw_fd(opened as i32)),
+            }
+        }
     }
 }
 
@@ -148,7 +185,9 @@ impl Mapping {
 
     pub fn sync(&self) -> io::Result<()> {
         // SAFETY: the range is this mapping.
-        Ok(unsafe { mm::msync(self.start.cast(), self.len, MsyncFlags::SYNC) }?)
+        let failed = unsafe { libc::msync(self.start.cast(), self.len, libc::MS_SYNC) } != 0;
+        // `rustix::mm::msync` loses the error's number.
+        if failed { Err(io::Error::last_os_error()) } else { Ok(()) }
     }
 }
 

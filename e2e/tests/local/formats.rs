@@ -7,6 +7,7 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, UNIX_EPOCH};
 
 use drover_e2e::{Cluster, CommandExt, files, wait_until};
 
@@ -119,6 +120,10 @@ fn check(archive: &Path, boot: &str, late: &str) {
         assert!(shell(&root, details) == shell(&expected, details), "times or attributes differ in {volume}");
         assert_eq!(fs::metadata(root.join("hard")).unwrap().ino(), fs::metadata(root.join("sparse")).unwrap().ino());
         files::write_synced(&root.join("new"), 1, 100_000);
+        // An earlier version kept no birth time, but its log may still tell the true one.
+        let [old, new] = ["sparse", "new"].map(|name| fs::metadata(root.join(name)).unwrap());
+        let changed = UNIX_EPOCH + Duration::new(old.ctime() as u64, old.ctime_nsec() as u32);
+        assert!(new.created().is_ok() && old.created().map_or(true, |born| UNIX_EPOCH < born && born < changed));
     }
     // That version had no trash.
     if !archive.ends_with("cluster-0.1.0.tar.gz") {

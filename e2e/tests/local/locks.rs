@@ -3,12 +3,13 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::process::{Command, Stdio};
+use std::sync::Barrier;
 use std::thread;
 use std::time::Duration;
 
-use drover_e2e::sys::{Lock, errno, interrupt, range_lock};
+use drover_e2e::sys::{Lock, apart, errno, interrupt, range_lock};
 use drover_e2e::{Cluster, Signal, files, wait_until};
-use libc::{F_GETLK, F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK};
+use libc::{F_GETLK, F_OFD_GETLK, F_OFD_SETLK, F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK};
 use rustix::io::Errno;
 
 #[test]
@@ -59,6 +60,44 @@ fn ranges_split_and_conflict_only_where_they_overlap() {
     assert_eq!(range_lock(&b, F_GETLK, F_WRLCK, 400..400).unwrap().0, F_UNLCK);
     // As on a local disk, the two families do not see each other.
     Lock::Flock.try_take(&b).unwrap();
+}
+
+#[test]
+fn of_the_locks_in_the_way_the_one_is_reported_that_linux_reports() {
+    let cluster = Cluster::builder().nodes(2).start();
+    let local = cluster.scratch().path().join("file");
+    let answers = [[local.clone(), local], cluster.mounts().map(|mount| mount.join("file"))].map(|[here, there]| {
+        let (holders, asker, mut random) =
+            ([&here; 3].map(files::open), files::open(there), fastrand::Rng::with_seed(1));
+        let answer = |_| {
+            let [set, asked] = [(); 2].map(|()| random.i64(0..40)).map(|start| start..start + random.i64(0..12));
+            let kind = [F_RDLCK, F_RDLCK, F_WRLCK, F_UNLCK][random.usize(..4)];
+            let is_set = range_lock(&holders[random.usize(..3)], F_OFD_SETLK, kind, set).is_ok();
+            (is_set, range_lock(&asker, F_OFD_GETLK, [F_RDLCK, F_WRLCK][random.usize(..2)], asked).unwrap())
+        };
+        (0..300).map(answer).collect::<Vec<_>>()
+    });
+    assert_eq!(answers[0], answers[1]);
+}
+
+#[test]
+fn one_wait_of_a_cycle_is_refused_on_one_node_or_several() {
+    let cluster = Cluster::start();
+    for nodes in [&[1, 1][..], &[1, 2], &[1, 2, 3, 3]] {
+        let (all_hold, cluster) = (&Barrier::new(nodes.len()), &cluster);
+        let cross = |index: usize| {
+            let [own, next] = [index, (index + 1) % nodes.len()]
+                .map(|it| files::open(cluster.mount(nodes[index]).join(it.to_string())));
+            Lock::Posix.take(&own).unwrap();
+            all_hold.wait();
+            Lock::Posix.take(&next).err().map(|error| error.raw_os_error())
+        };
+        let refused: Vec<_> = thread::scope(|scope| {
+            let programs: Vec<_> = (0..nodes.len()).map(|index| scope.spawn(move || apart(|| cross(index)))).collect();
+            programs.into_iter().filter_map(|program| program.join().unwrap()).collect()
+        });
+        assert_eq!(refused, [Some(libc::EDEADLK)], "{nodes:?}");
+    }
 }
 
 #[test]

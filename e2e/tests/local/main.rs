@@ -1,6 +1,7 @@
 //! Tests on local clusters: real processes and real mounts, with no Kubernetes.
 
 mod algorithms;
+mod allocation;
 mod backups;
 mod ceilings;
 mod certificates;
@@ -14,11 +15,14 @@ mod disks;
 mod doubts;
 mod formats;
 mod holders;
+mod inodes;
 mod layout;
 mod leases;
 mod locks;
+mod mappings;
 mod model;
 mod mounting;
+mod neighbours;
 mod peers;
 mod permissions;
 mod planning;
@@ -27,6 +31,7 @@ mod programs;
 mod repair;
 mod replication;
 mod restarts;
+mod shared_programs;
 mod sharing;
 mod space;
 mod suites;

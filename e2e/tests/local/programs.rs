@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use drover_e2e::{Cluster, CommandExt, Process, files, wait_for, wait_until};
 use rustix::process::{Pid, Signal, kill_process};
 
-fn git(dir: &Path, args: &[&str]) -> String {
+pub fn git(dir: &Path, args: &[&str]) -> String {
     let mut git = Command::new("git");
     git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_SYSTEM", "/dev/null").current_dir(dir);
     git.args(["-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "gc.auto=0"]).args(args).succeeds()

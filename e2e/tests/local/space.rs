@@ -18,7 +18,7 @@ fn df(path: &Path) -> [u64; 3] {
 }
 
 #[track_caller]
-fn wait_used(path: &Path, size: u64, used: u64) {
+pub fn wait_used(path: &Path, size: u64, used: u64) {
     wait_for(&format!("df to show {used} of {size} bytes used"), || match df(path) {
         [total, seen, free] if total == size && seen.abs_diff(used) < 64 * KIB && seen + free == size => Ok(()),
         other => Err(format!("it shows {other:?}")),
@@ -26,7 +26,7 @@ fn wait_used(path: &Path, size: u64, used: u64) {
 }
 
 /// Returns how many bytes were taken before `ENOSPC`.
-fn fill_up(path: &Path, seed: u64) -> u64 {
+pub fn fill_up(path: &Path, seed: u64) -> u64 {
     let (mut file, mut buffer, mut written) = (File::create(path).unwrap(), vec![0; 128 << 10], 0);
     while written < 1024 * MIB {
         files::fill(seed, written, &mut buffer);
