@@ -69,6 +69,8 @@ mod case {
         locked_directory,
         unconfirmed_sync,
         torn_sync,
+        shared_page,
+        followed_stream,
     }
 }
 
@@ -80,6 +82,18 @@ fn is_caught(bug: Bug, kind: &str) {
 #[test]
 fn a_case_catches_a_cached_name_that_is_used_while_it_waits_to_be_dropped() {
     is_caught_by(&mut simulation("case locked_directory --show=report"), Bug::OpenDirectory, "stale read");
+}
+
+#[test]
+fn a_case_catches_a_page_that_is_written_back_whole() {
+    is_caught_by(&mut simulation("case shared_page --show=report"), Bug::WholePages, "stale read");
+}
+
+#[test]
+fn a_case_catches_a_read_that_passes_older_pages_or_an_older_size() {
+    for bug in [Bug::EarlyRead, Bug::UntoldSize] {
+        is_caught_by(&mut simulation("case followed_stream --show=report"), bug, "out of order");
+    }
 }
 
 fn is_caught_by(command: &mut Command, bug: Bug, kind: &str) {

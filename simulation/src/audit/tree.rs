@@ -2,11 +2,12 @@
 
 use anyhow::{Context, ensure};
 use drover_fs::{FsError, Seek};
-use drover_model::Ino;
 use drover_model::limits::{ENTRY_CHARGE_BYTES, INODE_CHARGE_BYTES};
+use drover_model::{Attr, Ino};
 
 use crate::workload::client::{Client, Outcome};
 use crate::workload::items::XATTR;
+use crate::workload::pages::CELLS_FILE;
 
 #[derive(Default)]
 pub struct Tree {
@@ -56,7 +57,10 @@ impl Tree {
                     client.reading(ino, |file| client.read_all(file)).with_context(|| format!("cannot read {path}"))?;
                     tree.files.push(path);
                 }
-                tree.used_bytes += charged_bytes(client, ino)?;
+                let (charged, Attr { size, allocated, .. }) = (charged_bytes(client, ino)?, client.stat(ino)?);
+                // What is preallocated looks like a hole.
+                let is_preallocated = name == CELLS_FILE && (charged..=size).contains(&allocated);
+                tree.used_bytes += if is_preallocated { allocated } else { charged };
             }
         }
         Ok(tree)

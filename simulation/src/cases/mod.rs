@@ -1,5 +1,6 @@
 //! Runs that follow a script, with the product's own timeouts.
 
+mod pages;
 mod regressions;
 mod sharing;
 mod waits;
@@ -38,6 +39,8 @@ cases! {
     sharing::locked_directory,
     sharing::unconfirmed_sync,
     sharing::torn_sync,
+    pages::shared_page,
+    pages::followed_stream,
 }
 
 pub fn run(name: &str) -> anyhow::Result<&'static World> {

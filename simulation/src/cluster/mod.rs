@@ -7,6 +7,7 @@ pub mod mount;
 mod names;
 mod node;
 mod operators;
+pub mod page_cache;
 pub mod settings;
 
 use std::collections::BTreeSet;

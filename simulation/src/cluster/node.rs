@@ -12,7 +12,7 @@ use drover_model::VolumeId;
 use drover_proto::rpc;
 use drover_proto::tls::Identity;
 
-use super::mount::{LANES, Mount};
+use super::mount::{KERNEL_LANE, Mount};
 use super::settings::{DEVICES, DOMAIN_LABEL, Settings, domain_of};
 use super::{certificates, operator_address, runtime};
 use crate::machine::disk::DiskId;
@@ -83,6 +83,8 @@ impl Node {
         let mount = Arc::new(Mount::new());
         self.running.with(Option::take);
         machine::spawn(self.host, move || {
+            let notified = mount.clone();
+            std::thread::spawn(move || notified.deliver());
             loop {
                 let served = mount.clone();
                 let agent = machine::spawn(self.host, move || {
@@ -141,7 +143,7 @@ impl Node {
         };
         std::thread::spawn(move || {
             let volume = std::iter::repeat_with(|| open(&mount)).flatten().next().expect("no end to the attempts");
-            for lane in 0..LANES {
+            for lane in 0..=KERNEL_LANE {
                 let (mount, volume) = (mount.clone(), volume.clone());
                 std::thread::spawn(move || mount.serve(lane, &volume));
             }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use drover_model::{Budget, DeviceSpec, Lineage, Policy, Pool, Resource, Tier};
 
 pub const VOLUME: &str = "data";
+pub const LEAST_NODES: usize = 4;
 pub const VOLUME_BYTES: u64 = 1 << 30;
 /// Every node has a disk at each of these.
 pub const DEVICES: [&str; 2] = ["/mnt/a", "/mnt/b"];
@@ -29,7 +30,7 @@ impl Settings {
     /// The product's own timeouts.
     pub fn usual() -> Self {
         Self {
-            nodes: 4,
+            nodes: LEAST_NODES,
             disk_bytes: 256 << 20,
             volume_bytes: VOLUME_BYTES,
             catalog: drover_catalog::Config::default(),
@@ -51,7 +52,7 @@ impl Settings {
             (operator.node_timeout, operator.repair_grace, operator.backup_interval) = (3, 8, 30);
             (settings.io_timeout, settings.disk_timeout) = (seconds(12), seconds(4));
         }
-        settings.nodes = rng.usize(4..=5);
+        settings.nodes = rng.usize(LEAST_NODES..=LEAST_NODES + 1);
         settings.disk_bytes = [16 << 20, 64 << 20, 256 << 20][rng.usize(..3)];
         settings.volume_bytes = if rng.u8(..8) == 0 { 300 << 10 } else { VOLUME_BYTES };
         settings.metadata_cache_bytes = [32 << 10, 96 << 20][rng.usize(..2)];

@@ -30,7 +30,7 @@ impl fmt::Display for Span {
     }
 }
 
-/// A thing in the volume. The first five are registers, which hold one value, at first 0. The rest are collections,
+/// A thing in the volume. The first six are registers, which hold one value, at first 0. The rest are collections,
 /// which only gain members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Item {
@@ -38,6 +38,8 @@ pub enum Item {
     Document(u32),
     /// A range of a file that is overwritten in place.
     Page(u32),
+    /// A few bytes of a page that other nodes write too. One program writes them, mostly through a mapping.
+    Cell(u32),
     Xattr,
     Mtime,
     /// A page that is used under a lock.
@@ -84,6 +86,25 @@ pub struct Observation {
     pub key: Key,
     pub seen: Seen,
     pub span: Span,
+}
+
+/// A program that has kept a stream open since `span` began has read its header, and then a record that it counts.
+#[derive(Clone, Debug)]
+pub struct Following {
+    pub era: u32,
+    pub writer: usize,
+    pub span: Span,
+    pub is_whole: bool,
+}
+
+/// A program has preallocated a file, and then written in it.
+#[derive(Clone, Debug)]
+pub struct Reservation {
+    pub era: u32,
+    pub span: Span,
+    /// The bytes that did not count as allocated.
+    pub lacking: u64,
+    pub ran_out: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,6 +164,8 @@ pub struct History {
     pub observations: Vec<Observation>,
     /// When a node had the lock, as shown by an `fsync` that worked at the end of that time.
     pub locked: Vec<(u32, Span)>,
+    pub followings: Vec<Following>,
+    pub reservations: Vec<Reservation>,
     pub failures: Vec<Failure>,
     pub session_ends: Vec<SessionEnd>,
     /// When nodes made all their changes durable.
@@ -170,6 +193,10 @@ impl History {
 
     /// Whether a restore takes all meaning from what was done to `key` then.
     pub fn is_void(&self, key: Key, span: Span) -> bool {
-        self.restores.iter().any(|(era, lasted)| *era == key.era && span.overlaps(lasted))
+        self.is_restored(key.era, span)
+    }
+
+    pub fn is_restored(&self, era: u32, span: Span) -> bool {
+        self.restores.iter().any(|(restored, lasted)| *restored == era && span.overlaps(lasted))
     }
 }

@@ -6,6 +6,7 @@ mod durability;
 mod failures;
 pub mod history;
 mod locks;
+mod pages;
 mod registers;
 #[cfg(test)]
 mod tests;
@@ -44,6 +45,7 @@ pub fn violations(history: &History) -> Vec<String> {
     let settled: Vec<_> = keys.into_values().flat_map(|(changes, _)| changes).collect();
     found.extend(collections::check_unsent(history, &settled));
     found.extend(locks::check(history));
+    found.extend(pages::check(history));
     found.extend(failures::check(history));
     let overfull = history.usage.iter().filter(|(used, size)| used > size);
     found.extend(overfull.map(|(used, size)| format!("wrong count: a volume of {size} bytes held {used}")));

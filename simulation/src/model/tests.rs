@@ -95,6 +95,28 @@ fn a_name_and_a_lock_go_to_one_node() {
 }
 
 #[test]
+fn a_header_comes_before_its_record_only_if_their_writer_was_given_up() {
+    let followed = |is_whole| History {
+        followings: vec![Following { era: 0, writer: 1, span: span(2, 5), is_whole }],
+        ..History::default()
+    };
+    assert!(followed(true).kinds().is_empty() && followed(false).end(1, 3, Ending::Unsent).kinds().is_empty());
+    assert_eq!(followed(false).end(1, 3, Ending::PowerLoss).kinds(), ["out of order"]);
+}
+
+#[test]
+fn what_was_preallocated_counts_and_can_be_written() {
+    let kinds = |lacking, ran_out| {
+        let reservations = vec![Reservation { era: 0, span: span(1, 1), lacking, ran_out }];
+        History { reservations, ..History::default() }.kinds()
+    };
+    assert_eq!(
+        [kinds(0, false), kinds(1, false), kinds(0, true)],
+        [vec![], vec!["wrong count"], vec!["needless failure"]]
+    );
+}
+
+#[test]
 fn a_call_times_out_only_under_a_fault_and_after_its_whole_wait() {
     let needless = |waited, effect| {
         let span = Span { node: 1, began: at(0), ended: at(waited) };

@@ -105,6 +105,9 @@ impl Client {
                 };
                 self.change((key, value, None), || self.call("setxattr", set), sync(ino, Some(handle)))
             }
+            Item::Cell(_) => {
+                self.change((key, value, None), || self.put_cell(key, file, value), sync(ino, Some(handle)))
+            }
             Item::Guarded => self.under_lock(key, file, || self.put_bytes(key, file, true)),
             _ => self.put_bytes(key, file, is_synced),
         })

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use drover_fs::{
-    Access, Caller, DataError, DirEntry, Existing, FsError, KernelCache, NewInode, RenameMode, SetAttr, Volume, Write,
-    WriteAt,
+    Access, Caller, DataError, DirEntry, Existing, FsError, KernelCache, NewInode, Opened, RenameMode, SetAttr, Volume,
+    Write, WriteAt,
 };
 use drover_model::{Attr, Ino, Kind};
 
@@ -41,6 +41,8 @@ fn needs(error: &FsError, is_on_open_file: bool) -> Option<Option<Effect>> {
     Some(Some(match error {
         FsError::NotFound | FsError::Exists | FsError::NotEmpty | FsError::Invalid => return None,
         FsError::WouldBlock | FsError::NoXattr => return None,
+        // The kernel asks again.
+        FsError::Overtaken => return None,
         FsError::Stale if !is_on_open_file => return None,
         FsError::Stale | FsError::CutOff => Effect::SessionLoss,
         FsError::TimedOut(_) | FsError::Data(DataError::Unavailable(_) | DataError::Crowded(_)) => Effect::Wait,
@@ -160,7 +162,11 @@ impl Client {
         self.remove(dir, name, ino.is_dir())
     }
 
-    fn using<T>(&self, file: File, work: impl FnOnce(File) -> Outcome<T>) -> Outcome<T> {
+    fn using<T>(&self, ino: Ino, opened: Opened, work: impl FnOnce(File) -> Outcome<T>) -> Outcome<T> {
+        if !opened.keep_pages {
+            self.mount.pages.drop_range(ino, 0..u64::MAX);
+        }
+        let file = File { ino, handle: opened.handle };
         let outcome = work(file);
         let closed = self.call("close", move |volume, _| volume.flush(file.ino, file.handle, file.handle));
         // Nobody hears of its outcome.
@@ -172,7 +178,7 @@ impl Client {
     pub fn reading<T>(&self, ino: Ino, work: impl FnOnce(File) -> Outcome<T>) -> Outcome<T> {
         let access = Access { read: true, ..Access::default() };
         let opened = self.call("open", move |volume, caller| volume.open_file(caller, ino, access))?;
-        self.using(File { ino, handle: opened.handle }, work)
+        self.using(ino, opened, work)
     }
 
     /// The same for writing. The file is made if need be.
@@ -189,9 +195,10 @@ impl Client {
                     .map(|(it, opened)| (it.stat.ino, opened))
             })?,
         };
-        self.using(File { ino, handle: opened.handle }, work)
+        self.using(ino, opened, work)
     }
 
+    /// Past the page cache, as with `O_DIRECT`.
     pub fn write(&self, File { ino, handle }: File, at: WriteAt, data: Vec<u8>) -> Outcome<()> {
         self.call("write", move |volume, caller| {
             volume.write(caller, ino, Write { handle, at, data: &data, clear_set_id: false })

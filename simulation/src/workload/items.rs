@@ -7,6 +7,7 @@ use drover_fs::FsError;
 
 use super::client::{Client, Outcome, if_there};
 use super::content;
+use super::pages::{CELL_BYTES, CELLS_FILE, cell_offset};
 use crate::machine;
 use crate::model::history::{Item, Key, Observation, Seen, Span};
 use crate::trace::note;
@@ -28,6 +29,7 @@ pub fn place(Key { era, item }: Key) -> (String, String) {
     let (dir, name) = match item {
         Item::Document(number) => ("documents", format!("document-{number}")),
         Item::Page(number) => ("fixed", format!("pages-{}", number / PAGES_PER_FILE)),
+        Item::Cell(_) => ("fixed", CELLS_FILE.into()),
         Item::Xattr => ("fixed", "xattr".into()),
         Item::Mtime => ("fixed", "mtime".into()),
         Item::Guarded => ("fixed", "guarded".into()),
@@ -43,10 +45,14 @@ pub fn path(key: Key) -> String {
 }
 
 pub fn offset(item: Item) -> u64 {
-    if let Item::Page(number) = item { u64::from(number % PAGES_PER_FILE) * PAGE_BYTES as u64 } else { 0 }
+    match item {
+        Item::Page(number) => u64::from(number % PAGES_PER_FILE) * PAGE_BYTES as u64,
+        Item::Cell(number) => cell_offset(number),
+        _ => 0,
+    }
 }
 
-/// What a file of this item says. For a page, the bytes start at its offset.
+/// What a file of this item says. For a page or a cell, the bytes start at its offset.
 pub fn decode(item: Item, bytes: Option<&[u8]>) -> Seen {
     match (item, bytes) {
         (Item::Log(_) | Item::Names(_), _) => {
@@ -82,6 +88,7 @@ impl Client {
                     sleep(linger);
                     match item {
                         Item::Page(_) | Item::Guarded => self.read(file, offset(item), PAGE_BYTES),
+                        Item::Cell(_) => self.read_cached(file, offset(item), CELL_BYTES),
                         _ => self.read_all(file),
                     }
                 })?;

@@ -1,16 +1,19 @@
 //! The programs on each node. They all use the same few files and directories, so that leases keep changing hands.
 
+mod cached;
 mod changes;
 pub mod client;
 mod content;
 pub mod items;
+pub mod pages;
 mod rush;
 
 use std::thread::sleep;
 use std::time::Duration;
 
-use self::client::Client;
+use self::client::{Client, Outcome};
 use self::items::{DOCUMENTS, PAGES};
+use crate::cluster::settings::LEAST_NODES;
 use crate::machine::{self, Watched, draw, one_in};
 use crate::model::history::{Item, Key, Time};
 
@@ -30,11 +33,14 @@ pub struct Habits {
     pub syncs_one_in: u32,
     /// Each rotation begins with a rush, in which nodes change one thing jointly.
     pub rushes: bool,
+    /// Half of what they do goes through the kernel's pages.
+    pub shares_pages: bool,
 }
 
 impl Habits {
     pub fn draw(rng: &mut fastrand::Rng) -> Self {
-        Self { takes_locks: rng.bool(), syncs_one_in: [2, 5, 20][rng.usize(..3)], rushes: rng.u8(..3) == 0 }
+        let (takes_locks, syncs_one_in) = (rng.bool(), [2, 5, 20][rng.usize(..3)]);
+        Self { takes_locks, syncs_one_in, rushes: rng.u8(..3) == 0, shares_pages: rng.u8(..3) == 0 }
     }
 }
 
@@ -66,6 +72,20 @@ fn any_item(habits: Habits, is_read: bool) -> Item {
     })
 }
 
+fn share_pages(client: &Client, era: u32, habits: Habits) -> Outcome<()> {
+    let (stream, cell) = (rotation(), |node, lane| Key { era, item: pages::cell_of(node, lane) });
+    let writer = 1 + stream as usize % LEAST_NODES;
+    match draw(|rng| rng.u8(..4)) {
+        _ if (client.node, client.lane) == (writer, 0) && one_in(2) => client.lead(era, stream, 4),
+        0 => client.follow(era, stream, writer, 50),
+        1 => {
+            let (node, lane) = draw(|rng| (rng.usize(1..=LEAST_NODES), rng.usize(..2)));
+            client.observe(cell(node, lane), Duration::ZERO)
+        }
+        _ => client.put(cell(client.node, client.lane), one_in(habits.syncs_one_in)),
+    }
+}
+
 /// One program, until the run is over. It carries on after any error.
 pub fn run(client: &Client, habits: Habits, control: &Watched<Control>) {
     let mut is_rush = false;
@@ -73,6 +93,7 @@ pub fn run(client: &Client, habits: Habits, control: &Watched<Control>) {
         let key = |is_read| Key { era, item: any_item(habits, is_read) };
         let _ = match draw(|rng| rng.u8(..20)) {
             _ if is_rush => client.rush(era, rotation(), habits.syncs_one_in),
+            _ if habits.shares_pages && one_in(2) => share_pages(client, era, habits),
             0 => client.rearrange(era),
             1 => client.observe(key(true), machine::between(PAUSE[0], LONGEST_LINGER)),
             2..9 => client.observe(key(true), Duration::ZERO),
