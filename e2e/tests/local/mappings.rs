@@ -231,6 +231,29 @@ fn many_readers_of_a_file_that_is_rewritten_without_pause_see_it_in_order() {
 }
 
 #[test]
+fn a_reader_of_a_file_that_is_emptied_and_written_again_finds_no_zeros() {
+    let (cluster, done) = (Cluster::builder().nodes(2).start(), AtomicBool::new(false));
+    let [here, there] = cluster.mounts().map(|mount| mount.join("status"));
+    fs::write(&here, "x").unwrap();
+    drop(open_cached(&cluster, 2, "status"));
+    thread::scope(|scope| {
+        let _finish = Finish(&done);
+        scope.spawn(|| {
+            for len in (1..50).cycle().take_while(|_| !done.load(SeqCst)) {
+                fs::write(&here, vec![1; len * 997 % 9000]).unwrap();
+                thread::sleep(Duration::from_micros(len as u64 * 100));
+            }
+        });
+        for outcome in (0..300).map(|_| fs::read(&there)) {
+            match outcome {
+                Ok(bytes) => assert_eq!(bytes.iter().position(|&byte| byte == 0), None),
+                Err(error) => assert_eq!(errno::<(), _>(Err(error)), Errno::IO),
+            }
+        }
+    });
+}
+
+#[test]
 fn a_reader_finds_a_file_as_long_as_its_header_says_and_short_after_a_cut() {
     const RECORD: u64 = 5000;
     let (cluster, done) = (Cluster::builder().nodes(2).start(), AtomicBool::new(false));

@@ -13,7 +13,11 @@ pub const ALL: u32 = IMMUTABLE | APPEND_ONLY | NO_DUMP | NO_ATIME;
 /// With either, an inode keeps its names, its attributes and the content that it has.
 pub const PROTECTED: u32 = IMMUTABLE | APPEND_ONLY;
 
+pub fn decode(value: &[u8]) -> u32 {
+    value.first_chunk().map_or(0, |&bytes| u32::from_le_bytes(bytes))
+}
+
 pub fn of(xattrs: &[(Bytes, Bytes)]) -> u32 {
     let stored = xattrs.iter().find(|(name, _)| **name == *XATTR);
-    stored.and_then(|(_, value)| value.first_chunk()).map_or(0, |&bytes| u32::from_le_bytes(bytes))
+    stored.map_or(0, |(_, value)| decode(value))
 }

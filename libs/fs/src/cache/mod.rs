@@ -111,6 +111,8 @@ pub struct Inode {
     pub kernel_absences: BTreeMap<NameHash, (Bytes, Instant)>,
     /// When its lease was granted, another node ran it as a program.
     pub is_running: bool,
+    /// The kernel's size of a closed file may be as great as this.
+    pub told_size: u64,
     /// The catalog no longer has it.
     pub gone: bool,
     /// Changes to it were lost with a session, and no `fsync` has said so yet.

@@ -53,7 +53,9 @@ impl Txn<'_> {
         if let Some(&(attr, content)) = seen.as_ref().ok().filter(|_| self.state.handles.is_open(ino)) {
             self.show(ino, content);
             self.state.sizes.tell(ino, attr.size, content);
-            self.call.tells = Some((ino, attr.size));
+            self.call.tells = Some((ino, Some(attr.size)));
+        } else if let (Ok((attr, _)), Some(inode)) = (&seen, self.state.cache.get_mut(ino)) {
+            inode.told_size = inode.told_size.max(attr.size);
         }
         self.stat_of(ino, seen.map(|(attr, _)| attr))
     }

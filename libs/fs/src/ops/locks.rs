@@ -150,7 +150,11 @@ impl Volume {
             (false, LockFamily::Flock) => (Some(began + CLOSE_IN_FLIGHT), None),
             (false, LockFamily::Fcntl) => (Some(began), None),
         };
-        let mut sharing = Sharing::of(&request, self.state.lock().cache.get(ino).map_or(&[], |inode| &inode.found_as));
+        let mut sharing = Sharing::of(
+            (request.family, request.mode),
+            (request.first, request.last),
+            self.state.lock().cache.get(ino).map_or(&[], |inode| &inode.found_as),
+        );
         // Waiters that each asked for the lease exclusively would take it from each other for ever.
         let mut level = Level::Exclusive;
         while let Some(wanted) = self.run(0, |txn| try_lock(txn, ino, &request, (mode, sharing), level))? {

@@ -44,7 +44,8 @@ impl State {
         let is_closed = !self.handles.is_open(ino);
         if is_closed {
             self.pages.close(ino);
-            self.sizes.close(ino);
+            let most = self.sizes.close(ino);
+            self.cache.get_mut(ino).into_iter().for_each(|inode| inode.told_size = most);
             self.baselines.close(ino);
         }
         Ok(is_closed)
@@ -64,13 +65,14 @@ impl Volume {
         if access.write {
             inode.forbid(if access.append { flags::IMMUTABLE } else { flags::PROTECTED })?;
         }
-        let (size, is_told) = (inode.attr.size, inode.contended.is_none());
+        let size = inode.attr.size;
         // A read from the kernel's cache would go unnoticed.
         let is_due = access.read && self.blocks.keeps_access_times() && inode.is_access_due(SystemTime::now().into());
         // Its content may be leased though its attributes come from a glimpse.
         let content = txn.state.cache.get(ino).filter(|inode| inode.has_content(ino)).map(|inode| &inode.content);
-        let may_keep =
-            |content: &Content| content.pages_fresh && !is_due && !(access.write && content.has_untold_pages);
+        let may_keep = |content: &Content| {
+            content.pages_fresh && !is_due && !(access.read && access.write && content.has_untold_pages)
+        };
         let (content_id, keep_pages) = content.map_or((0, false), |content| (content.id, may_keep(content)));
         let is_shared = txn.state.handles.is_open(ino);
         // A glimpse does not keep the file from being freed.
@@ -78,14 +80,19 @@ impl Volume {
         let (handle, mount) = (caller.request, self.options.mount);
         let (writable, running, readable) = (access.write, access.execute, Some(access.read));
         txn.state.handles.insert(Saved { writable, running, readable, ..Saved::new(handle, mount, ino) })?;
-        txn.state.sizes.open(ino, if is_told && txn.call.rounds == 0 { size } else { 0 }, size);
+        let is_told = txn.call.rounds == 0 && !txn.state.cache.is_contended(ino);
+        let most = txn.state.cache.get(ino).filter(|_| !is_told).map_or(size, |inode| inode.told_size.max(size));
+        txn.state.sizes.open(ino, if is_told { size } else { 0 }, most);
         let now = txn.state.cache.next_age();
         txn.state.pages.catch_up(ino, now);
         if keep_pages && size > 0 {
             txn.state.note_pages(ino, 0..size);
             txn.state.note_version(ino);
-        } else if is_shared && !keep_pages {
-            txn.state.pages.disturb(ino);
+        } else if !keep_pages {
+            is_shared.then(|| txn.state.pages.disturb(ino));
+            if let Some(inode) = txn.state.cache.get_mut(ino) {
+                (inode.content.pages_fresh, inode.content.has_untold_pages) = (false, false);
+            }
         }
         if let Some(reading) = txn.state.handles.reading(handle) {
             reading.content_id = content_id;

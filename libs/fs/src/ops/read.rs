@@ -52,15 +52,15 @@ struct Plan {
     extents: Vec<Extent>,
     /// What to fetch ahead of it.
     ahead: Vec<Span>,
-    /// The kernel would miss that the read is short, and show zeros past the end.
-    is_overtaken: bool,
+    /// The file's size, if the kernel may take it to be greater. The lease stays until the read is done.
+    cut: Option<u64>,
 }
 
 impl Plan {
     fn of(inode: &Inode, asked: &Range<u64>) -> Self {
         let range = asked.start..asked.end.min(inode.attr.size).max(asked.start);
         let extents = inode.content.extents.written(range.clone()).collect();
-        Self { len: (range.end - range.start) as usize, extents, ahead: Vec::new(), is_overtaken: false }
+        Self { len: (range.end - range.start) as usize, extents, ahead: Vec::new(), cut: None }
     }
 }
 
@@ -106,8 +106,8 @@ impl Txn<'_> {
             state.pages.reveal_in(content, ino, pages.clone());
             // The kernel asks for no page past its own size.
             let is_cut = size < asked.end && (pages_of(0..size).end < pages.end || state.sizes.may_exceed(ino, size));
-            plan.is_overtaken = is_cut && !state.pages.is_swept(Some(ino), u64::MAX);
-            (is_cut && !plan.is_overtaken).then(|| state.sizes.cut(ino, size));
+            plan.cut = is_cut.then_some(size);
+            state.link.iter_mut().filter(|_| is_cut).for_each(|link| link.turns.begin_read(ino, self.now));
         }
         match (is_loose, fills_pages) {
             (true, false) => {}
@@ -148,7 +148,7 @@ impl Volume {
     }
 
     fn read_as(&self, ino: Ino, handle: u64, offset: u64, out: &mut [u8], fills_pages: bool) -> Result<usize, FsError> {
-        let (deadline, offset) = (self.deadline(), offset.min(u64::MAX - 1));
+        let (began, deadline, offset) = (Instant::now(), self.deadline(), offset.min(u64::MAX - 1));
         let asked = offset..offset.saturating_add(out.len() as u64);
         let (mut failed, mut outdated): (Option<Vec<Extent>>, _) = (None, 0);
         loop {
@@ -159,25 +159,43 @@ impl Volume {
                 }
                 txn.plan_read(ino, handle, asked.clone(), fills_pages)
             })?;
-            let Some(Plan { len, extents, ahead, is_overtaken }) = plan else {
+            let Some(Plan { len, extents, ahead, cut }) = plan else {
                 outdated += 1;
                 continue;
             };
-            if is_overtaken {
-                // The kernel asks once more for a page that it failed to read ahead.
-                return Err(FsError::Overtaken);
-            }
             if !ahead.is_empty() {
                 self.blocks.prefetch(ino, &ahead);
             }
-            match self.fill(ino, offset, &extents, &mut out[..len]) {
-                Ok(()) => return Ok(len),
+            let filled = self.fill(ino, offset, &extents, &mut out[..len]);
+            let is_taken = cut.is_none_or(|size| {
+                let mut state = self.state.lock();
+                state.link.iter_mut().for_each(|link| link.turns.end_use(ino, Instant::now()));
+                filled.is_ok() && state.offer_size(ino, size, began)
+            });
+            match filled {
+                Ok(()) if is_taken => return Ok(len),
+                Ok(()) => return self.expect_second_read(ino, pages_of(asked)).and(Err(FsError::Overtaken)),
                 // The bytes may have been overwritten or compacted, and their block deleted, since they were looked up.
                 Err(DataError::Lost(_)) if failed.as_ref() != Some(&extents) => failed = Some(extents),
                 Err(DataError::Unavailable(_)) if Instant::now() < deadline => std::thread::sleep(RETRY),
                 Err(error) => return Err(error.into()),
             }
         }
+    }
+
+    /// The kernel would miss that a read is short, and show zeros past the end. If the read fails instead, it asks once
+    /// more, and this keeps that request from being overtaken too.
+    fn expect_second_read(&self, ino: Ino, locked: Range<u64>) -> Result<(), FsError> {
+        self.run(0, |txn| {
+            txn.inode(ino, Level::Shared)?;
+            let now = txn.state.cache.next_age();
+            txn.show(ino, now);
+            txn.state.pages.reveal_in(now, ino, locked.clone());
+            txn.state.link.iter_mut().for_each(|link| link.turns.note_use(ino, txn.now));
+            Ok(())
+        })?;
+        self.state.lock().sizes.set_invalidated(ino, None);
+        Ok(())
     }
 
     /// Reads `extents` into `out`, which starts at `offset` in their file, with zeros between them.

@@ -5,7 +5,6 @@
 
 use drover_model::{Ino, LockFamily, LockMode};
 
-use super::locks::LockRequest;
 use crate::{FsError, Volume};
 
 /// The bytes of a database on which every SQLite connection has a read lock. In WAL mode it keeps that until it closes.
@@ -28,9 +27,9 @@ pub enum Sharing {
 
 impl Sharing {
     /// `name` is empty where it is not known.
-    pub fn of(request: &LockRequest, name: &[u8]) -> Self {
-        match (request.first, request.last) {
-            _ if (request.family, request.mode) != (LockFamily::Fcntl, Some(LockMode::Read)) => Self::AnyNode,
+    pub fn of(kind: (LockFamily, Option<LockMode>), range: (u64, u64), name: &[u8]) -> Self {
+        match range {
+            _ if kind != (LockFamily::Fcntl, Some(LockMode::Read)) => Self::AnyNode,
             SQLITE_READER => Self::OneNodeIfWal,
             SQLITE_INDEX_USER if name.is_empty() || name.ends_with(b"-shm") => Self::OneNode,
             LMDB_USER if name == b"lock.mdb" || name.ends_with(b"-lock") => Self::OneNode,

@@ -50,7 +50,7 @@ impl Drop for UnderWay<'_> {
 
 impl Txn<'_> {
     fn end_merge(&mut self, ino: Ino) {
-        self.state.link.iter_mut().for_each(|link| link.turns.end_merge(ino, self.now));
+        self.state.link.iter_mut().for_each(|link| link.turns.end_use(ino, self.now));
     }
 
     fn write_back(&mut self, write: Write<'_>, pages: &Appended<'_>, merged: Option<&Merged<'_>>) -> Step<Progress> {
@@ -80,7 +80,7 @@ impl Txn<'_> {
             self.commit_write(write, range, appended)?;
         }
         self.state.baselines.amend(ino, whole.clone(), &pages.extents(whole));
-        self.state.link.iter_mut().for_each(|link| link.turns.note_write_back(ino, now));
+        self.state.link.iter_mut().for_each(|link| link.turns.note_use(ino, now));
         Ok(Progress::Done)
     }
 }
@@ -113,7 +113,7 @@ impl Volume {
 
     /// Lets other nodes have the file meanwhile, and fails unless trying again may work.
     fn pause_merge(&self, ino: Ino, error: FsError, deadline: Instant) -> Result<(), FsError> {
-        self.state.lock().link.iter_mut().for_each(|link| link.turns.end_merge(ino, Instant::now()));
+        self.state.lock().link.iter_mut().for_each(|link| link.turns.end_use(ino, Instant::now()));
         match error {
             FsError::Data(DataError::Unavailable(_) | DataError::Crowded(_)) | FsError::TimedOut(_)
                 if Instant::now() < deadline =>

@@ -182,9 +182,8 @@ impl Apply<'_> {
 
     /// Fails if another node has given any of `flags` to `ino`, which the session knew as `known`.
     fn forbid(&self, txn: &mut Txn<'_>, (known, ino): (Ino, Ino), flags: u32) -> Step<()> {
-        let are_its_own =
-            self.redo.net.inodes.get(&known).is_some_and(|edit| edit.xattrs.contains_key(&flags::XATTR.into()));
-        if are_its_own { Ok(()) } else { txn.inode(ino, Level::Shared)?.forbid(flags) }
+        let own = self.redo.net.inodes.get(&known).and_then(|edit| edit.xattrs.get(&flags::XATTR.into())?.as_deref());
+        txn.inode(ino, Level::Shared)?.forbid(flags & !own.map_or(0, flags::decode))
     }
 
     /// Whether the name is free, or still has what the session replaced there.

@@ -1,6 +1,7 @@
 //! Keeps the account of the kernel's pages, and their baselines, in step with leases and with this node's writes.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use drover_model::{Extent, Ino};
 
@@ -17,6 +18,7 @@ pub struct Pruning {
     /// The sweeps from before this must be done.
     since: u64,
     quiet_ticks: u32,
+    has_put_off_sweeps: bool,
 }
 
 impl State {
@@ -75,14 +77,29 @@ impl State {
         }
     }
 
+    /// The answer to a call that `began` then gives `ino` this size. Returns whether the kernel will take it.
+    pub fn offer_size(&mut self, ino: Ino, size: u64, began: Instant) -> bool {
+        let is_taken = !self.sizes.is_overtaken(ino, began) && self.pages.is_swept(Some(ino), u64::MAX);
+        if is_taken {
+            self.sizes.cut(ino, size);
+        }
+        is_taken
+    }
+
     /// Called at each tick.
     pub fn tend_pages(&mut self) {
         let now = self.cache.next_age();
+        // A sweep would overtake a read that has a turn, so it waits for one tick.
+        let is_in_use = self.link.as_ref().is_some_and(|link| link.turns.is_any_in_use(Instant::now()));
+        self.pruning.has_put_off_sweeps = is_in_use && !self.pruning.has_put_off_sweeps;
+        if self.pruning.has_put_off_sweeps {
+            return;
+        }
         self.pages.sweep_loose(now);
         self.pruning.quiet_ticks += u32::from(self.pages.is_swept(None, self.pruning.since));
         if self.pruning.quiet_ticks >= BASELINE_TICKS {
             self.baselines.prune(|ino| self.write_backs.contains(&ino));
-            self.pruning = Pruning { since: now, quiet_ticks: 0 };
+            self.pruning = Pruning { since: now, ..Pruning::default() };
         }
     }
 }

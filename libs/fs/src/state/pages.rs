@@ -37,6 +37,8 @@ pub struct SweepId {
 struct Sweep {
     range: Range<u64>,
     is_started: bool,
+    /// It has outlasted the wait of a write, so it is likely to be stuck on that write's own page.
+    is_excused: bool,
 }
 
 /// The sweeps of the pages of `ino` that are no newer than `since`.
@@ -97,7 +99,12 @@ impl Pages {
     /// The kernel unlocks a page before it sends a write that it has put there. A page that is dropped in between may be
     /// read again without that write. This tells whether that can have happened to the write that is under way.
     pub fn is_disturbed(&self, ino: Ino) -> bool {
-        self.disturbed.contains(&ino) || !self.is_swept(Some(ino), u64::MAX)
+        self.disturbed.contains(&ino) || self.sweeps.range(up_to(ino, u64::MAX)).any(|(_, sweep)| !sweep.is_excused)
+    }
+
+    /// Keeps the newest sweep of `ino`, which a write has started, from making the next write start one too.
+    pub fn excuse(&mut self, ino: Ino) {
+        self.sweeps.range_mut(up_to(ino, u64::MAX)).next_back().into_iter().for_each(|(_, it)| it.is_excused = true);
     }
 
     pub fn disturb(&mut self, ino: Ino) {
@@ -151,7 +158,10 @@ impl Pages {
         waiting.for_each(|(_, sweep)| covered.insert(sweep.range.clone()));
         for range in covered.gaps(range) {
             self.last_number += 1;
-            self.sweeps.insert(SweepId { ino, since, number: self.last_number }, Sweep { range, is_started: false });
+            self.sweeps.insert(
+                SweepId { ino, since, number: self.last_number },
+                Sweep { range, is_started: false, is_excused: false },
+            );
         }
         self.due.insert(ino);
     }
@@ -214,10 +224,12 @@ impl Pages {
         std::mem::take(&mut self.due).into_iter().filter_map(start_next).collect()
     }
 
-    pub fn handle_swept(&mut self, id: SweepId, is_open: bool) {
-        self.sweeps.remove(&id);
+    /// Returns whether it still counted, which one that a read has split does not.
+    pub fn handle_swept(&mut self, id: SweepId, is_open: bool) -> bool {
+        let sweep = self.sweeps.remove(&id);
         self.due.insert(id.ino);
-        self.disturbed.extend(is_open.then_some(id.ino));
+        self.disturbed.extend((is_open && sweep.as_ref().is_none_or(|it| !it.is_excused)).then_some(id.ino));
+        sweep.is_some()
     }
 }
 

@@ -3,8 +3,13 @@
 //! The kernel ignores the size in an answer if its cache of that file was invalidated since it asked, as by a sweep
 //! that the answer waited for. A size that has grown is therefore told again, in a way that it cannot ignore.
 
+use std::time::{Duration, Instant};
+
 use drover_model::Ino;
 use rustc_hash::FxHashMap;
+
+/// For how long a request may have been on its way before its call begins.
+const QUEUED: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 struct Known {
@@ -14,6 +19,7 @@ struct Known {
     /// The age of the newest size that it was told, and that size.
     newest: (u64, u64),
     is_growing: bool,
+    invalidated: Option<Instant>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -31,8 +37,9 @@ impl Sizes {
         self.0.entry(ino).or_insert(Known { least, most, ..Known::default() });
     }
 
-    pub fn close(&mut self, ino: Ino) {
-        self.0.remove(&ino);
+    /// Returns the most that the kernel's size may be.
+    pub fn close(&mut self, ino: Ino) -> u64 {
+        self.0.remove(&ino).map_or(0, |known| known.most)
     }
 
     /// An answer tells a size of this `age`, which the kernel may take or not.
@@ -43,6 +50,10 @@ impl Sizes {
         }
     }
 
+    pub fn set(&mut self, ino: Ino, size: u64, age: u64) {
+        self.0.get_mut(&ino).into_iter().for_each(|it| (it.least, it.most, it.newest) = (size, size, (age, size)));
+    }
+
     /// The kernel's size is at least `end`, as after its own write.
     pub fn extend(&mut self, ino: Ino, end: u64) {
         self.0.get_mut(&ino).into_iter().for_each(|it| (it.least, it.most) = (it.least.max(end), it.most.max(end)));
@@ -51,6 +62,15 @@ impl Sizes {
     /// It is no more than `size`.
     pub fn cut(&mut self, ino: Ino, size: u64) {
         self.0.get_mut(&ino).into_iter().for_each(|it| (it.least, it.most) = (it.least.min(size), it.most.min(size)));
+    }
+
+    pub fn set_invalidated(&mut self, ino: Ino, at: Option<Instant>) {
+        self.0.get_mut(&ino).into_iter().for_each(|known| known.invalidated = at);
+    }
+
+    /// Whether the kernel may ignore the size in the answer to a call that `began` then.
+    pub fn is_overtaken(&self, ino: Ino, began: Instant) -> bool {
+        self.0.get(&ino).and_then(|known| known.invalidated).is_some_and(|at| began < at + QUEUED)
     }
 
     pub fn may_exceed(&self, ino: Ino, size: u64) -> bool {

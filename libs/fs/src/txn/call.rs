@@ -50,8 +50,8 @@ pub struct Call {
     crowded: Vec<Ino>,
     /// A file, and the content of it that the answer shows. The kernel must first drop the pages that are older.
     pub shows: Option<(Ino, u64)>,
-    /// An open file, and the size that the answer gives it.
-    pub tells: Option<(Ino, u64)>,
+    /// An open file, and the size that the answer gives it, unless that is one which the kernel has asked to set.
+    pub tells: Option<(Ino, Option<u64>)>,
 }
 
 /// Whether an inode is wanted in two ways, which cannot both be had.

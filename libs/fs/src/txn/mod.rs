@@ -391,12 +391,13 @@ impl<'a> Txn<'a> {
 
         for change in &record.mutation.changes {
             state.inode_serials.start += u64::from(matches!(change, Change::Create { .. }));
+            // The kernel sets the size that it has asked for. A write's depends on where it takes the file to end.
             if let Change::SetAttr { ino, attr } = *change
-                && state.cache.get(ino).is_some_and(|inode| !ino.is_dir() && attr.size < inode.attr.size)
+                && !(ino.is_dir() || self.wrote || redone)
+                && state.cache.get(ino).is_some_and(|inode| inode.attr.size != attr.size)
             {
-                state.sizes.cut(ino, attr.size);
-                state.sizes.tell(ino, attr.size, state.cache.next_age());
-                self.call.tells = Some((ino, attr.size));
+                state.sizes.set(ino, attr.size, state.cache.next_age());
+                self.call.tells = Some((ino, None));
             }
             state.cache.apply(change, sequence);
             // The kernel zeroes that part of the pages that it keeps.

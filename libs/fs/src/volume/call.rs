@@ -76,7 +76,8 @@ impl Volume {
             self.await_sweeps(&mut state, Some(file), content, deadline)?;
         }
         if let Some((file, size)) = call.tells.filter(|_| outcome.is_ok() && !Bug::UntoldSize.is_planted()) {
-            self.await_size(&mut state, file, size, deadline)?;
+            self.await_size(&mut state, file, size.unwrap_or(0));
+            size.into_iter().for_each(|size| _ = state.offer_size(file, size, call.began));
         }
         outcome
     }

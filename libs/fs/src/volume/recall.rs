@@ -10,7 +10,7 @@ use parking_lot::MutexGuard;
 use super::{Locked, Volume};
 use crate::state::lowerings::Invalidations;
 use crate::state::name_drops::CachedName;
-use crate::state::pages::SweepId;
+use crate::state::pages::{SweepId, pages_of};
 use crate::state::sizes::Growth;
 use crate::{Done, FsError};
 
@@ -20,7 +20,9 @@ const OTHER_FILES_PATIENCE: Duration = Duration::from_secs(1);
 /// waiting, the next may keep pages locked that a sweep waits for.
 const JAM_WAITERS: usize = 32;
 const JAM_PATIENCE: Duration = Duration::from_secs(5);
-const WRITER_PATIENCE: Duration = Duration::from_millis(100);
+const WRITER_PATIENCE: Duration = Duration::from_millis(20);
+/// The kernel raises a size before it waits for the last page, which may be locked until the caller has its answer.
+const GROWTH_PATIENCE: Duration = Duration::from_millis(500);
 
 impl Volume {
     /// Does all that can be done now to give leases up. Returns whether it let go of the lock meanwhile.
@@ -50,7 +52,8 @@ impl Volume {
             unlocked = true;
             let (id, seen, sender) = (link.id, link.seen, link.sender.clone());
             let releases: Vec<_> = finished.iter().map(|lowering| state.give_up(&lowering.targets)).collect();
-            let sweeps = state.pages.poll();
+            let (sweeps, now) = (state.pages.poll(), Instant::now());
+            invalidations.attrs.iter().for_each(|&ino| state.sizes.set_invalidated(ino, Some(now)));
             MutexGuard::unlocked(state, || {
                 sweeps.into_iter().for_each(|sweep| self.start_sweep(sweep));
                 invalidations.attrs.into_iter().for_each(|ino| self.kernel.drop_attr(ino));
@@ -88,7 +91,9 @@ impl Volume {
     fn start_sweep(&self, (id, range): (SweepId, Range<u64>)) {
         let done = self.callback(move |volume, state| {
             let is_open = state.handles.is_open(id.ino);
-            state.pages.handle_swept(id, is_open);
+            if state.pages.handle_swept(id, is_open) {
+                state.sizes.set_invalidated(id.ino, Some(Instant::now()));
+            }
             volume.progress.notify_all();
             if state.has_timed_lowerings() {
                 volume.maintenance_wanted.notify_one();
@@ -130,33 +135,36 @@ impl Volume {
         outcome
     }
 
-    /// The same for a write through the cache, which may have locked one of those pages itself.
+    /// The same for a call that may keep one of those pages locked itself, as a write through the cache does.
     pub(crate) fn await_sweeps_briefly(&self, state: &mut Locked<'_>, file: Ino) {
         let (until, content) = (Instant::now() + WRITER_PATIENCE, state.cache.next_age());
         self.start_sweeps(state);
         while !state.pages.is_swept(Some(file), content) && !self.progress.wait_until(state, until).timed_out() {}
+        state.pages.excuse(file);
     }
 
     /// Makes sure that the kernel's size of an open file is not below `size`.
-    pub(crate) fn await_size(
-        &self,
-        state: &mut Locked<'_>,
-        ino: Ino,
-        size: u64,
-        deadline: Instant,
-    ) -> Result<(), FsError> {
+    pub(crate) fn await_size(&self, state: &mut Locked<'_>, ino: Ino, size: u64) {
+        let (until, mut grown) = (Instant::now() + GROWTH_PATIENCE, None);
         loop {
             match state.sizes.poll(ino, size) {
-                Growth::None => return Ok(()),
-                Growth::UnderWay => self.wait(state, deadline, "the kernel to take a file's size")?,
+                Growth::UnderWay if !self.progress.wait_until(state, until).timed_out() => {}
+                Growth::UnderWay | Growth::None => break,
                 Growth::Start(size) => {
                     let done = self.callback(move |volume, state| {
                         state.sizes.handle_grown(ino);
                         volume.progress.notify_all();
                     });
                     MutexGuard::unlocked(state, || self.kernel.grow(ino, size, done));
+                    grown = Some(size);
                 }
             }
+        }
+        if let Some(size) = grown {
+            // That leaves an empty last page, for which the kernel would not ask a second time if a read failed.
+            let now = state.cache.next_age();
+            state.pages.sweep(ino, pages_of(size - 1..size), now);
+            self.await_sweeps_briefly(state, ino);
         }
     }
 
