@@ -69,6 +69,7 @@ mod case {
         locked_directory,
         unconfirmed_sync,
         torn_sync,
+        crashed_append,
         shared_page,
         followed_stream,
     }
@@ -82,6 +83,11 @@ fn is_caught(bug: Bug, kind: &str) {
 #[test]
 fn a_case_catches_a_cached_name_that_is_used_while_it_waits_to_be_dropped() {
     is_caught_by(&mut simulation("case locked_directory --show=report"), Bug::OpenDirectory, "stale read");
+}
+
+#[test]
+fn a_case_catches_a_request_that_is_applied_twice() {
+    is_caught_by(&mut simulation("case crashed_append --show=report"), Bug::RepeatedRequest, "applied twice");
 }
 
 #[test]
@@ -116,7 +122,6 @@ mod catches {
         a_sync_with_too_few_copies: SkippedCopy as "lost data",
         a_copy_that_was_never_synced: SkippedSync as "lost data",
         a_read_with_no_checksum: UncheckedRead as "wrong read",
-        a_request_that_is_applied_twice: RepeatedRequest as "applied twice",
         a_name_that_two_nodes_lease_at_once: SharedPart as "stale read",
         garbage_that_stays: KeptGarbage as "garbage",
     }

@@ -6,8 +6,7 @@ use drover_model::limits::{ENTRY_CHARGE_BYTES, INODE_CHARGE_BYTES};
 use drover_model::{Attr, Ino};
 
 use crate::workload::client::{Client, Outcome};
-use crate::workload::items::XATTR;
-use crate::workload::pages::CELLS_FILE;
+use crate::workload::items::{CELLS_FILE, XATTR};
 
 #[derive(Default)]
 pub struct Tree {

@@ -39,6 +39,7 @@ cases! {
     sharing::locked_directory,
     sharing::unconfirmed_sync,
     sharing::torn_sync,
+    sharing::crashed_append,
     pages::shared_page,
     pages::followed_stream,
 }

@@ -15,7 +15,11 @@ use crate::workload::pages::cell_of;
 use crate::world::{HISTORY, World};
 
 /// Runs a program on each node, and `meanwhile` beside them.
-fn on_each_node(world: &'static World, program: fn(Client) -> Outcome<()>, meanwhile: impl FnOnce()) -> Outcome<()> {
+fn on_each_node(
+    world: &'static World,
+    program: impl Fn(Client) -> Outcome<()> + Copy + Send + 'static,
+    meanwhile: impl FnOnce(),
+) -> Outcome<()> {
     let programs: Vec<_> = world.cluster.nodes.iter().map(|node| spawn(move || program(world.client(node)))).collect();
     meanwhile();
     programs.into_iter().try_for_each(|program| program.join().expect("no panic"))
@@ -43,10 +47,14 @@ pub fn shared_page(world: &'static World) -> anyhow::Result<()> {
     Ok(on_each_node(world, fill_cells, || {})?)
 }
 
-/// Readers that keep a growing file open see each record before the header that tells of it.
+/// Readers that keep a file open see each record before the header that tells of it.
 pub fn followed_stream(world: &'static World) -> anyhow::Result<()> {
-    world.client(&world.cluster.nodes[0]).lead(0, 0, 1)?;
-    on_each_node(world, |it| if it.node == 1 { it.lead(0, 0, 300) } else { it.follow(0, 0, 1, 3000) }, || {})?;
-    ensure!(HISTORY.with(|history| history.followings.len()) == 3 * 301, "stale read: a record never came");
+    for stream in 0..2 {
+        world.client(&world.cluster.nodes[0]).lead(0, stream, 1)?;
+        let program =
+            move |it: Client| if it.node == 1 { it.lead(0, stream, 200) } else { it.follow(0, stream, 1, 2000) };
+        on_each_node(world, program, || {})?;
+    }
+    ensure!(HISTORY.with(|history| history.followings.len()) == 2 * 3 * 201, "stale read: a record never came");
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Faults that strike while nodes change one thing jointly, or in the middle of an `fsync`.
+//! Faults that strike while nodes change one thing jointly, or in the middle of an append or an `fsync`.
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -48,6 +48,20 @@ pub fn locked_directory(world: &'static World) -> anyhow::Result<()> {
     maker.put_name(key, dir, 1, false)?;
     ensure!(machine::now() - began < Duration::from_millis(200), "no healing: a node waited for a name to time out");
     ensure!(watcher.lookup(dir, "1").is_ok(), "stale read: a name that was made is still absent");
+    Ok(())
+}
+
+/// An append lands once, at whichever of its steps the agent is killed.
+pub fn crashed_append(world: &'static World) -> anyhow::Result<()> {
+    let (node, log) = (&world.cluster.nodes[0], Key { item: Item::Log(0), ..PAGE });
+    for steps in 0..40 {
+        world.client(node).put(log, true)?;
+        let (agent, program) = (node.agent(), std::thread::spawn(move || world.client(node).put(log, false)));
+        machine::await_steps(agent, steps, Duration::from_millis(100));
+        machine::with(|machine| machine.kill(agent));
+        program.join().expect("no panic")?;
+        sleep(Duration::from_secs(2));
+    }
     Ok(())
 }
 

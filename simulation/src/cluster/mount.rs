@@ -130,7 +130,10 @@ impl Mount {
         let ask = || {
             let (asked, (dir, name)) = (machine::now(), slot.clone());
             let (found, ttl) = match self.call(lane, move |volume, _| volume.look_up(dir, &name))? {
-                Lookup::Found(entry) => (Some(entry.stat.ino), entry.ttl),
+                Lookup::Found(entry) => {
+                    self.pages.introduce(entry.stat.ino, entry.stat.attr.size);
+                    (Some(entry.stat.ino), entry.ttl)
+                }
                 Lookup::Absent(ttl) => (None, ttl),
             };
             self.names.keep(slot.clone(), found, asked + ttl);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::thread::sleep;
 use std::time::Duration;
 
+use drover_fs::FsError;
 use drover_model::Ino;
 
 use crate::machine::{self, Watched};
@@ -13,8 +14,8 @@ use crate::machine::{self, Watched};
 pub const PAGE: u64 = 4096;
 const DROP_TIME: [Duration; 2] = [Duration::from_micros(10), Duration::from_millis(5)];
 
-/// Sends the page at an offset to the agent, through a mapping's handle. Returns whether that worked.
-pub type WriteBack = Arc<dyn Fn(u64, Vec<u8>) -> bool + Send + Sync>;
+/// Sends the page at an offset to the agent, through a mapping's handle.
+pub type WriteBack = Arc<dyn Fn(u64, Vec<u8>) -> Result<(), FsError> + Send + Sync>;
 
 #[derive(Default)]
 pub struct Page {
@@ -30,7 +31,8 @@ pub struct CachedFile {
     pages: BTreeMap<u64, Option<Page>>,
     /// By their handles.
     pub mappings: BTreeMap<u64, WriteBack>,
-    pub failed_write_backs: u32,
+    pub failed_write_backs: Vec<FsError>,
+    has_size: bool,
     is_being_written: bool,
 }
 
@@ -40,6 +42,11 @@ pub struct PageCache(Watched<BTreeMap<Ino, CachedFile>>);
 impl PageCache {
     pub fn file<T>(&self, ino: Ino, work: impl FnOnce(&mut CachedFile) -> T) -> T {
         self.0.with(|files| work(files.entry(ino).or_default()))
+    }
+
+    /// The answer that makes the kernel set an inode up cannot be overtaken.
+    pub fn introduce(&self, ino: Ino, size: u64) {
+        self.file(ino, |file| (!std::mem::replace(&mut file.has_size, true)).then(|| file.size = size));
     }
 
     /// Does `work` with the page at `offset` locked.
@@ -74,8 +81,8 @@ impl PageCache {
                 if let Some(bytes) = page.bytes.as_ref().filter(|_| page.is_dirty) {
                     let (send, size) = self.file(ino, |file| (file.mappings.values().next().cloned(), file.size));
                     let bytes = bytes[..size.saturating_sub(offset).min(PAGE) as usize].to_vec();
-                    let has_failed = !send.expect("a mapping of a dirty page")(offset, bytes);
-                    self.file(ino, |file| file.failed_write_backs += u32::from(has_failed));
+                    let outcome = send.expect("a mapping of a dirty page")(offset, bytes);
+                    self.file(ino, |file| file.failed_write_backs.extend(outcome.err()));
                     page.is_dirty = false;
                 }
                 work(page);

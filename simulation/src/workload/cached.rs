@@ -83,10 +83,10 @@ impl Client {
     /// Maps a file for `work`, and writes its pages back after. It fails if any write-back has meanwhile.
     pub fn mapping(&self, file: File, work: impl FnOnce() -> Outcome<()>) -> Outcome<()> {
         let (pages, kernel) = (&self.mount.pages, Self { lane: KERNEL_LANE, mount: self.mount.clone(), ..*self });
-        let write_back = Arc::new(move |offset, bytes| kernel.write(file, WriteAt::Page(offset), bytes).is_ok());
+        let write_back = Arc::new(move |offset, bytes| kernel.write(file, WriteAt::Page(offset), bytes));
         let failed_before = pages.file(file.ino, |cached| {
             cached.mappings.insert(file.handle, write_back);
-            cached.failed_write_backs
+            cached.failed_write_backs.len()
         });
         let outcome = work();
         pages.write_back(file.ino);
@@ -95,8 +95,11 @@ impl Client {
         while mapping.as_ref().is_some_and(|mapping| Arc::strong_count(mapping) > 1) {
             pages.write_back(file.ino);
         }
-        let has_failed = pages.file(file.ino, |cached| cached.failed_write_backs > failed_before);
-        outcome.and(if has_failed { Err(FsError::CutOff) } else { Ok(()) })
+        outcome.and(pages.file(file.ino, |cached| match cached.failed_write_backs.get(failed_before) {
+            None => Ok(()),
+            Some(FsError::NoSpace) => Err(FsError::NoSpace),
+            Some(_) => Err(FsError::CutOff),
+        }))
     }
 
     /// Into a file that is mapped.

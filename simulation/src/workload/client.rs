@@ -162,6 +162,12 @@ impl Client {
         self.remove(dir, name, ino.is_dir())
     }
 
+    /// The kernel first checks the caller's permission.
+    fn open(&self, ino: Ino, access: Access) -> Outcome<Opened> {
+        self.stat(ino)?;
+        self.call("open", move |volume, caller| volume.open_file(caller, ino, access))
+    }
+
     fn using<T>(&self, ino: Ino, opened: Opened, work: impl FnOnce(File) -> Outcome<T>) -> Outcome<T> {
         if !opened.keep_pages {
             self.mount.pages.drop_range(ino, 0..u64::MAX);
@@ -177,8 +183,7 @@ impl Client {
     /// Opens a file for reading, and closes it after `work`.
     pub fn reading<T>(&self, ino: Ino, work: impl FnOnce(File) -> Outcome<T>) -> Outcome<T> {
         let access = Access { read: true, ..Access::default() };
-        let opened = self.call("open", move |volume, caller| volume.open_file(caller, ino, access))?;
-        self.using(ino, opened, work)
+        self.using(ino, self.open(ino, access)?, work)
     }
 
     /// The same for writing. The file is made if need be.
@@ -186,12 +191,14 @@ impl Client {
         let (access, found) =
             (Access { read: true, write: true, ..Access::default() }, if_there(self.lookup(dir, name))?);
         let owned = name.to_owned();
+        let mount = self.mount.clone();
         let (ino, opened) = match found {
-            Some(ino) => (ino, self.call("open", move |volume, caller| volume.open_file(caller, ino, access))?),
+            Some(ino) => (ino, self.open(ino, access)?),
             None => self.change_names("open", &[(dir, name)], move |volume, caller| {
                 let (place, new) = ((dir, Some(owned.as_bytes())), new_inode(Kind::File));
                 volume
                     .create(caller, place, new, access, Some(Existing::Open))
+                    .inspect(|(it, _)| mount.pages.introduce(it.stat.ino, it.stat.attr.size))
                     .map(|(it, opened)| (it.stat.ino, opened))
             })?,
         };

@@ -7,7 +7,7 @@ use drover_fs::FsError;
 
 use super::client::{Client, Outcome, if_there};
 use super::content;
-use super::pages::{CELL_BYTES, CELLS_FILE, cell_offset};
+use crate::cluster::page_cache::PAGE;
 use crate::machine;
 use crate::model::history::{Item, Key, Observation, Seen, Span};
 use crate::trace::note;
@@ -17,6 +17,10 @@ pub const PAGES: u32 = 8;
 pub const PAGES_PER_FILE: u32 = 4;
 /// More than a checksummed piece, and no multiple of one.
 pub const PAGE_BYTES: usize = 20_000;
+pub const CELLS_FILE: &str = "cells";
+pub const CELL_BYTES: usize = 32;
+/// Each program has a cell in each of these pages.
+pub const CELL_PAGES: u32 = 2;
 pub const LINE_BYTES: usize = 100;
 pub const XATTR: &[u8] = b"user.value";
 
@@ -47,7 +51,9 @@ pub fn path(key: Key) -> String {
 pub fn offset(item: Item) -> u64 {
     match item {
         Item::Page(number) => u64::from(number % PAGES_PER_FILE) * PAGE_BYTES as u64,
-        Item::Cell(number) => cell_offset(number),
+        Item::Cell(number) => {
+            u64::from(number % CELL_PAGES) * PAGE + u64::from(number / CELL_PAGES) * CELL_BYTES as u64
+        }
         _ => 0,
     }
 }

@@ -3,19 +3,17 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use drover_fs::{Allocate, FsError};
+use drover_fs::{Allocate, FsError, SetAttr};
 
 use super::client::{Client, File, Outcome, if_there};
-use super::{content, items};
+use super::content;
+use super::items::{self, CELL_BYTES, CELL_PAGES};
 use crate::cluster::mount::LANES;
 use crate::cluster::page_cache::PAGE;
 use crate::machine::{self, draw, one_in};
 use crate::model::history::{Following, Item, Key, Reservation};
 
-pub const CELLS_FILE: &str = "cells";
-pub const CELL_BYTES: usize = 32;
-/// Each program has a cell in each of these pages, and the last is not whole.
-const CELL_PAGES: u32 = 2;
+/// The last page is not whole.
 const CELLS_BYTES: u64 = CELL_PAGES as u64 * PAGE - 1000;
 const LONGEST_DIRTY: Duration = Duration::from_secs(3);
 /// No multiple of a page, so that a record begins in the page where the one before ends.
@@ -25,10 +23,6 @@ const STEP: [Duration; 2] = [Duration::from_micros(100), Duration::from_millis(1
 /// One of the cells that only this program writes.
 pub fn cell_of(node: usize, lane: usize) -> Item {
     Item::Cell((node * LANES + lane) as u32 * CELL_PAGES + draw(|rng| rng.u32(..CELL_PAGES)))
-}
-
-pub fn cell_offset(number: u32) -> u64 {
-    u64::from(number % CELL_PAGES) * PAGE + u64::from(number / CELL_PAGES) * CELL_BYTES as u64
 }
 
 fn streams(era: u32) -> String {
@@ -64,9 +58,15 @@ impl Client {
         Ok(content::value_in(&self.read_cached(file, 0, content::LEAST_BYTES)?).unwrap_or(PAGE))
     }
 
-    /// Adds records to a stream that nobody else writes, and counts each in the header afterwards.
+    /// Adds records to a stream that nobody else writes, and counts each in the header afterwards. An odd one is
+    /// first made long enough for them.
     pub fn lead(&self, era: u32, stream: u32, records: u32) -> Outcome<()> {
         self.writing(self.directory(&streams(era))?, &stream.to_string(), |file| {
+            if stream % 2 == 1 {
+                let size = Some(self.stream_end(file)? + u64::from(records) * RECORD_BYTES as u64);
+                self.set_attr(file.ino, SetAttr { size, ..SetAttr::default() })?;
+                self.mount.extend(file.ino, size.unwrap_or(0));
+            }
             (0..records).try_for_each(|_| {
                 let offset = self.stream_end(file)?;
                 self.write_cached(file, offset, &content::of(offset, RECORD_BYTES))?;
