@@ -63,9 +63,9 @@ impl Client {
     pub fn lead(&self, era: u32, stream: u32, records: u32) -> Outcome<()> {
         self.writing(self.directory(&streams(era))?, &stream.to_string(), |file| {
             if stream % 2 == 1 {
-                let size = Some(self.stream_end(file)? + u64::from(records) * RECORD_BYTES as u64);
-                self.set_attr(file.ino, SetAttr { size, ..SetAttr::default() })?;
-                self.mount.extend(file.ino, size.unwrap_or(0));
+                let size = self.stream_end(file)? + u64::from(records) * RECORD_BYTES as u64;
+                self.set_attr(file.ino, SetAttr { size: Some(size), ..SetAttr::default() })?;
+                self.mount.extend(file.ino, size);
             }
             (0..records).try_for_each(|_| {
                 let offset = self.stream_end(file)?;
