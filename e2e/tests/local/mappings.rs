@@ -47,6 +47,8 @@ fn nodes_that_store_to_alternate_bytes_at_once_lose_none_while_an_agent_crashes(
                     mapping[at] = round;
                 }
                 if node == 3 && round % 4 == 2 {
+                    // Linux fails a request if its reader is killed while that is being copied.
+                    cluster.pause(usize::from(round / 4 + 1));
                     cluster.kill(usize::from(round / 4 + 1));
                 }
                 if round % 3 == 0 {

@@ -217,8 +217,9 @@ fn a_lock_shows_the_latest_bytes_of_a_file_whose_pages_came_from_a_glimpse() {
     let cluster = Cluster::start();
     let ([a, b], done) = (cluster.mounts(), AtomicBool::new(false));
     fs::write(a.join("file"), [0; 8]).unwrap();
-    let [[writer, its_lock], [reader, lock]] =
-        [a, b].map(|root| ["file", "lock"].map(|name| files::open(root.join(name))));
+    let [writer, its_lock, lock] = [a.join("file"), a.join("lock"), b.join("lock")].map(files::open);
+    // The pages of a file that is open for writing never come from a glimpse.
+    let reader = File::open(b.join("file")).unwrap();
     let read = |mut bytes: [u8; 8]| reader.read_exact_at(&mut bytes, 0).map(|()| u64::from_ne_bytes(bytes)).unwrap();
     thread::scope(|scope| {
         let _finish = Finish(&done);
