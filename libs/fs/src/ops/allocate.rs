@@ -41,7 +41,7 @@ impl Txn<'_> {
             && known.reach(range.end) == u64::MAX
             && extents.within(range.end..u64::MAX).next().is_none();
         let freed = if is_whole { inode.attr.allocated } else { total_bytes(extents.within(range.clone())) };
-        let is_known = known.reach(range.start) >= range.end;
+        let is_known = inode.content.knows(&range);
         self.mark_punched(ino, !is_whole && !is_known);
         let attr = self.modify(ino)?;
         attr.allocated = attr.allocated.saturating_sub(freed);

@@ -169,7 +169,7 @@ impl Volume {
             let filled = self.fill(ino, offset, &extents, &mut out[..len]);
             let is_taken = cut.is_none_or(|size| {
                 let mut state = self.state.lock();
-                state.link.iter_mut().for_each(|link| link.turns.end_use(ino, Instant::now()));
+                state.end_turn(ino, Instant::now());
                 filled.is_ok() && state.offer_size(ino, size, began)
             });
             match filled {

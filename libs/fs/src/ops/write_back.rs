@@ -49,10 +49,6 @@ impl Drop for UnderWay<'_> {
 }
 
 impl Txn<'_> {
-    fn end_merge(&mut self, ino: Ino) {
-        self.state.link.iter_mut().for_each(|link| link.turns.end_use(ino, self.now));
-    }
-
     fn write_back(&mut self, write: Write<'_>, pages: &Appended<'_>, merged: Option<&Merged<'_>>) -> Step<Progress> {
         self.state.handles.check(write.handle)?;
         if self.state.client() != pages.client {
@@ -94,7 +90,7 @@ impl Volume {
             loop {
                 let progress = self.run(caller.request, |txn| {
                     // From here on the call may wait for a lease, and so must hold none back.
-                    std::mem::take(&mut is_merging).then(|| txn.end_merge(ino));
+                    std::mem::take(&mut is_merging).then(|| txn.state.end_turn(ino, txn.now));
                     txn.write_back(write, &pages, merged.as_ref())
                 })?;
                 let (base, current) = match progress {
@@ -113,7 +109,7 @@ impl Volume {
 
     /// Lets other nodes have the file meanwhile, and fails unless trying again may work.
     fn pause_merge(&self, ino: Ino, error: FsError, deadline: Instant) -> Result<(), FsError> {
-        self.state.lock().link.iter_mut().for_each(|link| link.turns.end_use(ino, Instant::now()));
+        self.state.lock().end_turn(ino, Instant::now());
         match error {
             FsError::Data(DataError::Unavailable(_) | DataError::Crowded(_)) | FsError::TimedOut(_)
                 if Instant::now() < deadline =>

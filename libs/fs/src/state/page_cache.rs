@@ -86,6 +86,11 @@ impl State {
         is_taken
     }
 
+    /// Ends a merge or a read that has held the lease on `ino` back.
+    pub fn end_turn(&mut self, ino: Ino, now: Instant) {
+        self.link.iter_mut().for_each(|link| link.turns.end_use(ino, now));
+    }
+
     /// Called at each tick.
     pub fn tend_pages(&mut self) {
         let now = self.cache.next_age();

@@ -22,6 +22,10 @@ struct Turn {
 }
 
 impl Turn {
+    fn is_in_use(&self, now: Instant) -> bool {
+        self.users > 0 || now < self.last + GAP
+    }
+
     fn is_over(&self, now: Instant) -> bool {
         self.recalled.is_some_and(|recalled| now >= recalled + LONGEST)
     }
@@ -70,11 +74,11 @@ impl Turns {
     }
 
     pub fn is_any_in_use(&self, now: Instant) -> bool {
-        self.0.values().any(|turn| turn.users > 0 || now < turn.last + GAP)
+        self.0.values().any(|turn| turn.is_in_use(now))
     }
 
     pub fn handle_tick(&mut self, now: Instant) {
-        self.0.retain(|_, turn| turn.users > 0 || now < turn.last + GAP);
+        self.0.retain(|_, turn| turn.is_in_use(now));
     }
 }
 
