@@ -153,13 +153,20 @@ impl Volume {
         let (mut failed, mut outdated): (Option<Vec<Extent>>, _) = (None, 0);
         loop {
             let manner = if outdated < GLIMPSES_PER_READ { Manner::Looking } else { Manner::Alone };
+            let mut has_turn = false;
             let plan = self.run_as(manner, 0, |txn| {
                 if failed.is_some() {
                     txn.state.pages.end_view(ino);
                 }
-                txn.plan_read(ino, handle, asked.clone(), fills_pages)
-            })?;
-            let Some(Plan { len, extents, ahead, cut }) = plan else {
+                let plan = txn.plan_read(ino, handle, asked.clone(), fills_pages)?;
+                has_turn = plan.as_ref().is_some_and(|plan| plan.cut.is_some());
+                Ok(plan)
+            });
+            // The wait for sweeps comes after the plan, and can fail.
+            if plan.is_err() && has_turn {
+                self.state.lock().end_turn(ino, Instant::now());
+            }
+            let Some(Plan { len, extents, ahead, cut }) = plan? else {
                 outdated += 1;
                 continue;
             };

@@ -92,8 +92,12 @@ impl Volume {
                     // From here on the call may wait for a lease, and so must hold none back.
                     std::mem::take(&mut is_merging).then(|| txn.state.end_turn(ino, txn.now));
                     txn.write_back(write, &pages, merged.as_ref())
-                })?;
-                let (base, current) = match progress {
+                });
+                // A call that finds no connection fails before its first attempt.
+                if is_merging {
+                    self.state.lock().end_turn(ino, Instant::now());
+                }
+                let (base, current) = match progress? {
                     Progress::Done => return Ok(()),
                     Progress::Void => break,
                     Progress::Differs(base, current) => (base, current),
