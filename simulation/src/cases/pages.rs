@@ -15,7 +15,7 @@ use crate::workload::pages::cell_of;
 use crate::world::{HISTORY, World};
 
 /// Runs a program on each node, and `meanwhile` beside them.
-fn on_each_node(
+pub fn on_each_node(
     world: &'static World,
     program: impl Fn(Client) -> Outcome<()> + Copy + Send + 'static,
     meanwhile: impl FnOnce(),

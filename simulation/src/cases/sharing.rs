@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 
+use super::pages::on_each_node;
 use super::waits::{PAGE, takes};
 use crate::machine;
 use crate::model::history::{Item, Key};
@@ -16,10 +17,7 @@ use crate::world::World;
 const RUSHES: [u32; 3] = [0, 1, 3];
 
 fn rush(world: &'static World, number: u32) -> Outcome<()> {
-    let nodes = world.cluster.nodes.iter();
-    let programs: Vec<_> =
-        nodes.map(|node| std::thread::spawn(move || world.client(node).rush(0, number, 1000))).collect();
-    programs.into_iter().try_for_each(|program| program.join().expect("no panic"))
+    on_each_node(world, move |client| client.rush(0, number, 1000), || {})
 }
 
 /// Unsent joint changes outlive a failover, and a restart of their agent that comes with it.
