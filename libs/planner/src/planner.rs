@@ -98,7 +98,6 @@ impl Planner {
         }
         self.dispatcher().settle_orders(index, &beat.open_orders, beat.finished);
         self.cluster.take_usage(index, &beat.usage);
-        self.cluster.take_offers(index, &beat.offers);
         self.cluster.account_for(index, complete);
 
         let node = &self.cluster.fleet[index];

@@ -61,7 +61,7 @@ impl Default for Features {
 }
 
 impl Features {
-    pub(crate) fn keeps(self) -> bool {
+    pub fn keeps(self) -> bool {
         self.aurora && self.keep
     }
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use drover_model::{BlockId, NodeId, Outlook, Tier, VolumeId};
+use drover_model::{NodeId, Outlook, Tier, VolumeId};
 use drover_policy::space::reserve_bytes;
 use drover_proto::control::{DeviceReport, Fault, MAX_OPEN_ORDERS, Machine, Purpose};
 use rustc_hash::FxHashMap;
@@ -64,8 +64,6 @@ pub struct Node {
     pub foreign_orders: usize,
     pub sole_copies: u64,
     pub lifecycle: Lifecycle,
-    /// Blocks that it has read from other nodes, and could keep with no transfer.
-    pub offers: Vec<(BlockId, DeviceIx)>,
 }
 
 impl Node {
@@ -97,7 +95,6 @@ impl Node {
             foreign_orders: 0,
             sole_copies: 0,
             lifecycle: Lifecycle::default(),
-            offers: Vec::new(),
         }
     }
 

@@ -1,9 +1,9 @@
 //! Taking in a heartbeat.
 
-use drover_model::{BlockId, Budget, DeviceId};
+use drover_model::{Budget, DeviceId};
 use drover_proto::control::{
-    BlockUsage, CopyReport, DeviceReport, Heartbeat, Inventory, MAX_ADDRESSES, MAX_DEVICES, MAX_OFFERS,
-    MAX_OPEN_ORDERS, MAX_PATH_BYTES, MAX_USAGE_PER_REPORT,
+    BlockUsage, CopyReport, DeviceReport, Heartbeat, Inventory, MAX_ADDRESSES, MAX_DEVICES, MAX_OPEN_ORDERS,
+    MAX_PATH_BYTES, MAX_USAGE_PER_REPORT,
 };
 use drover_proto::rpc::{CallError, ErrorCode};
 
@@ -222,15 +222,6 @@ impl Cluster {
         self.fleet[device].copies += 1;
         self.fleet[device].copy_bytes += u64::from(report.len);
         self.changes.touch(report.block);
-    }
-
-    pub fn take_offers(&mut self, index: NodeIx, offers: &[(BlockId, DeviceId)]) {
-        let offers = offers.iter().take(if self.settings.features.keeps() { MAX_OFFERS } else { 0 });
-        let offers: Vec<_> = offers.filter_map(|&(block, id)| Some((block, self.device_with(index, id)?))).collect();
-        if offers.iter().any(|offer| !self.fleet[index].offers.contains(offer)) {
-            self.changes.replan();
-        }
-        self.fleet[index].offers = offers;
     }
 
     pub fn take_usage(&mut self, index: NodeIx, usage: &[BlockUsage]) {

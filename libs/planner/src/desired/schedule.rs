@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use drover_model::{BlockId, Outlook};
-use drover_policy::aurora;
 use drover_proto::control::Purpose;
 use rustc_hash::FxHashMap;
 
@@ -24,15 +23,9 @@ const FILLING_WAIT: Duration = Duration::from_secs(30);
 struct Period {
     started: Duration,
     moves: u32,
-    /// Copies that needed no transfer. They are no moves, and have a bound of the same size.
-    kept: u32,
     /// It was edited, or devices were added, so the next plan does not wait for the period to end.
     edited: bool,
     outcome: Option<Outcome>,
-    /// What was unspent a moment ago.
-    room_bytes: u64,
-    /// The least that an extra copy on another node was worth after the last plan.
-    cheapest: Option<f64>,
 }
 
 #[derive(Default)]
@@ -51,9 +44,9 @@ impl Schedule {
     }
 
     /// Counts an ordered copy against the period of its budget.
-    pub fn count_copy(&mut self, budget: &str, why: Why) {
+    pub fn count_copy(&mut self, budget: &str) {
         if let Some(period) = self.periods.get_mut(budget) {
-            *(if why == Why::Kept { &mut period.kept } else { &mut period.moves }) += 1;
+            period.moves += 1;
         }
     }
 
@@ -75,23 +68,6 @@ impl Schedule {
             period.edited |= old.is_some_and(|old| old.budgets.get(name) != new.budgets.get(name));
         }
         self.wanted |= old.is_some_and(|old| old.budgets != new.budgets);
-    }
-
-    /// Whether a plan is likely to take up an offer to keep a block, once it has been read one more time.
-    pub fn would_keep(&self, cluster: &Cluster, id: BlockId) -> bool {
-        let Some(state) = cluster.block_state(id).filter(|state| state.record.sealed && !state.rule.frozen) else {
-            return false;
-        };
-        let name = budgets::budget_name(cluster, state.rule);
-        let Some(period) = self.periods.get(name).filter(|_| cluster.settings.features.keeps()) else {
-            return false;
-        };
-        let displaces = |cheapest| {
-            let reads = f64::from(cluster.usage.heat(id, state.record.len, cluster.now).reads) + 1.0;
-            aurora::displaces(reads, state.cover(|_| true).nodes(), cheapest, budgets::terms(cluster, name).epsilon)
-        };
-        keeps_left(cluster, name, period) > 0
-            && (period.room_bytes >= state.record.len.into() || period.cheapest.is_some_and(displaces))
     }
 
     /// The plan that is made from it replaces the steps that are left.
@@ -124,7 +100,7 @@ impl Schedule {
             let length = budgets::terms(cluster, name).period;
             let Some(period) = self.periods.get_mut(name) else { continue };
             if cluster.now >= period.started + length {
-                (period.started, period.moves, period.kept) = (cluster.now, 0, 0);
+                (period.started, period.moves) = (cluster.now, 0);
             }
             period.edited &= moving;
         }
@@ -140,8 +116,7 @@ impl Schedule {
         });
         self.steps.clear();
         // Blocks that were busy are looked at again once they are not.
-        let is_awaited = |block: &optimise::Block| block.need.is_some() || snapshot.offers.contains_key(&block.id);
-        self.wanted = snapshot.blocks.iter().any(|it| it.fixed && is_awaited(it) && is_busy(cluster, it.id));
+        self.wanted = snapshot.blocks.iter().any(|it| it.fixed && it.need.is_some() && is_busy(cluster, it.id));
         self.planned = cluster.now;
         Some(snapshot)
     }
@@ -151,6 +126,7 @@ impl Schedule {
     }
 
     /// `allow` says of each budget whether its period's work is due, and how many copies it may make.
+    #[expect(deprecated, reason = "the fields must be given")]
     fn snapshot(
         &self,
         cluster: &Cluster,
@@ -165,7 +141,8 @@ impl Schedule {
                 capacity_bytes,
                 epsilon: budgets::terms(cluster, name).epsilon,
                 moves: moves as usize,
-                keeps: keeps_left(cluster, name, period),
+                keeps: 0,
+                cached_bytes: 0,
                 due,
             }
         });
@@ -199,13 +176,9 @@ impl Schedule {
         let policies =
             reused.filter_map(|(volume, _)| cluster.membership.policies.get(&cluster.volumes.get(volume)?.policy));
         let awaiting_output = policies.filter_map(|policy| cluster.membership.pool_index(&policy.pool)).collect();
-        let mut offers = optimise::Offers::default();
-        for &(block, device) in cluster.fleet.nodes.iter().filter(|node| node.up).flat_map(|node| &node.offers) {
-            offers.entry(block).or_default().push(device.0);
-        }
         Snapshot {
             devices: devices.collect(),
-            offers,
+            offers: Default::default(),
             rules,
             budgets,
             blocks,
@@ -218,28 +191,17 @@ impl Schedule {
         for (name, outcome) in plan.outcomes {
             self.periods.entry(name).and_modify(|period| period.outcome = Some(outcome));
         }
-        for (name, cheapest) in plan.cheapest {
-            self.periods.entry(name).and_modify(|period| period.cheapest = cheapest);
-        }
         self.steps = plan.steps.into();
     }
 
-    /// Says whether a pass over the steps is due, and if so notes what each budget has left.
+    /// Says whether a pass over the steps is due.
     pub fn begin_pass(&mut self, cluster: &Cluster) -> bool {
         if cluster.now < self.followed + STEP_INTERVAL {
             return false;
         }
         self.followed = cluster.now;
-        for name in self.periods.keys().cloned().collect::<Vec<_>>() {
-            let room_bytes = budgets::room_bytes(cluster, &name);
-            self.periods.entry(name).and_modify(|period| period.room_bytes = room_bytes);
-        }
         true
     }
-}
-
-fn keeps_left(cluster: &Cluster, name: &str, period: &Period) -> usize {
-    budgets::terms(cluster, name).max_moves_per_period.saturating_sub(period.kept) as usize
 }
 
 fn is_due(cluster: &Cluster, name: &str, period: &Period) -> bool {
@@ -285,6 +247,7 @@ fn snapshot_block(
         heat: cluster.usage.heat(id, state.record.len, cluster.now),
         need: hints.needs.get(&id).copied(),
         copies: copies.filter(present).map(|(device, why)| Held { device: device.0, why }).collect(),
+        cached: Default::default(),
         fixed: !(state.record.sealed && !state.rule.frozen && idle && sound()),
         remembers: cluster.now < state.rule.window,
     }

@@ -94,7 +94,7 @@ impl Dispatcher<'_> {
             let Some(left) = room.checked_sub(len) else { return Progress::Waiting };
             *room = left;
         }
-        self.desired.schedule.count_copy(&budget, why);
+        self.desired.schedule.count_copy(&budget);
         self.order_pull(id, to, purpose, why, from);
         Progress::Done
     }

@@ -18,8 +18,8 @@ pub struct NodeScore {
 
 impl Status<'_> {
     pub fn locate(&self, id: BlockId) -> Location {
-        let (settled, wanted) = (self.cluster.fleet.settled, self.desired.schedule.would_keep(self.cluster, id));
-        let mut location = Location { block: id, len: 0, holders: Vec::new(), settled, wanted };
+        let settled = self.cluster.fleet.settled;
+        let mut location = Location { block: id, len: 0, holders: Vec::new(), settled, wanted: false };
         let Some(block) = self.cluster.blocks.map.get(&id) else { return location };
         location.len = block.record.as_ref().map_or(0, |record| record.len);
         let mut copies: Vec<_> = block.copies.iter().filter(|copy| self.cluster.fleet[copy.device].works()).collect();

@@ -3,10 +3,12 @@
 mod layout;
 #[cfg(test)]
 mod tests;
+mod worth;
 
 use rustc_hash::FxHashMap;
 
 pub use self::layout::{Holders, Item, Layout, Site, Transfer};
+pub use self::worth::{COPY_COST_READS, Claim, Demand, grant};
 use crate::allot::{Count, Limits, allot};
 
 /// Sets each count from the reads at the same index, so that the greatest `reads / copies` is as low as it can be.

@@ -1,10 +1,10 @@
 //! Evening things out. Blocks that are read move by load and the others by space, so the two never undo each other.
 
 use drover_model::Tier;
-use drover_policy::aurora::{Item, Layout, Site, Transfer};
+use drover_policy::aurora::{COPY_COST_READS, Item, Layout, Site, Transfer};
 use rustc_hash::FxHashMap;
 
-use super::draft::{Draft, Shape};
+use super::draft::Draft;
 use crate::cluster::Why;
 
 /// A copy stays on a node that makes this much more of its reads than the node it would go to.
@@ -12,19 +12,16 @@ const READER_PULL: f32 = 0.1;
 /// How many of the emptiest devices a block is offered to.
 const MAX_TARGETS: usize = 8;
 
-/// Gives each block in `wanted` its number of nodes, and then searches for a better placement.
-pub fn load(draft: &mut Draft, budget: usize, wanted: &[(usize, u16)]) {
-    let searching = draft.budgets[budget].due && draft.features.aurora;
-    let wanted: FxHashMap<_, _> = wanted.iter().copied().collect();
+/// Makes the `new` copies of blocks, each on its node or else the least loaded, and then searches for a better placement.
+pub fn load(draft: &mut Draft, budget: usize, new: &[(usize, Option<u32>)]) {
+    if !(draft.budgets[budget].due && draft.features.aurora) {
+        return;
+    }
     for pool in draft.pools() {
-        if (searching || !wanted.is_empty())
-            && draft.rules.iter().any(|rule| rule.budget == budget && rule.pool == pool)
-        {
-            let mut nodes = Nodes::new(draft, pool, &wanted);
-            nodes.set_counts(draft, &wanted);
-            if searching {
-                nodes.search(draft, budget);
-            }
+        if draft.rules.iter().any(|rule| rule.budget == budget && rule.pool == pool) {
+            let mut nodes = Nodes::new(draft, pool, new);
+            new.iter().for_each(|&(block, node)| _ = nodes.add(draft, block, node));
+            nodes.search(draft, budget);
         }
     }
 }
@@ -36,12 +33,14 @@ struct Nodes {
     nodes: Vec<u32>,
     /// By node.
     sites: Vec<Option<u32>>,
-    /// By item.
+    /// By item, ascending.
     blocks: Vec<usize>,
 }
 
 impl Nodes {
-    fn new(draft: &Draft, pool: u32, wanted: &FxHashMap<usize, u16>) -> Self {
+    fn new(draft: &Draft, pool: u32, new: &[(usize, Option<u32>)]) -> Self {
+        let mut more = FxHashMap::<usize, usize>::default();
+        new.iter().for_each(|&(block, _)| *more.entry(block).or_default() += 1);
         let (mut nodes, mut sites, mut all) = (Vec::new(), vec![None; draft.by_node.len()], Vec::new());
         for (node, weight) in (0..).zip(draft.weights(pool)).filter(|&(_, weight)| weight > 0.0) {
             let devices = draft.by_node[node as usize].iter().copied();
@@ -54,10 +53,9 @@ impl Nodes {
         }
         let (mut blocks, mut items) = (Vec::new(), Vec::new());
         for (at, block) in draft.blocks.iter().enumerate() {
-            let boosted = || block.copies.iter().any(|copy| copy.why.is_extra()) && wanted.contains_key(&at);
-            if draft.rule(at).pool == pool && (block.heat.reads > 0.0 || boosted()) {
+            if draft.rule(at).pool == pool && block.heat.reads > 0.0 {
                 let holders = draft.nodes_of(at);
-                let copies = wanted.get(&at).map_or(holders.len().max(1), |&copies| copies.into());
+                let copies = holders.len().max(1) + more.get(&at).unwrap_or(&0);
                 let holders = holders.iter().filter_map(|&node| sites[node as usize]).collect();
                 blocks.push(at);
                 items.push(Item {
@@ -71,59 +69,23 @@ impl Nodes {
         Self { layout: Layout::new(all, items), nodes, sites, blocks }
     }
 
-    fn set_counts(&mut self, draft: &mut Draft, wanted: &FxHashMap<usize, u16>) {
-        let mut growing = Vec::new();
-        for (item, &block) in (0..).zip(&self.blocks) {
-            let Some(&copies) = wanted.get(&block) else { continue };
-            let (has, copies) = (draft.nodes_of(block).len(), usize::from(copies));
-            if has < copies {
-                growing.push((item, block, copies - has));
-            }
-            let mut remote_extras = draft.shaped(block, Shape::OtherNode);
-            let site = |device: u32| self.sites[draft.device(device).node as usize];
-            let share = |device: u32| draft.blocks[block].heat.share_of(draft.device(device).node);
-            let load = |device: u32| site(device).map_or(f64::MAX, |site| self.layout.load(site));
-            remote_extras.sort_by(|&a, &b| share(a).total_cmp(&share(b)).then(load(b).total_cmp(&load(a))));
-            for (nth, device) in remote_extras.into_iter().enumerate() {
-                if nth + copies < has {
-                    self.sites[draft.device(device).node as usize]
-                        .into_iter()
-                        .for_each(|site| self.layout.remove(item, site));
-                    draft.remove(block, device);
-                } else if draft.blocks[block].heat.reads > 0.0
-                    && draft.copy_on(block, device).is_some_and(|copy| copy.why != Why::Kept)
-                {
-                    draft.keep(block, device, Why::Popular);
-                }
-            }
-        }
-        growing.sort_by(|a, b| draft.blocks[b.1].heat.reads.total_cmp(&draft.blocks[a.1].heat.reads));
-        for (item, block, more) in growing {
-            for _ in 0..more {
-                if let Some(device) = draft.take_offer(block) {
-                    let site = self.sites[draft.device(device).node as usize];
-                    site.into_iter().for_each(|site| self.layout.add(item, site));
-                    continue;
-                }
-                // It goes on no faster a tier than the block has earned, unless the node has no other.
-                let tier = draft.counted(block).map(|device| draft.device(device).tier).min();
-                let device = |site: u32| {
-                    let node = self.nodes[site as usize];
-                    draft
-                        .device_on(block, node, |other| Some(other) == tier)
-                        .or_else(|| draft.device_on(block, node, Tier::is_durable))
-                };
-                // A node that reads it from afar gains the most.
-                let mut readers =
-                    draft.blocks[block].heat.readers.iter().filter_map(|&(node, _)| *self.sites.get(node as usize)?);
-                let site = readers.find(|&site| self.layout.can_take(item, site) && device(site).is_some());
-                let site = site.or_else(|| self.layout.least_loaded(item, |site| device(site).is_some()));
-                match site.and_then(|site| Some((site, device(site)?))) {
-                    Some((site, device)) if draft.add(block, device, Why::Popular) => self.layout.add(item, site),
-                    _ => break,
-                }
-            }
-        }
+    fn add(&mut self, draft: &mut Draft, block: usize, node: Option<u32>) -> Option<()> {
+        let item = self.blocks.binary_search(&block).ok()? as u32;
+        // It goes on no faster a tier than the block has earned, unless the node has no other.
+        let tier = draft.counted(block).map(|device| draft.device(device).tier).min();
+        let device = |site: u32| {
+            let node = self.nodes[site as usize];
+            draft
+                .device_on(block, node, |other| Some(other) == tier)
+                .or_else(|| draft.device_on(block, node, Tier::is_durable))
+        };
+        let useful = |site: u32| draft.is_far(block, self.nodes[site as usize]) && device(site).is_some();
+        let site = match node {
+            Some(node) => self.sites.get(node as usize)?.filter(|&site| self.layout.can_take(item, site))?,
+            None => self.layout.least_loaded(item, useful)?,
+        };
+        let device = device(site)?;
+        draft.add(block, device, Why::Popular).then(|| self.layout.add(item, site))
     }
 
     /// The devices between which a transfer would be made, if it may be.
@@ -134,7 +96,8 @@ impl Nodes {
         let mut copies = block.copies.iter().filter(|copy| draft.device(copy.device).node == from);
         // A node that has it twice was chosen for it.
         let copy = copies.next().filter(|_| copies.next().is_none() && !block.fixed)?;
-        if block.heat.share_of(from) > block.heat.share_of(to) + READER_PULL {
+        let is_beside_its_reader = block.heat.share_of(from) > block.heat.share_of(to) + READER_PULL;
+        if is_beside_its_reader || block.is_awaited() || draft.far_reads(at) <= COPY_COST_READS {
             return None;
         }
         let target = draft.device_on(at, to, |tier| tier == draft.device(copy.device).tier)?;
@@ -204,7 +167,8 @@ fn relief(draft: &Draft, block: usize, targets: &[u32], mean: f64) -> Option<(u3
     let sources = draft.counted(block).filter(|&from| draft.device(from).tier == tier && gains(from, emptiest));
     let options = sources.filter_map(|from| {
         let entry = &draft.blocks[block];
-        let stays_on_its_nodes = entry.heat.reads > 0.0 || entry.copies.iter().any(|copy| copy.why.is_extra());
+        let stays_on_its_nodes =
+            entry.heat.reads > 0.0 || entry.is_awaited() || entry.copies.iter().any(|copy| copy.why.is_extra());
         let near = draft.device_on(block, draft.device(from).node, |other| other == tier);
         let far = targets.iter().copied().take(if stays_on_its_nodes { 0 } else { MAX_TARGETS });
         let able = |&to: &u32| gains(from, to) && draft.can_add(block, to) && draft.can_shift(block, from, to);

@@ -7,7 +7,7 @@ use drover_policy::aurora::spread;
 use drover_policy::ldm::{DeviceState, Distance};
 use smallvec::SmallVec;
 
-use super::{Allowance, Block, Device, FULL, Features, Held, Offers, Rule, Snapshot, Step};
+use super::{Allowance, Block, Device, FULL, Features, Held, Rule, Snapshot, Step};
 use crate::cluster::Why;
 
 /// What a copy is, by where it stands beside the others.
@@ -26,7 +26,6 @@ pub struct Draft<'a> {
     pub rules: &'a [Rule],
     pub budgets: &'a [Allowance],
     pub blocks: &'a mut [Block],
-    offers: &'a Offers,
     pub features: Features,
     pub used: Vec<u64>,
     /// By node: the devices that take copies.
@@ -34,13 +33,12 @@ pub struct Draft<'a> {
     /// By device: its reads over those of the busiest.
     busy: Vec<f64>,
     pub moves_left: Vec<usize>,
-    keeps_left: Vec<usize>,
     pub steps: Vec<Step>,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(snapshot: &'a mut Snapshot) -> Self {
-        let Snapshot { devices, rules, budgets, blocks, offers, features, .. } = snapshot;
+        let Snapshot { devices, rules, budgets, blocks, features, .. } = snapshot;
         let mut used: Vec<_> = devices.iter().map(|device| device.other_bytes).collect();
         let mut busy = vec![0.0; devices.len()];
         for block in blocks.iter() {
@@ -63,13 +61,11 @@ impl<'a> Draft<'a> {
             rules,
             budgets,
             blocks,
-            offers,
             features: *features,
             used,
             by_node,
             busy,
             moves_left,
-            keeps_left: budgets.iter().map(|budget| budget.keeps).collect(),
             steps: Vec::new(),
         }
     }
@@ -150,12 +146,17 @@ impl<'a> Draft<'a> {
         self.allows(block, device) && self.room(device) >= self.len(block) && self.copy_on(block, device).is_none()
     }
 
-    /// The devices that offer to keep the block and could, on nodes that have no durable copy.
-    pub fn offered(&self, block: usize) -> impl Iterator<Item = u32> + '_ {
-        self.offers.get(&self.blocks[block].id).into_iter().flatten().copied().filter(move |&device| {
-            let Device { node, tier, .. } = self.device(device);
-            tier.is_durable() && self.can_add(block, device) && !self.nodes_of(block).contains(node)
-        })
+    /// Its reads on nodes that have neither a counted copy nor a cache of it. Only the greatest readers are known by
+    /// name, and the others are taken to be like them.
+    pub fn far_reads(&self, block: usize) -> f64 {
+        let heat = &self.blocks[block].heat;
+        let named: f32 = heat.readers.iter().map(|reader| reader.1).sum();
+        let far: f32 = heat.readers.iter().filter(|reader| self.is_far(block, reader.0)).map(|reader| reader.1).sum();
+        f64::from(heat.reads * if named > 0.0 { far / named } else { 1.0 })
+    }
+
+    pub fn is_far(&self, block: usize, node: u32) -> bool {
+        !self.blocks[block].cached.contains(&node) && self.counted(block).all(|at| self.device(at).node != node)
     }
 
     /// The emptiest device of a node that can take the block, among the tiers that `accept` takes.
@@ -210,7 +211,7 @@ impl<'a> Draft<'a> {
             self.blocks[block].copies.push(Held { device, why });
             if !present {
                 self.used[device as usize] += len;
-                (if why == Why::Kept { &mut self.keeps_left } else { &mut self.moves_left })[budget] -= 1;
+                self.moves_left[budget] -= 1;
             }
         }
         self.steps.push(Step { block: self.blocks[block].id, from, to, why });
@@ -223,14 +224,6 @@ impl<'a> Draft<'a> {
             self.place(block, None, Some(device), why);
         }
         possible
-    }
-
-    /// Makes an extra copy of one of the block's offers, if the budget may take up another, and says where.
-    pub fn take_offer(&mut self, block: usize) -> Option<u32> {
-        let possible = !self.blocks[block].fixed && self.keeps_left[self.rule(block).budget] > 0;
-        let device = self.offered(block).next().filter(|_| possible)?;
-        self.place(block, None, Some(device), Why::Kept);
-        Some(device)
     }
 
     /// Drops an extra copy.
@@ -304,6 +297,11 @@ impl<'a> Draft<'a> {
 }
 
 impl Block {
+    /// A step is yet to read it, and its pods are steered to where it is.
+    pub(super) fn is_awaited(&self) -> bool {
+        self.need.is_some_and(|need| need.readers > 0)
+    }
+
     /// The bytes read from it.
     pub(super) fn load(&self) -> f64 {
         f64::from(self.heat.reads) * f64::from(self.len)

@@ -2,12 +2,14 @@
 
 use drover_model::Tier;
 use drover_policy::allot::{Count, Limits};
-use drover_policy::{aurora, boost, udr};
+use drover_policy::aurora::COPY_COST_READS;
+use drover_policy::{boost, udr};
 use smallvec::SmallVec;
 
+use super::across::Across;
 use super::draft::{Draft, Shape};
 use super::tiers::{Class, Worth};
-use super::{FULL, TIGHT, balance};
+use super::{FULL, TIGHT};
 use crate::cluster::Why;
 
 /// Extra copies are the first to go from a device that is short of space, the least read first.
@@ -26,8 +28,7 @@ pub fn relieve(draft: &mut Draft) {
     }
 }
 
-/// Returns the least `reads / copies` that one of its copies on a further node serves.
-pub fn spend(draft: &mut Draft, budget: usize) -> Option<f64> {
+pub fn spend(draft: &mut Draft, budget: usize) {
     let (mut left, mut blocks) = (draft.budgets[budget].capacity_bytes, Vec::new());
     for at in (0..draft.blocks.len()).filter(|&at| draft.rule(at).budget == budget) {
         let block = &draft.blocks[at];
@@ -47,35 +48,25 @@ pub fn spend(draft: &mut Draft, budget: usize) -> Option<f64> {
     left -= stage_in_memory(draft, budget, &blocks, left);
     left -= superlocal(draft, &blocks, left);
 
-    // Popularity across nodes and inside them share what is left evenly, and each may use what the other does not.
     let allowance = &draft.budgets[budget];
     let (mut across, mut inside) = (Across::survey(draft, &blocks), Inside::survey(draft, &blocks));
-    let reserved = inside.wanted_bytes().min((left / 2).max(left.saturating_sub(across.wanted_bytes())));
-    let moves = |draft: &Draft| if allowance.due { draft.moves_left[budget] } else { 0 };
-    let new_copies = if !allowance.due {
-        across.keep_to_offers(draft);
-        allowance.keeps
-    } else if reserved > 0 {
-        moves(draft).div_ceil(2)
-    } else {
-        moves(draft)
-    };
+    let (across_bytes, inside_bytes) = (across.wanted_bytes(), inside.wanted_bytes());
+    left = share(left, across_bytes + inside_bytes, allowance.cached_bytes)
+        .max(left.saturating_sub(allowance.cached_bytes));
+    let reserved = share(left, inside_bytes, across_bytes);
+    let moves = draft.moves_left[budget];
+    let new_copies = if reserved > 0 { moves.div_ceil(2) } else { moves };
     let limits = Limits { budget_bytes: left - reserved, epsilon: allowance.epsilon, new_copies };
-    aurora::counts(&mut across.counts, &across.reads, limits);
-    left -= across.counts.iter().map(Count::extra_bytes).sum::<u64>();
-    let promised = across
-        .blocks
-        .iter()
-        .zip(&across.counts)
-        .map(|(&at, count)| usize::from(count.copies).saturating_sub(draft.nodes_of(at).len()));
-    let new_copies = moves(draft).saturating_sub(promised.sum());
-    udr::counts(&mut inside.counts, &inside.uses, Limits { budget_bytes: left, new_copies, ..limits });
+    let (spent_bytes, promised) = across.grant(limits);
+    let limits = Limits { budget_bytes: left - spent_bytes, new_copies: moves - promised, ..limits };
+    udr::counts(&mut inside.counts, &inside.uses, limits);
     inside.apply(draft);
-    let wanted: Vec<_> =
-        across.blocks.iter().zip(&across.counts).map(|(&block, count)| (block, count.copies)).collect();
-    balance::load(draft, budget, &wanted);
-    let boosted = across.counts.iter().zip(&across.reads).filter(|(count, _)| count.copies > count.min);
-    boosted.map(|(count, reads)| reads / f64::from(count.copies - 1)).reduce(f64::min)
+    across.apply(draft, budget);
+}
+
+/// What one of two uses gets of `bytes`: as much as it wants of a half, and of what the other leaves.
+fn share(bytes: u64, wanted_bytes: u64, other_bytes: u64) -> u64 {
+    wanted_bytes.min((bytes / 2).max(bytes.saturating_sub(other_bytes)))
 }
 
 /// Drops what no stage accounts for: a second extra copy on a node with no counted one, and what was found after a
@@ -198,48 +189,6 @@ fn add_superlocal(draft: &mut Draft, block: usize) -> bool {
     chosen.is_some_and(|&(_, device)| draft.add(block, device, Why::Superlocal))
 }
 
-/// The number of nodes that hold each block.
-#[derive(Default)]
-struct Across {
-    blocks: Vec<usize>,
-    counts: Vec<Count>,
-    reads: Vec<f64>,
-}
-
-impl Across {
-    fn survey(draft: &Draft, blocks: &[usize]) -> Self {
-        let nodes = |pool: u32| {
-            (pool, draft.weights(pool).iter().filter(|&&weight| weight > 0.0).count().min(u16::MAX.into()) as u16)
-        };
-        let nodes: std::collections::BTreeMap<_, _> = draft.pools().into_iter().map(nodes).collect();
-        let mut across = Self::default();
-        for &block in blocks {
-            let (min, copies) = (draft.counted(block).count() as u16, draft.nodes_of(block).len() as u16);
-            let reads = f64::from(draft.blocks[block].heat.reads);
-            let max =
-                nodes.get(&draft.rule(block).pool).copied().filter(|_| draft.features.aurora).unwrap_or(0).max(min);
-            if min > 0 && (copies > min || (reads > 0.0 && max > min)) {
-                across.blocks.push(block);
-                across.counts.push(Count { bytes: draft.len(block), min, max, copies });
-                across.reads.push(reads);
-            }
-        }
-        across
-    }
-
-    /// Between periods, a block gains only the nodes that have it already.
-    fn keep_to_offers(&mut self, draft: &Draft) {
-        for (&block, count) in self.blocks.iter().zip(&mut self.counts) {
-            count.max = count.max.min(count.copies.saturating_add(draft.offered(block).count() as u16));
-        }
-    }
-
-    fn wanted_bytes(&self) -> u64 {
-        let read = self.counts.iter().zip(&self.reads).filter(|(_, reads)| **reads > 0.0);
-        read.map(|(count, _)| count.bytes * u64::from(count.max - count.min)).sum()
-    }
-}
-
 /// The number of devices that hold each block, on each node with a counted copy.
 #[derive(Default)]
 struct Inside {
@@ -262,8 +211,8 @@ impl Inside {
         for &block in blocks {
             let heat = &draft.blocks[block].heat;
             // Extra copies on other nodes are left out, or the two kinds would take the budget from each other in turn.
-            let nodes: SmallVec<[_; 4]> = draft.counted(block).map(|device| draft.device(device).node).collect();
-            let remote = 1.0 - nodes.iter().map(|&node| heat.share_of(node)).sum::<f32>();
+            let served = draft.far_reads(block) / draft.counted(block).count().max(1) as f64;
+            let due = draft.budgets[draft.rule(block).budget].due;
             for first in draft.counted(block) {
                 let device = draft.device(first);
                 let min = 1 + Self::local_extras(draft, block, first)
@@ -274,12 +223,12 @@ impl Inside {
                 // A slower device would hold a striped read back, and a faster one is for tiering to give out.
                 let free = draft.by_node[device.node as usize]
                     .iter()
-                    .filter(|&&other| draft.device(other).tier == device.tier && draft.can_add(block, other));
+                    .filter(|&&other| due && draft.device(other).tier == device.tier && draft.can_add(block, other));
                 let max = if draft.features.udr || draft.features.mirror { copies + free.count() as u16 } else { min };
-                let reads = heat.reads * (heat.share_of(device.node) + remote.max(0.0) / nodes.len() as f32);
+                let reads = f64::from(heat.reads * heat.share_of(device.node)) + served;
                 let usage = match draft.features.mirror {
                     true => udr::Use { reads: 1.0, writes: 0.0 },
-                    false => udr::Use { reads: reads.into(), writes: heat.writes.into() },
+                    false => udr::Use { reads: (reads - COPY_COST_READS).max(0.0), writes: heat.writes.into() },
                 };
                 if copies > min || usage.wanted(max) > min {
                     inside.items.push((block, first));

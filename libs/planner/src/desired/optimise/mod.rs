@@ -9,6 +9,7 @@
 //!
 //! No stage removes a counted copy but by moving it, and a move keeps the spread over nodes and failure domains.
 
+mod across;
 mod balance;
 mod draft;
 mod extras;
@@ -30,7 +31,7 @@ pub const FULL: f64 = 0.85;
 /// Beyond this a device is short of space, and loses its extra copies.
 pub const TIGHT: f64 = 0.9;
 
-/// For each block, the devices on which it lies after a read, and so can become a copy with no transfer.
+#[deprecated(note = "nodes cache what they read: see `Block::cached`")]
 pub type Offers = FxHashMap<BlockId, SmallVec<[u32; 2]>>;
 
 /// Nodes, domains and pools are small numbers. Devices, rules and budgets go by their place in their list.
@@ -40,6 +41,8 @@ pub struct Snapshot {
     pub rules: Vec<Rule>,
     pub budgets: Vec<Allowance>,
     pub blocks: Vec<Block>,
+    #[deprecated(note = "it has no effect: see `Block::cached`")]
+    #[expect(deprecated)]
     pub offers: Offers,
     /// The pools to which a step is writing, or about to write, data that a later one reads.
     pub awaiting_output: Vec<u32>,
@@ -73,10 +76,12 @@ pub struct Rule {
 pub struct Allowance {
     pub name: String,
     pub capacity_bytes: u64,
+    /// What the nodes' caches want of it.
+    pub cached_bytes: u64,
     pub epsilon: f64,
     /// How many copies the plan may make.
     pub moves: usize,
-    /// How many offers it may take up beside those.
+    #[deprecated(note = "it has no effect")]
     pub keeps: usize,
     /// Its period has come, so usage is acted on too.
     pub due: bool,
@@ -96,6 +101,8 @@ pub struct Block {
     pub heat: Heat,
     pub need: Option<Need>,
     pub copies: SmallVec<[Held; 4]>,
+    /// The nodes whose cache has most of it.
+    pub cached: SmallVec<[u32; 2]>,
     /// Durability has work to do on it, or orders are open. It weighs on its nodes, and is left alone.
     pub fixed: bool,
     /// Its window reaches back before the operator started, so an extra copy that looks idle may not be.
@@ -129,7 +136,7 @@ pub struct Plan {
     pub steps: Vec<Step>,
     /// For each budget that was due.
     pub outcomes: Vec<(String, Outcome)>,
-    /// For every budget: the least `reads / copies` that one of Aurora's copies serves, if it pays for any.
+    #[deprecated(note = "it is always empty")]
     pub cheapest: Vec<(String, Option<f64>)>,
 }
 
@@ -143,8 +150,7 @@ pub fn optimise(snapshot: &mut Snapshot) -> Plan {
     for pool in draft.pools() {
         tiers::arrange(&mut draft, pool, awaiting_output.contains(&pool));
     }
-    let spend = |budget: usize| (draft.budgets[budget].name.clone(), extras::spend(&mut draft, budget));
-    let cheapest = budgets.clone().map(spend).collect();
+    budgets.clone().for_each(|budget| extras::spend(&mut draft, budget));
     if draft.features.balance {
         balance::space(&mut draft);
     }
@@ -154,5 +160,5 @@ pub fn optimise(snapshot: &mut Snapshot) -> Plan {
         let outcome = Outcome { imbalance_before: before[budget], imbalance_after: after[budget], moves };
         (draft.budgets[budget].name.clone(), outcome)
     });
-    Plan { outcomes: outcomes.collect(), cheapest, steps: draft.steps }
+    Plan { outcomes: outcomes.collect(), steps: draft.steps, ..Plan::default() }
 }

@@ -5,6 +5,7 @@ use super::*;
 const TIERS: [Tier; 3] = [Tier::Memory, Tier::Ssd, Tier::Hdd];
 
 /// Nodes in two domains, each with `devices`, and one budget.
+#[expect(deprecated, reason = "the fields must be given")]
 fn cluster(nodes: u32, devices: &[(Tier, u64)], capacity_bytes: u64) -> Snapshot {
     let of_node = |node: u32| {
         let (domain, pool) = (node % 2, Some(0));
@@ -26,11 +27,12 @@ fn cluster(nodes: u32, devices: &[(Tier, u64)], capacity_bytes: u64) -> Snapshot
             capacity_bytes,
             epsilon: 0.1,
             moves: 10_000,
-            keeps: 10,
+            keeps: 0,
+            cached_bytes: 0,
             due: true,
         }],
         blocks: Vec::new(),
-        offers: Offers::default(),
+        offers: Default::default(),
         awaiting_output: Vec::new(),
         features: Features::default(),
     }
@@ -45,6 +47,7 @@ fn put(snapshot: &mut Snapshot, devices: &[u32], (reads, writes): (f32, f32), ne
         heat: Heat { reads, writes, file: id, readers: SmallVec::new() },
         need,
         copies: devices.iter().map(|&device| Held { device, why: Why::Policy }).collect(),
+        cached: SmallVec::new(),
         fixed: false,
         remembers: false,
     });
@@ -56,6 +59,7 @@ fn random(seed: u64) -> Snapshot {
     let devices = [(Tier::Ssd, fast), (Tier::Ssd, fast), (Tier::Hdd, 20_000), (Tier::Memory, 500)];
     let mut snapshot = cluster(nodes, &devices, rng.u64(..5000));
     snapshot.rules[0].superlocal = rng.u8(..4) == 0;
+    snapshot.budgets[0].cached_bytes = rng.u64(..2000);
     snapshot.awaiting_output.extend((rng.u8(..4) == 0).then_some(0));
     for _ in 0..rng.usize(5..40) {
         let devices = [0, 1].map(|domain| (2 * rng.u32(..nodes / 2) + domain) * 4 + rng.u32(..3));
@@ -65,7 +69,7 @@ fn random(seed: u64) -> Snapshot {
         let block = snapshot.blocks.last_mut().unwrap();
         block.len = rng.u32(20..150);
         block.heat.readers.extend((reads > 0.0 && rng.bool()).then(|| (rng.u32(..nodes), 1.0)));
-        snapshot.offers.extend((rng.u8(..4) == 0).then(|| (block.id, [rng.u32(..4 * nodes)].into_iter().collect())));
+        block.cached.extend((rng.u8(..4) == 0).then(|| rng.u32(..nodes)));
     }
     snapshot
 }
@@ -109,7 +113,7 @@ fn every_plan_keeps_policy_and_budget_and_a_steady_workload_comes_to_rest() {
 fn a_plan_keeps_to_its_moves_and_leaves_fixed_blocks_alone() {
     for seed in 0..100 {
         let mut snapshot = random(seed);
-        (snapshot.budgets[0].moves, snapshot.budgets[0].keeps) = (4, 1);
+        snapshot.budgets[0].moves = 4;
         snapshot.blocks.iter_mut().step_by(2).for_each(|block| block.fixed = true);
         let before = snapshot.clone();
         let steps = optimise(&mut snapshot).steps;
@@ -118,7 +122,7 @@ fn a_plan_keeps_to_its_moves_and_leaves_fixed_blocks_alone() {
             before.blocks[block.id.0 as usize].copies.iter().all(|old| old.device != copy.device)
         };
         assert!(
-            snapshot.blocks.iter().flat_map(|b| b.copies.iter().filter(|c| is_new(b, c))).count() <= 5,
+            snapshot.blocks.iter().flat_map(|b| b.copies.iter().filter(|c| is_new(b, c))).count() <= 4,
             "seed {seed}"
         );
     }
@@ -159,19 +163,80 @@ fn extra_copies_are_the_first_to_go_when_space_is_short() {
     assert_eq!((spent(&snapshot), snapshot.blocks[0].copies.len()), (0, 2));
 }
 
-#[test]
-fn between_periods_an_offer_is_taken_if_the_budget_has_room_or_a_copy_that_is_worth_less() {
-    let mut snapshot = cluster(4, &[(Tier::Ssd, 10_000)], 100);
-    snapshot.budgets[0].due = false;
-    [4.0, 4.2, 9.0, 50.0].into_iter().for_each(|reads| put(&mut snapshot, &[0, 1], (reads, 0.0), None));
-    let mut offer = |block| {
-        snapshot.offers = [(BlockId(block), [3].into_iter().collect())].into_iter().collect();
-        let plan = optimise(&mut snapshot);
-        (plan.steps.iter().map(|step| (step.block.0, step.from, step.to)).collect::<Vec<_>>(), plan.cheapest[0].1)
+/// Adds a block on the first device of nodes 0 and 1, which each of `readers` has read so many times.
+fn put_read(snapshot: &mut Snapshot, readers: &[(u32, f32)]) {
+    let second = snapshot.devices.iter().position(|device| device.node == 1).unwrap() as u32;
+    let reads = readers.iter().map(|reader| reader.1).sum();
+    put(snapshot, &[0, second], (reads, 0.0), None);
+    snapshot.blocks.last_mut().unwrap().heat.readers = readers.iter().map(|&(node, own)| (node, own / reads)).collect();
+}
+
+/// By block: the nodes of its extra copies.
+fn extras(snapshot: &Snapshot) -> Vec<Vec<u32>> {
+    let of = |block: &Block| {
+        let extras = block.copies.iter().filter(|copy| copy.why.is_extra());
+        extras.map(|copy| snapshot.devices[copy.device as usize].node).collect()
     };
-    assert_eq!(offer(0), (vec![(0, None, Some(3))], Some(2.0)));
-    assert_eq!(offer(1), (vec![], Some(2.0)));
-    assert_eq!(offer(2), (vec![(0, Some(3), None), (2, None, Some(3))], Some(4.5)));
+    snapshot.blocks.iter().map(of).collect()
+}
+
+#[test]
+fn only_a_node_that_reads_a_block_from_afar_again_and_again_earns_a_copy() {
+    let mut snapshot = cluster(6, &[(Tier::Ssd, 10_000)], 10_000);
+    for readers in [&[(0, 50.0)][..], &[(4, 50.0)], &[(4, 1.0)], &[(0, 50.0), (4, 2.0)], &[(9, 50.0)]] {
+        put_read(&mut snapshot, readers);
+    }
+    snapshot.blocks[1].cached.push(4);
+    snapshot.blocks.iter_mut().for_each(|block| block.need = Some(Need { readers: 1, distance: 0 }));
+    optimise(&mut snapshot);
+    assert_eq!(extras(&snapshot), [vec![], vec![], vec![], vec![4], vec![]]);
+}
+
+#[test]
+fn a_single_read_earns_no_copy_on_another_device_and_no_move() {
+    let mut snapshot = cluster(6, &[(Tier::Ssd, 10_000); 2], 10_000);
+    snapshot.features.balance = false;
+    [0, 1, 3, 4].into_iter().for_each(|node| put_read(&mut snapshot, &[(node, 1.0)]));
+    assert_eq!(optimise(&mut snapshot).steps, []);
+    put_read(&mut snapshot, &[(0, 2.0)]);
+    optimise(&mut snapshot);
+    assert_eq!(extras(&snapshot).concat(), [0]);
+}
+
+#[test]
+fn a_copy_follows_its_reader_when_the_budget_has_room_for_one() {
+    let mut snapshot = cluster(6, &[(Tier::Ssd, 10_000)], 100);
+    put_read(&mut snapshot, &[(4, 5.0)]);
+    optimise(&mut snapshot);
+    snapshot.blocks[0].heat.readers[0].0 = 5;
+    optimise(&mut snapshot);
+    assert_eq!(extras(&snapshot), [[5]]);
+}
+
+#[test]
+fn caches_take_up_to_half_from_copies_that_are_read_and_all_from_those_that_are_not() {
+    let mut snapshot = cluster(6, &[(Tier::Ssd, 10_000)], 800);
+    (0..8).for_each(|_| put_read(&mut snapshot, &[(4, 5.0)]));
+    let mut spent_beside = |cached_bytes, read| {
+        snapshot.budgets[0].cached_bytes = cached_bytes;
+        snapshot.blocks.iter_mut().skip(read).for_each(|block| block.heat = Heat::default());
+        optimise(&mut snapshot);
+        spent(&snapshot)
+    };
+    let steps = [(0, 8), (200, 8), (5000, 8), (500, 0), (5000, 0)];
+    assert_eq!(steps.map(|(cached_bytes, read)| spent_beside(cached_bytes, read)), [800, 600, 400, 300, 0]);
+}
+
+#[test]
+fn the_input_of_a_waiting_step_is_moved_neither_for_space_nor_for_load() {
+    for reads in [0.0, 4.0] {
+        let moves = |readers| {
+            let mut snapshot = cluster(4, &[(Tier::Ssd, 10_000)], 0);
+            (0..10).for_each(|_| put(&mut snapshot, &[0, 1], (reads, 0.0), Some(Need { readers, distance: 0 })));
+            optimise(&mut snapshot).steps.len()
+        };
+        assert_eq!([moves(0) > 0, moves(1) > 0], [true, false], "{reads} reads");
+    }
 }
 
 #[test]
