@@ -9,6 +9,7 @@ pub mod space;
 pub mod allot;
 pub mod aurora;
 pub mod boost;
+pub mod cache;
 pub mod ldm;
 #[cfg(test)]
 mod testing;
