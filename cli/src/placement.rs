@@ -3,8 +3,9 @@
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use drover_model::format_bytes;
-use drover_proto::admin::{FilePlacement, Where};
+use anyhow::Context as _;
+use drover_model::{DataPath, format_bytes};
+use drover_proto::admin::{FilePlacement, PodWeights, Where};
 
 use crate::Context;
 use crate::output::{Table, progress};
@@ -15,10 +16,22 @@ pub struct Args {
     volume: String,
     /// A file, from the root of the volume.
     path: PathBuf,
+    /// Shows the nodes that a pod which reads the path would prefer, with their weights. The path may be a directory.
+    #[arg(long)]
+    pods: bool,
 }
 
 pub async fn run(args: Args, cx: &Context) -> anyhow::Result<()> {
     let (volume, path) = (cx.volume_name(&args.volume).await?, args.path.into_os_string().into_vec());
+    if args.pods {
+        let path = String::from_utf8(path).context("a pod's input is named in UTF-8, and this path is not")?;
+        let weights = cx.call(PodWeights(DataPath { volume, path })).await?;
+        return cx.print(&serde_json::json!({"nodes": weights}), || {
+            let mut table = Table::new(["NODE", "WEIGHT"]);
+            weights.iter().for_each(|it| table.row([&it.node, &it.weight]));
+            table.to_string()
+        });
+    }
     let mut placement = FilePlacement { blocks: Vec::new(), next: Some(0) };
     let spinner = progress("listing blocks", None);
     while let Some(from) = placement.next {

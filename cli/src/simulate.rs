@@ -21,7 +21,8 @@ pub struct Args {
     /// The budgets to try: sizes, or percentages of the space that the policy's copies take [default: 1%,5%,10%]
     #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = parse_budget)]
     budget: Vec<BudgetCapacity>,
-    /// Manifests with a ReplicationBudget or a StoragePolicy to take settings from. Flags go before them.
+    /// Manifests with a ReplicationBudget or a StoragePolicy to take settings from. Other kinds are passed over, and
+    /// flags go before them.
     #[arg(short = 'f', long = "filename", value_name = "FILE")]
     manifests: Vec<PathBuf>,
     /// Writes a chart of remote reads against budget.
@@ -54,7 +55,7 @@ pub struct Args {
     /// The most copies that one period makes [default: 100000]
     #[arg(long, value_name = "COUNT")]
     max_moves_per_period: Option<usize>,
-    /// Aurora as it was published: no node keeps a block that it has read from another.
+    /// No node caches a block that it has read from another.
     #[arg(long)]
     no_keep: bool,
     /// Decides the first placement and the tasks' lengths.
@@ -73,7 +74,7 @@ fn parse_budget(text: &str) -> Result<BudgetCapacity, String> {
 /// The cluster and the budgets, from the defaults, then the manifests, then the flags.
 fn settle(args: &Args) -> anyhow::Result<(Setup, Vec<BudgetCapacity>)> {
     let (mut setup, mut budgets) = (Setup::default(), [1.0, 5.0, 10.0].map(BudgetCapacity::Percent).to_vec());
-    let resources = if args.manifests.is_empty() { Vec::new() } else { manifest::load(&args.manifests)? };
+    let resources = if args.manifests.is_empty() { Vec::new() } else { manifest::load_among_others(&args.manifests)? };
     let (mut policies, mut declared) = (Vec::new(), Vec::new());
     for manifest in resources {
         match manifest.resource {
@@ -146,6 +147,7 @@ fn render(trace: &Trace, setup: &Setup, outcomes: &[Outcome]) -> String {
         "OF ALL",
         "OF RANDOM'S",
         "COPIES MADE",
+        "MOVED",
         "MEAN JOB",
     ]);
     let percent = |part: u64, whole: u64| {
@@ -160,6 +162,7 @@ fn render(trace: &Trace, setup: &Setup, outcomes: &[Outcome]) -> String {
             &percent(outcome.remote_tasks, outcome.tasks),
             &percent(outcome.remote_tasks, outcomes[0].remote_tasks),
             &outcome.copies_made,
+            &format_bytes(outcome.moved_bytes),
             &format!("{:.1} s", outcome.mean_job_seconds),
         ]);
     }

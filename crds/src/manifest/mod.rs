@@ -73,9 +73,24 @@ pub struct Manifest {
 
 /// Reads and validates every resource in the files. `-` is standard input.
 pub fn load(paths: &[impl AsRef<Path>]) -> Result<Vec<Manifest>, ManifestError> {
+    load_with(paths, Others::Refused)
+}
+
+/// As [`load`], from files that may also hold other programs' resources, such as claims and Jobs.
+pub fn load_among_others(paths: &[impl AsRef<Path>]) -> Result<Vec<Manifest>, ManifestError> {
+    load_with(paths, Others::PassedOver)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Others {
+    Refused,
+    PassedOver,
+}
+
+fn load_with(paths: &[impl AsRef<Path>], others: Others) -> Result<Vec<Manifest>, ManifestError> {
     let (mut all, mut places) = (Vec::new(), BTreeMap::new());
     for path in paths.iter().map(AsRef::as_ref) {
-        for manifest in parse(&read_text(path, MAX_BYTES)?).map_err(|fault| fault.in_file(path))? {
+        for manifest in parse(&read_text(path, MAX_BYTES)?, others).map_err(|fault| fault.in_file(path))? {
             let Manifest { kind, name, line, .. } = &manifest;
             if let Some(first) = places.insert((kind.clone(), name.clone()), format!("{}:{line}", file_name(path))) {
                 let cause = format!("{kind} {name:?} is also defined at {first}; keep one of the two");
@@ -87,22 +102,27 @@ pub fn load(paths: &[impl AsRef<Path>]) -> Result<Vec<Manifest>, ManifestError> 
     Ok(all)
 }
 
-fn parse(text: &str) -> Result<Vec<Manifest>, Fault> {
+fn parse(text: &str, others: Others) -> Result<Vec<Manifest>, Fault> {
     let mut manifests = Vec::new();
     for document in tree::documents(text)? {
-        collect(&document, &mut manifests)?;
+        collect(&document, others, &mut manifests)?;
     }
-    if manifests.is_empty() { Err(Fault::whole_file("it holds no resource")) } else { Ok(manifests) }
+    if manifests.is_empty() && others == Others::Refused {
+        Err(Fault::whole_file("it holds no resource"))
+    } else {
+        Ok(manifests)
+    }
 }
 
-fn collect(node: &Node, manifests: &mut Vec<Manifest>) -> Result<(), Fault> {
+fn collect(node: &Node, others: Others, manifests: &mut Vec<Manifest>) -> Result<(), Fault> {
     let value = node.to_value();
     let at = |invalid: Invalid, prefix: &str| Fault::at(node.line_of(&invalid.field), format!("{prefix}{invalid}"));
     match (&value, value["kind"].as_str()) {
         (Value::Null, _) => Ok(()),
-        (Value::Array(_), _) => node.items().iter().try_for_each(|item| collect(item, manifests)),
+        (Value::Array(_), _) => node.items().iter().try_for_each(|item| collect(item, others, manifests)),
+        (_, Some(kind)) if others == Others::PassedOver && is_foreign(kind, &value) => Ok(()),
         (_, Some(kind)) if kind.ends_with("List") => match node.field("items") {
-            Some(items) => collect(items, manifests),
+            Some(items) => collect(items, others, manifests),
             None => Err(at(Invalid::new("items", "is required in a List"), "")),
         },
         (_, Some(kind)) => {
@@ -116,6 +136,16 @@ fn collect(node: &Node, manifests: &mut Vec<Manifest>) -> Result<(), Fault> {
     }
 }
 
+/// A slip in only one of `kind` and `apiVersion` leaves a resource ours, so that it is reported. A list may hold ours.
+fn is_foreign(kind: &str, value: &Value) -> bool {
+    let group = |version: &str| version.split('/').next().map(str::to_lowercase);
+    let is_list = kind.ends_with("List") && !value["items"].is_null();
+    !is_list
+        && !OUR_KINDS.contains(&kind)
+        && value["apiVersion"].as_str().is_some_and(|it| group(it) != group(API_VERSION))
+}
+
+const OUR_KINDS: [&str; 4] = ["StoragePool", "StoragePolicy", "ReplicationBudget", "LineageHint"];
 const KINDS: &str = "a local cluster takes StoragePool, StoragePolicy, ReplicationBudget and LineageHint";
 
 fn convert(kind: &str, value: &Value) -> Result<Resource, Invalid> {
@@ -131,7 +161,7 @@ fn convert(kind: &str, value: &Value) -> Result<Resource, Invalid> {
 
 /// Checks what all kinds share, and returns the resource's name.
 fn check_envelope(kind: &str, value: &Value) -> Result<String, Invalid> {
-    if !["StoragePool", "StoragePolicy", "ReplicationBudget", "LineageHint"].contains(&kind) {
+    if !OUR_KINDS.contains(&kind) {
         return Err(Invalid::new("kind", format!("{kind:?} is not known here: {KINDS}")));
     }
     let fields = |value: &Value| value.as_object().into_iter().flatten().map(|(name, _)| name.clone()).collect();

@@ -110,3 +110,18 @@ fn input_has_a_bound() {
     (1..40).for_each(|n| bomb += &format!("a{n}: &a{n} [*a{}, *a{}]\n", n - 1, n - 1));
     assert!(read(bomb.as_bytes()).is_err());
 }
+
+#[test]
+fn other_programs_resources_are_passed_over_only_on_request_and_a_slip_in_ours_never_is() {
+    let job = "apiVersion: batch/v1\nkind: Job\nmetadata: {generateName: a-}\n";
+    let count = |text: String, others| parse(&text, others).map(|found| found.len()).ok();
+    for text in [
+        format!("{job}---\n{POLICY}"),
+        format!(r#"{{"apiVersion": "v1", "kind": "List", "items": [{JSON}, {{"apiVersion": "v1", "kind": "Pod"}}]}}"#),
+    ] {
+        assert_eq!([Others::PassedOver, Others::Refused].map(|others| count(text.clone(), others)), [Some(1), None]);
+    }
+    for slip in [POLICY.replace("StoragePolicy", "StoragePolcy"), POLICY.replace("drover.dev", "drover.io")] {
+        assert_eq!(count(format!("{job}---\n{slip}"), Others::PassedOver), None);
+    }
+}

@@ -26,6 +26,8 @@ pub enum DataError {
 #[derive(Clone, Copy, Debug)]
 pub struct WriteHint {
     pub ino: Ino,
+    /// Where in the file the write begins, as far as is known.
+    pub offset: u64,
     /// How many bytes have been written to the file in sequence, up to the end of this write.
     pub run_bytes: u64,
     /// The steps that are yet to read the file, if it lies in one of [`Blocks::outputs`].

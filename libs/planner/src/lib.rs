@@ -22,6 +22,7 @@ mod guard;
 mod orders;
 mod planner;
 mod status;
+mod steering;
 #[cfg(test)]
 mod tests;
 

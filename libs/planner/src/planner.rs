@@ -23,6 +23,7 @@ pub struct Planner {
     pub(crate) desired: Desired,
     pub(crate) guard: Guard,
     pub(crate) orders: Orders,
+    pub(crate) jobs: crate::steering::Jobs,
     /// When to look next for nodes and devices that can be let go.
     retire_at: Duration,
 }
@@ -38,8 +39,8 @@ impl Planner {
     ) -> Self {
         let mut cluster = Cluster::new(cluster, settings, run, membership);
         cluster.set_volumes(volumes);
-        let (desired, guard, orders) = Default::default();
-        Self { cluster, desired, guard, orders, retire_at: Duration::ZERO }
+        let (desired, guard, orders, jobs) = Default::default();
+        Self { cluster, desired, guard, orders, jobs, retire_at: Duration::ZERO }
     }
 
     pub fn configure(&mut self, config: Config) {

@@ -27,6 +27,16 @@ pub struct Limits {
     pub new_copies: usize,
 }
 
+/// What one of two uses gets of `bytes`: as much as it wants of a half, and of what the other leaves.
+pub fn share(bytes: u64, wanted_bytes: u64, other_bytes: u64) -> u64 {
+    wanted_bytes.min((bytes / 2).max(bytes.saturating_sub(other_bytes)))
+}
+
+/// What extra copies may take of `bytes`. Only those that are worth something compete with the nodes' caches.
+pub fn beside_caches(bytes: u64, worthy_bytes: u64, cached_bytes: u64) -> u64 {
+    share(bytes, worthy_bytes, cached_bytes).max(bytes.saturating_sub(cached_bytes))
+}
+
 /// An item's copy number `rank + 1`, in a heap. It is stale once the item's count has changed.
 #[derive(Clone, Copy, PartialEq)]
 struct Offer {

@@ -1,8 +1,13 @@
 //! BoostDFS: which holder keeps a second copy, and how well a node suits a pod that reads some blocks.
 
+use std::cmp::Reverse;
 use std::hash::{BuildHasher, Hash};
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
+
+/// What a node's weight loses for each later pod that needs it, and for how many of them at most.
+const SPARED_PERCENT: u64 = 5;
+const MAX_SPARED_PODS: u64 = 5;
 
 /// How near a node is to a block, from the worst to the best.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -14,7 +19,7 @@ pub enum Locality {
 }
 
 impl Locality {
-    fn points(self) -> u64 {
+    pub fn points(self) -> u64 {
         match self {
             Self::SameDomain => 20,
             Self::Local => 70,
@@ -67,9 +72,48 @@ impl Affinity {
     }
 }
 
+/// By node: the bytes that it has of the input of a job's later pods.
+///
+/// A job's last pods read remotely when all their holders are busy. So a pod spares the holders that later pods need.
+#[derive(Debug, Default)]
+pub struct Backlog(Vec<u64>);
+
+impl Backlog {
+    pub fn add(&mut self, node: u32, bytes: u64) {
+        self.0.resize(self.0.len().max(node as usize + 1), 0);
+        self.0[node as usize] = self.0[node as usize].saturating_add(bytes);
+    }
+
+    /// Notes that a pod has come for these bytes, whichever node it gets.
+    pub fn take(&mut self, node: u32, bytes: u64) {
+        self.0.get_mut(node as usize).into_iter().for_each(|left| *left = left.saturating_sub(bytes));
+    }
+
+    /// Lowers the weights of nodes for a pod that reads `pod_bytes`, by how many more such pods each has input for than
+    /// the least needed of the best nodes.
+    pub fn spare(&self, pod_bytes: u64, weights: &mut [(u32, u8)]) {
+        let left = |node: u32| self.0.get(node as usize).copied().unwrap_or(0);
+        let best = weights.iter().map(|&(node, weight)| (Reverse(weight), left(node))).min();
+        let Some((_, least)) = best else { return };
+        for (node, weight) in weights {
+            let pods = (left(*node).saturating_sub(least) / pod_bytes.max(1)).min(MAX_SPARED_PODS);
+            *weight -= (u64::from(*weight) * pods * SPARED_PERCENT / 100) as u8;
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_pod_spares_the_holders_that_later_pods_need_and_still_prefers_them_to_other_nodes() {
+        let (mut backlog, mut weights) = (Backlog::default(), [(0, 70), (1, 70), (2, 70), (3, 20)]);
+        [(0, 9000), (1, 500), (2, 400)].into_iter().for_each(|(node, bytes)| backlog.add(node, bytes));
+        backlog.take(2, 100);
+        backlog.spare(100, &mut weights);
+        assert_eq!(weights, [(0, 53), (1, 63), (2, 70), (3, 20)]);
+    }
 
     #[test]
     fn superlocal_beats_local_beats_the_same_domain_by_bytes() {

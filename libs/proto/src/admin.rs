@@ -284,6 +284,17 @@ pub struct BudgetShare {
     pub bytes: u64,
 }
 
+/// Asks which nodes a pod would prefer if it read this file or tree, the best first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PodWeights(pub drover_model::DataPath);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeWeight {
+    pub node: NodeId,
+    /// From 1 to 100.
+    pub weight: u8,
+}
+
 /// Lists the blocks of one file, a page at a time.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Where {

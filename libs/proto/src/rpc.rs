@@ -116,6 +116,7 @@ calls! {
     Admin, 10 s: admin::ListPolicies -> Vec<admin::PolicyStatus>;
     Admin, 10 s: admin::Status -> admin::ClusterStatus;
     Admin, 30 s: admin::Where -> admin::FilePlacement;
+    Admin, 30 s: admin::PodWeights -> Vec<admin::NodeWeight>;
     Admin, 30 s: admin::Drain -> admin::DrainProgress;
     Admin, 300 s: admin::Fsck -> admin::FsckReport;
     Admin, 60 s: admin::Plan -> admin::PlanReport;

@@ -3,16 +3,22 @@
 //! Each job reads the start of one file, with a task for each block. A task is local if it runs on a node that holds
 //! its block. Copies are counted and placed by the same `drover_policy` code as in a live cluster.
 
+mod aurora;
+mod caches;
 mod chart;
+mod first;
 mod placement;
+mod scarlett;
 mod scheduler;
 mod trace;
 
 use drover_model::limits::BLOCK_BYTES;
 use serde::Serialize;
 
+use crate::aurora::Aurora;
 pub use crate::chart::chart;
 use crate::placement::Placement;
+use crate::scarlett::Scarlett;
 use crate::scheduler::Scheduler;
 pub use crate::trace::{Trace, TraceError};
 
@@ -27,7 +33,7 @@ pub enum Strategy {
     Random,
     /// Extra copies in order of popularity, on random nodes.
     Scarlett,
-    /// Background and extra copies on the least loaded nodes, with the same counts, and then a local search.
+    /// What a live cluster does: it deals each file over the nodes, caches remote reads, and plans the copies that pay.
     Aurora,
 }
 
@@ -46,7 +52,7 @@ pub struct Setup {
     pub epsilon: f64,
     /// The most copies that one period makes, new and moved together.
     pub max_moves: usize,
-    /// Under Aurora, a node keeps a block that a task has read from another, where the budget allows.
+    /// Under Aurora, a node caches a block that a task has read from another, where the budget allows.
     pub keep: bool,
     pub seed: u64,
 }
@@ -76,6 +82,11 @@ impl Default for Setup {
 pub struct SetupError(&'static str, u64, u64);
 
 impl Setup {
+    /// The racks that a block must be in.
+    fn spread(&self) -> u8 {
+        self.racks.min(self.replicas.into()).min(2) as u8
+    }
+
     pub fn check(&self) -> Result<(), SetupError> {
         let within =
             |name, value: u64, most: u64| (1..=most).contains(&value).then_some(()).ok_or(SetupError(name, 1, most));
@@ -97,8 +108,10 @@ pub struct Outcome {
     pub budget_bytes: u64,
     pub tasks: u64,
     pub remote_tasks: u64,
-    /// Copies made, new and moved.
+    /// Copies made: new, moved and cached.
     pub copies_made: u64,
+    /// What making them sent over the network. A cache keeps what was read anyway, and adds nothing to this.
+    pub moved_bytes: u64,
     /// The most that extra copies took at once.
     pub peak_extra_bytes: u64,
     /// From a job's submission to the end of its last task.
@@ -117,19 +130,24 @@ pub fn simulate(
     let budget_bytes = if strategy == Strategy::Random { 0 } else { budget_bytes };
     let mut placement = Placement::new(trace, setup, strategy, budget_bytes / u64::from(BLOCK_BYTES));
     let mut scheduler = Scheduler::new(setup);
+    let mut aurora = (strategy == Strategy::Aurora).then(|| Aurora::new(setup));
+    let mut scarlett = (strategy == Strategy::Scarlett).then(|| Scarlett::new(setup));
     let (mut planned, mut job_seconds) = (0, 0);
     for job in &trace.jobs {
         let start = scheduler.wait_for_slot(job.submitted);
-        let period = start / setup.period_seconds;
-        if period > planned && strategy != Strategy::Random {
-            planned = period;
-            placement.take_offers(period * setup.period_seconds);
-            placement.plan(period * setup.period_seconds);
+        let period = start - start % setup.period_seconds;
+        if period > std::mem::replace(&mut planned, period) {
+            scarlett.iter_mut().for_each(|scarlett| scarlett.plan(&mut placement, period));
+            if let Some(aurora) = &mut aurora {
+                aurora.advance(&mut placement, period);
+                aurora.plan(&mut placement, period);
+            }
         }
-        placement.take_offers(start);
-        let (end, remote) = scheduler.run(placement.read(job, start));
-        placement.offer(job.file, remote);
-        job_seconds += end - job.submitted;
+        aurora.iter_mut().for_each(|aurora| aurora.advance(&mut placement, start));
+        let blocks = placement.read(job, start);
+        let tasks = if aurora.is_some() { scheduler.run_steered(blocks) } else { scheduler.run(blocks) };
+        aurora.iter_mut().for_each(|aurora| aurora.handle_tasks(&mut placement, job.file, &tasks, start));
+        job_seconds += tasks.iter().map(|task| task.end).fold(start, u64::max) - job.submitted;
         progress(job.blocks.into());
     }
     Ok(Outcome {
@@ -137,7 +155,8 @@ pub fn simulate(
         budget_bytes,
         tasks: trace.tasks(),
         remote_tasks: scheduler.remote_tasks,
-        copies_made: placement.copies_made,
+        copies_made: placement.moved_blocks + placement.cached_blocks,
+        moved_bytes: placement.moved_blocks * u64::from(BLOCK_BYTES),
         peak_extra_bytes: placement.peak_extra_blocks * u64::from(BLOCK_BYTES),
         mean_job_seconds: job_seconds as f64 / trace.jobs.len() as f64,
     })

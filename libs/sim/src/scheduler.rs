@@ -1,9 +1,12 @@
 //! The task slots of a simulated cluster. Jobs are served in order. A free slot takes a local task of the job at the
 //! head if it has one, and else a remote task: it never waits for a better one.
+//!
+//! Tasks that are steered choose in turn among the free slots of their holders, by the weights of a pod's affinity.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use drover_policy::aurora::Holders;
+use drover_policy::boost::{Backlog, Locality};
 use fastrand::Rng;
 
 use crate::Setup;
@@ -24,9 +27,8 @@ pub struct Scheduler {
     pub remote_tasks: u64,
 }
 
-/// A task that read its block from another node.
 #[derive(Clone, Copy, Debug)]
-pub struct Remote {
+pub struct Task {
     pub block: u32,
     pub node: u32,
     pub end: u64,
@@ -72,9 +74,49 @@ impl Scheduler {
         end
     }
 
-    /// Starts a task for each block, as slots come free. Returns when the last one ends, and those that were remote.
-    pub fn run(&mut self, blocks: &[Holders]) -> (u64, Vec<Remote>) {
-        let (mut holders, mut remote) = (Vec::new(), Vec::new());
+    /// Starts a task wherever there is a free slot, and there must be one.
+    fn start_remote(&mut self, block: u32) -> Task {
+        self.cursor = (self.cursor + 1) % self.free.len();
+        while self.free[self.cursor] == 0 {
+            self.cursor = (self.cursor + 1) % self.free.len();
+        }
+        self.remote_tasks += 1;
+        Task { block, node: self.cursor as u32, end: self.start(self.cursor, 2) }
+    }
+
+    /// As `run`, for tasks that are pods of one job. Each gets its weights when it is made, before any has started.
+    pub fn run_steered(&mut self, blocks: &[Holders]) -> Vec<Task> {
+        let (mut backlog, mut weights) = (Backlog::default(), Vec::new());
+        blocks.iter().flatten().for_each(|&node| backlog.add(node, 1));
+        let admit = |(holders, block): (&Holders, u32)| {
+            let first = weights.len();
+            holders.iter().for_each(|&node| backlog.take(node, 1));
+            weights.extend(holders.iter().map(|&node| (node, Locality::Local.points() as u8)));
+            backlog.spare(1, &mut weights[first..]);
+            (block, first..weights.len())
+        };
+        // They come in the order in which `run` takes them.
+        let mut waiting: VecDeque<_> = blocks.iter().zip(0..blocks.len() as u32).rev().map(admit).collect();
+        let (mut tasks, mut passed) = (Vec::with_capacity(blocks.len()), Vec::new());
+        while !waiting.is_empty() {
+            self.wait_for_slot(self.now);
+            while let Some((block, own)) = waiting.pop_front_if(|_| self.all_free > 0) {
+                let free = weights[own.clone()].iter().map(|&(node, weight)| (weight, self.free[node as usize], node));
+                match free.filter(|&(_, free, _)| free > 0).max_by_key(|&(weight, free, _)| (weight, free)) {
+                    Some((_, _, node)) => tasks.push(Task { block, node, end: self.start(node as usize, 1) }),
+                    None => passed.push((block, own)),
+                }
+            }
+            while let Some(task) = passed.pop() {
+                if self.all_free > 0 { tasks.push(self.start_remote(task.0)) } else { waiting.push_front(task) }
+            }
+        }
+        tasks
+    }
+
+    /// Starts a task for each block, as slots come free.
+    pub fn run(&mut self, blocks: &[Holders]) -> Vec<Task> {
+        let (mut holders, mut tasks) = (Vec::new(), Vec::with_capacity(blocks.len()));
         for (task, nodes) in (0..).zip(blocks) {
             for node in nodes.iter().map(|&node| node as usize) {
                 holders.extend(self.local[node].is_empty().then_some(node));
@@ -82,8 +124,7 @@ impl Scheduler {
             }
         }
         self.rng.shuffle(&mut holders);
-        let (mut started, mut left, mut first_waiting, mut end) =
-            (vec![false; blocks.len()], blocks.len(), 0, self.now);
+        let (mut started, mut left, mut first_waiting) = (vec![false; blocks.len()], blocks.len(), 0);
         while left > 0 {
             self.wait_for_slot(self.now);
             // Each round gives every holder one task, the idlest first.
@@ -93,27 +134,19 @@ impl Scheduler {
                 round.retain(|&node| {
                     let task = std::iter::from_fn(|| self.local[node].pop()).find(|&task| !started[task as usize]);
                     if let Some(task) = task {
-                        (started[task as usize], left, end) = (true, left - 1, end.max(self.start(node, 1)));
+                        (started[task as usize], left) = (true, left - 1);
+                        tasks.push(Task { block: task, node: node as u32, end: self.start(node, 1) });
                     }
                     task.is_some() && self.free[node] > 0
                 });
             }
             while left > 0 && self.all_free > 0 {
-                self.cursor = (self.cursor + 1) % self.free.len();
-                if self.free[self.cursor] > 0 {
-                    first_waiting += started[first_waiting..].iter().take_while(|started| **started).count();
-                    let task = Remote {
-                        block: first_waiting as u32,
-                        node: self.cursor as u32,
-                        end: self.start(self.cursor, 2),
-                    };
-                    (started[first_waiting], left, end) = (true, left - 1, end.max(task.end));
-                    remote.push(task);
-                    self.remote_tasks += 1;
-                }
+                first_waiting += started[first_waiting..].iter().take_while(|started| **started).count();
+                (started[first_waiting], left) = (true, left - 1);
+                tasks.push(self.start_remote(first_waiting as u32));
             }
         }
         holders.into_iter().for_each(|node| self.local[node].clear());
-        (end, remote)
+        tasks
     }
 }

@@ -2,7 +2,10 @@
 
 use std::hash::BuildHasher;
 
-use drover_model::{BlockId, NodeId, Tier};
+use drover_fs::WriteHint;
+use drover_model::limits::BLOCK_BYTES;
+use drover_model::{BlockId, Ino, NodeId, Tier};
+use drover_policy::aurora::deal;
 use drover_policy::ldm::Need;
 use drover_proto::control::{Membership, NodeView, VolumeView};
 
@@ -13,10 +16,21 @@ pub struct Contents {
     pub packed: bool,
     /// The steps that are yet to read them, if lineage knows.
     pub readers: Option<u16>,
+    /// If it is one file's own: that file, and which of its blocks it is.
+    pub place: Option<(Ino, u64)>,
+}
+
+impl Contents {
+    /// Of a block that begins with this write.
+    pub fn of(hint: WriteHint, packed: bool) -> Self {
+        // The write that opens a block may have begun in the last one.
+        let index = hint.offset.saturating_add((BLOCK_BYTES / 2).into()) / u64::from(BLOCK_BYTES);
+        Self { packed, readers: hint.readers, place: (!packed).then_some((hint.ino, index)) }
+    }
 }
 
 /// The durable tiers for a block's `position`th copy, from zero, the best first.
-pub fn tiers(volume: &VolumeView, position: usize, Contents { packed, readers }: Contents) -> Vec<Tier> {
+pub fn tiers(volume: &VolumeView, position: usize, Contents { packed, readers, .. }: Contents) -> Vec<Tier> {
     let hinted = readers.map(|readers| Need { readers, distance: 0 }.tier(position));
     let preferred = if packed && volume.policy.transfers.small_writes_to_ssd { Some(Tier::Ssd) } else { hinted };
     let mut tiers: Vec<Tier> = volume.policy.tiers.iter().copied().filter(|tier| tier.is_durable()).collect();
@@ -26,6 +40,8 @@ pub fn tiers(volume: &VolumeView, position: usize, Contents { packed, readers }:
 
 pub struct Search<'a> {
     pub block: BlockId,
+    /// As in [`Contents`].
+    pub place: Option<(Ino, u64)>,
     pub volume: &'a VolumeView,
     pub tiers: &'a [Tier],
     pub holders: &'a [NodeId],
@@ -52,6 +68,9 @@ impl Search<'_> {
         domains.sort_unstable();
         domains.dedup();
         let spreading = domains.len() < self.volume.policy.min_failure_domains.into();
+        let mut ring: Vec<_> = members.clone().map(|(node, _)| &node.node).collect();
+        ring.sort_by_cached_key(|&node| deal::seat(node));
+        let dealt = self.place.and_then(|(file, index)| deal::turn(&ring, file.0, index).copied());
         let rank = |(node, member): &(&NodeView, &Membership)| {
             let tier = self.tiers.iter().position(|tier| member.tiers.contains(tier));
             // Load comes in coarse steps and late, so it tilts a draw: the least loaded node is not sent everything.
@@ -63,7 +82,7 @@ impl Search<'_> {
                 tier.is_none(),
                 domains.contains(&member.domain.as_str()) == spreading,
                 tier,
-                u64::from(member.load) * 8 + draw % 397,
+                u64::from(member.load) * 8 + if dealt == Some(&node.node) { 0 } else { 1 + draw % 397 },
             )
         };
         let untried =
@@ -93,8 +112,15 @@ mod tests {
         let nodes = [node("a1", true), node("a2", true), node("b1", true), node("b2", false), node("c1", true)];
         let (volume, holders) = (volume(&[Tier::Ssd]), ["a1".into()]);
         let pick = |block| {
-            let search =
-                Search { block, volume: &volume, tiers: &[Tier::Ssd], holders: &holders, tried: &[], preferred: &[] };
+            let search = Search {
+                block,
+                place: None,
+                volume: &volume,
+                tiers: &[Tier::Ssd],
+                holders: &holders,
+                tried: &[],
+                preferred: &[],
+            };
             search.next(nodes.iter(), |_| false).unwrap().node.to_string()
         };
         let picks: Vec<String> = (0..1000).map(BlockId).map(pick).collect();
@@ -104,9 +130,24 @@ mod tests {
     }
 
     #[test]
+    fn a_files_blocks_are_dealt_to_every_node_in_turn_but_never_to_one_that_is_down() {
+        let nodes: Vec<_> = (0..20).map(|at| node(&format!("b{at}"), at != 3)).collect();
+        let volume = volume(&[Tier::Ssd]);
+        let pick = |index: u64| {
+            let hint =
+                WriteHint { ino: Ino(5), offset: index * u64::from(BLOCK_BYTES) - 9, run_bytes: 0, readers: None };
+            let (block, place, tiers) = (BlockId(index), Contents::of(hint, false).place, &[Tier::Ssd]);
+            let search = Search { block, place, volume: &volume, tiers, holders: &[], tried: &[], preferred: &[] };
+            search.next(nodes.iter(), |_| false).unwrap()
+        };
+        let picks: Vec<_> = (7..27).map(pick).collect();
+        assert!(nodes.iter().all(|node| picks.contains(&node) == node.alive));
+    }
+
+    #[test]
     fn small_writes_go_to_an_ssd_only_where_the_policy_allows_one() {
         use Tier::{Hdd, Memory, Ssd};
-        let (bulky, packed) = (Contents::default(), Contents { packed: true, readers: None });
+        let (bulky, packed) = (Contents::default(), Contents { packed: true, ..Contents::default() });
         assert_eq!(tiers(&volume(&[Memory, Hdd, Ssd]), 0, bulky), [Hdd, Ssd]);
         assert_eq!(tiers(&volume(&[Hdd, Ssd]), 0, packed), [Ssd, Hdd]);
         assert_eq!(tiers(&volume(&[Hdd]), 0, packed), [Hdd]);

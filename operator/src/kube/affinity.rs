@@ -1,6 +1,7 @@
 //! Decides what a new pod will read, and how to tell the scheduler where that is. No I/O.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use drover_crds::{ClaimPath, READS_ANNOTATION};
 use k8s_openapi::api::batch::v1::Job;
@@ -45,6 +46,21 @@ pub fn inputs(cluster: &Cluster, namespace: &str, pod: &ObjectMeta) -> Vec<Claim
     inputs
 }
 
+/// Takes out of `inputs` the trees of which the pod's own annotation names a part. Its owner's pods share those.
+pub fn take_shared(inputs: &mut Vec<ClaimPath>, pod: &ObjectMeta) -> Vec<ClaimPath> {
+    let own = declared(pod, READS_ANNOTATION).unwrap_or_default();
+    let holds =
+        |tree: &ClaimPath, part: &ClaimPath| tree.claim == part.claim && Path::new(&part.path).starts_with(&tree.path);
+    let is_shared =
+        |tree: &mut ClaimPath| own.iter().any(|part| holds(tree, part)) && !own.iter().any(|whole| holds(whole, tree));
+    inputs.extract_if(.., is_shared).collect()
+}
+
+/// The pods of one run of a job have the same.
+pub fn owner(namespace: &str, pod: &ObjectMeta) -> String {
+    pod.owner_references.iter().flatten().next().map_or(namespace, |owner| &owner.uid).to_owned()
+}
+
 /// A JSON patch that adds a preference for each node, after those that the pod has.
 pub fn patch(spec: &Value, scores: &[NodeScore]) -> Value {
     const PREFERRED: &str = "preferredDuringSchedulingIgnoredDuringExecution";
@@ -56,4 +72,18 @@ pub fn patch(spec: &Value, scores: &[NodeScore]) -> Value {
     });
     affinity["nodeAffinity"][PREFERRED] = own.into_iter().chain(ours).collect();
     json!([{"op": "add", "path": "/spec/affinity", "value": affinity}])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pod_that_names_its_part_of_a_steps_input_is_steered_by_that_part() {
+        let paths = |list| ClaimPath::parse_list(list).unwrap();
+        let annotations = Some([(READS_ANNOTATION.to_owned(), "data:/raw/7,data:/model".to_owned())].into());
+        let mut inputs = paths("data:/model,data:/ra,data:/raw,data:/raw/7,other:/raw");
+        assert_eq!(take_shared(&mut inputs, &ObjectMeta { annotations, ..ObjectMeta::default() }), paths("data:/raw"));
+        assert_eq!(inputs, paths("data:/model,data:/ra,data:/raw/7,other:/raw"));
+    }
 }

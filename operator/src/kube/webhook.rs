@@ -72,7 +72,7 @@ async fn place(State((cluster, leader)): State<(Cluster, Leader)>, Json(review):
     while affinity::awaits_job(&cluster, namespace, &pod.metadata) && asked.elapsed() < JOB_PATIENCE {
         sleep(JOB_PATIENCE / 10).await;
     }
-    let inputs = affinity::inputs(&cluster, namespace, &pod.metadata);
+    let mut inputs = affinity::inputs(&cluster, namespace, &pod.metadata);
     if inputs.is_empty() || pod.data["spec"]["nodeName"].is_string() {
         return Json(response.into_review());
     }
@@ -81,8 +81,9 @@ async fn place(State((cluster, leader)): State<(Cluster, Leader)>, Json(review):
         let volume = leader.catalog().volume_by_id(cluster.bound_to(&claim)?.0)?.name;
         Some(DataPath { volume, ..input.to_model() })
     };
-    let paths: Vec<DataPath> = inputs.iter().filter_map(on_volume).collect();
-    let scores = timeout(SCORE_TIMEOUT, leader.node_scores(&paths)).await.unwrap_or_default();
+    let shared = affinity::take_shared(&mut inputs, &pod.metadata).iter().filter_map(on_volume).collect();
+    let (owner, paths) = (affinity::owner(namespace, &pod.metadata), inputs.iter().filter_map(on_volume).collect());
+    let scores = timeout(SCORE_TIMEOUT, leader.steer(owner, paths, shared)).await.unwrap_or_default();
     let patch = serde_json::from_value(affinity::patch(&pod.data["spec"], &scores)).ok().filter(|_| !scores.is_empty());
     Json(patch.and_then(|patch| response.clone().with_patch(patch).ok()).unwrap_or(response).into_review())
 }

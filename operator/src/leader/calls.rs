@@ -72,6 +72,9 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
             reply(*call, |call| shared.blocking(|shared| snapshots::read(shared, call))).await
         }
         Request::Status(call) => reply(*call, |_| shared.blocking(|shared| Ok(status::cluster(shared)))).await,
+        Request::PodWeights(call) => {
+            reply(*call, |call| shared.blocking(|shared| super::steering::pod_weights(shared, call))).await
+        }
         Request::Where(call) => reply(*call, |call| shared.blocking(|shared| files::placement(shared, call))).await,
         Request::Fsck(call) => reply(*call, |call| files::fsck(shared, call)).await,
         Request::ReadBackup(call) => reply(*call, |call| transfers::read(shared, call)).await,

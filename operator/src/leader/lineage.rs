@@ -48,9 +48,13 @@ fn blocks_under(catalog: &Catalog, path: &DataPath, mut effort: usize) -> FxHash
     blocks
 }
 
-pub fn node_scores(shared: &Shared, paths: &[DataPath]) -> Vec<NodeScore> {
+pub fn input_blocks(shared: &Shared, paths: &[DataPath]) -> Vec<(BlockId, u64)> {
     let effort = SCHEDULING_EFFORT / paths.len().max(1);
-    let blocks: Vec<_> = paths.iter().flat_map(|path| blocks_under(&shared.catalog, path, effort)).collect();
+    paths.iter().flat_map(|path| blocks_under(&shared.catalog, path, effort)).collect()
+}
+
+pub fn node_scores(shared: &Shared, paths: &[DataPath]) -> Vec<NodeScore> {
+    let blocks = input_blocks(shared, paths);
     shared.current().planner.node_scores(blocks.into_iter())
 }
 

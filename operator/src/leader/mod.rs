@@ -14,6 +14,7 @@ mod server;
 mod settings;
 mod snapshots;
 mod status;
+mod steering;
 mod stored;
 mod transfers;
 mod trash;

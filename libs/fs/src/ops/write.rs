@@ -174,7 +174,8 @@ impl Volume {
             state.handles.stride(write.handle).into_iter().for_each(|stride| stride.advance(guess));
             let (end, run_bytes) = state.cache.get(ino).map_or((0, 0), |inode| inode.write_run);
             let readers = outputs::readers(&state.cache, ino, &outputs);
-            let hint = WriteHint { ino, run_bytes: len + if guess == end { run_bytes } else { 0 }, readers };
+            let run = len + if guess == end { run_bytes } else { 0 };
+            let hint = WriteHint { ino, offset: guess, run_bytes: run, readers };
             let (ticket, client) = (state.ticket(), state.client());
             state.writes.insert(ticket);
             drop(state);

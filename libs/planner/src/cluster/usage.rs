@@ -93,14 +93,20 @@ impl Usage {
         self.blocks.get(&block)?.1.written_for
     }
 
+    /// A number for the file through which a block was last used.
+    pub fn file(&self, block: BlockId) -> Option<u64> {
+        self.blocks.get(&block).map(|(_, block)| block.file.0.0 ^ block.file.1.0)
+    }
+
     pub fn forget(&mut self, block: BlockId) {
         self.blocks.remove(&block);
     }
 
     pub fn heat(&self, id: BlockId, len: u32, now: Duration) -> Heat {
-        let Some((window, block)) = self.blocks.get(&id) else { return Heat { file: id.0, ..Heat::default() } };
+        let file = self.file(id).unwrap_or(id.0);
+        let Some((window, block)) = self.blocks.get(&id) else { return Heat { file, ..Heat::default() } };
         let slot = Slot::at(now, *window);
-        let (bytes, file) = (block.read.sum(slot), block.file.0.0 ^ block.file.1.0);
+        let bytes = block.read.sum(slot);
         if bytes == 0.0 {
             return Heat { file, ..Heat::default() };
         }

@@ -6,6 +6,7 @@ use std::ops::Bound;
 use std::time::Duration;
 
 use drover_model::{BlockId, Tier};
+use drover_policy::aurora::deal::{self, Deals};
 use drover_policy::aurora::{Candidate, next_holder};
 use drover_proto::control::Purpose;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -64,6 +65,7 @@ pub struct RepairQueue {
     cursor: (u8, BlockId),
     retried: Duration,
     backoffs: FxHashMap<BlockId, Backoff>,
+    deals: Deals,
 }
 
 /// A copy that should be made.
@@ -117,6 +119,15 @@ impl RepairQueue {
         let failures = self.backoffs.get(&id).map_or(0, |backoff| backoff.failures.saturating_add(1));
         let until = now + (RETRY_INTERVAL * (1 << failures.min(6))).min(MAX_BACKOFF);
         self.backoffs.insert(id, Backoff { device, failures, until });
+    }
+
+    /// Notes that a new block's next copy is to be on `device`. Its first such copy stands for the writer's too.
+    pub fn deal(&mut self, cluster: &Cluster, id: BlockId, device: DeviceIx) {
+        let (Some(state), Some(file)) = (cluster.block_state(id), cluster.usage.file(id)) else { return };
+        let written = state.record.holders.iter().filter_map(|node| cluster.fleet.by_name.get(node).copied());
+        let is_first = state.cover(|_| true).nodes() <= state.record.holders.len();
+        let nodes = written.filter(|_| is_first).chain([cluster.fleet[device].node]);
+        self.deals.note(file, nodes.map(|node| node.0));
     }
 
     pub fn is_held_back(&self, id: BlockId, device: DeviceIx, now: Duration) -> bool {
@@ -267,6 +278,10 @@ impl RepairQueue {
         }
         if candidates.len() > 1 {
             candidates.retain(|candidate| backoff.is_none_or(|backoff| backoff.device != candidate.id));
+        }
+        if let (Why::Policy, Some(file), Some(dealt)) = (why, cluster.usage.file(id), record.holders.last()) {
+            let node_of = |device: DeviceIx| (fleet[device].node.0, deal::seat(&fleet.holder(device).id));
+            self.deals.tilt(file, deal::seat(dealt), &mut candidates, node_of);
         }
         let device = next_holder(&candidates, &held, rule.wanted_spread())?;
         cluster.has_room_for_pull(fleet[device].node, rule.volume, purpose).then_some(NextCopy { device, purpose, why })

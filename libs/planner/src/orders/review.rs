@@ -64,6 +64,9 @@ impl Dispatcher<'_> {
         block.sole = sole;
         sole.into_iter().for_each(|node| self.cluster.fleet[node].sole_copies += 1);
         if let Some(NextCopy { device, purpose, why }) = next {
+            if why == Why::Policy {
+                self.desired.repairs.deal(self.cluster, id, device);
+            }
             self.order_pull(id, device, purpose, why, None);
         }
         for &device in &surplus {

@@ -40,41 +40,50 @@ impl Status<'_> {
         location
     }
 
-    pub fn node_scores(&self, blocks: impl Iterator<Item = (BlockId, u64)>) -> Vec<NodeScore> {
-        let mut affinity = Affinity::default();
-        for (id, bytes) in blocks {
-            let Some(state) = self.cluster.block_state(id) else { continue };
-            let copies =
-                state.block.copies.iter().filter(|copy| state.is_whole(copy) && state.is_up(copy) && !copy.unwanted);
-            let devices: Vec<_> = copies
-                .map(|copy| copy.device)
-                .chain(state.expected(self.cluster.now))
-                .map(|at| &self.cluster.fleet[at])
-                .collect();
-            let slowest = devices.iter().map(|device| device.tier()).max();
-            let mut holders: Vec<Holder> = Vec::new();
-            for device in devices {
-                match holders.iter_mut().find(|holder| holder.node == device.node.0) {
-                    Some(holder) => holder.superlocal = true,
-                    None => holders.push(Holder {
-                        node: device.node.0,
-                        domain: device.assignment.domain,
-                        superlocal: Some(device.tier()) != slowest,
-                    }),
-                }
+    /// The nodes on which a pod would read the block locally.
+    pub fn holders(&self, id: BlockId) -> Vec<Holder> {
+        let Some(state) = self.cluster.block_state(id) else { return Vec::new() };
+        let copies =
+            state.block.copies.iter().filter(|copy| state.is_whole(copy) && state.is_up(copy) && !copy.unwanted);
+        let devices: Vec<_> = copies
+            .map(|copy| copy.device)
+            .chain(state.expected(self.cluster.now))
+            .map(|at| &self.cluster.fleet[at])
+            .collect();
+        let slowest = devices.iter().map(|device| device.tier()).max();
+        let mut holders: Vec<Holder> = Vec::new();
+        for device in devices {
+            match holders.iter_mut().find(|holder| holder.node == device.node.0) {
+                Some(holder) => holder.superlocal = true,
+                None => holders.push(Holder {
+                    node: device.node.0,
+                    domain: device.assignment.domain,
+                    superlocal: Some(device.tier()) != slowest,
+                }),
             }
-            affinity.add(bytes, &holders);
         }
-        let scores = self.cluster.fleet.by_name.iter().filter(|(_, node)| self.cluster.fleet[**node].up).filter_map(
-            |(id, &node)| {
-                let weight = affinity.weight(node.0, self.domain_of(node)?);
-                (weight > 0).then(|| NodeScore { node: id.clone(), weight })
-            },
-        );
-        let mut scores: Vec<_> = scores.collect();
-        scores.sort_by_key(|score| std::cmp::Reverse(score.weight));
-        scores.truncate(MAX_SCORES);
-        scores
+        holders
+    }
+
+    /// Of the nodes that are up, and near any of these bytes of these blocks.
+    pub fn node_weights(&self, blocks: impl Iterator<Item = (BlockId, u64)>) -> Vec<(u32, u8)> {
+        let mut affinity = Affinity::default();
+        blocks
+            .filter(|&(id, _)| self.cluster.block_state(id).is_some())
+            .for_each(|(id, bytes)| affinity.add(bytes, &self.holders(id)));
+        let up = self.cluster.fleet.by_name.values().filter(|&&node| self.cluster.fleet[node].up);
+        let weights = up.filter_map(|&node| Some((node.0, affinity.weight(node.0, self.domain_of(node)?))));
+        weights.filter(|&(_, weight)| weight > 0).collect()
+    }
+
+    pub fn best_of(&self, mut weights: Vec<(u32, u8)>) -> Vec<NodeScore> {
+        weights.sort_by_key(|&(_, weight)| std::cmp::Reverse(weight));
+        let score = |(node, weight)| NodeScore { node: self.cluster.fleet[NodeIx(node)].id.clone(), weight };
+        weights.into_iter().take(MAX_SCORES).map(score).collect()
+    }
+
+    pub fn node_scores(&self, blocks: impl Iterator<Item = (BlockId, u64)>) -> Vec<NodeScore> {
+        self.best_of(self.node_weights(blocks))
     }
 
     /// A node with no devices is in the domain that a pool's key gives it.

@@ -1,8 +1,8 @@
 use std::time::Duration;
 
-use drover_model::{BlockId, BudgetCapacity, Tier, VolumeId};
+use drover_model::{BlockId, BudgetCapacity, Ino, Tier, VolumeId};
 use drover_policy::ldm::Need;
-use drover_proto::control::Output;
+use drover_proto::control::{BlockUsage, Output};
 
 use super::world::{LEN, VOLUME, World};
 use crate::PendingOutput;
@@ -116,6 +116,41 @@ fn one_holder_keeps_a_superlocal_copy_and_pods_are_sent_there() {
     world.edit_policy(|policy| policy.superlocal = false);
     world.run(8);
     assert_eq!(world.copies(block).len(), 2);
+}
+
+#[test]
+fn the_background_copies_of_a_file_go_to_the_nodes_that_have_the_least_of_it() {
+    let mut world = World::new(&["a", "b", "a", "b", "a", "b"]);
+    world.edit_policy(|policy| policy.replicas = 2);
+    // Node 2 is a little emptier than the others, so fill alone would send it every copy.
+    [[0, 1], [4, 3], [4, 5]].iter().cycle().take(45).for_each(|nodes| _ = world.write(nodes));
+    world.edit_budget(|budget| budget.max_moves_per_period = 0);
+    world.run(3);
+    let mut held = [0; 6];
+    for _ in 0..9 {
+        let block = world.write(&[1]);
+        let (volume, ino, written_bytes) = (VOLUME, Ino(7), LEN.into());
+        let usage = BlockUsage { block, volume, ino, read_bytes: 0, remote_bytes: 0, written_bytes, written_for: None };
+        world.agents[1].usage.push(usage);
+        world.run(3);
+        world.holders(block).into_iter().for_each(|node| held[node] += 1);
+    }
+    assert_eq!(held, [3, 9, 3, 0, 3, 0]);
+}
+
+#[test]
+fn a_jobs_pod_prefers_the_holder_that_its_later_pods_do_not_need() {
+    let mut world = World::new(&["a", "b", "c"]);
+    world.edit_policy(|policy| policy.replicas = 2);
+    let input = [[0, 1], [0, 2], [0, 2], [1, 2]].map(|nodes| (world.write(&nodes), 100));
+    world.run(3);
+    world.planner.begin_steering(1, input.into_iter());
+    let mut weights = |job, pod: usize| {
+        let scores = world.planner.steer(job, &input[pod..=pod]);
+        scores.iter().map(|score| (score.node.as_str()[5..].parse().unwrap(), score.weight)).collect::<Vec<(u8, _)>>()
+    };
+    assert_eq!(weights(2, 0), [(0, 70), (1, 70)], "of another job");
+    assert_eq!([0, 1, 2].map(|pod| weights(1, pod)), [[(1, 70), (0, 67)], [(0, 70), (2, 67)], [(0, 70), (2, 67)]]);
 }
 
 #[test]

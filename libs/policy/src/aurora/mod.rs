@@ -1,5 +1,6 @@
 //! Aurora: how many copies a block gets across nodes, and which nodes hold them.
 
+pub mod deal;
 mod layout;
 #[cfg(test)]
 mod tests;
@@ -8,7 +9,7 @@ mod worth;
 use rustc_hash::FxHashMap;
 
 pub use self::layout::{Holders, Item, Layout, Site, Transfer};
-pub use self::worth::{COPY_COST_READS, Claim, Demand, grant};
+pub use self::worth::{COPY_COST_READS, Claim, Demand, grant, may_move};
 use crate::allot::{Count, Limits, allot};
 
 /// Sets each count from the reads at the same index, so that the greatest `reads / copies` is as low as it can be.

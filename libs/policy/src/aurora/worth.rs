@@ -6,6 +6,8 @@ use crate::allot::{Count, Limits, allot};
 
 /// Making a copy takes a read from its source, and a write that nobody waits for. So one read never earns a copy.
 pub const COPY_COST_READS: f64 = 1.5;
+/// A copy stays on a node that makes this much more of its reads than the node it would go to.
+const READER_PULL: f64 = 0.1;
 /// The most copies that a block claims at once for reads that no one node repeats.
 const MAX_SCATTERED_CLAIMS: usize = 64;
 
@@ -29,6 +31,13 @@ pub struct Claim {
     pub worth: f64,
 }
 
+impl Claim {
+    /// The order in which to make copies. Readers come first, so that one which may go anywhere leaves them their place.
+    pub fn order(&self, other: &Self) -> std::cmp::Ordering {
+        self.node.is_none().cmp(&other.node.is_none()).then(other.worth.total_cmp(&self.worth))
+    }
+}
+
 impl Demand {
     /// The claims of a block that has `counted` copies, and may be on `most` nodes.
     pub fn claims(mut self, counted: usize, most: usize) -> impl Iterator<Item = Claim> {
@@ -46,6 +55,11 @@ impl Demand {
         held.map(move |(before, (node, reads))| Claim { node: Some(node), held: true, worth: reads + share(before) })
             .chain(new.take_while(|claim| claim.worth > 0.0).take(room))
     }
+}
+
+/// Whether a copy may move to even out load, given its block's reads from afar and the two nodes' shares of all its reads.
+pub fn may_move(far_reads: f64, from_share: f64, to_share: f64) -> bool {
+    far_reads > COPY_COST_READS && from_share <= to_share + READER_PULL
 }
 
 /// Which of the claims, each with its bytes, the budget pays for. One that is held stays until its space is wanted.

@@ -120,8 +120,15 @@ impl OpenBlock {
         let (len, pool) = (if owed { self.end() } else { self.limit }, volume.policy().pool.clone());
         let request = Request::Open(Open { block, volume: volume.view.id, pool, tiers: tiers.clone(), len, owed });
         loop {
-            let search =
-                Search { block, volume: &volume.view, tiers: &tiers, holders, tried: &refusals.tried, preferred };
+            let search = Search {
+                block,
+                place: self.contents.place,
+                volume: &volume.view,
+                tiers: &tiers,
+                holders,
+                tried: &refusals.tried,
+                preferred,
+            };
             let next = search.next(cluster.nodes.values(), |node| self.replicator.peers.is_suspect(node));
             let node = next
                 .filter(|next| !extra || (next.alive && !self.replicator.peers.is_suspect(&next.node)))?

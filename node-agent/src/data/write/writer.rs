@@ -83,7 +83,7 @@ impl Writer {
             self.end(lane.take_if(|current| current.ends_before(data.len(), packed)));
             let current = match &mut *lane {
                 Some(current) => current,
-                None => lane.insert(self.open(volume, Contents { packed, readers: hint.readers }, new_id)?),
+                None => lane.insert(self.open(volume, Contents::of(hint, packed), new_id)?),
             };
             let block = &current.block;
             let (part, rest) = data.split_at(data.len().min((block.limit - block.end()) as usize));

@@ -57,9 +57,7 @@ impl Across {
             }
         }
         self.0.retain(|entry| entry.granted && !entry.claim.held);
-        // Readers come first, so that a copy which may go anywhere does not take a reader's place.
-        let rank = |entry: &Entry| entry.claim.node.is_none();
-        self.0.sort_by(|a, b| rank(a).cmp(&rank(b)).then(b.claim.worth.total_cmp(&a.claim.worth)));
+        self.0.sort_by(|a, b| a.claim.order(&b.claim));
         let new: Vec<_> = self.0.iter().map(|entry| (entry.block, entry.claim.node)).collect();
         balance::load(draft, budget, &new);
     }

@@ -1,14 +1,12 @@
 //! Evening things out. Blocks that are read move by load and the others by space, so the two never undo each other.
 
 use drover_model::Tier;
-use drover_policy::aurora::{COPY_COST_READS, Item, Layout, Site, Transfer};
+use drover_policy::aurora::{Item, Layout, Site, Transfer, may_move};
 use rustc_hash::FxHashMap;
 
 use super::draft::Draft;
 use crate::cluster::Why;
 
-/// A copy stays on a node that makes this much more of its reads than the node it would go to.
-const READER_PULL: f32 = 0.1;
 /// How many of the emptiest devices a block is offered to.
 const MAX_TARGETS: usize = 8;
 
@@ -96,8 +94,8 @@ impl Nodes {
         let mut copies = block.copies.iter().filter(|copy| draft.device(copy.device).node == from);
         // A node that has it twice was chosen for it.
         let copy = copies.next().filter(|_| copies.next().is_none() && !block.fixed)?;
-        let is_beside_its_reader = block.heat.share_of(from) > block.heat.share_of(to) + READER_PULL;
-        if is_beside_its_reader || block.is_awaited() || draft.far_reads(at) <= COPY_COST_READS {
+        let share = |node: u32| f64::from(block.heat.share_of(node));
+        if block.is_awaited() || !may_move(draft.far_reads(at), share(from), share(to)) {
             return None;
         }
         let target = draft.device_on(at, to, |tier| tier == draft.device(copy.device).tier)?;

@@ -1,7 +1,7 @@
 //! Spending a budget on extra copies: in Memory, superlocal, on more nodes (Aurora) and on more devices (UDR).
 
 use drover_model::Tier;
-use drover_policy::allot::{Count, Limits};
+use drover_policy::allot::{Count, Limits, beside_caches, share};
 use drover_policy::aurora::COPY_COST_READS;
 use drover_policy::{boost, udr};
 use smallvec::SmallVec;
@@ -51,8 +51,7 @@ pub fn spend(draft: &mut Draft, budget: usize) {
     let allowance = &draft.budgets[budget];
     let (mut across, mut inside) = (Across::survey(draft, &blocks), Inside::survey(draft, &blocks));
     let (across_bytes, inside_bytes) = (across.wanted_bytes(), inside.wanted_bytes());
-    left = share(left, across_bytes + inside_bytes, allowance.cached_bytes)
-        .max(left.saturating_sub(allowance.cached_bytes));
+    left = beside_caches(left, across_bytes + inside_bytes, allowance.cached_bytes);
     let reserved = share(left, inside_bytes, across_bytes);
     let moves = draft.moves_left[budget];
     let new_copies = if reserved > 0 { moves.div_ceil(2) } else { moves };
@@ -62,11 +61,6 @@ pub fn spend(draft: &mut Draft, budget: usize) {
     udr::counts(&mut inside.counts, &inside.uses, limits);
     inside.apply(draft);
     across.apply(draft, budget);
-}
-
-/// What one of two uses gets of `bytes`: as much as it wants of a half, and of what the other leaves.
-fn share(bytes: u64, wanted_bytes: u64, other_bytes: u64) -> u64 {
-    wanted_bytes.min((bytes / 2).max(bytes.saturating_sub(other_bytes)))
 }
 
 /// Drops what no stage accounts for: a second extra copy on a node with no counted one, and what was found after a
