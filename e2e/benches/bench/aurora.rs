@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use drover_e2e::bench::Bench;
-use drover_e2e::{Cluster, CommandExt, MIB, Topology, drover_binary};
+use drover_e2e::{Cluster, CommandExt, GIB, MIB, Topology, drover_binary};
 use serde_json::Value;
 
 use crate::data_path::together;
@@ -33,11 +33,21 @@ fn simulated(bench: &mut Bench) {
         for (series, run) in series.iter().zip(report["runs"].as_array().unwrap()) {
             bench.sample(series, run["remoteTasks"].as_f64().unwrap());
         }
+        for (side, run) in [
+            ("scarlett", &report["runs"][3]),
+            ("aurora", &report["runs"][4]),
+            ("aurora_no_keep", &published["runs"][2]),
+        ] {
+            bench.sample(&format!("moved_gib.{side}"), run["movedBytes"].as_f64().unwrap() / GIB as f64);
+        }
         bench.note("simulated", report["setup"].clone());
     }
     let [random, _, unpaid, scarlett, aurora] = series.map(|series| bench.median(&series));
     bench.figure("remote_saved_vs_scarlett", 1.0 - aurora / scarlett);
     bench.figure("remote_saved_vs_scarlett_with_no_keep", 1.0 - bench.median("remote_tasks.aurora_no_keep") / scarlett);
+    bench.figure("moved_gib", bench.median("moved_gib.aurora"));
+    bench.figure("moved_gib_with_no_keep", bench.median("moved_gib.aurora_no_keep"));
+    bench.figure("scarlett_moved_gib", bench.median("moved_gib.scarlett"));
     bench.figure("remote_saved_vs_random", 1.0 - aurora / random);
     bench.figure("remote_saved_vs_random_with_no_budget", 1.0 - unpaid / random);
     bench.figure("scarlett_remote_saved_vs_random", 1.0 - scarlett / random);

@@ -1,6 +1,7 @@
 //! Lineage-driven tiering: generate, sort and validate beside other jobs, on one node whose SSD and HDD a cgroup limits.
 //!
-//! The cluster has been in use, so old data has filled what it could of the SSD. The hint was there before the run.
+//! The cluster has been in use, so old data has filled what it could of the SSD. Every side is made ready by the same
+//! steps. The hint comes once the clock runs and the devices are limited, so all that it moves is timed.
 
 use std::fs;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use drover_e2e::bench::{Bench, seconds};
 use drover_e2e::{Cluster, CommandExt, Disk, MIB, Topology};
 
 use crate::data_path::{pool, together};
-use crate::planning::{Stored, resource, wait_for_rest};
+use crate::planning::{Stored, resource, wait_for_moves, wait_for_rest};
 
 const SSD_BYTES: u64 = 384 * MIB;
 const SSD_BYTES_PER_SECOND: u64 = 64 * MIB;
@@ -40,8 +41,6 @@ fn start(side: &str) -> Cluster {
     cluster.create_volume("chain", "10Gi", "default");
     (0..OLD_PARTS)
         .for_each(|part| drop(Stored::write(&cluster, 1, "default", &format!("old-{part}"), part, PART_BYTES)));
-    cluster.apply(&resource("LineageHint", "chain", STEPS));
-    std::thread::sleep(Duration::from_secs(6));
     wait_for_rest(&cluster);
     disks.iter().for_each(|&(name, size, speed)| cluster.throttle(1, name, Disk::of(size).throttled(speed)));
     cluster
@@ -50,6 +49,7 @@ fn start(side: &str) -> Cluster {
 fn chain(cluster: &Cluster, parts: u64) {
     let step = |event, name| cluster.drover(&["step", event, "chain", name]).succeeds();
     let write = |dir: &str, part: u64| Stored::write(cluster, 1, "chain", &format!("{dir}/{part}"), part, PART_BYTES);
+    cluster.apply(&resource("LineageHint", "chain", STEPS));
     ["raw", "sorted"].iter().for_each(|dir| fs::create_dir(cluster.volume(1, "chain").join(dir)).unwrap());
     step("start", "generate");
     let raw: Vec<_> = (0..parts).map(|part| write("raw", part)).collect();
@@ -77,17 +77,22 @@ fn other_jobs(cluster: &Cluster, jobs: u64) {
 
 pub fn run(bench: &mut Bench) {
     let (parts, jobs) = bench.size((6, 3), (2, 1));
-    let [lineage, heat, blind] =
-        bench.in_turn(["seconds", "chain_seconds", "other_seconds"], ["lineage", "heat", "blind"], |side| {
+    let [lineage, heat, blind] = bench.in_turn(
+        ["seconds", "chain_seconds", "other_seconds", "seconds_to_rest"],
+        ["lineage", "heat", "blind"],
+        |side| {
             let (cluster, times) = (start(side), [(); 2].map(|()| std::sync::OnceLock::new()));
             let whole = together(2, |which| {
                 let took = seconds(|| if which == 0 { chain(&cluster, parts) } else { other_jobs(&cluster, jobs) });
                 times[which as usize].get_or_init(|| took);
             });
-            [whole, *times[0].wait(), *times[1].wait()]
-        });
+            let moving = seconds(|| wait_for_moves(&cluster, Duration::from_millis(250)));
+            [whole, *times[0].wait(), *times[1].wait(), whole + moving]
+        },
+    );
     bench.figure("time_saved", 1.0 - lineage[0] / blind[0]);
     bench.figure("time_saved_vs_heat", 1.0 - lineage[0] / heat[0]);
+    bench.figure("time_to_rest_saved", 1.0 - lineage[3] / blind[3]);
     bench.figure("chain_time_saved", 1.0 - lineage[1] / blind[1]);
     bench.figure("other_jobs_time_saved", 1.0 - lineage[2] / blind[2]);
 }

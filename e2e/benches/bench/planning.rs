@@ -1,5 +1,6 @@
 //! What the benchmarks of the planner have in common.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -34,8 +35,11 @@ impl Stored {
         Self { volume, name: name.to_owned(), seed, len, blocks: blocks.collect() }
     }
 
-    pub fn holders(&self, cluster: &Cluster) -> Vec<Vec<usize>> {
-        cluster.holders(self.volume, &self.name)
+    /// By node, from 1: the weight in the affinity of a pod that reads it.
+    pub fn weights(&self, cluster: &Cluster) -> BTreeMap<usize, u64> {
+        let answer = cluster.json(&["where", "--pods", self.volume, &self.name]);
+        let number = |it: &Value| it["node"].as_str().unwrap().trim_start_matches("node-").parse().unwrap();
+        answer["nodes"].as_array().unwrap().iter().map(|it| (number(it), it["weight"].as_u64().unwrap())).collect()
     }
 
     pub fn read(&self, cluster: &Cluster, node: usize) {
@@ -65,12 +69,17 @@ pub fn zipf(files: usize, count: usize, seed: u64) -> Vec<usize> {
 /// Waits until the planner has had time to hear of the last reads and writes, and has nothing left to move.
 pub fn wait_for_rest(cluster: &Cluster) -> Value {
     std::thread::sleep(Duration::from_secs(5));
+    wait_for_moves(cluster, Duration::from_secs(1));
+    cluster.wait_healthy()
+}
+
+/// Waits until the planner has nothing left to move, and asks it once in each `interval`.
+pub fn wait_for_moves(cluster: &Cluster, interval: Duration) {
     wait_within(Duration::from_secs(600), "the planner to rest", || {
-        std::thread::sleep(Duration::from_secs(1));
+        std::thread::sleep(interval);
         let plan = cluster.json(&["plan", "--limit=3"]);
         if plan["totalSteps"] == 0 { Ok(()) } else { Err(plan.to_string()) }
     });
-    cluster.wait_healthy()
 }
 
 /// The space that copies take on all devices.

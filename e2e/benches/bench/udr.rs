@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use drover_e2e::bench::Bench;
+use drover_e2e::bench::{Bench, seconds};
 use drover_e2e::{Cluster, Disk, GIB, MIB, Topology, files};
 
 use crate::data_path::{pool, together};
@@ -10,6 +10,9 @@ use crate::planning::{Stored, resource, used_bytes, wait_for_rest, zipf};
 
 const DEVICE_BYTES_PER_SECOND: u64 = 12 * MIB;
 const FILE_BYTES: u64 = 8 * MIB;
+const TASK_NODES: usize = 3;
+const TASK_DISKS: [&str; 2] = ["a", "b"];
+const TASK_BYTES: u64 = 16 * MIB;
 const STREAMS: u64 = 4;
 /// One operation in this many rewrites a file, and reads it back.
 const REWRITE_ONE_IN: usize = 8;
@@ -58,26 +61,36 @@ fn skewed(mirror: bool, count: usize, operations: usize) -> [f64; 2] {
     [throughput, used_bytes(&wait_for_rest(&cluster)) / live_bytes as f64]
 }
 
-/// Each node runs one task at a time. A task reads one file, on the node that has the most copies of it.
+/// Each task reads one file, and each node runs as many at once as it has disks. As Kubernetes does with pods, the tasks
+/// start in order, each on the node that its affinity weighs the most of those with a slot free.
 fn tasks(superlocal: bool, count: usize) -> f64 {
     let policy = format!("replicas: 2, superlocal: {superlocal}");
-    let cluster = cluster(3, &["a", "b"], &policy, GIB, &["--planner-off=udr,aurora,balance"]);
-    let write =
-        |file: usize| Stored::write(&cluster, file % 3 + 1, "default", &file.to_string(), file as u64, 2 * FILE_BYTES);
-    let stored: Vec<_> = (0..count).map(write).collect();
+    let cluster = cluster(TASK_NODES, &TASK_DISKS, &policy, 2 * GIB, &["--planner-off=udr,aurora,keep,balance"]);
+    let write = |file: usize| {
+        Stored::write(&cluster, file % TASK_NODES + 1, "default", &file.to_string(), file as u64, TASK_BYTES)
+    };
+    let mut stored: Vec<_> = (0..count).map(write).collect();
     wait_for_rest(&cluster);
-    let mut queues = [(); 3].map(|()| Vec::new());
-    for file in &stored {
-        let holders = file.holders(&cluster);
-        let copies = |node: usize| holders.last().unwrap().iter().filter(|&&holder| holder == node).count();
-        // A node that has its share of the tasks is passed over for any other holder.
-        let best = cluster.nodes().max_by_key(|&node| {
-            let queued = queues[node - 1].len();
-            (copies(node) > 0, queued < count / 3, copies(node), std::cmp::Reverse(queued))
+    fastrand::Rng::with_seed(1).shuffle(&mut stored);
+    let weights: Vec<_> = stored.iter().map(|file| file.weights(&cluster)).collect();
+    let (mut free, (ended, endings)) = ([TASK_DISKS.len(); TASK_NODES], std::sync::mpsc::channel::<usize>());
+    seconds(|| {
+        std::thread::scope(|scope| {
+            for (file, weights) in stored.iter().zip(&weights) {
+                let awaited =
+                    (free == [0; TASK_NODES]).then(|| endings.recv_timeout(Duration::from_secs(600)).unwrap());
+                awaited.into_iter().chain(endings.try_iter()).for_each(|node| free[node - 1] += 1);
+                let able = cluster.nodes().filter(|node| free[node - 1] > 0);
+                let node = able.max_by_key(|node| (weights.get(node), free[node - 1])).unwrap();
+                free[node - 1] -= 1;
+                let (cluster, ended) = (&cluster, &ended);
+                scope.spawn(move || {
+                    file.read(cluster, node);
+                    ended.send(node).unwrap();
+                });
+            }
         });
-        queues[best.unwrap() - 1].push(file);
-    }
-    together(3, |node| queues[node as usize].iter().for_each(|file| file.read(&cluster, node as usize + 1)))
+    })
 }
 
 fn against_a_mirror(bench: &mut Bench) {
@@ -92,9 +105,13 @@ fn against_a_mirror(bench: &mut Bench) {
 }
 
 fn superlocal(bench: &mut Bench) {
-    let task_count = bench.size(18, 6);
+    let task_count = bench.size(48, 6);
     let (on, off) = bench.on_and_off("task_seconds", |superlocal| tasks(superlocal, task_count));
     bench.figure("superlocal_time_saved", 1.0 - on / off);
+    let disk_seconds = (task_count as u64 * TASK_BYTES) as f64 / DEVICE_BYTES_PER_SECOND as f64;
+    let disks = (TASK_NODES * TASK_DISKS.len()) as f64;
+    bench.figure("superlocal_disks_busy", disk_seconds / disks / on);
+    bench.figure("baseline_disks_busy", disk_seconds / disks / off);
 }
 
 pub fn run(bench: &mut Bench) {
