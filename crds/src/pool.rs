@@ -46,7 +46,8 @@ pub struct StoragePoolSpec {
     #[serde(default = "zone_label")]
     #[schemars(length(max = 317))]
     pub failure_domain_key: String,
-    /// Networks between the members. Several give a remote read several paths to choose from.
+    /// Networks between the members. Several give a remote read several paths to choose from. With none, the
+    /// nodes' main addresses are the one network.
     #[serde(default)]
     #[schemars(length(max = 8))]
     pub networks: Vec<PoolNetwork>,
@@ -114,13 +115,13 @@ pub struct PoolNetwork {
         rule(CIDR, "must be a network such as 10.1.0.0/16"),
     ]))]
     pub cidr: String,
-    /// Of each node's link to it, in bits a second, such as `10G`.
+    /// Of each node's link to it, in bits a second, such as `10G`. Measured when absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Quantity", extend("x-kubernetes-validations" = [
         rule(POSITIVE_QUANTITY, "must be a quantity of bits a second above 0, such as 10G"),
     ]))]
     pub link_speed: Option<Quantity>,
-    /// Between one failure domain and the others, in bits a second. No bottleneck when absent.
+    /// Between one failure domain and the others, in bits a second. Measured when absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Quantity", extend("x-kubernetes-validations" = [
         rule(POSITIVE_QUANTITY, "must be a quantity of bits a second above 0, such as 10G"),

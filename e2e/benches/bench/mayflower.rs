@@ -1,5 +1,6 @@
-//! Choosing copy and path together, against the nearest copy, on links that `tc` shapes.
+//! Choosing copy and path together, against the nearest copy and the least loaded one, on links that `tc` shapes.
 
+use std::fs;
 use std::io::{self, Read};
 use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use drover_e2e::bench::{Bench, quantile, seconds};
 use drover_e2e::{Cluster, MIB, PATIENCE, Topology, files};
+use serde_json::{Value, json};
 
 use crate::data_path::{pool, read, set_policy, volume};
 
@@ -22,11 +24,28 @@ const READS_PER_SECOND: f64 = 2.25;
 /// Longer than an agent keeps chunks and speeds, so that one run leaves nothing to the next.
 const REST: Duration = Duration::from_secs(6);
 
-fn start(nodes: usize, topology: Topology, speeds: &str) -> Cluster {
-    let networks: Vec<_> = (0..topology.networks).map(|n| format!("{{cidr: 10.77.{n}.0/24, {speeds}}}")).collect();
-    let manifest = pool(&format!("devices: [{{path: disks/data}}], networks: [{}]", networks.join(", ")));
-    let builder = Cluster::builder().nodes(nodes).hosts(topology).manifest(&manifest);
+/// With no `speeds`, the pool names no network, as in a default install.
+fn manifest(networks: usize, speeds: Option<&str>) -> String {
+    let network = |n| Some(format!("{{cidr: 10.77.{n}.0/24, {}}}", speeds?));
+    let networks: Vec<_> = (0..networks).filter_map(network).collect();
+    pool(&format!("devices: [{{path: disks/data}}], networks: [{}]", networks.join(", ")))
+}
+
+fn start(nodes: usize, topology: Topology, speeds: Option<&str>) -> Cluster {
+    let builder = Cluster::builder().nodes(nodes).hosts(topology).manifest(&manifest(topology.networks, speeds));
+    let builder = builder.lifetime(Duration::from_secs(3600));
     builder.operator_args(&["--planner-off=lineage,heat,aurora,udr,balance"]).start()
+}
+
+/// Starts every process anew, so that nothing is known of the links. The copies stay where they are.
+fn restart(cluster: &Cluster, operator_args: &[&str]) {
+    cluster.stop();
+    let path = cluster.dir().join("cluster.json");
+    let mut plan: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+    plan["operator"]["args"] = json!(operator_args);
+    fs::write(path, plan.to_string()).unwrap();
+    cluster.start_again();
+    cluster.wait_healthy();
 }
 
 fn schedule(cluster: &Cluster, replicas: u8, on: bool) {
@@ -35,20 +54,20 @@ fn schedule(cluster: &Cluster, replicas: u8, on: bool) {
     sleep(REST);
 }
 
-/// Notes what the scheduler answered. Plans go unanswered when the machine is too busy for the figures to mean much.
-fn note_plans(bench: &mut Bench, name: &str, cluster: &Cluster) {
+/// What the scheduler answered. Plans go unanswered when the machine is too busy for the figures to mean much.
+fn answers(cluster: &Cluster) -> String {
     let sum =
         |metric: &str, labels: &[&str]| cluster.nodes().map(|n| cluster.metric(n, metric, labels) as u64).sum::<u64>();
     let plans = ["single", "split", "nearest", "unanswered"]
         .map(|outcome| format!("{} {outcome}", sum("drover_mayflower_plans_total", &[&format!("\"{outcome}\"")])));
     let raced = sum("drover_mayflower_second_requests_total", &[]);
-    bench.note(name, format!("{}; {raced} second requests", plans.join(", ")));
+    format!("{}; {raced} second requests", plans.join(", "))
 }
 
 /// Reads of Zipf-popular files arrive as a Poisson process, each at a node that has no copy.
 fn workload(bench: &mut Bench) {
     let speeds = format!("linkSpeed: {LINK_MBIT}M, uplinkSpeed: {UPLINK_MBIT}M");
-    let cluster = start(NODES, Topology { racks: RACKS, networks: 1 }, &speeds);
+    let cluster = start(NODES, Topology { racks: RACKS, networks: 1 }, None);
     volume(&cluster, "data", "replicas: 3");
     let (file_count, read_count) = bench.size((24, 100), (4, 6));
     let path = |node, file: u64| cluster.volume(node, "data").join(file.to_string());
@@ -60,10 +79,13 @@ fn workload(bench: &mut Bench) {
 
     let popularity: Vec<f64> = (1..=file_count).map(|rank| (rank as f64).powf(-ZIPF_EXPONENT)).collect();
     let mut runs = 0;
-    let [on, off] = bench.in_turn(["mean_seconds", "p95_seconds"], ["on", "off"], |side| {
-        schedule(&cluster, 3, side == "on");
-        // Both sides of a round get the same arrivals.
-        let (mut rng, begun, mut due) = (fastrand::Rng::with_seed(runs / 2), Instant::now(), 0.0);
+    let (sides, mut plans) = (["on", "measured", "least_loaded", "off"], Vec::new());
+    let [on, measured, least_loaded, off] = bench.in_turn(["mean_seconds", "p95_seconds"], sides, |side| {
+        restart(&cluster, if side == "least_loaded" { &["--least-loaded-reads"] } else { &[] });
+        cluster.apply(&manifest(1, (side != "measured").then_some(&speeds)));
+        schedule(&cluster, 3, side != "off");
+        // All sides of a round get the same arrivals.
+        let (mut rng, begun, mut due) = (fastrand::Rng::with_seed(runs / sides.len() as u64), Instant::now(), 0.0);
         runs += 1;
         let times: Vec<f64> = std::thread::scope(|scope| {
             let arrive = |_| {
@@ -78,11 +100,15 @@ fn workload(bench: &mut Bench) {
             let reads: Vec<_> = (0..read_count).map(arrive).collect();
             reads.into_iter().map(|read| read.join().unwrap()).collect()
         });
+        plans.push(format!("{side}: {}", answers(&cluster)));
         [times.iter().sum::<f64>() / times.len() as f64, quantile(&times, 0.95)]
     });
-    bench.figure("mean_time_saved", 1.0 - on[0] / off[0]);
-    bench.figure("p95_time_saved", 1.0 - on[1] / off[1]);
-    note_plans(bench, "workload_plans", &cluster);
+    for (index, what) in ["mean", "p95"].into_iter().enumerate() {
+        bench.figure(&format!("{what}_time_saved"), 1.0 - on[index] / off[index]);
+        bench.figure(&format!("{what}_time_saved_measured"), 1.0 - measured[index] / off[index]);
+        bench.figure(&format!("{what}_time_saved_vs_least_loaded"), 1.0 - on[index] / least_loaded[index]);
+    }
+    bench.note("workload_plans", plans);
 }
 
 /// Writes a file with two copies on three nodes, and gives its holders and the other node.
@@ -95,7 +121,7 @@ fn two_copies(cluster: &Cluster, bytes: u64) -> ([usize; 2], usize) {
 
 /// Both holders are far slower than the pool says that their links are.
 fn split(bench: &mut Bench) {
-    let (cluster, bytes) = (start(3, Topology::default(), "linkSpeed: 1G"), bench.size(64 * MIB, 16 * MIB));
+    let (cluster, bytes) = (start(3, Topology::default(), Some("linkSpeed: 1G")), bench.size(64 * MIB, 16 * MIB));
     let (holders, reader) = two_copies(&cluster, bytes);
     holders.iter().for_each(|&holder| cluster.network().shape(holder, 40));
     let (on, off) = bench.on_and_off("split_seconds", |on| {
@@ -103,7 +129,7 @@ fn split(bench: &mut Bench) {
         seconds(|| read(&cluster.volume(reader, "data").join("file"), 1, bytes))
     });
     bench.figure("split_speedup", off / on);
-    note_plans(bench, "split_plans", &cluster);
+    bench.note("split_plans", answers(&cluster));
 }
 
 /// Runs `work` while other programs' traffic fills the first network's link into `host`.
@@ -130,7 +156,7 @@ fn congested<T>(cluster: &Cluster, host: usize, work: impl FnOnce() -> T) -> T {
 }
 
 fn two_networks(bench: &mut Bench) {
-    let cluster = start(3, Topology { racks: 1, networks: 2 }, "linkSpeed: 80M");
+    let cluster = start(3, Topology { racks: 1, networks: 2 }, Some("linkSpeed: 80M"));
     let bytes = bench.size(24 * MIB, 8 * MIB);
     let (_, reader) = two_copies(&cluster, bytes);
     cluster.nodes().for_each(|node| cluster.network().shape(node, 80));

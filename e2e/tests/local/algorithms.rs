@@ -85,8 +85,18 @@ fn two_holders(networks: &str, len: u64) -> Cluster {
 
 #[test]
 fn a_large_read_from_two_slow_holders_is_split_between_them_unless_that_is_off() {
+    reads_are_split_unless_that_is_off("{cidr: 10.77.0.0/24, linkSpeed: 1G}");
+}
+
+/// The links show their speed while the file is written, before they are slowed.
+#[test]
+fn reads_are_scheduled_by_measured_speeds_where_the_pool_names_no_network() {
+    reads_are_split_unless_that_is_off("");
+}
+
+fn reads_are_split_unless_that_is_off(networks: &str) {
     const LEN: u64 = 12 * MIB;
-    let cluster = two_holders("{cidr: 10.77.0.0/24, linkSpeed: 1G}", LEN);
+    let cluster = two_holders(networks, LEN);
     (1..=2).for_each(|holder| cluster.network().shape(holder, 40));
     let plans = |labels: &[&str]| cluster.metric(3, "drover_mayflower_plans_total", labels);
     let read = || {

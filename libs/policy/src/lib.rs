@@ -2,6 +2,7 @@
 
 pub mod bid;
 pub mod laas;
+pub mod links;
 pub mod mayflower;
 pub mod pfimbi;
 pub mod space;

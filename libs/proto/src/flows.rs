@@ -15,9 +15,15 @@ pub struct LinkUse {
     /// What the interface's counters show beyond the scheduled reads.
     pub foreign_in_bytes_per_second: u64,
     pub foreign_out_bytes_per_second: u64,
+    /// The most that the interface has lately carried in one direction.
+    #[serde(default)]
+    pub peak_bytes_per_second: u64,
+    /// What scheduled reads have brought from other failure domains since the last report.
+    #[serde(default)]
+    pub crossed_bytes: u64,
 }
 
-/// Sent about once a second by each agent that is on a network with a known speed.
+/// Sent about once a second by each agent that has a link to other hosts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReportLinks {
     pub node: NodeId,
@@ -46,4 +52,7 @@ pub struct ReadPart {
     pub source: NodeId,
     pub address: SocketAddr,
     pub bytes_per_second: f64,
+    /// The reader should leave most of the path to reads that are due sooner.
+    #[serde(default)]
+    pub yields: bool,
 }

@@ -14,7 +14,6 @@ static FLOWS: LazyLock<IntGauge> = LazyLock::new(|| {
     prometheus::register_int_gauge!("drover_mayflower_flows", help).expect("a valid, unique metric")
 });
 
-#[derive(Default)]
 pub struct Flows(Mutex<Scheduler>);
 
 fn check_sizes(sizes: &[usize]) -> Result<(), CallError> {
@@ -25,6 +24,16 @@ fn check_sizes(sizes: &[usize]) -> Result<(), CallError> {
 }
 
 impl Flows {
+    pub fn new(least_loaded: bool) -> Self {
+        Self(Mutex::new(if least_loaded { Scheduler::least_loaded() } else { Scheduler::default() }))
+    }
+
+    /// How many nodes have a link whose speed is declared or measured, and how many report links at all.
+    #[allow(dead_code)]
+    pub fn measured_nodes(&self) -> (usize, usize) {
+        self.0.lock().measured_nodes(Instant::now())
+    }
+
     pub fn report(&self, call: ReportLinks) -> Result<(), CallError> {
         check_sizes(&[call.links.len(), call.ended.len()])?;
         let interface = |link: LinkUse| Interface {
@@ -32,6 +41,8 @@ impl Flows {
             address: link.address,
             foreign_in_bytes_per_second: link.foreign_in_bytes_per_second,
             foreign_out_bytes_per_second: link.foreign_out_bytes_per_second,
+            peak_bytes_per_second: link.peak_bytes_per_second,
+            crossed_bytes: link.crossed_bytes,
         };
         let (mut scheduler, now) = (self.0.lock(), Instant::now());
         scheduler.handle_report(call.node, call.domain, call.links.into_iter().map(interface).collect(), now);
@@ -46,7 +57,8 @@ impl Flows {
         scheduler.handle_ended(&call.ended, now);
         let PlanRead { flow, ref reader, ref holders, bytes, ref limits, .. } = call;
         let parts = scheduler.plan(Read { flow, reader, holders, bytes, limits }, now);
-        let part = |Part { source, address, bytes_per_second }| ReadPart { source, address, bytes_per_second };
+        let part =
+            |Part { source, address, bytes_per_second, yields }| ReadPart { source, address, bytes_per_second, yields };
         Ok(parts.into_iter().map(part).collect())
     }
 }

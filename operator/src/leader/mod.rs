@@ -123,6 +123,7 @@ impl Leader {
     ) -> anyhow::Result<Self> {
         let backup_interval = std::time::Duration::from_secs(settings.backup_interval.into());
         let transfers = (&settings).into();
+        let flows = flows::Flows::new(settings.least_loaded_reads);
         let prepare = async {
             let (membership, source) = (stored::load_membership(&catalog)?, catalog.clone());
             let (store, run) =
@@ -136,7 +137,7 @@ impl Leader {
                 membership: store,
                 declared: local.then(Default::default),
                 lineage_changed: Notify::new(),
-                flows: flows::Flows::default(),
+                flows,
                 credentials: credentials.clone(),
                 transfers,
                 schedules: Default::default(),

@@ -40,6 +40,9 @@ pub struct Settings {
     /// Spends budgets on a copy on every device of a node, whatever is read: what UDR is measured against.
     #[arg(long)]
     pub mirror_devices: bool,
+    /// Sends each large remote read to the least loaded copy: what Mayflower is measured against.
+    #[arg(long, hide = true)]
+    pub least_loaded_reads: bool,
     /// Where a restore with no operator has left what it replaced, to be moved to the devices.
     #[arg(skip)]
     pub saved_dir: Option<PathBuf>,
@@ -53,6 +56,7 @@ impl Default for Settings {
             backup_interval: 3600,
             planner_off: Vec::new(),
             mirror_devices: false,
+            least_loaded_reads: false,
             saved_dir: None,
         }
     }

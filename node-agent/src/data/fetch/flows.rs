@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use drover_model::BlockId;
+use drover_model::{BlockId, NodeId};
 use drover_policy::mayflower;
 use drover_proto::flows::ReadPart;
 use rustc_hash::FxHashMap;
@@ -17,7 +17,7 @@ const LEAST_FLOW_BYTES: u32 = 2 << 20;
 const PLAN_BACKOFF: Duration = Duration::from_millis(500);
 const ROUTE_IDLE: Duration = Duration::from_millis(500);
 /// A flow is planned anew this often, as others come and go and its sources show what they can do.
-const PLAN_LIFE: Duration = Duration::from_millis(250);
+pub const PLAN_LIFE: Duration = Duration::from_millis(250);
 /// A source's speed is measured after this much time with chunks in flight, or this many bytes.
 const METER_LEAST: Duration = Duration::from_millis(150);
 const METER_ENOUGH_BYTES: u64 = 8 << 20;
@@ -25,6 +25,10 @@ const METER_MEMORY: Duration = Duration::from_secs(3);
 /// A source that gives less than this share of its planned rate has a limit that the scheduler does not know.
 const SHORTFALL: f64 = 0.5;
 const UNTRIED_TRUST: f64 = 3.0;
+/// A chunk that comes this fast has met no crowded link, whatever the scheduler believes, so its flow does not yield.
+const QUICK_CHUNK: Duration = Duration::from_millis(20);
+/// A flow that yields starts a chunk at least this often, so a source that hangs does not hold up the others.
+const LONGEST_YIELD: Duration = Duration::from_secs(2);
 const MAX_ROUTES: usize = 128;
 
 /// A flow's sources. The first chunk that needs them asks the scheduler, and the others wait.
@@ -37,6 +41,11 @@ struct Route {
     planned: Instant,
     used: Instant,
     in_flight: u32,
+    /// The chunks that have joined and not begun, in that order, each as what is left of the block from it on.
+    waiting: Vec<u32>,
+    last_begun: Instant,
+    /// Of the last chunk that ended.
+    was_quick: bool,
     /// The block's last chunk has been asked for.
     drained: bool,
 }
@@ -47,16 +56,23 @@ struct Meter {
     seen: Instant,
     busy: Duration,
     bytes: u64,
+    /// What its plans promised for the time that it was busy.
+    planned_bytes: f64,
     planned_bytes_per_second: f64,
     falls_short: bool,
+    /// It is in another failure domain.
+    is_far: bool,
 }
 
 impl Meter {
     fn advance(&mut self, now: Instant) {
         let since = std::mem::replace(&mut self.seen, now);
-        self.busy += if self.in_flight > 0 { self.seen - since } else { Duration::ZERO };
+        if self.in_flight > 0 {
+            self.busy += now - since;
+            self.planned_bytes += self.planned_bytes_per_second * (now - since).as_secs_f64();
+        }
         if self.busy > METER_MEMORY {
-            (self.busy, self.bytes) = (self.busy / 2, self.bytes / 2);
+            (self.busy, self.bytes, self.planned_bytes) = (self.busy / 2, self.bytes / 2, self.planned_bytes / 2.0);
         }
     }
 
@@ -67,7 +83,7 @@ impl Meter {
         }
         let enough = self.busy >= METER_LEAST || self.bytes >= METER_ENOUGH_BYTES;
         let rate = enough.then(|| self.bytes as f64 / self.busy.as_secs_f64())?;
-        self.falls_short |= rate < self.planned_bytes_per_second * SHORTFALL;
+        self.falls_short |= (self.bytes as f64) < self.planned_bytes * SHORTFALL;
         Some((rate, self.falls_short))
     }
 }
@@ -91,6 +107,7 @@ pub struct Flows {
 
 impl Flows {
     /// Finds or begins the flow for a chunk of `block`, of which `left` bytes remain. There is none for a short read.
+    /// The chunk waits until `begin_chunk`, and may join again meanwhile.
     pub fn join(
         &mut self,
         block: BlockId,
@@ -111,12 +128,18 @@ impl Flows {
             planned: now,
             used: now,
             in_flight: 0,
+            waiting: Vec::new(),
+            last_begun: now,
+            was_quick: false,
             drained: false,
         });
         let stale = now - route.planned >= PLAN_LIFE && !backing_off;
         route.planned = if stale { now } else { route.planned };
         (route.used, route.drained) = (now, route.drained || left <= chunk_bytes);
-        let bytes = u64::from(left) + u64::from(route.in_flight) * u64::from(chunk_bytes);
+        if !route.waiting.contains(&left) {
+            route.waiting.push(left);
+        }
+        let bytes = u64::from(route.waiting[0]) + u64::from(route.in_flight) * u64::from(chunk_bytes);
         Some(Joined { flow: route.flow, plan: route.plan.clone(), stale, bytes })
     }
 
@@ -130,37 +153,59 @@ impl Flows {
         self.backoff_until = Some(now + PLAN_BACKOFF);
     }
 
+    /// A flow that yields has one chunk in flight. That still fills a link which the others leave free.
+    pub fn must_wait(&self, block: BlockId, left: u32, parts: &[ReadPart], now: Instant) -> bool {
+        self.routes.get(&block).is_some_and(|route| {
+            let yields = parts.iter().any(|part| part.yields) && !route.was_quick;
+            let is_next = route.in_flight == 0 && route.waiting.first() == Some(&left);
+            yields && !is_next && now - route.last_begun < LONGEST_YIELD
+        })
+    }
+
     /// Gives a chunk to one of `parts`. It is in flight until `end_chunk`.
-    pub fn begin_chunk<'a>(&mut self, block: BlockId, parts: &'a [ReadPart], now: Instant) -> Option<&'a ReadPart> {
+    pub fn begin_chunk<'a>(
+        &mut self,
+        block: BlockId,
+        left: u32,
+        parts: &'a [ReadPart],
+        is_far: impl FnOnce(&NodeId) -> bool,
+        now: Instant,
+    ) -> Option<&'a ReadPart> {
+        let route = self.routes.get_mut(&block)?;
+        route.waiting.retain(|&other| other != left);
         let in_flight = |part: &ReadPart| self.meters.get(&part.address).map_or(0, |meter| meter.in_flight);
         let part = &parts[mayflower::next_part(parts.iter().map(|part| (part.bytes_per_second, in_flight(part))))?];
-        self.routes.get_mut(&block)?.in_flight += 1;
-        let meter = self.meters.entry(part.address).or_insert(Meter {
+        (route.in_flight, route.last_begun) = (route.in_flight + 1, now);
+        let meter = self.meters.entry(part.address).or_insert_with(|| Meter {
             in_flight: 0,
             seen: now,
             busy: Duration::ZERO,
             bytes: 0,
             planned_bytes_per_second: 0.0,
+            planned_bytes: 0.0,
             falls_short: false,
+            is_far: is_far(&part.source),
         });
         meter.advance(now);
         (meter.in_flight, meter.planned_bytes_per_second) = (meter.in_flight + 1, part.bytes_per_second);
         Some(part)
     }
 
-    pub fn handle_received(&mut self, source: SocketAddr, bytes: usize) {
-        if let Some(meter) = self.meters.get_mut(&source) {
+    /// Says whether the bytes came from another failure domain.
+    pub fn handle_received(&mut self, source: SocketAddr, bytes: usize) -> bool {
+        self.meters.get_mut(&source).is_some_and(|meter| {
             meter.bytes += bytes as u64;
-        }
+            meter.is_far
+        })
     }
 
-    pub fn end_chunk(&mut self, block: BlockId, source: SocketAddr, now: Instant) {
+    pub fn end_chunk(&mut self, block: BlockId, source: SocketAddr, began: Instant, now: Instant) {
         if let Some(meter) = self.meters.get_mut(&source) {
             meter.advance(now);
             meter.in_flight -= 1;
         }
         if let Some(route) = self.routes.get_mut(&block) {
-            (route.in_flight, route.used) = (route.in_flight - 1, now);
+            (route.in_flight, route.used, route.was_quick) = (route.in_flight - 1, now, now - began < QUICK_CHUNK);
         }
     }
 
@@ -185,9 +230,52 @@ impl Flows {
     pub fn take_ended(&mut self, now: Instant) -> Vec<u64> {
         self.meters.retain(|_, meter| meter.in_flight > 0 || now - meter.seen < METER_MEMORY);
         let over = self.routes.extract_if(|_, route| {
-            let unused = route.in_flight == 0 && Arc::strong_count(&route.plan) == 1;
+            let unused = route.in_flight == 0 && route.waiting.is_empty();
             unused && (route.drained || now - route.used >= ROUTE_IDLE)
         });
         over.map(|(_, route)| route.flow).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BLOCK: BlockId = BlockId(1);
+    const MIB: u32 = 1 << 20;
+
+    fn plan(bytes_per_second: f64, yields: bool) -> [ReadPart; 1] {
+        [ReadPart { source: "a".into(), address: ([10, 0, 0, 1], 1).into(), bytes_per_second, yields }]
+    }
+
+    #[test]
+    fn a_flow_that_yields_takes_its_chunks_one_by_one_unless_they_hang_or_come_quickly() {
+        let (mut flows, start, parts) = (Flows::default(), Instant::now(), plan(1.0, true));
+        let lefts = [8 * MIB, 7 * MIB, 6 * MIB];
+        lefts.iter().for_each(|&left| assert!(flows.join(BLOCK, left, MIB, || 1, start).is_some()));
+        let waits = |flows: &Flows, now| [lefts[1], lefts[2]].map(|left| flows.must_wait(BLOCK, left, &parts, now));
+        flows.begin_chunk(BLOCK, lefts[0], &parts, |_| false, start);
+        assert_eq!([waits(&flows, start), waits(&flows, start + LONGEST_YIELD)], [[true; 2], [false; 2]]);
+        assert!(!flows.must_wait(BLOCK, lefts[2], &plan(1.0, false), start));
+        let now = start + ROUTE_IDLE;
+        flows.end_chunk(BLOCK, parts[0].address, start, now);
+        assert_eq!((waits(&flows, now), flows.take_ended(now + ROUTE_IDLE)), ([false, true], vec![]));
+        flows.begin_chunk(BLOCK, lefts[1], &parts, |_| false, now);
+        flows.begin_chunk(BLOCK, 9 * MIB, &parts, |_| false, now);
+        flows.end_chunk(BLOCK, parts[0].address, now, now);
+        assert!(!flows.must_wait(BLOCK, lefts[2], &parts, now));
+    }
+
+    #[test]
+    fn a_source_falls_short_only_of_what_was_planned_at_the_time() {
+        let (mut flows, start, second) = (Flows::default(), Instant::now(), Duration::from_secs(1));
+        let (slow, fast) = (plan(100.0, true), plan(1000.0, false));
+        let source = slow[0].address;
+        flows.join(BLOCK, 8 * MIB, MIB, || 1, start);
+        flows.begin_chunk(BLOCK, 8 * MIB, &slow, |_| false, start);
+        flows.handle_received(source, 100);
+        flows.begin_chunk(BLOCK, 7 * MIB, &fast, |_| false, start + second);
+        assert_eq!(flows.limits([source].into_iter(), start + second), []);
+        assert_eq!(flows.limits([source].into_iter(), start + 2 * second), [(source, 50.0)]);
     }
 }

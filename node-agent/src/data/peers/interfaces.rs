@@ -11,7 +11,7 @@ use crate::data::config::Config;
 
 /// Each address of this host, with the name of its interface.
 #[allow(unsafe_code)]
-fn list() -> Vec<(String, IpAddr)> {
+pub fn list() -> Vec<(String, IpAddr)> {
     let (mut found, mut first) = (Vec::new(), std::ptr::null_mut());
     // SAFETY: `getifaddrs` gives a list that is valid until `freeifaddrs`. In it every name is a C string, and every
     // address is null or of the type that its family says.
@@ -36,8 +36,8 @@ fn list() -> Vec<(String, IpAddr)> {
     found
 }
 
-/// For each address of this host, the bytes that its interface has received and sent.
-pub fn counters() -> FxHashMap<IpAddr, [u64; 2]> {
+/// For each of these addresses, the bytes that its interface has received and sent.
+pub fn counters(interfaces: &[(String, IpAddr)]) -> FxHashMap<IpAddr, [u64; 2]> {
     let table = std::fs::read_to_string("/proc/net/dev").unwrap_or_default();
     let of = |interface: &str| {
         // An alias such as eth0:1 has no counters of its own.
@@ -46,7 +46,7 @@ pub fn counters() -> FxHashMap<IpAddr, [u64; 2]> {
         let column = |index| row.split_whitespace().nth(index)?.parse().ok();
         Some([column(0)?, column(8)?])
     };
-    list().into_iter().filter_map(|(interface, address)| Some((address, of(&interface)?))).collect()
+    interfaces.iter().filter_map(|(interface, address)| Some((*address, of(interface)?))).collect()
 }
 
 /// The address from which this host reaches the operator. Connecting a UDP socket sends nothing.
