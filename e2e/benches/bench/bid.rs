@@ -1,5 +1,6 @@
 //! Bulk dispatch on a modelled rotating drive, with a real SSD beside it: four bulky readers, four bulky writers, and
-//! two writers that sync each small record.
+//! two writers that sync each small record. The drive serves requests as they arrive, and then as a kernel's elevator
+//! sorts them.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -22,9 +23,9 @@ fn policy(hybrid: bool) -> String {
     format!("replicas: 1, syncReplicas: 1, tiers: [HDD, SSD], smallWritesToSSD: {hybrid}")
 }
 
-pub fn run(bench: &mut Bench) {
+/// The seconds of each side on `drive`, and how many reads were staged past their deadline.
+fn times(bench: &mut Bench, what: &str, drive: &str) -> ([f64; 3], f64) {
     let (stream_bytes, records) = bench.size((128 * MIB, 50), (16 * MIB, 10));
-    let drive = std::env::var("DRIVE").unwrap_or_else(|_| DRIVE.into());
     // The model's files are in memory, so that no real disk's delays are added to its own.
     let memory = tempfile::tempdir_in("/dev/shm").unwrap();
     let hdd = memory.path();
@@ -57,9 +58,19 @@ pub fn run(bench: &mut Bench) {
         (4..8).for_each(|stream| fs::remove_file(bulk(stream)).unwrap());
         [took]
     };
-    let [[fifo], [bulk], [hybrid]] = bench.in_turn(["seconds"], ["fifo", "bulk", "hybrid"], measure);
+    (bench.in_turn([what], ["fifo", "bulk", "hybrid"], measure).map(|[took]| took), late_reads)
+}
+
+pub fn run(bench: &mut Bench) {
+    let drive = std::env::var("DRIVE").unwrap_or_else(|_| DRIVE.into());
+    let mut late_reads = 0.0;
+    // Bulk dispatch is above the kernel, so each of its sides has the same scheduler under it as its baseline.
+    for (suffix, drive) in [("", drive.clone()), ("_with_elevator", format!("{drive},elevator"))] {
+        let ([fifo, bulk, hybrid], late) = times(bench, &format!("seconds{suffix}"), &drive);
+        bench.figure(&format!("hdd_time_saved{suffix}"), 1.0 - bulk / fifo);
+        bench.figure(&format!("hybrid_time_saved{suffix}"), 1.0 - hybrid / bulk);
+        late_reads += late;
+    }
     bench.figure("reads_staged_past_deadline", late_reads);
-    bench.figure("hdd_time_saved", 1.0 - bulk / fifo);
-    bench.figure("hybrid_time_saved", 1.0 - hybrid / bulk);
     bench.note("modelled", format!("all figures: milliseconds a seek, and bytes a second, of {drive}"));
 }

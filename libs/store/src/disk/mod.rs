@@ -1,6 +1,7 @@
 //! The device interface: all that the store asks of a directory and its files.
 
 mod drives;
+mod head;
 mod host;
 mod memory;
 mod seek;
@@ -11,10 +12,11 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 pub use self::drives::Detected;
+pub use self::head::SeekModel;
 pub use self::host::HostDisk;
 pub use memory::MemoryDisk;
 use parking_lot::{Mutex, MutexGuard};
-pub use seek::{SeekModel, SeekingDisk};
+pub use seek::SeekingDisk;
 pub(crate) use watched::{Calls, Watched};
 
 /// Names are relative to the device's root, and at most one directory deep.

@@ -1,78 +1,59 @@
 //! A device that takes as long as a rotating drive would, for benchmarks on hosts that have none.
 //!
-//! One head serves requests in the order of their arrival, and seeks unless a request continues the last. Writes cost
+//! One head serves the requests, and seeks unless one continues the last. Writes cost
 //! nothing until they are written back or synced. Reads cost nothing once loaded; every file is cold when opened.
 
 use std::io;
 use std::ops::Range;
-use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use drover_policy::bid::Direction;
 use parking_lot::Mutex;
 
+use super::head::{Drive, End, SeekModel};
 use super::{Disk, DiskFile, Ranges, Wait};
 use crate::format::DATA_OFFSET;
 
-/// A request that nobody waits for still blocks its caller while the drive's queue is longer than this.
-const LONGEST_QUEUE: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, Debug)]
-pub struct SeekModel {
-    pub seek: Duration,
-    pub bytes_per_second: u64,
-}
-
-impl FromStr for SeekModel {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = || {
-            let (millis, rate) = text.split_once(',')?;
-            let bytes_per_second = drover_model::parse_quantity(rate).ok().filter(|&rate| rate > 0)?;
-            Some(Self { seek: Duration::from_millis(millis.parse::<u16>().ok()?.into()), bytes_per_second })
-        };
-        parse().ok_or_else(|| format!("{text:?} is not milliseconds a seek and bytes a second, such as 8,150Mi"))
+/// A request that nobody waits for still blocks its caller while the drive's queue is full.
+fn wait_for(drive: &Mutex<Drive>, end: &End, wait: Wait) {
+    loop {
+        let mut drive = drive.lock();
+        let free = drive.advance(Instant::now());
+        if wait == Wait::No && (end.get().is_some() || !drive.is_full()) {
+            return;
+        }
+        let end = end.get().copied();
+        drop(drive);
+        std::thread::sleep(end.unwrap_or(free).saturating_duration_since(Instant::now()));
+        if end.is_some() {
+            return;
+        }
     }
 }
 
-struct Drive {
-    model: SeekModel,
-    files: AtomicU64,
-    /// When the last request ends, and the file and offset where it does.
-    head: Mutex<(Instant, (u64, u64))>,
-}
-
-impl Drive {
-    /// Queues a request, and says when it ends.
-    fn submit(&self, file: u64, range: &Range<u64>) -> Instant {
-        let (free, position) = &mut *self.head.lock();
-        let seek = if *position == (file, range.start) { Duration::ZERO } else { self.model.seek };
-        let transfer = Duration::from_secs_f64((range.end - range.start) as f64 / self.model.bytes_per_second as f64);
-        (*free, *position) = ((*free).max(Instant::now()) + seek + transfer, (file, range.end));
-        *free
-    }
-}
-
-fn wait_for(end: Instant, wait: Wait) {
-    let slack = if wait == Wait::Yes { Duration::ZERO } else { LONGEST_QUEUE };
-    std::thread::sleep(end.saturating_duration_since(Instant::now() + slack));
+/// The parts of `range` that a page cache with `resident` in it would ask of the drive.
+fn gaps(resident: &Ranges, range: &Range<u64>) -> Vec<Range<u64>> {
+    resident.0.iter().fold(vec![range.clone()], |gaps, held| {
+        let sides = |gap: Range<u64>| [gap.start..gap.end.min(held.start), gap.start.max(held.end)..gap.end];
+        gaps.into_iter().flat_map(sides).filter(|gap| !gap.is_empty()).collect()
+    })
 }
 
 pub struct SeekingDisk<D> {
     inner: D,
-    drive: Arc<Drive>,
+    drive: Arc<Mutex<Drive>>,
+    files: AtomicU64,
 }
 
 impl<D> SeekingDisk<D> {
     pub fn new(inner: D, model: SeekModel) -> Self {
-        let head = Mutex::new((Instant::now(), (u64::MAX, 0)));
-        Self { inner, drive: Arc::new(Drive { model, files: AtomicU64::new(0), head }) }
+        Self { inner, drive: Arc::new(Mutex::new(Drive::new(model, Instant::now()))), files: AtomicU64::new(0) }
     }
 
     fn wrap(&self, inner: Box<dyn DiskFile>) -> io::Result<Box<dyn DiskFile>> {
-        let (id, size) = (self.drive.files.fetch_add(1, Ordering::Relaxed), inner.size()?);
+        let (id, size) = (self.files.fetch_add(1, Ordering::Relaxed), inner.size()?);
         let (resident, loading) = Default::default();
         Ok(Box::new(SeekingFile {
             inner,
@@ -126,20 +107,20 @@ impl<D: Disk> Disk for SeekingDisk<D> {
 
 struct SeekingFile {
     inner: Box<dyn DiskFile>,
-    drive: Arc<Drive>,
+    drive: Arc<Mutex<Drive>>,
     id: u64,
     /// Of the block's bytes. What precedes them is taken to cost nothing.
     dirty: Mutex<Range<u64>>,
     resident: Mutex<Ranges>,
-    loading: Mutex<Vec<(Range<u64>, Instant)>>,
+    loading: Mutex<Vec<(Range<u64>, End)>>,
 }
 
 impl SeekingFile {
-    fn flush(&self, end: u64) -> Instant {
+    fn flush(&self, end: u64) -> End {
         let mut dirty = self.dirty.lock();
         let start = dirty.start;
         dirty.start = end.clamp(start, dirty.end);
-        self.drive.submit(self.id, &(start..dirty.start))
+        self.drive.lock().submit(Direction::Write, self.id, &(start..dirty.start), Instant::now())
     }
 }
 
@@ -170,7 +151,7 @@ impl DiskFile for SeekingFile {
     fn sync(&self) -> io::Result<()> {
         let end = self.flush(u64::MAX);
         self.inner.sync()?;
-        wait_for(end, Wait::Yes);
+        wait_for(&self.drive, &end, Wait::Yes);
         Ok(())
     }
 
@@ -181,23 +162,24 @@ impl DiskFile for SeekingFile {
     fn write_back(&self, range: Range<u64>, wait: Wait) -> io::Result<()> {
         let end = self.flush(range.end);
         self.inner.write_back(range, Wait::No)?;
-        wait_for(end, wait);
+        wait_for(&self.drive, &end, wait);
         Ok(())
     }
 
     fn load(&self, range: Range<u64>, wait: Wait) {
         let mut loading = self.loading.lock();
-        loading.retain(|(_, end)| *end > Instant::now());
-        if !self.resident.lock().contains(&range) {
-            loading.push((range.clone(), self.drive.submit(self.id, &range)));
-            self.resident.lock().insert(range.clone());
+        loading.retain(|(_, end)| end.get().is_none_or(|end| *end > Instant::now()));
+        let mut resident = self.resident.lock();
+        for gap in gaps(&resident, &range) {
+            let end = self.drive.lock().submit(Direction::Read, self.id, &gap, Instant::now());
+            loading.push((gap, end));
         }
+        resident.insert(range.clone());
+        drop(resident);
         let overlapping = loading.iter().filter(|(other, _)| other.start < range.end && range.start < other.end);
-        let end = overlapping.map(|(_, end)| *end).max();
+        let ends: Vec<End> = overlapping.map(|(_, end)| end.clone()).collect();
         drop(loading);
-        if let Some(end) = end {
-            wait_for(end, wait);
-        }
+        ends.iter().for_each(|end| wait_for(&self.drive, end, wait));
     }
 
     fn evict(&self, _range: Range<u64>) {
