@@ -1,22 +1,34 @@
 //! Load-adaptive access scheduling: which of a node's own copies of a block serves a read.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use drover_model::{DeviceId, LocalReads, Tier};
+use drover_model::{BlockId, DeviceId, LocalReads, Tier};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 /// A striped read takes this much from each copy in turn.
 pub const STRIPE_BYTES: u32 = 1 << 20;
+/// On a rotating device each stripe costs a seek. Longer ones would leave devices idle, as read-ahead spans too few.
+const STRIPE_BYTES_ON_HDD: u32 = 4 << 20;
+/// More than a stream's read-ahead has.
+const REMEMBERED_STRIPES: usize = 32;
 /// A stream counts toward the load for this long after its last read.
 const ACTIVE_FOR: Duration = Duration::from_secs(2);
 const MAX_STREAMS: usize = 1024;
-/// The streams for each device at which striping stops. On a rotating device it costs seeks as soon as streams meet. On
-/// any other it costs little, and steering leaves devices idle until the streams are many.
-const STEER_FROM_ON_HDD: f64 = 1.0;
+/// The streams for each device at which striping stops. Seeks leave a striped rotating device about this share of its
+/// speed. On any other striping costs little, and steering leaves devices idle until the streams are many.
+const STEER_FROM_ON_HDD: f64 = 0.7;
 const STEER_FROM: f64 = 4.0;
 /// It starts again under this part of that load.
 const HYSTERESIS: f64 = 0.75;
+
+pub fn stripe_bytes(tier: Tier) -> u32 {
+    if tier == Tier::Hdd { STRIPE_BYTES_ON_HDD } else { STRIPE_BYTES }
+}
+
+/// A block, and the offset at which one of its stripes starts.
+pub type Stripe = (BlockId, u32);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Read<'a> {
@@ -43,6 +55,8 @@ struct Stream {
     device: Option<DeviceId>,
     /// The bytes that it has asked of each device ahead of their use.
     ahead: SmallVec<[(DeviceId, u64); 4]>,
+    /// The last stripes that were loaded for it, and from where.
+    loads: VecDeque<(Stripe, DeviceId)>,
 }
 
 #[derive(Debug, Default)]
@@ -72,6 +86,18 @@ impl Scheduler {
         }
     }
 
+    /// Notes that a device has been asked for a stripe. Asking another for it too would read it twice.
+    pub fn handle_loading(&mut self, stream: u64, stripe: Stripe, device: DeviceId, now: Instant) {
+        if let Some(stream) = self.enter(stream, now) {
+            stream.loads.truncate(REMEMBERED_STRIPES - 1);
+            stream.loads.push_front((stripe, device));
+        }
+    }
+
+    pub fn loader(&self, stream: u64, stripe: Stripe) -> Option<DeviceId> {
+        self.streams.get(&stream)?.loads.iter().find(|(known, _)| *known == stripe).map(|&(_, device)| device)
+    }
+
     pub fn handle_read(&mut self, stream: u64, device: DeviceId, bytes: u64) {
         let ahead = self.streams.get_mut(&stream).into_iter().flat_map(|stream| &mut stream.ahead);
         ahead.filter(|(known, _)| *known == device).for_each(|(_, ahead)| *ahead = ahead.saturating_sub(bytes));
@@ -84,6 +110,7 @@ impl Scheduler {
             seen: now,
             device: None,
             ahead: SmallVec::new(),
+            loads: VecDeque::new(),
         });
         stream.seen = now;
         Some(stream)
@@ -95,9 +122,9 @@ impl Scheduler {
             let ahead = self.streams.values().flat_map(|stream| &stream.ahead);
             ahead.filter(|(device, _)| *device == read.copies[index]).map(|(_, bytes)| bytes).sum::<u64>()
         };
-        let turn = (read.offset / STRIPE_BYTES) as usize % read.copies.len();
+        let turn = (read.offset / stripe_bytes(read.tier)) as usize % read.copies.len();
         let least = (0..read.copies.len()).min_by_key(|&index| backlog(index)).unwrap_or(turn);
-        if backlog(turn) > backlog(least) + u64::from(STRIPE_BYTES) { least } else { turn }
+        if backlog(turn) > backlog(least) + u64::from(stripe_bytes(read.tier)) { least } else { turn }
     }
 
     pub fn end_stream(&mut self, stream: u64) {
@@ -139,7 +166,7 @@ mod tests {
     const COPIES: [DeviceId; 4] = [DeviceId(1), DeviceId(2), DeviceId(3), DeviceId(4)];
 
     fn choose(scheduler: &mut Scheduler, stream: u64, stripe: u32, now: Instant) -> Choice {
-        let read = Read { stream, copies: &COPIES, tier: Tier::Hdd, offset: stripe * STRIPE_BYTES, large: true };
+        let read = Read { stream, copies: &COPIES, tier: Tier::Hdd, offset: stripe * STRIPE_BYTES_ON_HDD, large: true };
         scheduler.choose(read, COPIES.len(), LocalReads::Adaptive, now)
     }
 
@@ -153,19 +180,19 @@ mod tests {
     #[test]
     fn stripes_go_around_a_device_that_is_behind_until_it_has_caught_up() {
         let (mut scheduler, now) = (Scheduler::default(), Instant::now());
-        scheduler.handle_queued(9, COPIES[1], 8 << 20, now);
+        scheduler.handle_queued(9, COPIES[1], 32 << 20, now);
         let stripes = |scheduler: &mut Scheduler| {
             let mut counts = [0; 4];
             for stripe in 0..12 {
                 let index = choose(scheduler, 1, stripe, now).index;
-                scheduler.handle_queued(1, COPIES[index], STRIPE_BYTES.into(), now);
+                scheduler.handle_queued(1, COPIES[index], STRIPE_BYTES_ON_HDD.into(), now);
                 counts[index] += 1;
             }
             scheduler.end_stream(1);
             counts
         };
         assert_eq!(stripes(&mut scheduler)[1], 0);
-        scheduler.handle_read(9, COPIES[1], 8 << 20);
+        scheduler.handle_read(9, COPIES[1], 32 << 20);
         assert_eq!(stripes(&mut scheduler), [3; 4]);
     }
 
@@ -200,9 +227,14 @@ mod tests {
     #[test]
     fn the_mode_does_not_flap_at_the_threshold() {
         let (mut scheduler, now) = (Scheduler::default(), Instant::now());
-        assert_eq!([1, 2, 3, 4].map(|s| choose(&mut scheduler, s, 0, now).striped), [true, true, true, false]);
+        let mut striped = |stream| {
+            let read = Read { stream, copies: &COPIES, tier: Tier::Hdd, offset: 0, large: true };
+            scheduler.choose(read, 5, LocalReads::Adaptive, now).striped
+        };
+        assert_eq!([1, 2, 3, 4].map(&mut striped), [true, true, true, false]);
         scheduler.end_stream(4);
-        assert!(!choose(&mut scheduler, 1, 0, now).striped);
+        let read = Read { stream: 1, copies: &COPIES, tier: Tier::Hdd, offset: 0, large: true };
+        assert!(!scheduler.choose(read, 5, LocalReads::Adaptive, now).striped);
         assert!(choose(&mut scheduler, 1, 0, now + ACTIVE_FOR).striped);
     }
 }

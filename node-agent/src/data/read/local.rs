@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use drover_model::{LocalReads, Span, Tier};
-use drover_policy::laas::{self, STRIPE_BYTES};
+use drover_policy::laas::{self, STRIPE_BYTES, stripe_bytes};
 use drover_store::{BlockCopy, Device};
 use parking_lot::Mutex;
 
@@ -21,6 +21,8 @@ pub struct LocalReader {
     cluster: Arc<ClusterState>,
     devices: Arc<Devices>,
     laas: Mutex<laas::Scheduler>,
+    /// Held from choosing a stripe's copy to noting it, so that no two threads choose differently.
+    choosing: Mutex<()>,
     /// Starts read-ahead, in order.
     loaders: Workers,
 }
@@ -36,6 +38,7 @@ impl LocalReader {
             cluster: cluster.clone(),
             devices: devices.clone(),
             laas: Mutex::default(),
+            choosing: Mutex::default(),
             loaders: Workers::new("load", 2),
         })
     }
@@ -52,7 +55,11 @@ impl LocalReader {
         let (block, last) = (first.block(), stream.is_none() && range.end >= first.end());
         let stream = stream.unwrap_or(!block.0);
         let fit = |copy: &BlockCopy| copy.end() >= range.end && !copy.device().is_damaged(block);
-        if let Some(loaded) = copies.iter().position(|copy| fit(copy) && copy.is_resident(range.clone())) {
+        let unit = stripe_bytes(first.device().tier());
+        let loader = self.laas.lock().loader(stream, (block, range.start - range.start % unit));
+        let resident = copies.iter().position(|copy| fit(copy) && copy.is_resident(range.clone()));
+        let loading = || copies.iter().position(|copy| fit(copy) && Some(copy.device().id()) == loader);
+        if let Some(loaded) = resident.or_else(loading) {
             self.laas.lock().touch(stream, Instant::now());
             return copies.swap(0, loaded);
         }
@@ -78,14 +85,20 @@ impl LocalReader {
 
     /// Has each stripe of `span` loaded from the copy that should serve it.
     fn load(&self, copies: &[BlockCopy], stream: u64, span: Span) {
-        for range in cut(span, STRIPE_BYTES) {
-            let start = range.start - range.start % STRIPE_BYTES;
-            let stripe = start..(start + STRIPE_BYTES).min(copies[0].end()).max(range.end);
+        let unit = if copies.len() > 1 { stripe_bytes(copies[0].device().tier()) } else { STRIPE_BYTES };
+        for range in cut(span, unit) {
+            let start = range.start - range.start % unit;
+            let stripe = start..(start + unit).min(copies[0].end()).max(range.end);
+            let in_turn = self.choosing.lock();
             let mut copies = copies.to_vec();
             self.put_best_first(&mut copies, Some(stream), stripe.clone());
-            if !copies[0].is_resident(stripe.clone()) {
-                self.laas.lock().handle_queued(stream, copies[0].device().id(), stripe.len() as u64, Instant::now());
+            let (mut laas, device, now) = (self.laas.lock(), copies[0].device().id(), Instant::now());
+            if laas.loader(stream, (span.block, start)) == Some(device) || copies[0].is_resident(stripe.clone()) {
+                continue;
             }
+            laas.handle_loading(stream, (span.block, start), device, now);
+            laas.handle_queued(stream, device, stripe.len() as u64, now);
+            drop((laas, in_turn));
             copies[0].load(stripe);
         }
     }
