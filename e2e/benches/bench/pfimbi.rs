@@ -42,10 +42,14 @@ fn backlog(cluster: &Cluster) -> f64 {
 fn writes(bench: &mut Bench) {
     let cluster = Cluster::builder().hosts(Topology::default()).disks("data", disk(DEVICE_BYTES_PER_SECOND)).start();
     let count = bench.size(12, 2);
-    let sides = ["1_of_3", "1_of_3_uncontrolled", "3_of_3"];
-    let [[fast, fast_all], [loose, _], [safe, safe_all]] =
+    let sides = ["1_of_3", "1_of_3_uncontrolled", "2_of_3", "2_of_3_uncontrolled", "3_of_3"];
+    let [[fast, fast_all], [loose, _], [default, default_all], [default_loose, _], [safe, safe_all]] =
         bench.in_turn(["write_seconds", "all_copies_seconds"], sides, |side| {
-            volume(&cluster, "data", &format!("syncReplicas: {}, flowControl: {}", &side[..1], side != sides[1]));
+            volume(
+                &cluster,
+                "data",
+                &format!("syncReplicas: {}, flowControl: {}", &side[..1], !side.ends_with("uncontrolled")),
+            );
             let start = Instant::now();
             let written = together(3, |node| write_files(&cluster, node as usize + 1, "data", count, FILE_BYTES));
             let sealed = |node| fs::read_dir(cluster.disks(node).join("data/blocks")).unwrap().count() as u64;
@@ -61,6 +65,9 @@ fn writes(bench: &mut Bench) {
     bench.figure("write_speedup", safe / fast);
     bench.figure("write_speedup_uncontrolled", safe / loose);
     bench.figure("all_copies_time_ratio", fast_all / safe_all);
+    bench.figure("default_write_speedup", safe / default);
+    bench.figure("default_write_speedup_uncontrolled", safe / default_loose);
+    bench.figure("default_all_copies_time_ratio", default_all / safe_all);
 }
 
 fn one_slow_node() -> Cluster {
