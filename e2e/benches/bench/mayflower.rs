@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{self, Read};
 use std::net::{TcpListener, TcpStream};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -33,7 +34,6 @@ fn manifest(networks: usize, speeds: Option<&str>) -> String {
 
 fn start(nodes: usize, topology: Topology, speeds: Option<&str>) -> Cluster {
     let builder = Cluster::builder().nodes(nodes).hosts(topology).manifest(&manifest(topology.networks, speeds));
-    let builder = builder.lifetime(Duration::from_secs(3600));
     builder.operator_args(&["--planner-off=lineage,heat,aurora,udr,balance"]).start()
 }
 
@@ -64,43 +64,55 @@ fn answers(cluster: &Cluster) -> String {
     format!("{}; {raced} second requests", plans.join(", "))
 }
 
-/// Reads of Zipf-popular files arrive as a Poisson process, each at a node that has no copy.
-fn workload(bench: &mut Bench) {
-    let speeds = format!("linkSpeed: {LINK_MBIT}M, uplinkSpeed: {UPLINK_MBIT}M");
+fn file_path(cluster: &Cluster, node: usize, file: u64) -> PathBuf {
+    cluster.volume(node, "data").join(file.to_string())
+}
+
+/// A cluster of racks with `count` files in it, and the holders of each.
+fn racks(count: u64) -> (Cluster, Vec<Vec<usize>>) {
     let cluster = start(NODES, Topology { racks: RACKS, networks: 1 }, None);
     volume(&cluster, "data", "replicas: 3");
-    let (file_count, read_count) = bench.size((24, 100), (4, 6));
-    let path = |node, file: u64| cluster.volume(node, "data").join(file.to_string());
-    (0..file_count).for_each(|file| files::write_synced(&path(file as usize % NODES + 1, file), file, FILE_BYTES));
-    let holders: Vec<_> =
-        (0..file_count).map(|file| cluster.wait_copies("data", &format!("/{file}"), 3).concat()).collect();
+    (0..count)
+        .for_each(|file| files::write_synced(&file_path(&cluster, file as usize % NODES + 1, file), file, FILE_BYTES));
+    let holders = (0..count).map(|file| cluster.wait_copies("data", &format!("/{file}"), 3).concat()).collect();
     cluster.nodes().for_each(|node| cluster.network().shape(node, LINK_MBIT));
     (0..RACKS).for_each(|rack| cluster.network().shape_uplink(rack, UPLINK_MBIT));
+    (cluster, holders)
+}
 
-    let popularity: Vec<f64> = (1..=file_count).map(|rank| (rank as f64).powf(-ZIPF_EXPONENT)).collect();
-    let mut runs = 0;
-    let (sides, mut plans) = (["on", "measured", "least_loaded", "off"], Vec::new());
-    let [on, measured, least_loaded, off] = bench.in_turn(["mean_seconds", "p95_seconds"], sides, |side| {
-        restart(&cluster, if side == "least_loaded" { &["--least-loaded-reads"] } else { &[] });
+/// Reads of Zipf-popular files arrive as a Poisson process, each at a node that has no copy. Gives their times.
+fn read_times(cluster: &Cluster, holders: &[Vec<usize>], count: usize, seed: u64) -> Vec<f64> {
+    let popularity: Vec<f64> = (1..=holders.len()).map(|rank| (rank as f64).powf(-ZIPF_EXPONENT)).collect();
+    let (mut rng, begun, mut due) = (fastrand::Rng::with_seed(seed), Instant::now(), 0.0);
+    std::thread::scope(|scope| {
+        let arrive = |_| {
+            due -= (1.0 - rng.f64()).ln() / READS_PER_SECOND;
+            let mut draw = rng.f64() * popularity.iter().sum::<f64>();
+            let file = popularity.iter().position(|weight| (draw -= weight, draw < 0.0).1).unwrap_or(0);
+            let readers: Vec<usize> = cluster.nodes().filter(|node| !holders[file].contains(node)).collect();
+            let path = file_path(cluster, readers[rng.usize(..readers.len())], file as u64);
+            sleep(Duration::from_secs_f64(due).saturating_sub(begun.elapsed()));
+            scope.spawn(move || seconds(|| read(&path, file as u64, FILE_BYTES)))
+        };
+        let reads: Vec<_> = (0..count).map(arrive).collect();
+        reads.into_iter().map(|read| read.join().unwrap()).collect()
+    })
+}
+
+/// All sides of a round get the same copies and arrivals. Much hangs on whether the most popular files share a rack, so
+/// each round places them anew.
+fn workload(bench: &mut Bench) {
+    let speeds = format!("linkSpeed: {LINK_MBIT}M, uplinkSpeed: {UPLINK_MBIT}M");
+    let (file_count, read_count) = bench.size((24, 100), (4, 6));
+    let (sides, mut round, mut plans) = (["off", "on", "least_loaded", "measured"], None, Vec::new());
+    let [off, on, least_loaded, measured] = bench.in_turn(["mean_seconds", "p95_seconds"], sides, |side| {
+        drop(round.take_if(|_| side == sides[0]));
+        let (cluster, holders) = round.get_or_insert_with(|| racks(file_count));
+        restart(cluster, if side == "least_loaded" { &["--least-loaded-reads"] } else { &[] });
         cluster.apply(&manifest(1, (side != "measured").then_some(&speeds)));
-        schedule(&cluster, 3, side != "off");
-        // All sides of a round get the same arrivals.
-        let (mut rng, begun, mut due) = (fastrand::Rng::with_seed(runs / sides.len() as u64), Instant::now(), 0.0);
-        runs += 1;
-        let times: Vec<f64> = std::thread::scope(|scope| {
-            let arrive = |_| {
-                due -= (1.0 - rng.f64()).ln() / READS_PER_SECOND;
-                let mut draw = rng.f64() * popularity.iter().sum::<f64>();
-                let file = popularity.iter().position(|weight| (draw -= weight, draw < 0.0).1).unwrap_or(0);
-                let readers: Vec<usize> = cluster.nodes().filter(|node| !holders[file].contains(node)).collect();
-                let path = path(readers[rng.usize(..readers.len())], file as u64);
-                sleep(Duration::from_secs_f64(due).saturating_sub(begun.elapsed()));
-                scope.spawn(move || seconds(|| read(&path, file as u64, FILE_BYTES)))
-            };
-            let reads: Vec<_> = (0..read_count).map(arrive).collect();
-            reads.into_iter().map(|read| read.join().unwrap()).collect()
-        });
-        plans.push(format!("{side}: {}", answers(&cluster)));
+        schedule(cluster, 3, side != "off");
+        let times = read_times(cluster, holders, read_count, (plans.len() / sides.len()) as u64);
+        plans.push(format!("{side}: {}", answers(cluster)));
         [times.iter().sum::<f64>() / times.len() as f64, quantile(&times, 0.95)]
     });
     for (index, what) in ["mean", "p95"].into_iter().enumerate() {
