@@ -128,9 +128,9 @@ spec:
                 type: string
               networks:
                 default: []
-                description: >-
-                  Networks between the members. Several give a remote read several paths to
-                  choose from.
+                description: |-
+                  Networks between the members. Several give a remote read several paths to choose from. With none, the
+                  nodes' main addresses are the one network.
                 items:
                   properties:
                     cidr:
@@ -142,7 +142,9 @@ spec:
                         rule: >-
                           self.matches('^([0-9]{1,3}([.][0-9]{1,3}){3}/([12]?[0-9]|3[0-2])|[0-9a-fA-F]*:[0-9a-fA-F:.]+/([0-9]{1,2}|1[01][0-9]|12[0-8]))$')
                     linkSpeed:
-                      description: Of each node's link to it, in bits a second, such as `10G`.
+                      description: >-
+                        Of each node's link to it, in bits a second, such as `10G`. Measured when
+                        absent.
                       maxLength: 32
                       nullable: true
                       x-kubernetes-int-or-string: true
@@ -151,7 +153,7 @@ spec:
                         rule: "type(self) in [int] ? self > 0 : isQuantity(self)"
                     uplinkSpeed:
                       description: >-
-                        Between one failure domain and the others, in bits a second. No bottleneck when
+                        Between one failure domain and the others, in bits a second. Measured when
                         absent.
                       maxLength: 32
                       nullable: true
