@@ -55,6 +55,25 @@ fn a_lone_stream_reads_from_both_of_a_nodes_copies() {
 }
 
 #[test]
+fn rotating_devices_are_each_asked_for_whole_stripes_and_none_twice() {
+    const LEN: u64 = 48 * MIB;
+    let manifest = pool("devices: [{path: disks/a, tier: HDD}, {path: disks/b, tier: HDD}]");
+    let cluster = Cluster::builder().nodes(1).manifest(&manifest).agent_args(&["--model-hdd=40,50Mi"]).start();
+    cluster.policy("twin", "replicas: 1, syncReplicas: 1, superlocal: true");
+    cluster.create_volume("data", "1Gi", "twin");
+    let path = cluster.volume(1, "data").join("file");
+    files::write_synced(&path, 1, LEN);
+    cluster.wait_copies("data", "/file", 2);
+    cluster.kill(1);
+    cluster.wait_ready(1);
+    fadvise(files::open(&path), 0, None, Advice::DontNeed).unwrap();
+    files::check(&path, 1, LEN);
+    // There are twelve stripes. The first reads come before read-ahead has begun, and choose for themselves.
+    let choices = cluster.metric(1, "drover_laas_choices_total", &["striped"]);
+    assert!((12.0..36.0).contains(&choices), "a copy was chosen {choices} times");
+}
+
+#[test]
 fn past_the_bound_on_lag_a_writer_makes_more_copies_itself() {
     let cluster = Cluster::start();
     cluster.policy("fast", "syncReplicas: 1, maxLag: 1Ki");
