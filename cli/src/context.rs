@@ -21,10 +21,10 @@ pub struct Context {
     /// The Kubernetes namespace that Drover is installed in. Searched for when absent.
     #[arg(short = 'n', long, global = true)]
     pub namespace: Option<String>,
-    /// Tables for people, or JSON for scripts.
+    /// Tables for people, or JSON for scripts. `lineage` also prints a Mermaid chart, or a LineageHint in YAML.
     #[arg(short = 'o', long = "output", global = true, value_name = "FORMAT", default_value = "table")]
-    #[arg(value_parser = ["table", "json"])]
-    output_format: String,
+    #[arg(value_parser = ["table", "json", "mermaid", "yaml"])]
+    pub output_format: String,
     #[arg(skip)]
     client: OnceCell<Client>,
 }

@@ -6,11 +6,13 @@ mod completion;
 mod context;
 mod doctor;
 mod fsck;
+mod lineage;
 mod local;
 mod node;
 mod output;
 mod placement;
 mod plan;
+mod run;
 mod servers;
 mod simulate;
 mod status;
@@ -19,6 +21,7 @@ mod top;
 mod trash;
 mod up;
 mod volume;
+mod warm;
 
 use std::io::IsTerminal;
 
@@ -63,12 +66,18 @@ commands! {
     Status => status,
     /// Shows the copies of each block of a file, and why each is there.
     Where => placement,
+    /// Brings a file or a tree to some nodes, so that they read it with no network.
+    Warm => warm,
+    /// Shows the steps that have been learned, with what each reads and writes.
+    Lineage => lineage,
     /// Shows the copies and moves that are under way or would come next, without making any.
     Plan => plan,
     /// Names the files whose data cannot be read.
     Fsck => fsck,
     /// Drains a node, or lets it take copies again.
     Node => node,
+    /// Runs a command as a step's pod would run on a node, in a local cluster.
+    Run => run,
     /// Says that a step of a LineageHint has started or ended, in a local cluster.
     Step => step,
     /// Shows what a budget would buy on a trace of jobs.
@@ -127,6 +136,9 @@ fn start(cli: Cli) -> anyhow::Result<()> {
     // The usual soft limit of 1,024 is for programs that use `select`. An operator has a connection for each node.
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
+    let format = cli.context.output_format.as_str();
+    let is_printable = ["table", "json"].contains(&format) || matches!(cli.command, Command::Lineage(_));
+    anyhow::ensure!(is_printable, "only `drover lineage` prints {format}: give -o table or -o json");
     let is_server = matches!(cli.command, Command::Operator(_) | Command::Agent(_) | Command::Csi(_));
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| if is_server { "info" } else { "warn" }.into());
     let logs =

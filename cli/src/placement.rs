@@ -53,7 +53,7 @@ fn render(placement: &FilePlacement) -> String {
         if block.copies.is_empty() {
             table.row([&block.id, &bytes, &state, &"", &"", &"", &"no copy is known"]);
         }
-        for copy in &block.copies {
+        for copy in block.copies.iter().chain(&block.parts) {
             table.row([&block.id, &bytes, &state, &copy.node, &copy.device.display(), &copy.tier, &copy.reason]);
         }
     }

@@ -4,7 +4,7 @@ use drover_model::format_bytes;
 use drover_proto::admin::{self, ClusterStatus};
 
 use crate::output::Table;
-use crate::{Context, volume};
+use crate::{Context, volume, warm};
 
 #[derive(clap::Args)]
 pub struct Args {}
@@ -46,10 +46,23 @@ fn render(status: &ClusterStatus) -> String {
         }
     }
 
-    let mut budgets = Table::new(["BUDGET", "CAPACITY", "SPENT", "EXTRA COPIES"]);
+    let mut budgets = Table::new(["BUDGET", "CAPACITY", "SPENT", "EXTRA COPIES", "IN CACHES"]);
     for budget in &status.budgets {
-        let (capacity, spent) = (format_bytes(budget.capacity_bytes), format_bytes(budget.spent_bytes));
-        budgets.row([&budget.name, &capacity, &spent, &budget.extra_copies]);
+        let [capacity, spent, cached] =
+            [budget.capacity_bytes, budget.spent_bytes, budget.cached_bytes].map(format_bytes);
+        budgets.row([&budget.name, &capacity, &spent, &budget.extra_copies, &cached]);
     }
-    format!("{headline}\n{devices}\n{}\n{budgets}", volume::table(&status.volumes))
+    let mut algorithms = Table::new(["ALGORITHM", "AT WORK", "DOES", "NEEDS"]);
+    for it in &status.algorithms {
+        algorithms.row([
+            &it.name,
+            &if it.active { "yes" } else { "no" },
+            &it.purpose,
+            &it.needs.as_deref().unwrap_or_default(),
+        ]);
+    }
+    let mut warming = Table::new(["WARMING", "PROGRESS"]);
+    status.warming.iter().for_each(|it| warming.row([&it.subject, &warm::progress_of(it)]));
+    let warming = if status.warming.is_empty() { String::new() } else { format!("\n{warming}") };
+    format!("{headline}\n{devices}\n{}\n{budgets}{warming}\n{algorithms}", volume::table(&status.volumes))
 }

@@ -45,6 +45,11 @@ pub struct HintStep {
     /// The pods of this namespace that carry out the step. Without it the step has none, and stays pending.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pod_selector: Option<PodSelector>,
+    /// The labels of the nodes on which the step will run. Its input goes to each of them as soon as it is written,
+    /// within the budget.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("maxProperties" = 32))]
+    pub node_selector: Option<BTreeMap<String, String>>,
     /// The step's inputs.
     #[serde(default)]
     #[schemars(length(max = 32))]
@@ -176,6 +181,23 @@ pub struct HintStepStatus {
     /// When its last pod ended. It is pending again once a step that writes its input starts after this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub finished: Option<Time>,
+    /// How far its input is on its way to the nodes of its `nodeSelector`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub input: Option<InputStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct InputStatus {
+    /// How many nodes the selector matches.
+    pub nodes: u32,
+    /// How many of them have all of the input that there is so far.
+    pub nodes_done: u32,
+    /// Of the bytes, over all the nodes.
+    pub percent: u8,
+    /// What holds it up, if anything does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
 }
 
 impl LineageHint {
@@ -188,6 +210,7 @@ impl LineageHint {
             state: StepState::Pending,
             reads: paths(&step.reads),
             writes: paths(&step.writes),
+            node_selector: step.node_selector.clone(),
         };
         Ok(Lineage { steps: self.spec.steps.iter().map(step).collect() })
     }

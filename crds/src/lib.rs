@@ -17,8 +17,8 @@ mod values;
 
 pub use budget::{BudgetSpend, ReplicationBudget, ReplicationBudgetSpec, ReplicationBudgetStatus};
 pub use hint::{
-    ClaimPath, HintStep, HintStepStatus, LineageHint, LineageHintSpec, LineageHintStatus, PodSelector, Requirement,
-    SelectorOperator,
+    ClaimPath, HintStep, HintStepStatus, InputStatus, LineageHint, LineageHintSpec, LineageHintStatus, PodSelector,
+    Requirement, SelectorOperator,
 };
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::CustomResourceExt;
@@ -41,4 +41,15 @@ pub const WRITES_ANNOTATION: &str = "drover.dev/writes";
 
 pub fn definitions() -> [CustomResourceDefinition; 4] {
     [StoragePool::crd(), StoragePolicy::crd(), ReplicationBudget::crd(), LineageHint::crd()]
+}
+
+/// A manifest of the kind `K`.
+pub fn to_yaml<K: kube::Resource<DynamicType = ()>>(
+    metadata: serde_json::Value,
+    spec: serde_json::Value,
+) -> Result<String, impl std::error::Error + Send + Sync + 'static> {
+    let (version, kind) = (K::api_version(&()), K::kind(&()));
+    serde_saphyr::to_string(
+        &serde_json::json!({"apiVersion": version, "kind": kind, "metadata": metadata, "spec": spec}),
+    )
 }

@@ -15,6 +15,7 @@ from grafana_foundation_sdk.models.common import BigValueColorMode, BigValueGrap
 SOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
 CLAIMS = 'namespace=~"$namespace", claim=~"$claim"'
 CLAIM = "{{namespace}}/{{claim}}"
+STEP = "{{namespace}}/{{step}}"
 
 
 def rate(metric: str, by: str, selector: str = "") -> str:
@@ -117,6 +118,9 @@ def rows() -> dict[str, list[stat.Panel] | list[timeseries.Panel]]:
     reads = rate("volume_read_bytes_total", "source", CLAIMS)
     local = rate("volume_read_bytes_total", "namespace, claim", f'{CLAIMS}, source="local"')
     every = rate("volume_read_bytes_total", "namespace, claim", CLAIMS)
+    steps = 'namespace=~"$namespace"'
+    step_local = rate("step_read_bytes_total", "namespace, step", f'{steps}, source="local"')
+    step_every = rate("step_read_bytes_total", "namespace, step", steps)
     return {
         "Is my data safe?": safety(),
         "Capacity": [
@@ -162,13 +166,34 @@ def rows() -> dict[str, list[stat.Panel] | list[timeseries.Panel]]:
                 {CLAIM: top(rate("volume_pulled_bytes_total", "namespace, claim", CLAIMS))},
             ),
         ],
+        "Pipelines": [
+            graph(
+                "Local share by step",
+                "The share of each step's reads that needed no other node. The lowest are shown.",
+                "percentunit",
+                {STEP: f"bottomk(20, {step_local} / ({step_every} > 0))"},
+            ),
+            graph(
+                "Moved ahead, by step",
+                "Brought to a node before the step read it there. It counts when the step's pod ends.",
+                "Bps",
+                {STEP: top(rate("step_moved_ahead_bytes_total", "namespace, step", steps))},
+            ),
+            graph(
+                "Moved in vain, by step",
+                "Moved ahead and never read. A step that guesses badly stops guessing.",
+                "Bps",
+                {STEP: top(rate("step_wasted_bytes_total", "namespace, step", steps))},
+            ),
+        ],
         "Budgets and migrations": [
             graph(
                 "Budget spent",
-                "On extra copies.",
+                "On extra copies and on the nodes' caches.",
                 "bytes",
                 {
                     "{{budget}} spent": "max by (budget) (drover_budget_spent_bytes)",
+                    "{{budget}} in caches": "max by (budget) (drover_budget_cached_bytes)",
                     "{{budget}} capacity": "max by (budget) (drover_budget_capacity_bytes)",
                 },
             ),

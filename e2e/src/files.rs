@@ -144,6 +144,11 @@ pub fn open(path: impl AsRef<Path>) -> File {
 
 /// All that an open file holds, whatever its position.
 #[track_caller]
+/// Drops a file's pages from the kernel, so that the next read asks its filesystem.
+pub fn forget_pages(path: &Path) {
+    rustix::fs::fadvise(open(path), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+}
+
 pub fn read_all(mut file: &File) -> Vec<u8> {
     let mut bytes = Vec::new();
     file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, bail, ensure};
 use drover_crds::manifest::{self, Manifest};
-use drover_csi::keeper::{Keeper, StandIn};
+use drover_csi::keeper::{Keeper, Pods, StandIn};
 use drover_fs::list_journals;
 use drover_model::{Budget, DeviceSpec, Policy, Pool, Resource};
 use drover_proto::admin::{self, Apply, CreateVolume};
@@ -208,6 +208,7 @@ impl Cluster {
         }
         let socket = Path::new(&name).join("keeper.sock");
         let keeper = Keeper::start(&socket, self.args.agent_deadline)?;
+        keeper.find_pods(Pods::ByVariable);
         keeper.stand_in(StandIn {
             mounts: home.join("state/mounts"),
             catalog: self.plan.operator.listen.to_string(),

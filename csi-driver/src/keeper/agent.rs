@@ -85,7 +85,7 @@ fn handle(state: &mut State, message: ToKeeper, descriptor: Option<OwnedFd>) {
                 .handle(farewell, true)
                 .inspect(|&answer| agent.channel.send(&ToAgent::Farewell(answer), None));
         }
-        ToKeeper::AnswerOn => descriptor.into_iter().for_each(|socket| agent.answerers.add(socket.into())),
+        ToKeeper::AnswerOn => descriptor.into_iter().for_each(|socket| agent.answerers.add(socket.into(), state.pods)),
         ToKeeper::LookUp { mount, path } => look_up::start(mount, path),
         ToKeeper::Alive | ToKeeper::Notify { .. } => {}
     }

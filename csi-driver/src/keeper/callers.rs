@@ -1,4 +1,4 @@
-//! Tells the agent whether a caller is only being let through a directory.
+//! Tells the agent whether a caller is only being let through a directory, and which pod it is in.
 //!
 //! The kernel asks for attributes in the same words for a permission check as for `stat`. Only the caller's kernel
 //! stack shows which it is, and reading that takes privileges which the agent does not have.
@@ -9,6 +9,10 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Once};
+
+use drover_proto::keeper::WHICH_POD;
+
+use super::pods::Pods;
 
 /// For one agent.
 const MAX_THREADS: usize = 16;
@@ -21,9 +25,9 @@ pub(super) struct Answerers(Arc<()>);
 
 impl Answerers {
     /// Answers on `socket` until the agent closes it. The agent takes a closed socket for a no.
-    pub fn add(&self, socket: UnixStream) {
+    pub fn add(&self, socket: UnixStream, pods: Pods) {
         let counted = self.0.clone();
-        let serve = move || (answer(socket), drop(counted));
+        let serve = move || (answer(socket, pods), drop(counted));
         if Arc::strong_count(&self.0) <= 1 + MAX_THREADS
             && let Err(error) = std::thread::Builder::new().name("keeper-callers".into()).spawn(serve)
         {
@@ -32,12 +36,17 @@ impl Answerers {
     }
 }
 
-fn answer(mut socket: UnixStream) -> io::Result<std::convert::Infallible> {
+fn answer(mut socket: UnixStream, pods: Pods) -> io::Result<std::convert::Infallible> {
     let (mut stacks, mut thread, mut text) = (HashMap::new(), [0; 4], [0; 1024]);
     loop {
         socket.read_exact(&mut thread)?;
-        let len =
-            read_stack(&mut stacks, u32::from_ne_bytes(thread), &mut text).inspect_err(warn_if_refused).unwrap_or(0);
+        let thread = u32::from_ne_bytes(thread);
+        if thread & WHICH_POD != 0 {
+            let pod = pods.of_thread(thread & !WHICH_POD).map(|pod| pod.0.to_ne_bytes());
+            socket.write_all(pod.as_ref().map_or(&[0], |pod| pod))?;
+            continue;
+        }
+        let len = read_stack(&mut stacks, thread, &mut text).inspect_err(warn_if_refused).unwrap_or(0);
         socket.write_all(&[is_permission_check(&String::from_utf8_lossy(&text[..len])).into()])?;
     }
 }

@@ -7,6 +7,7 @@ mod callers;
 mod fusermount;
 mod kernel;
 mod look_up;
+mod pods;
 mod stand_in;
 
 use std::collections::HashMap;
@@ -26,6 +27,7 @@ use crate::mount_table::resolve;
 
 pub use drover_fs::StandIn;
 pub use kernel::{mount_table, unmount};
+pub use pods::Pods;
 
 const MOUNT_TIMEOUT: Duration = Duration::from_secs(60);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
@@ -73,6 +75,7 @@ struct Agent {
 struct State {
     mounts: HashMap<VolumeId, Held>,
     agent: Option<Agent>,
+    pods: Pods,
     last_heard: Instant,
     absence: Absence,
 }
@@ -99,13 +102,19 @@ impl Keeper {
         }
         let listener = Listener::bind(socket).map_err(failed("listen on", socket))?;
         let absence = Absence::new(agent_deadline, Instant::now());
-        let state = State { mounts: HashMap::new(), agent: None, last_heard: Instant::now(), absence };
+        let state =
+            State { mounts: HashMap::new(), agent: None, pods: Pods::default(), last_heard: Instant::now(), absence };
         let shared = Arc::new(Shared { state: Mutex::new(state), changed: Condvar::new() });
         let (listening, watching) = (shared.clone(), shared.clone());
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("keeper").spawn(move || agent::listen(&listening, &listener)).map_err(failed("serve", socket))?;
         thread("keeper-watch").spawn(move || watching.watch(agent_deadline)).map_err(failed("serve", socket))?;
         Ok(Self(shared))
+    }
+
+    /// To be called before an agent connects.
+    pub fn find_pods(&self, pods: Pods) {
+        self.0.state.lock().pods = pods;
     }
 
     /// Mounts `volume` at `path`, unless it is there and alive. Returns once the agent serves it.

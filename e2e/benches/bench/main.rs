@@ -22,6 +22,7 @@ mod jobs;
 mod kubernetes;
 mod laas;
 mod ldm;
+mod locality;
 mod mayflower;
 mod memory;
 mod peers;
@@ -45,6 +46,7 @@ benchmarks! {
     kubernetes,
     laas,
     ldm,
+    locality,
     mayflower,
     memory,
     peers,

@@ -110,6 +110,9 @@ fn cluster(blocks: u64) -> Planner {
             finished: Vec::new(),
             usage: Vec::new(),
             offers: Vec::new(),
+            cache: Default::default(),
+            errands: Vec::new(),
+            files: Vec::new(),
             found: None,
         };
         beat.view = planner.heartbeat(beat.clone(), Duration::ZERO).unwrap().view.map(|view| view.generation);

@@ -75,6 +75,12 @@ impl Builder {
     }
 
     /// A variable for every process.
+    /// Only the first `nodes` nodes have a device, each of `capacity_bytes`.
+    pub fn pool_on(self, nodes: usize, capacity_bytes: u64) -> Self {
+        let pool = crate::table::pool_of(capacity_bytes).replace("spec: {", "spec: {nodeSelector: {pool: default}, ");
+        (1..=nodes).fold(self.manifest(&pool), |builder, node| builder.node_args(node, &["--label=pool=default"]))
+    }
+
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.env.push((name.to_owned(), value.to_owned()));
         self

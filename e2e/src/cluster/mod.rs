@@ -180,6 +180,18 @@ impl Cluster {
         command
     }
 
+    /// Runs a shell script as the pod of a step on `node`, from the root of the volume `default`.
+    pub fn step(&self, name: &str, node: usize, flags: &[&str], script: &str) -> Command {
+        let mut command = self.drover(&["run", "--step", name, "--node", &node.to_string()]);
+        command.args(flags).args(["--", "sh", "-ec", &format!("cd \"$DROVER_MOUNTS/default\"; {script}")]);
+        command
+    }
+
+    /// What programs on a node have had to get from other nodes, since its agent started.
+    pub fn remote_bytes(&self, node: usize) -> u64 {
+        self.metric(node, "drover_volume_read_bytes_total", &["\"remote\""]) as u64
+    }
+
     /// Runs a command that must succeed, with `-o json`.
     #[track_caller]
     pub fn json(&self, args: &[&str]) -> Value {

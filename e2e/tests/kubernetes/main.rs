@@ -8,6 +8,7 @@ mod conformance;
 mod disks;
 mod examples;
 mod harness;
+mod lineage;
 mod machines;
 mod monitoring;
 mod platform;

@@ -16,6 +16,7 @@ const CRATES: &[&str] = &[
     "libs/catalog",
     "libs/fs",
     "libs/model",
+    "libs/lineage",
     "libs/planner",
     "libs/policy",
     "libs/proto",

@@ -1,8 +1,10 @@
 //! Tests on local clusters: real processes and real mounts, with no Kubernetes.
 
+mod ahead;
 mod algorithms;
 mod allocation;
 mod backups;
+mod caches;
 mod ceilings;
 mod certificates;
 mod chaos;

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 const SIZE: u64 = 4 * MIB;
 
-fn resource(kind: &str, name: &str, spec: &str) -> String {
+pub fn resource(kind: &str, name: &str, spec: &str) -> String {
     format!(
         "---\napiVersion: storage.drover.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n"
     )
@@ -60,33 +60,6 @@ fn a_budget_brings_a_popular_file_to_its_reader_and_shrinking_it_gives_the_space
     cluster.apply(&budget("capacity: '0'"));
     wait_placed(&cluster, "/hot", "node", "node-1");
     assert_eq!(cluster.drover(&["plan"]).succeeds(), "Nothing to move.\n");
-}
-
-#[test]
-fn a_block_that_was_read_from_afar_is_kept_with_no_second_transfer() {
-    let manifest = resource("StoragePolicy", "default", "replicas: 1, syncReplicas: 1, minFailureDomains: 1")
-        + &resource("ReplicationBudget", "default", "capacity: 5Mi, period: 1h");
-    let cluster = Cluster::builder().manifest(&manifest).operator_args(&["--planner-off=balance"]).start();
-    files::write_synced(&cluster.mount(1).join("file"), 1, SIZE);
-    wait_placed(&cluster, "file", "node", "node-1");
-    // New devices set off a plan. One that came after the first read would order the copy as a popular one.
-    cluster.wait_healthy();
-    std::thread::sleep(std::time::Duration::from_secs(4));
-    // A block is worth keeping only once the operator has drawn up the budget's first period.
-    wait_until("a read that is kept", || {
-        let path = cluster.mount(3).join("file");
-        rustix::fs::fadvise(files::open(&path), 0, None, rustix::fs::Advice::DontNeed).unwrap();
-        files::check(&path, 1, SIZE);
-        cluster.metric(3, "drover_agent_kept_bytes_total", &[]) > 0.0
-    });
-    let placement = wait_placed(&cluster, "file", "node", "node-1 node-3").to_string();
-    assert!(placement.contains("kept after this node read it"), "{placement}");
-    let bytes = |name| cluster.metric(3, name, &[]);
-    assert_eq!(["drover_agent_kept_bytes_total", "drover_volume_pulled_bytes_total"].map(bytes), [SIZE as f64, 0.0]);
-
-    cluster.take_down(1);
-    files::check(&cluster.mount(2).join("file"), 1, SIZE);
-    assert_eq!(cluster.status()["budgets"][0]["spentBytes"], SIZE);
 }
 
 #[test]

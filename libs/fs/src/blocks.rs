@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use drover_model::{BlockId, Consistency, Ino, Span};
+use drover_model::{BlockId, Consistency, Ino, NodeId, Span};
 use drover_proto::control::Output;
 use drover_proto::session::BlockCommit;
 
@@ -87,6 +87,9 @@ pub trait Blocks: Send + Sync {
 
     /// The paths that lineage says are being written.
     fn outputs(&self) -> Arc<[Output]>;
+
+    /// Says that a file which is about to be written lies in outputs that these nodes will read.
+    fn will_be_read_on(&self, _ino: Ino, _nodes: Vec<NodeId>) {}
 
     /// As the volume's policy has it now.
     fn consistency(&self) -> Consistency;

@@ -41,6 +41,7 @@ pub use local::unsent::UnsentBlocks;
 pub use ops::allocate::Allocate;
 pub use ops::attrs::{SetAttr, Stat};
 pub use ops::copy::Position;
+pub use ops::describe::Description;
 pub use ops::locks::LockRequest;
 pub use ops::lookup::{DirEntry, Entry, Lookup};
 pub use ops::namespace::{NewInode, RenameMode};

@@ -56,6 +56,22 @@ numeric_id!(
     /// Drawn at random when a device is first used, so a wiped device is a new one.
     DeviceId
 );
+numeric_id!(
+    /// One pod, or in a local cluster one `drover run`.
+    PodId
+);
+
+impl PodId {
+    /// In a local cluster, the variable that names the pod of a process.
+    pub const VARIABLE: &str = "DROVER_POD";
+
+    /// From the 32 hexadecimal digits of a pod's UID, whatever signs are between them.
+    pub fn of_uid(uid: &str) -> Option<Self> {
+        let digits: String = uid.chars().filter(|c| !matches!(c, '-' | '_')).take(33).collect();
+        let whole = u128::from_str_radix(&digits, 16).ok().filter(|_| digits.len() == 32)?;
+        Some(Self((whole >> 64) as u64 ^ whole as u64))
+    }
+}
 
 /// A node's name, as Kubernetes knows it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

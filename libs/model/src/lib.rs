@@ -10,13 +10,14 @@ pub mod limits;
 mod lock;
 mod mounts;
 mod nodes;
+pub mod pattern;
 pub mod planted;
 mod size;
 mod spec;
 
 pub use change::{Change, Mutation};
 pub use extent::{Extent, ExtentMap, Span};
-pub use ids::{BlockId, ClientId, ClusterId, DeviceId, NodeId, VolumeId};
+pub use ids::{BlockId, ClientId, ClusterId, DeviceId, NodeId, PodId, VolumeId};
 pub use inode::{Attr, Bytes, Ino, Kind, NameHash, NameSeed, Timestamp, printable};
 pub use lock::{FileLock, LockFamily, LockMode, LockOwner, LockTable};
 pub use mounts::MountEntry;

@@ -241,6 +241,14 @@ pub struct Budget {
     pub max_moves_per_period: u32,
 }
 
+impl Budget {
+    /// Whether it pays for nothing, however large its pools are.
+    pub fn is_empty(&self) -> bool {
+        self.max_moves_per_period == 0
+            || [BudgetCapacity::Bytes(0), BudgetCapacity::Percent(0.0)].contains(&self.capacity)
+    }
+}
+
 impl Default for Budget {
     fn default() -> Self {
         Self {
@@ -267,6 +275,14 @@ pub struct DataPath {
     pub path: String,
 }
 
+impl DataPath {
+    /// The volume, and then each name that leads to the path, with slashes between them.
+    pub fn joined(&self) -> String {
+        let names = self.path.split('/').filter(|name| !matches!(*name, "" | "."));
+        [self.volume.as_str()].into_iter().chain(names).collect::<Vec<_>>().join("/")
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum StepState {
     #[default]
@@ -276,12 +292,15 @@ pub enum StepState {
     Failed,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Step {
     pub name: String,
     pub state: StepState,
     pub reads: Vec<DataPath>,
     pub writes: Vec<DataPath>,
+    /// The labels of the nodes on which it will run, if they are known. Its input goes there ahead of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node_selector: Option<BTreeMap<String, String>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

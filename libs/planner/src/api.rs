@@ -1,14 +1,16 @@
 //! The planner's calls that are only handed on to one layer, in the order of the layers.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
 use drover_model::{BlockId, NodeId, Span, VolumeId};
 use drover_proto::admin::{
-    BlockPlacement, BudgetStatus, Damage, DrainProgress, Hazard, NodeStatus, PlanReport, PolicyStatus, PoolStatus,
+    Algorithm, BlockPlacement, BudgetStatus, Damage, DrainProgress, Hazard, NodeStatus, PlanReport, PolicyStatus,
+    PoolStatus,
 };
 use drover_proto::control::{BlockUsage, Location};
 
-use crate::cluster::{BackupHolder, BlockRecord, Config, Membership, Volume};
+use crate::cluster::{BackupHolder, BlockRecord, Config, Labels, Membership, Volume};
 use crate::desired::optimise::{Plan, Snapshot};
 use crate::desired::{self, Readiness, Reclaimable, Scope, Task};
 use crate::orders::Compacted;
@@ -56,6 +58,27 @@ impl Planner {
     /// those that `is_garbage`.
     pub fn collect(&mut self, limit: usize, is_garbage: impl Fn(BlockId) -> bool) {
         self.cluster.collect(limit, is_garbage);
+    }
+
+    /// The nodes whose agents have reported and that have these labels, by name.
+    pub fn nodes_with(&self, labels: &Labels) -> Vec<NodeId> {
+        let has_them = |all: Labels| labels.iter().all(|(key, value)| all.get(key) == Some(value));
+        self.cluster
+            .membership
+            .members
+            .keys()
+            .filter(|id| self.cluster.labels(id).is_some_and(has_them))
+            .cloned()
+            .collect()
+    }
+
+    /// Why a node runs no errands now, if it does not.
+    pub fn errand_obstacle(&self, node: &NodeId) -> Option<&'static str> {
+        match self.cluster.fleet.named(node) {
+            Some(node) if node.up && node.revision < 2 && node.incarnation.is_some() => Some("has an older agent"),
+            Some(node) if node.up => None,
+            _ => Some("is down"),
+        }
     }
 
     /// By name. Absent while a node that is up has yet to report.
@@ -154,6 +177,11 @@ impl Planner {
         self.dispatcher().order_compaction(into, volume, parts)
     }
 
+    /// The block `into` has been written. The nodes that read `parts` are to have it, as a copy or in their caches.
+    pub fn bequeath(&mut self, into: BlockId, volume: VolumeId, parts: Arc<[Span]>) {
+        self.cluster.bequeath(into, volume, parts);
+    }
+
     /// The compaction is over, and the next record of `into` names all its users.
     pub fn end_compaction(&mut self, into: BlockId) {
         self.dispatcher().end_compaction(into);
@@ -176,6 +204,11 @@ impl Planner {
 
     pub fn budget_statuses(&self) -> Vec<BudgetStatus> {
         self.status().budget_statuses()
+    }
+
+    /// Which of them are at work, and what would turn the others on. Reads are scheduled once `knows_links`.
+    pub fn algorithms(&self, knows_links: bool) -> Vec<Algorithm> {
+        self.status().algorithms(knows_links)
     }
 
     /// Names a device that is nearly full, if one is.

@@ -30,7 +30,7 @@ pub use crate::cluster::{
     BackupHolder, BlockRecord, Config, Features, Labels, Member, Membership, Settings, Volume, Why,
 };
 pub use crate::desired::optimise::{self, Plan, Snapshot, optimise};
-pub use crate::desired::{Need, PendingOutput, Readiness, Reclaimable, Scope, Task};
+pub use crate::desired::{Destination, Destinations, Need, PendingOutput, Readiness, Reclaimable, Scope, Task};
 pub use crate::orders::Compacted;
 pub use crate::planner::Planner;
 pub use crate::status::{NodeScore, Totals, VolumeHealth};

@@ -5,18 +5,21 @@ use std::time::Duration;
 
 use drover_model::{BlockId, ClusterId, NodeId, VolumeId};
 use drover_policy::ldm::Need;
-use drover_proto::control::{Directive, Heartbeat};
+use drover_proto::control::{Directive, Heartbeat, Location};
 use drover_proto::rpc::{CallError, ErrorCode};
 use rustc_hash::FxHashMap;
 
 use crate::cluster::{Cluster, Config, Membership, Report, Settings, Volume};
 use crate::desired::optimise::Snapshot;
-use crate::desired::{Desired, PendingOutput};
+use crate::desired::{Desired, Destinations, PendingOutput};
 use crate::guard::{self, Guard};
 use crate::orders::{self, Dispatcher, Orders, room_beside};
 use crate::status::Status;
 
 const RETIRE_INTERVAL: Duration = Duration::from_secs(1);
+const ALLOWANCES_INTERVAL: Duration = Duration::from_millis(200);
+/// So many leave room for more in an answer.
+const FEW_ORDERS: usize = 16;
 
 pub struct Planner {
     pub(crate) cluster: Cluster,
@@ -26,6 +29,7 @@ pub struct Planner {
     pub(crate) jobs: crate::steering::Jobs,
     /// When to look next for nodes and devices that can be let go.
     retire_at: Duration,
+    allowances_at: Duration,
 }
 
 impl Planner {
@@ -40,13 +44,14 @@ impl Planner {
         let mut cluster = Cluster::new(cluster, settings, run, membership);
         cluster.set_volumes(volumes);
         let (desired, guard, orders, jobs) = Default::default();
-        Self { cluster, desired, guard, orders, jobs, retire_at: Duration::ZERO }
+        Self { cluster, desired, guard, orders, jobs, retire_at: Duration::ZERO, allowances_at: Duration::ZERO }
     }
 
     pub fn configure(&mut self, config: Config) {
         if self.cluster.config.as_ref() != Some(&config) {
             self.desired.schedule.reconfigure(self.cluster.config.as_ref(), &config, self.cluster.now);
             self.cluster.set_config(config);
+            self.desired.allowances.refresh(&self.cluster, &mut self.desired.schedule);
         }
     }
 
@@ -62,6 +67,20 @@ impl Planner {
         if new_needs || new_outputs {
             self.desired.schedule.replan();
         }
+    }
+
+    /// Where blocks are expected to be read. Counted copies that are yet to be made go there.
+    pub fn set_destinations(&mut self, destinations: Destinations) {
+        self.desired.hints.destinations = destinations;
+    }
+
+    /// As [`Self::locate`], for a node that is about to read the block: with caches, and a source to ask first.
+    pub fn locate_for(&mut self, id: BlockId, reader: &NodeId) -> Location {
+        let mut location = self.locate(id);
+        if let Some(&reader) = self.cluster.fleet.by_name.get(reader) {
+            orders::direct(&self.cluster, &mut self.orders.relays, reader, &mut location);
+        }
+        location
     }
 
     /// Starts or stops emptying a node.
@@ -109,6 +128,7 @@ impl Planner {
         let view =
             self.orders.views.view_for(&mut self.cluster, &self.desired.hints, &self.desired.repairs, index, beat.view);
         let orders = self.dispatcher().release_orders(index, room_beside(view.as_ref()));
+        let cache = self.dispatcher().cache_orders(index, view.is_none() && orders.len() < FEW_ORDERS);
         Ok(Directive {
             cluster: self.cluster.id,
             view,
@@ -117,6 +137,8 @@ impl Planner {
             lag: self.orders.views.lag().to_vec(),
             space: self.desired.shortages.advice(&self.desired.loans),
             superseded: None,
+            cache,
+            errands: Vec::new(),
         })
     }
 
@@ -126,6 +148,7 @@ impl Planner {
         self.watch_nodes();
         let more = self.dispatcher().review_blocks();
         self.dispatcher().follow_schedule();
+        self.refresh_allowances();
         self.orders.views.refresh_views(&mut self.cluster, &self.desired.hints, &self.desired.repairs);
         more
     }
@@ -136,6 +159,13 @@ impl Planner {
             self.desired.schedule.replan();
         }
         self.desired.schedule.snapshot_if_due(&self.cluster, &self.desired.hints, &self.desired.repairs)
+    }
+
+    fn refresh_allowances(&mut self) {
+        if self.cluster.now >= self.allowances_at {
+            self.allowances_at = self.cluster.now + ALLOWANCES_INTERVAL;
+            self.desired.allowances.refresh(&self.cluster, &mut self.desired.schedule);
+        }
     }
 
     /// Notices what the passing of time has changed.
@@ -149,6 +179,7 @@ impl Planner {
             let mut changed = self.cluster.end_bootstrap();
             changed |= self.guard.exposures.watch_cordons(&mut self.cluster, &self.desired.repairs);
             self.guard.proofs.expire(now);
+            self.orders.relays.expire(now);
             for index in self.cluster.fleet.by_name.values().copied().collect::<Vec<_>>() {
                 self.cluster.forget_predecessor(index);
                 if self.cluster.is_gone(index) {

@@ -25,7 +25,7 @@ impl Planner {
         }
         let (status, mut backlog) = (self.status(), Backlog::default());
         for (id, bytes) in input {
-            status.holders(id).iter().for_each(|holder| backlog.add(holder.node, bytes));
+            status.holders(id, bytes).iter().for_each(|holder| backlog.add(holder.node, bytes));
         }
         self.jobs.0.truncate(MAX_JOBS - 1);
         self.jobs.0.push_front((job, backlog));
@@ -38,7 +38,7 @@ impl Planner {
         let mut weights = status.node_weights(blocks.iter().copied());
         if let Some((_, backlog)) = jobs.0.iter_mut().find(|(known, _)| *known == job) {
             for &(id, bytes) in blocks {
-                status.holders(id).iter().for_each(|holder| backlog.take(holder.node, bytes));
+                status.holders(id, bytes).iter().for_each(|holder| backlog.take(holder.node, bytes));
             }
             backlog.spare(blocks.iter().map(|block| block.1).sum(), &mut weights);
         }

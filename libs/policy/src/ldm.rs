@@ -180,7 +180,7 @@ mod tests {
 
     fn step(name: &str, state: StepState, reads: &[&str], writes: &[&str]) -> Step {
         let paths = |paths: &[&str]| paths.iter().map(|text| path(text)).collect();
-        Step { name: name.into(), state, reads: paths(reads), writes: paths(writes) }
+        Step { name: name.into(), state, reads: paths(reads), writes: paths(writes), node_selector: None }
     }
 
     fn needs([generate, sort, validate]: [StepState; 3]) -> [(u16, u16); 3] {

@@ -117,6 +117,23 @@ pub struct ClusterStatus {
     pub policies: Vec<PolicyStatus>,
     pub budgets: Vec<BudgetStatus>,
     pub traffic: Vec<Traffic>,
+    #[serde(default)]
+    pub algorithms: Vec<Algorithm>,
+    /// What `drover warm` and the `nodeSelector` of hints have asked for.
+    #[serde(default)]
+    pub warming: Vec<crate::lineage::Warming>,
+}
+
+/// One of the things that Drover does for speed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Algorithm {
+    pub name: String,
+    /// What it does.
+    pub purpose: String,
+    pub active: bool,
+    /// What would turn it on, if it is not.
+    pub needs: Option<String>,
 }
 
 /// A state that puts data, or the next write, at risk. A cluster that has one is not healthy.
@@ -267,6 +284,9 @@ pub struct BudgetStatus {
     pub capacity_bytes: u64,
     pub spent_bytes: u64,
     pub extra_copies: u64,
+    /// The part of `spent_bytes` that is in the nodes' caches.
+    #[serde(default)]
+    pub cached_bytes: u64,
     pub volumes: Vec<BudgetShare>,
     /// The greatest load of a node over the mean, as the last plan found it. 1 is even.
     pub imbalance_before: f64,
@@ -319,7 +339,11 @@ pub struct BlockPlacement {
     /// How much of the file is in this block.
     pub bytes: u64,
     pub sealed: bool,
+    /// With those that a node's cache has whole.
     pub copies: Vec<CopyPlacement>,
+    /// The caches that have only some of its pieces.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub parts: Vec<CopyPlacement>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -12,8 +12,11 @@ use drover_model::{
 };
 use serde::{Deserialize, Serialize};
 
-/// What an agent of this release understands. From 1 on: [`Action::Check`], and [`View::more`].
-pub const REVISION: u16 = 1;
+use crate::cache::{CacheOrders, CacheReport, Errand, ErrandProgress};
+use crate::lineage::FileUse;
+
+/// What an agent of this release understands. From 1 on: [`Action::Check`], and [`View::more`]. From 2 on: caches.
+pub const REVISION: u16 = 2;
 /// The most devices that one node has, over all pools and with those that are being emptied.
 pub const MAX_DEVICES: usize = 512;
 /// The longest path of a device that a pattern finds.
@@ -26,10 +29,10 @@ pub const MAX_COPIES_PER_REPORT: usize = 20_000;
 pub const MAX_OPEN_ORDERS: usize = 1024;
 /// The most entries of usage in one heartbeat.
 pub const MAX_USAGE_PER_REPORT: usize = 4096;
-/// The most blocks that one agent offers to keep.
+/// The most blocks that an agent of an earlier release offers to keep.
 pub const MAX_OFFERS: usize = 128;
 /// The most outputs of one volume that writers are told of.
-pub const MAX_OUTPUTS: usize = 64;
+pub const MAX_OUTPUTS: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DeviceReport {
@@ -161,8 +164,14 @@ pub struct Heartbeat {
     /// Orders that ended, with the cause if one failed. Their effects are in this `inventory` or an earlier one.
     pub finished: Vec<(u64, Option<String>)>,
     pub usage: Vec<BlockUsage>,
-    /// Every block that was read from other nodes and waits on a device here, so that a pull of it needs no transfer.
+    /// Empty. An operator of an earlier release needs the field.
     pub offers: Vec<(BlockId, DeviceId)>,
+    #[serde(default)]
+    pub cache: CacheReport,
+    #[serde(default)]
+    pub errands: Vec<ErrandProgress>,
+    #[serde(default)]
+    pub files: Vec<FileUse>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -180,6 +189,11 @@ pub struct Directive {
     /// A cluster that held no files, and whose devices are now this one's.
     #[serde(default)]
     pub superseded: Option<ClusterId>,
+    /// Absent while the operator knows too little to say, and then the last ones stand.
+    #[serde(default)]
+    pub cache: Option<CacheOrders>,
+    #[serde(default)]
+    pub errands: Vec<Errand>,
 }
 
 /// What an agent needs to place new blocks and find its peers.
@@ -280,12 +294,15 @@ pub struct VolumeView {
 }
 
 /// A file or tree that a step is to write. Its coming reuse decides the tiers of its new blocks, where they have room.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Output {
-    /// From the volume's root.
+    /// From the volume's root. Each is a [`drover_model::pattern`].
     pub names: Vec<String>,
     /// The steps that are yet to read it.
     pub readers: u16,
+    /// Where they will run, as far as is known. The copies that its writer makes go there.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<NodeId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -347,6 +364,9 @@ pub enum Action {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Locate {
     pub blocks: Vec<BlockId>,
+    /// The node that is about to read them.
+    #[serde(default)]
+    pub reader: Option<NodeId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -358,6 +378,13 @@ pub struct Location {
     pub holders: Vec<NodeId>,
     /// False while reports are still coming in, so that there may be more holders.
     pub settled: bool,
-    /// Its budget is likely to pay for one more copy, so a node that reads all of it should offer to keep it.
+    /// False. An agent of an earlier release needs the field.
     pub wanted: bool,
+    /// A few nodes that are up, and whose caches have all of it.
+    #[serde(default)]
+    pub caches: Vec<NodeId>,
+    /// The node that the reader should ask first, so that readers do not queue at one. If it is neither a holder nor a
+    /// cache, it is a relay: a node that is reading the block too.
+    #[serde(default)]
+    pub source: Option<NodeId>,
 }

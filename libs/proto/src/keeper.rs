@@ -32,6 +32,8 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(10);
 pub const KEEPS_JOINT_CHANGES: u64 = u64::MAX;
 /// The same from one that knows `ToKeeper::LookUp`.
 pub const LOOKS_UP: u64 = u64::MAX - 1;
+/// Beside a thread's id, it asks for the thread's pod. An earlier keeper finds no such thread, and so names no pod.
+pub const WHICH_POD: u32 = 1 << 31;
 
 /// For each filesystem that the kubelet watches, by its `major:minor`: the free bytes below which it evicts pods. The
 /// keeper writes it to a file, as JSON, so that an agent which starts alone has it too.
@@ -67,6 +69,7 @@ pub enum ToKeeper {
     Farewell(Farewell),
     /// Comes with a socket, and only after [`KEEPS_JOINT_CHANGES`]. On it the agent sends the id of a thread, in
     /// four bytes of native order. The answer is one byte: 1 if the kernel is checking that thread's permissions.
+    /// With [`WHICH_POD`] it is the eight bytes of a `PodId`, or one byte if the thread is in no pod.
     AnswerOn,
     /// Only after [`LOOKS_UP`]. Asks the keeper to look a directory up, by its path from the mount's root. The kernel
     /// thereby learns that it has moved there.

@@ -6,11 +6,13 @@
 pub mod access;
 pub mod admin;
 pub mod backup;
+pub mod cache;
 pub mod control;
 pub mod duplex;
 pub mod flows;
 pub mod frame;
 pub mod keeper;
+pub mod lineage;
 pub mod observe;
 pub mod peer;
 pub mod rpc;

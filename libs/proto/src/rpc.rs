@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use crate::tls::{self, Credentials, Role};
-use crate::{access, admin, backup, control, flows, frame, trash};
+use crate::{access, admin, backup, control, flows, frame, lineage, trash};
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -121,6 +121,9 @@ calls! {
     Admin, 300 s: admin::Fsck -> admin::FsckReport;
     Admin, 60 s: admin::Plan -> admin::PlanReport;
     Admin, 30 s: admin::SetStep -> ();
+    Admin, 30 s: lineage::RunPod -> ();
+    Admin, 120 s: lineage::Warm -> lineage::Warming;
+    Admin, 30 s: lineage::ListSteps -> Vec<lineage::LearnedStep>;
     Admin, 120 s: trash::ListTrash -> trash::TrashPage;
     Admin, 3600 s: trash::RestoreTrash -> trash::Restored;
     Admin, 600 s: trash::EmptyTrash -> u64;

@@ -22,14 +22,14 @@ pub const DATA_OFFSET: u64 = 20 << 10;
 const SECTOR_BYTES: u64 = 512;
 const MAGIC: &[u8; 8] = b"DROVERBK";
 
-fn with_sum(fields: &[&[u8]]) -> Vec<u8> {
+pub fn with_sum(fields: &[&[u8]]) -> Vec<u8> {
     let mut record = fields.concat();
     record.extend(piece::sum(&record).to_le_bytes());
     record
 }
 
 /// The first `N` bytes, if their sum follows them.
-fn checked<const N: usize>(bytes: &[u8]) -> Option<&[u8; N]> {
+pub fn checked<const N: usize>(bytes: &[u8]) -> Option<&[u8; N]> {
     let (record, rest) = bytes.split_first_chunk()?;
     (piece::sum(record).to_le_bytes() == *rest.first_chunk()?).then_some(record)
 }

@@ -3,6 +3,7 @@
 mod activity;
 mod backup;
 mod block_file;
+mod cache_file;
 mod claim;
 mod device;
 pub mod disk;
@@ -16,7 +17,7 @@ pub mod piece;
 pub use activity::{Activity, Class};
 pub use backup::{BackupReader, BackupWriter};
 pub use claim::{Claim, Contest, Standing};
-pub use device::{BlockCopy, Device, Held, OpenCopy, Room, Settings, Space};
+pub use device::{BlockCopy, CacheLimit, CachedBlock, Device, Held, OpenCopy, Room, Settings, Space};
 pub use error::StoreError;
 
 /// A number that no other process draws. It is seeded by the system: agents that start together may read one clock.

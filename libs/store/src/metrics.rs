@@ -39,6 +39,7 @@ device_metrics! {
     io_errors: IntCounter, IntCounterVec = counter("drover_device_io_errors_total", "Calls that the device failed.");
     damaged: IntCounter, IntCounterVec = counter("drover_damaged_copies_total", "Copies that failed a checksum.");
     repaired: IntCounter, IntCounterVec = counter("drover_repaired_copies_total", "Damaged copies that were replaced.");
+    bad_cached: IntCounter, IntCounterVec = counter("drover_cache_bad_pieces_total", "Cached pieces that could not be read back.");
     scrubbed_bytes: IntCounter, IntCounterVec = counter("drover_scrubbed_bytes_total", "Bytes that the scrub checked.");
     sync_seconds: Histogram, HistogramVec = seconds("drover_device_sync_seconds", "Time to make a block durable.");
     batches: IntCounter, IntCounterVec = counter("drover_bid_batches_total", "Staging queues dispatched.");

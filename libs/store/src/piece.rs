@@ -2,7 +2,7 @@
 
 use crc_fast::{CrcAlgorithm, Digest};
 
-pub const BYTES: u32 = 16 << 10;
+pub const BYTES: u32 = drover_policy::cache::PIECE_BYTES;
 pub const SIZE: usize = BYTES as usize;
 
 pub fn floor(offset: u32) -> u32 {

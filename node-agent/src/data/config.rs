@@ -15,6 +15,10 @@ pub struct Tuning {
     /// The most that writes keep in the state directory on their way to other nodes, when no device here takes them.
     #[arg(long, value_name = "SIZE", default_value = "1Gi", value_parser = parse_quantity)]
     pub spool_size: u64,
+    /// The most that a node with no device in a volume's pool caches of it in the state directory. It takes at most half
+    /// of what is free there.
+    #[arg(long, value_name = "SIZE", default_value = "256Gi", value_parser = parse_quantity)]
+    pub state_cache_size: u64,
     /// The most memory for read-ahead from other nodes.
     #[arg(long, value_name = "SIZE", default_value = "48Mi", value_parser = parse_quantity)]
     pub read_cache_size: u64,
@@ -38,7 +42,7 @@ pub struct Tuning {
     pub model_hdd: Option<SeekModel>,
 }
 
-fn parse_label(text: &str) -> Result<(String, String), &'static str> {
+pub fn parse_label(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or("write it as KEY=VALUE")?;
     Ok((key.into(), value.into()))
 }

@@ -31,7 +31,10 @@ families! {
     RESENT_BLOCKS: IntCounterVec = "drover_resent_blocks_total" [] "Blocks sent anew after a holder failed.";
     ORDERS: IntCounterVec = "drover_agent_orders_total" ["kind", "outcome"] "Orders that ended.";
     KEPT_BYTES: IntCounterVec = "drover_agent_kept_bytes_total" []
-        "Bytes read from other nodes that became extra copies here, with no second transfer.";
+        "Bytes read from other nodes that were kept in this node's cache, with no second transfer.";
+    CACHE_BYTES: IntGaugeVec = "drover_agent_cache_bytes" [] "Bytes in the cache on this node's disks.";
+    RELAYED_BYTES: IntCounterVec = "drover_agent_relayed_bytes_total" []
+        "Bytes served to other nodes from this node's cache or from its own reads, and not from a copy.";
     HELD_BACK_SECONDS: CounterVec = "drover_agent_held_back_seconds_total" []
         "Time for which writers were slowed, because their pool was short of space.";
     BACKLOG_BYTES: IntGaugeVec = "drover_pfimbi_backlog_bytes" [] "Bytes that this node was told to pull and has not.";

@@ -13,10 +13,12 @@
 //! | `control`, `serve`, `readiness` | Reports to the operator; answers other agents; says when calls can begin |
 //! | `write`, `read`, `copy` | Writes and syncs blocks; reads them; makes background copies |
 //! | `fetch` | Finds a block's copies, and collects its bytes |
+//! | `cache` | Keeps pieces of other nodes' blocks |
 //! | `devices`, `peers` | This node's disks; its connections to other agents |
 //! | `cluster`, `placement` | What the operator has said; where a copy should go |
 //! | `config`, `metrics`, `runtime` | Settings, metrics, and threads, buffers and signals |
 
+mod cache;
 mod cluster;
 mod config;
 mod control;
@@ -34,5 +36,6 @@ mod serve;
 mod volume;
 mod write;
 
-pub use self::config::{Config, Tuning};
+pub use self::config::{Config, Tuning, parse_label};
+pub use self::control::{FileUses, Opening};
 pub use self::node::Node;

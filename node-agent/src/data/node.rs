@@ -10,15 +10,16 @@ use drover_proto::rpc;
 use rustix::process::{Resource, Rlimit};
 use tokio::task::JoinSet;
 
+use super::cache::{Chunks, DiskCache, Intake};
 use super::cluster::ClusterState;
 use super::config::Config;
-use super::control::{self, DirectiveHandler, Reporter, Usage};
-use super::copy::{Copier, CopyOnRead, Orders};
+use super::control::{self, DirectiveHandler, FileUses, Reporter, Usage};
+use super::copy::{Copier, Errands, Orders, Runners};
 use super::devices::{Devices, Monitors, Patterns};
 use super::fetch::{self, Gatherer, Locations, Routes};
 use super::metrics;
 use super::peers::Peers;
-use super::read::{LocalReader, Reader, RemoteReader};
+use super::read::{LocalReader, Reader, RemoteReader, Streams};
 use super::readiness::Readiness;
 use super::runtime::{HeartbeatTrigger, Lifecycle};
 use super::serve::{self, Service};
@@ -45,7 +46,7 @@ pub struct Node {
     cluster: Arc<ClusterState>,
     readiness: Readiness,
     reader: Reader,
-    copy_on_read: Arc<CopyOnRead>,
+    file_uses: Arc<FileUses>,
     replicator: Arc<Replicator>,
     finisher: Arc<Finisher>,
     pacers: Arc<Pacers>,
@@ -73,30 +74,56 @@ impl Node {
         let patterns = Patterns::new(&config, &devices, &lifecycle);
         let peers = Peers::new(operator.credentials(), &cluster);
 
-        let locations = Locations::new(operator, &runtime, &cluster, &peers);
+        let (cache, chunks) =
+            (DiskCache::new(&cluster, &devices, &heartbeat), Arc::new(Chunks::new(tuning.read_cache_size)));
+        let intake = Intake::new(&cache, &cluster, &devices);
+
+        let locations = Locations::new(node, operator, &runtime, &cluster, &peers);
         let routes = Routes::new(node, operator, &runtime, &cluster, &peers, &locations);
-        let gatherer = Gatherer::new(node, &cluster, &devices, &peers, &locations, &routes);
+        let gatherer = Gatherer::new(node, &cluster, &devices, &cache, &peers, &locations, &routes);
 
         let local_reader = LocalReader::new(&cluster, &devices);
-        let reader =
-            Reader::new(&devices, &local_reader, &RemoteReader::new(tuning.read_cache_size, &gatherer, &routes));
+        let remote_reader = Arc::new(RemoteReader {
+            gatherer: gatherer.clone(),
+            locations: locations.clone(),
+            routes: routes.clone(),
+            chunks: chunks.clone(),
+            cache: cache.clone(),
+            intake: intake.clone(),
+            streams: Streams::default(),
+        });
+        let reader = Reader::new(&devices, &local_reader, &cache, &remote_reader);
         let replicator = Replicator::new(node, &cluster, &devices, &peers, &locations, &gatherer);
         let finisher = Finisher::new(&cluster, &devices, &lifecycle, &unsent);
         let pacers = Pacers::new(&cluster);
-        let copy_on_read = CopyOnRead::new(&devices, &locations, &heartbeat);
         let copier = Copier::new(&cluster, &devices, &gatherer);
-        let orders = Orders::new(copier, &copy_on_read, &cluster, &lifecycle, &heartbeat, &unsent);
-        let usage = Arc::new(Usage::default());
+        let orders = Orders::new(copier, &cache, &cluster, &lifecycle, &heartbeat, &unsent);
+        let errands = Arc::new(Errands {
+            cluster: cluster.clone(),
+            devices: devices.clone(),
+            cache: cache.clone(),
+            chunks,
+            gatherer,
+            orders: orders.clone(),
+            lifecycle: lifecycle.clone(),
+            heartbeat: heartbeat.clone(),
+            runners: Runners::default(),
+        });
+        let (usage, file_uses) = (Arc::new(Usage::default()), Arc::new(FileUses::new(&heartbeat)));
 
         let service = Service {
             devices: devices.clone(),
             local_reader,
+            remote_reader,
+            cache: cache.clone(),
+            errands: errands.clone(),
             peers: peers.clone(),
             routes: routes.clone(),
             lifecycle: lifecycle.clone(),
             heartbeat: heartbeat.clone(),
         };
-        let directives = DirectiveHandler::new(&cluster, &monitors, &patterns, &orders, &lifecycle, &heartbeat);
+        let directives =
+            DirectiveHandler::new(&cluster, &monitors, &patterns, (&orders, &errands, &intake), &lifecycle, &heartbeat);
         let reporter = Reporter {
             config: config.clone(),
             cluster: cluster.clone(),
@@ -104,7 +131,9 @@ impl Node {
             patterns,
             peers: peers.clone(),
             orders,
-            copy_on_read: copy_on_read.clone(),
+            cache,
+            errands,
+            file_uses: file_uses.clone(),
             usage: usage.clone(),
             lifecycle: lifecycle.clone(),
             trigger: heartbeat.clone(),
@@ -114,12 +143,12 @@ impl Node {
         tasks.spawn(reporter.run(directives, address));
         tasks.spawn(fetch::report_links(node.clone(), operator.clone(), cluster.clone(), peers.clone(), routes));
         tasks.spawn(control::follow_space_advice(cluster.clone(), devices.clone(), pacers.clone(), heartbeat.clone()));
-        tasks.spawn(housekeeping(peers, reader.clone(), copy_on_read.clone(), devices.clone(), tuning.disk_timeout));
+        tasks.spawn(housekeeping(peers, reader.clone(), intake, devices.clone(), tuning.disk_timeout));
         Ok(Self {
             readiness: Readiness::new(&cluster, &devices, &heartbeat),
             cluster,
             reader,
-            copy_on_read,
+            file_uses,
             replicator,
             finisher,
             pacers,
@@ -141,7 +170,7 @@ impl Node {
             writer: Writer::new(id, &self.replicator, &self.finisher),
             throttle: Throttle::new(&self.pacers),
             reader: self.reader.clone(),
-            copy_on_read: self.copy_on_read.clone(),
+            file_uses: self.file_uses.clone(),
             usage: self.usage.clone(),
             readiness: self.readiness.clone(),
             cluster: self.cluster.clone(),
@@ -149,6 +178,11 @@ impl Node {
             heartbeat: self.heartbeat.clone(),
             _keeps_running: self.running.clone(),
         })
+    }
+
+    /// Where mounts tell of the files that pods use.
+    pub fn file_uses(&self) -> Arc<FileUses> {
+        self.file_uses.clone()
     }
 
     /// The blocks that unsent changes point into. This node keeps its copies of them.
@@ -184,7 +218,7 @@ fn raise_open_files_limit() {
 async fn housekeeping(
     peers: Arc<Peers>,
     reader: Reader,
-    copy_on_read: Arc<CopyOnRead>,
+    intake: Arc<Intake>,
     devices: Arc<Devices>,
     disk_timeout_seconds: u32,
 ) {
@@ -192,7 +226,7 @@ async fn housekeeping(
         tokio::time::sleep(Duration::from_secs(1)).await;
         peers.expire();
         reader.expire();
-        copy_on_read.expire();
+        intake.tend();
         devices.check(disk_timeout_seconds);
     }
 }

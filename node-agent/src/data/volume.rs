@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use drover_fs::{Blocks, DataError, WriteHint};
-use drover_model::{BlockId, Consistency, Ino, Span, VolumeId};
+use drover_model::{BlockId, Consistency, Ino, NodeId, Span, VolumeId};
 use drover_proto::control::Output;
 use drover_proto::session::BlockCommit;
 use drover_proto::space::NO_ROOM;
 
 use super::cluster::ClusterState;
-use super::control::Usage;
-use super::copy::CopyOnRead;
+use super::control::{FileUses, Usage};
 use super::devices::Devices;
 use super::read::Reader;
 use super::readiness::Readiness;
@@ -23,7 +22,7 @@ pub struct Volume {
     pub writer: Writer,
     pub throttle: Throttle,
     pub reader: Reader,
-    pub copy_on_read: Arc<CopyOnRead>,
+    pub file_uses: Arc<FileUses>,
     pub usage: Arc<Usage>,
     pub readiness: Readiness,
     pub cluster: Arc<ClusterState>,
@@ -80,7 +79,7 @@ impl Blocks for Volume {
     fn read(&self, ino: Ino, span: Span, out: &mut [u8]) -> Result<(), DataError> {
         let volume = self.readiness.wait_for_volume(self.id)?;
         let metrics = volume.metrics();
-        let remote = match self.reader.read(&volume, (ino, span), &[], out) {
+        let remote_bytes = match self.reader.read(&volume, (ino, span), &[], out) {
             // The local file has failed, and the operator does not know yet where the block was streamed to.
             Err(DataError::Lost(_)) if self.writer.is_writing(span.block) => {
                 let commits = self.writer.sync(&volume, &[(span.block, span.end())])?;
@@ -89,11 +88,12 @@ impl Blocks for Volume {
             }
             outcome => outcome,
         }?;
-        self.usage.read(self.id, ino, span, remote);
-        if remote {
-            self.copy_on_read.handle_read(&volume, span, out);
+        self.usage.read(self.id, ino, span, remote_bytes);
+        metrics.local_bytes.inc_by((span.len - remote_bytes).into());
+        if remote_bytes > 0 {
+            metrics.remote_bytes.inc_by(remote_bytes.into());
+            self.file_uses.fetched(self.id, ino, remote_bytes);
         }
-        if remote { &metrics.remote_bytes } else { &metrics.local_bytes }.inc_by(span.len.into());
         Ok(())
     }
 
@@ -119,6 +119,10 @@ impl Blocks for Volume {
 
     fn outputs(&self) -> Arc<[Output]> {
         self.cluster.volume(self.id).map(|volume| volume.outputs.clone()).unwrap_or_default()
+    }
+
+    fn will_be_read_on(&self, ino: Ino, nodes: Vec<NodeId>) {
+        self.writer.will_be_read_on(ino, nodes);
     }
 
     fn consistency(&self) -> Consistency {

@@ -14,6 +14,8 @@ mod metrics;
 mod no_resend;
 pub mod notify;
 mod server;
+mod witness;
 
 pub use metrics::MountMetrics;
 pub use server::{Server, Settings};
+pub use witness::Witness;

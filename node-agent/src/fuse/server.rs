@@ -22,6 +22,7 @@ use super::errno::{errno, lookup_errno};
 use super::listeners::{Listeners, Next};
 use super::metrics::MountMetrics;
 use super::no_resend::RequestLog;
+use super::witness::{self, Witness};
 
 const MAX_THREADS: usize = 512;
 /// Larger reads and writes may come several at a time from one caller.
@@ -47,6 +48,7 @@ pub struct Server {
     device: Arc<OwnedFd>,
     volume: Arc<Volume>,
     is_passing: IsPassing,
+    witness: Witness,
     metrics: Arc<MountMetrics>,
     /// The kernel can send requests again, and we are to rely on it.
     resends: AtomicBool,
@@ -72,6 +74,7 @@ impl Server {
         device: Arc<OwnedFd>,
         volume: Arc<Volume>,
         is_passing: IsPassing,
+        witness: Witness,
         metrics: Arc<MountMetrics>,
         dir: &Path,
         Settings { allow_resend, polling }: Settings,
@@ -83,6 +86,7 @@ impl Server {
             device,
             volume,
             is_passing,
+            witness,
             metrics,
             resends: AtomicBool::new(resends),
             allow_resend,
@@ -167,10 +171,12 @@ impl Server {
     }
 
     fn serve(&self, header: &fuse_in_header, buffer: &mut Vec<u8>, len: usize, began: Instant) {
+        let seen = witness::see(header, Arguments(&buffer[size_of::<fuse_in_header>()..len]));
         let outcome = match header.opcode {
             FUSE_INIT => self.init(Arguments(&buffer[size_of::<fuse_in_header>()..len])),
             _ => dispatch(&self.volume, header, buffer, len, || (self.is_passing)(header.pid)),
         };
+        seen.into_iter().for_each(|seen| self.witness.note(&self.volume, header, seen, outcome.as_ref().ok()));
         let mut bytes = 0;
         match outcome {
             Ok(Reply::Silence) => return,

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+use drover_model::PodId;
 use drover_proto::keeper::{Channel, Farewell, KEEPS_JOINT_CHANGES, LOOKS_UP, MountId, Parting, ToAgent, ToKeeper};
 use parking_lot::{Condvar, Mutex};
 
@@ -54,11 +55,16 @@ impl KeeperLink {
     }
 
     /// Whether the kernel is known to want attributes only to check the permissions of `thread`.
+    fn hand_over(&self, socket: OwnedFd) {
+        self.channel().iter().for_each(|channel| channel.send(&ToKeeper::AnswerOn, Some(socket.as_fd())));
+    }
+
     pub fn is_passing(&self, thread: u32) -> bool {
-        let hand_over = |socket: OwnedFd| {
-            self.channel().iter().for_each(|channel| channel.send(&ToKeeper::AnswerOn, Some(socket.as_fd())));
-        };
-        self.keeps_joint_changes() && self.callers.is_passing(thread, hand_over)
+        self.keeps_joint_changes() && self.callers.is_passing(thread, |socket| self.hand_over(socket))
+    }
+
+    pub fn which_pod(&self, thread: u32) -> Option<PodId> {
+        self.keeps_joint_changes().then(|| self.callers.which_pod(thread, |socket| self.hand_over(socket)))?
     }
 
     /// Passes invalidations to the keeper, or while there is none delivers them here.

@@ -9,7 +9,7 @@ use drover_proto::keeper::{MountId, ToKeeper};
 
 use super::{Mount, Mounts};
 use crate::fuse::notify::{NoKernel, Notifier};
-use crate::fuse::{MountMetrics, Server};
+use crate::fuse::{MountMetrics, Server, Witness};
 
 const TICK: Duration = Duration::from_millis(500);
 const CLOSE_ATTEMPT: Duration = Duration::from_secs(3);
@@ -49,7 +49,10 @@ fn open(mounts: &Mounts, id: VolumeId, mount: Option<&Mount>, metrics: &Arc<Moun
     let start = |mount: &Mount| {
         let keeper = mounts.keeper.clone();
         let is_passing = Box::new(move |thread| keeper.is_passing(thread));
-        Server::start(mount.device.clone(), volume.clone(), is_passing, metrics.clone(), &dir, config.fuse)
+        let keeper = mounts.keeper.clone();
+        let which_pod = Box::new(move |thread| keeper.which_pod(thread));
+        let witness = Witness { volume: id, uses: config.data.file_uses(), which_pod };
+        Server::start(mount.device.clone(), volume.clone(), is_passing, witness, metrics.clone(), &dir, config.fuse)
     };
     let server = mount.map(start).transpose().inspect_err(|_| volume.stop())?;
     Ok(Open { mount: mount.map(|mount| mount.id), volume, server })

@@ -16,7 +16,7 @@ use crate::NodeScore;
 
 const MAX_INPUTS: usize = 128;
 
-fn owning_job(namespace: &str, pod: &ObjectMeta) -> Option<ObjectRef<Job>> {
+pub fn owning_job(namespace: &str, pod: &ObjectMeta) -> Option<ObjectRef<Job>> {
     let owner =
         pod.owner_references.iter().flatten().find(|owner| owner.kind == "Job" && owner.api_version == "batch/v1")?;
     Some(ObjectRef::new(&owner.name).within(namespace))

@@ -89,6 +89,7 @@ impl Feed {
                 }
             }
         }
+        super::pods::users(cluster).into_iter().for_each(|pods| leader.set_pods(pods));
         let nodes = cluster.nodes.state();
         let standings = nodes.iter().map(|node| (node.name_any().into(), super::nodes::standing(node, tolerations)));
         leader.configure(Config {

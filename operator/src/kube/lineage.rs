@@ -96,6 +96,7 @@ impl Pipelines {
             state: status.state,
             reads: resolve(&step.reads),
             writes: resolve(&step.writes),
+            node_selector: step.node_selector.clone(),
         });
         Followed { lineage: Lineage { steps: resolved.collect() }, steps, unknown_claims }
     }
@@ -136,6 +137,7 @@ impl Pipelines {
                 state,
                 reads: paths(metadata, READS_ANNOTATION),
                 writes: paths(metadata, WRITES_ANNOTATION),
+                node_selector: None,
             });
             // No hint can have this name.
             (format!("{namespace}/(annotations)"), Lineage { steps: steps.collect() })
@@ -144,7 +146,7 @@ impl Pipelines {
     }
 }
 
-fn pod_state(pod: &Pod) -> StepState {
+pub fn pod_state(pod: &Pod) -> StepState {
     match pod.status.as_ref().and_then(|status| status.phase.as_deref()) {
         Some("Running") => StepState::Running,
         Some("Succeeded") => StepState::Done,
@@ -168,7 +170,8 @@ fn job_state(job: &Job, running: bool) -> StepState {
 fn progress(name: &str, pods: &[&Pod], recorded: Option<&HintStepStatus>) -> HintStepStatus {
     let Some(newest) = pods.iter().max_by_key(|pod| (pod.creation_timestamp(), pod_state(pod) == StepState::Done))
     else {
-        let fresh = HintStepStatus { name: name.into(), state: StepState::Pending, started: None, finished: None };
+        let fresh =
+            HintStepStatus { name: name.into(), state: StepState::Pending, started: None, finished: None, input: None };
         return recorded.filter(|status| status.state != StepState::Running).cloned().unwrap_or(fresh);
     };
     let live =
@@ -180,6 +183,7 @@ fn progress(name: &str, pods: &[&Pod], recorded: Option<&HintStepStatus>) -> Hin
         state: live.unwrap_or(pod_state(newest)),
         started: newest.creation_timestamp(),
         finished: ends.chain(newest.creation_timestamp()).max().filter(|_| live.is_none()),
+        input: None,
     }
 }
 
@@ -279,7 +283,7 @@ mod tests {
         reader.annotations_mut().insert(READS_ANNOTATION.into(), "data:/a:b, secret:/".into());
         let found = pipelines(vec![reader, pod("ours", "other", "Running", 1)]).annotated();
         let reads = vec![DataPath { volume: "volume-1".into(), path: "/a:b".into() }];
-        let step = Step { name: "pod/train-1".into(), state: Running, reads, writes: Vec::new() };
+        let step = Step { name: "pod/train-1".into(), state: Running, reads, ..Step::default() };
         assert_eq!(found.into_values().collect::<Vec<_>>(), [Lineage { steps: vec![step] }]);
     }
 }

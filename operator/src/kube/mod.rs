@@ -21,6 +21,7 @@ mod pods;
 mod report;
 mod service;
 mod status;
+mod steps;
 mod tunnel;
 mod watch;
 mod webhook;

@@ -14,7 +14,7 @@ use kube::{Api, Client, Resource, ResourceExt};
 use serde::Serialize;
 use serde_json::json;
 
-use super::config::Feed;
+use super::config::{Feed, key};
 use super::events::Events;
 use super::lineage::{self, Pipelines};
 use super::names;
@@ -71,7 +71,7 @@ impl Reporter {
             let decide = |declared: &_| {
                 let followed = pipelines.follow(&hint, declared);
                 let cycles = leader.lineage_problems(&followed.lineage);
-                Some(status::hint(followed, cycles))
+                Some(status::hint(&key(&*hint), followed, cycles, seen))
             };
             // A step's state is not a figure: it must be on record before its pods are collected.
             self.written.remove(&hint.uid().unwrap_or_default());

@@ -1,15 +1,18 @@
 //! Decides what the status of each resource should say. No I/O.
 
 use drover_crds::{
-    BudgetSpend, Invalid, LineageHintStatus, ReplicationBudgetStatus, StoragePolicyStatus, StoragePoolStatus,
+    BudgetSpend, InputStatus, Invalid, LineageHintStatus, ReplicationBudgetStatus, StoragePolicyStatus,
+    StoragePoolStatus,
 };
 use drover_model::{Policy, StepState, format_bytes};
 use drover_proto::admin::{ClusterStatus, Health};
+use drover_proto::lineage::Warming;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 
 use super::lineage::Followed;
 use super::watch::claim_name;
+use crate::leader::hint_subject;
 
 const MAX_LISTED: usize = 10;
 
@@ -152,7 +155,27 @@ pub fn budget(name: &str, cluster: &ClusterStatus) -> Option<(Verdict, Replicati
     Some((Verdict::Healthy, status))
 }
 
-pub fn hint(followed: Followed, cycles: Vec<String>) -> (Verdict, LineageHintStatus) {
+fn input(warming: &Warming) -> InputStatus {
+    let unmatched = warming.nodes.is_empty().then(|| "no node that has an agent has these labels".into());
+    InputStatus {
+        nodes: warming.nodes.len() as u32,
+        nodes_done: warming.nodes_done,
+        percent: (warming.done_bytes as f64 * 100.0 / warming.bytes.max(1) as f64) as u8,
+        message: warming.failure.clone().or(warming.waiting_for.clone()).or(unmatched),
+    }
+}
+
+/// `key` is the hint's name for the leader.
+pub fn hint(
+    key: &str,
+    mut followed: Followed,
+    cycles: Vec<String>,
+    cluster: &ClusterStatus,
+) -> (Verdict, LineageHintStatus) {
+    for step in &mut followed.steps {
+        let subject = hint_subject(key, &step.name);
+        step.input = cluster.warming.iter().find(|warming| warming.subject == subject).map(input);
+    }
     let unknown =
         |claim: &String| format!("spec.steps: this namespace has no claim {claim:?} that is bound to a Drover volume");
     let verdict = if !followed.unknown_claims.is_empty() {

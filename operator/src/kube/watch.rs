@@ -23,7 +23,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use super::names;
+use super::{names, steps};
 
 /// Lets a burst of changes settle into one round.
 const SETTLE: Duration = Duration::from_millis(250);
@@ -195,7 +195,9 @@ where
 
 pub fn keep_our_annotations(metadata: &mut ObjectMeta) {
     if let Some(annotations) = &mut metadata.annotations {
-        annotations.retain(|key, _| key == READS_ANNOTATION || key == WRITES_ANNOTATION);
+        annotations.retain(|key, _| {
+            [READS_ANNOTATION, WRITES_ANNOTATION].iter().chain(&steps::ANNOTATIONS).any(|it| it == key)
+        });
     }
 }
 

@@ -29,7 +29,7 @@ use tokio_rustls::server::TlsStream;
 
 use super::certificates::Certificates;
 use super::watch::Cluster;
-use super::{RETRY, Replica, affinity, drain, lineage};
+use super::{RETRY, Replica, affinity, drain, lineage, pods};
 use crate::Leader;
 
 /// Within the time that the chart gives the webhook.
@@ -73,7 +73,10 @@ async fn place(State((cluster, leader)): State<(Cluster, Leader)>, Json(review):
         sleep(JOB_PATIENCE / 10).await;
     }
     let mut inputs = affinity::inputs(&cluster, namespace, &pod.metadata);
-    if inputs.is_empty() || pod.data["spec"]["nodeName"].is_string() {
+    let volumes = pod.data["spec"]["volumes"].as_array().into_iter().flatten();
+    let mut claims = volumes.filter_map(|volume| volume["persistentVolumeClaim"]["claimName"].as_str());
+    let mounts_ours = claims.any(|claim| pods::may_be_ours(&cluster, namespace, claim));
+    if (inputs.is_empty() && !mounts_ours) || pod.data["spec"]["nodeName"].is_string() {
         return Json(response.into_review());
     }
     let on_volume = |input: &drover_crds::ClaimPath| {
@@ -81,9 +84,14 @@ async fn place(State((cluster, leader)): State<(Cluster, Leader)>, Json(review):
         let volume = leader.catalog().volume_by_id(cluster.bound_to(&claim)?.0)?.name;
         Some(DataPath { volume, ..input.to_model() })
     };
-    let shared = affinity::take_shared(&mut inputs, &pod.metadata).iter().filter_map(on_volume).collect();
-    let (owner, paths) = (affinity::owner(namespace, &pod.metadata), inputs.iter().filter_map(on_volume).collect());
-    let scores = timeout(SCORE_TIMEOUT, leader.steer(owner, paths, shared)).await.unwrap_or_default();
+    let scores = if inputs.is_empty() {
+        timeout(SCORE_TIMEOUT, leader.learned_scores(pods::describe(&cluster, namespace, &pod.metadata))).await
+    } else {
+        let shared = affinity::take_shared(&mut inputs, &pod.metadata).iter().filter_map(on_volume).collect();
+        let (owner, paths) = (affinity::owner(namespace, &pod.metadata), inputs.iter().filter_map(on_volume).collect());
+        timeout(SCORE_TIMEOUT, leader.steer(owner, paths, shared)).await
+    };
+    let scores = scores.unwrap_or_default();
     let patch = serde_json::from_value(affinity::patch(&pod.data["spec"], &scores)).ok().filter(|_| !scores.is_empty());
     Json(patch.and_then(|patch| response.clone().with_patch(patch).ok()).unwrap_or(response).into_review())
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use drover_model::BlockId;
+use drover_model::{BlockId, NodeId};
 use drover_planner::optimise;
 use drover_proto::access::{AdmitMount, Admitted};
 use drover_proto::admin::{self, DrainProgress, PlanReport, VolumeStatus};
@@ -12,7 +12,7 @@ use drover_proto::rpc::{Call, CallError, ErrorCode, Request};
 use drover_proto::trash::UndeleteVolume;
 
 use super::volume_names::{check_volume_name, no_volume};
-use super::{Shared, backups, declared, driver, files, metrics, snapshots, status, transfers, trash};
+use super::{Shared, ahead, backups, declared, driver, files, metrics, snapshots, status, transfers, trash};
 
 const MAX_LOCATIONS: usize = 16_384;
 const MAX_NODES_NAMED: usize = 10;
@@ -44,6 +44,9 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
         Request::AdmitMount(call) => reply(*call, |call| admit_mount(shared, call)).await,
         Request::Apply(call) => reply(*call, |call| apply(shared, call)).await,
         Request::SetStep(call) => reply(*call, |call| declared::set_step(shared, call)).await,
+        Request::RunPod(call) => reply(*call, |call| ahead::run_pod(shared, call)).await,
+        Request::Warm(call) => reply(*call, |call| shared.blocking(|shared| ahead::warm(shared, call))).await,
+        Request::ListSteps(call) => reply(*call, |_| shared.blocking(|shared| Ok(ahead::steps(shared)))).await,
         Request::CreateVolume(call) => reply(*call, |call| create_volume(shared, call)).await,
         Request::UpdateVolume(call) => reply(*call, |call| update_volume(shared, call)).await,
         Request::DeleteVolume(call) => reply(*call, |call| delete_volume(shared, call)).await,
@@ -91,17 +94,17 @@ pub async fn answer(shared: &Arc<Shared>, request: Request) -> Vec<u8> {
     })
 }
 
-async fn locate(shared: &Arc<Shared>, Locate { blocks }: Locate) -> Result<Vec<Location>, CallError> {
+async fn locate(shared: &Arc<Shared>, Locate { blocks, reader }: Locate) -> Result<Vec<Location>, CallError> {
     if blocks.len() > MAX_LOCATIONS {
         return Err(CallError::new(ErrorCode::Invalid, format!("one call locates at most {MAX_LOCATIONS} blocks")));
     }
-    let found = shared.blocking(|shared| look_up(shared, blocks)).await;
+    let found = shared.blocking(|shared| look_up(shared, blocks, reader)).await;
     // A reader takes a block with no holders for lost, and a leader that was deposed knows none of its successor's.
     shared.catalog.confirm(found.iter().any(|location| location.holders.is_empty())).await?;
     Ok(found)
 }
 
-fn look_up(shared: &Shared, blocks: Vec<BlockId>) -> Vec<Location> {
+fn look_up(shared: &Shared, blocks: Vec<BlockId>, reader: Option<NodeId>) -> Vec<Location> {
     let mut state = shared.current();
     // The feed tells of a change only once it is durable, and a reader may come sooner.
     for &id in &blocks {
@@ -109,7 +112,11 @@ fn look_up(shared: &Shared, blocks: Vec<BlockId>) -> Vec<Location> {
             state.reread(&shared.catalog, id);
         }
     }
-    blocks.into_iter().map(|id| state.planner.locate(id)).collect()
+    let locate = |id| match &reader {
+        Some(reader) => state.planner.locate_for(id, reader),
+        None => state.planner.locate(id),
+    };
+    blocks.into_iter().map(locate).collect()
 }
 
 async fn admit_mount(shared: &Shared, call: AdmitMount) -> Result<Admitted, CallError> {

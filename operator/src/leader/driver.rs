@@ -124,21 +124,27 @@ impl Shared {
     }
 }
 
-pub async fn heartbeat(shared: &Arc<Shared>, beat: Heartbeat) -> Result<Directive, CallError> {
+pub async fn heartbeat(shared: &Arc<Shared>, mut beat: Heartbeat) -> Result<Directive, CallError> {
     let (directive, membership_version) = shared
         .blocking(move |shared| {
             let mut state = shared.current();
             let (node, usage, now) = (beat.node.clone(), beat.usage.clone(), state.now());
-            let directive = state.planner.heartbeat(beat, now)?;
+            let (progress, files) = (std::mem::take(&mut beat.errands), std::mem::take(&mut beat.files));
+            let mut directive = state.planner.heartbeat(beat, now)?;
             state.planner.note_writes(&usage);
-            for used in usage {
+            for used in &usage {
                 if state.planner.volumes().contains_key(&used.volume) {
                     let totals = state.traffic.entry((used.volume, node.clone())).or_default();
                     let added = [used.read_bytes, used.remote_bytes, used.written_bytes];
                     *totals = std::array::from_fn(|at| totals[at].saturating_add(added[at]));
                 }
             }
-            Ok::<_, CallError>((directive, state.planner.membership().version))
+            let version = state.planner.membership().version;
+            drop(state);
+            // An errand names volumes that the node must know, and needs an allowance.
+            let errands = shared.ahead.exchange(&node, progress, files, &usage);
+            directive.errands = if directive.cache.is_some() { errands } else { Vec::new() };
+            Ok::<_, CallError>((directive, version))
         })
         .await?;
     // A node gets its devices only once the next operator would know of it too.

@@ -29,7 +29,6 @@ impl Flows {
     }
 
     /// How many nodes have a link whose speed is declared or measured, and how many report links at all.
-    #[allow(dead_code)]
     pub fn measured_nodes(&self) -> (usize, usize) {
         self.0.lock().measured_nodes(Instant::now())
     }

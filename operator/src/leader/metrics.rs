@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock, Weak};
 
 use drover_proto::admin::{ClusterStatus, Hazard, Health};
+use drover_proto::lineage::LearnedStep;
 use parking_lot::Mutex;
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::MetricFamily;
@@ -14,6 +15,8 @@ use super::{Shared, status};
 
 /// Volumes beyond this many, the least unwell and the smallest, get no series of their own.
 const MAX_VOLUMES: usize = 2000;
+/// Likewise steps: those that recur and ran last come first.
+const MAX_STEPS: usize = 1000;
 const VALID: &str = "a valid metric, registered once";
 
 pub static CALL_SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
@@ -164,6 +167,32 @@ impl Page {
             );
         }
         self.describe_capacity(&status);
+        self.describe_steps(shared.ahead.steps());
+        for algorithm in &status.algorithms {
+            self.put_all(
+                &[("algorithm", &algorithm.name)],
+                &[("algorithm_active", "1 while it is at work.", algorithm.active.into())],
+            );
+        }
+    }
+
+    fn describe_steps(&mut self, mut steps: Vec<LearnedStep>) {
+        steps.sort_by_key(|step| std::cmp::Reverse((step.runs > 1, step.last_run_unix_seconds)));
+        for LearnedStep { namespace, name, guessing, tally, .. } in steps.iter().take(MAX_STEPS) {
+            let labels = [("namespace", namespace.as_str()), ("step", name)];
+            for (source, bytes) in [("local", tally.read_bytes - tally.remote_bytes), ("remote", tally.remote_bytes)] {
+                let labels = [labels[0], labels[1], ("source", source)];
+                self.put_all(&labels, &[("step_read_bytes_total", "Bytes that the step's pods have read.", bytes)]);
+            }
+            self.put_all(
+                &labels,
+                &[
+                    ("step_moved_ahead_bytes_total", "Bytes that were moved ahead of them.", tally.moved_ahead_bytes),
+                    ("step_wasted_bytes_total", "The part of those that they never read.", tally.wasted_bytes),
+                    ("step_guessing", "0 while its guesses have been too poor to act on.", (*guessing).into()),
+                ],
+            );
+        }
     }
 
     fn describe_capacity(&mut self, status: &ClusterStatus) {
@@ -174,6 +203,7 @@ impl Page {
                 &[
                     ("budget_capacity_bytes", "What may be spent on extra copies.", budget.capacity_bytes),
                     ("budget_spent_bytes", "What is spent on them.", budget.spent_bytes),
+                    ("budget_cached_bytes", "The part of that which is in the nodes' caches.", budget.cached_bytes),
                     ("budget_extra_copies", "The number of extra copies.", budget.extra_copies),
                     ("budget_moves", "Copies that the last plan makes.", budget.moves),
                 ],

@@ -1,5 +1,6 @@
 //! The leading operator's work: it serves agents and administrators, and drives the planner beside the catalog.
 
+mod ahead;
 mod backups;
 mod calls;
 mod compaction;
@@ -25,6 +26,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use drover_catalog::Catalog;
+use drover_lineage::Pod;
 use drover_model::{DataPath, Lineage};
 pub use drover_planner::{Config, NodeScore};
 use drover_proto::access::{AdmitMount, Admitted};
@@ -37,6 +39,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
+pub use self::ahead::hint_subject;
 use self::driver::State;
 pub use self::settings::Settings;
 
@@ -52,6 +55,7 @@ struct Shared {
     /// Present in a local cluster. It is held while resources are changed.
     declared: Option<tokio::sync::Mutex<()>>,
     lineage_changed: Notify,
+    ahead: ahead::Ahead,
     flows: flows::Flows,
     /// For calls to agents.
     credentials: Credentials,
@@ -128,6 +132,7 @@ impl Leader {
             let (membership, source) = (stored::load_membership(&catalog)?, catalog.clone());
             let (store, run) =
                 (stored::MembershipStore::new(membership.clone()), RandomState::new().hash_one(listen) as u32);
+            let ahead = ahead::Ahead::load(&catalog, &settings, run, local);
             let state =
                 tokio::task::spawn_blocking(move || State::load(&source, settings.planner(local), run, membership))
                     .await?;
@@ -137,6 +142,7 @@ impl Leader {
                 membership: store,
                 declared: local.then(Default::default),
                 lineage_changed: Notify::new(),
+                ahead,
                 flows,
                 credentials: credentials.clone(),
                 transfers,
@@ -165,6 +171,7 @@ impl Leader {
             Box::pin(driver::plan(shared.clone())),
             Box::pin(doubts::settle_all(shared.clone())),
             Box::pin(lineage::follow(shared.clone())),
+            Box::pin(ahead::follow(shared.clone())),
             Box::pin(trash::follow_policies(shared.clone())),
             Box::pin(snapshots::schedule(shared.clone())),
             Box::pin(compaction::drive(shared.clone())),
@@ -199,6 +206,16 @@ impl Leader {
     /// `config` is all that is declared: what it leaves out no longer exists.
     pub fn configure(&self, config: Config) {
         self.shared.configure(config);
+    }
+
+    /// `pods` are all that use volumes. Lineage is learned from them, and their input is moved ahead of them.
+    pub fn set_pods(&self, pods: Vec<Pod>) {
+        self.shared.ahead.set_pods(pods);
+    }
+
+    /// The nodes on which a pod would best read what its step has been seen to, the best first.
+    pub async fn learned_scores(&self, pod: Pod) -> Vec<NodeScore> {
+        self.shared.blocking(move |shared| ahead::node_scores(shared, &pod)).await
     }
 
     /// Says who answers CSI nodes. Only the first call counts.

@@ -9,11 +9,13 @@ use drover_planner::Features;
 pub enum Feature {
     /// Placing data by the steps that will read it.
     Lineage,
+    /// Learning steps from what pods read and write. Hints still work.
+    Learn,
     /// Placing data with no hint on tiers by its use.
     Heat,
     /// Extra copies on more nodes, and moves that even out the read load.
     Aurora,
-    /// Copies on read: extra copies of blocks that a node has just read from another.
+    /// Keeping what a node has read from others, and serving it to further readers.
     Keep,
     /// Extra copies on more devices of a node.
     Udr,
@@ -34,6 +36,9 @@ pub struct Settings {
     /// How often the catalog is backed up to the nodes' devices. A backup comes sooner when that frees space.
     #[arg(long, value_name = "SECONDS", env = "DROVER_BACKUP_INTERVAL", default_value_t = Self::default().backup_interval)]
     pub backup_interval: u32,
+    /// How long a learned step that does not run again is remembered. One with longer pauses is kept for four of them.
+    #[arg(long, value_name = "SECONDS", env = "DROVER_LINEAGE_LIFETIME", default_value_t = Self::default().lineage_lifetime)]
+    pub lineage_lifetime: u32,
     /// Parts of the planner to switch off. Durability does not depend on any.
     #[arg(long, value_name = "PART,...", env = "DROVER_PLANNER_OFF", value_delimiter = ',')]
     pub planner_off: Vec<Feature>,
@@ -54,6 +59,7 @@ impl Default for Settings {
             repair_grace: 300,
             node_timeout: 8,
             backup_interval: 3600,
+            lineage_lifetime: 8 * 86_400,
             planner_off: Vec::new(),
             mirror_devices: false,
             least_loaded_reads: false,
@@ -71,6 +77,7 @@ impl Settings {
             open_membership,
             features: Features {
                 lineage: on(Feature::Lineage),
+                learn: on(Feature::Learn),
                 heat: on(Feature::Heat),
                 aurora: on(Feature::Aurora),
                 keep: on(Feature::Keep),

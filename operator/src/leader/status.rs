@@ -97,6 +97,7 @@ pub fn policies(planner: &Planner, trash: &BTreeMap<VolumeId, u64>) -> Vec<Polic
 
 pub fn cluster(shared: &Shared) -> ClusterStatus {
     let (infos, trash) = (shared.catalog.volumes(), shared.catalog.trash_bytes());
+    let requested = shared.ahead.requested();
     let mut state = shared.current();
     state.planner.catch_up();
     let planner = &state.planner;
@@ -170,5 +171,7 @@ pub fn cluster(shared: &Shared) -> ClusterStatus {
         volumes,
         budgets: planner.budget_statuses(),
         traffic: traffic.collect(),
+        algorithms: planner.algorithms(shared.flows.measured_nodes().0 > 0),
+        warming: shared.ahead.warmings(planner, &requested),
     }
 }

@@ -19,10 +19,10 @@ impl Leader {
         let job = rustc_hash::FxBuildHasher.hash_one((owner, names));
         let steer = move |leader: &Shared| {
             if !leader.current().planner.is_steering(job) {
-                let input = lineage::input_blocks(leader, &shared);
+                let input = lineage::blocks_of(&leader.catalog, &shared);
                 leader.current().planner.begin_steering(job, input.into_iter());
             }
-            let blocks = lineage::input_blocks(leader, &paths);
+            let blocks: Vec<_> = lineage::blocks_of(&leader.catalog, &paths).into_iter().collect();
             leader.current().planner.steer(job, &blocks)
         };
         self.shared.blocking(steer).await

@@ -38,6 +38,23 @@ pub fn put<T: Serialize>(key: String, value: &T) -> Result<Change, CallError> {
     }
 }
 
+/// In as many calls as it takes.
+pub async fn put_all(catalog: &Catalog, changes: Vec<Change>) -> Result<(), CallError> {
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    for change in changes {
+        bytes += change.0.len() + change.1.as_ref().map_or(0, Vec::len);
+        batch.push(change);
+        if bytes >= BATCH_BYTES {
+            catalog.put_settings(std::mem::take(&mut batch)).await?;
+            bytes = 0;
+        }
+    }
+    if !batch.is_empty() {
+        catalog.put_settings(batch).await?;
+    }
+    Ok(())
+}
+
 /// The values under `prefix`, by the rest of their keys.
 pub fn load<K: From<String> + Ord, T: DeserializeOwned>(
     catalog: &Catalog,
@@ -113,18 +130,7 @@ impl MembershipStore {
             differences(MEMBERS, &saved.members, &new.members)?,
             differences(BOOSTED, &boosted(&saved), &boosted(&new))?,
         ];
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        for change in changes.into_iter().flatten() {
-            bytes += change.0.len() + change.1.as_ref().map_or(0, Vec::len);
-            batch.push(change);
-            if bytes >= BATCH_BYTES {
-                shared.catalog.put_settings(std::mem::take(&mut batch)).await?;
-                bytes = 0;
-            }
-        }
-        if !batch.is_empty() {
-            shared.catalog.put_settings(batch).await?;
-        }
+        put_all(&shared.catalog, changes.into_iter().flatten().collect()).await?;
         self.version.store(new.version, Ordering::Release);
         *saved = new;
         Ok(())

@@ -85,7 +85,9 @@ pub fn lineage_edit(strike: &mut Strike) -> Option<()> {
     let at = |dir| vec![DataPath { volume: VOLUME.into(), path: format!("/{era}/{dir}") }];
     let step = |name: &str, reads, writes| {
         let state = *any(&[StepState::Pending, StepState::Running, StepState::Done]);
-        Step { name: name.into(), state, reads: at(reads), writes: at(writes) }
+        // An empty selector names every node, whose caches then fill.
+        let node_selector = any(&[None, Some(Default::default())]).clone();
+        Step { name: name.into(), state, reads: at(reads), writes: at(writes), node_selector }
     };
     let steps = vec![step("first", "fixed", "documents"), step("second", "documents", "logs")];
     edit(strike, Target::Lineage, &[], [Lineage { steps }, Lineage::default()].map(Resource::Lineage))

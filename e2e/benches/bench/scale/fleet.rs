@@ -84,6 +84,9 @@ async fn report(client: Client, number: u64, agents: u64, done: Arc<AtomicBool>)
         finished: Vec::new(),
         usage: Vec::new(),
         offers: Vec::new(),
+        cache: Default::default(),
+        errands: Vec::new(),
+        files: Vec::new(),
         found: None,
     };
     // Three agents hold each block.

@@ -38,6 +38,18 @@ impl Tree {
         Ok(TreeFile { path, ino, attr: *self.0.inodes.get(ino).ok_or_else(missing)? })
     }
 
+    /// What `name` is in the directory `dir`.
+    pub fn child(&self, dir: Ino, name: &[u8]) -> Option<(Ino, Attr)> {
+        let ino = self.0.lookup(dir, name)?;
+        Some((ino, *self.0.inodes.get(ino)?))
+    }
+
+    /// The entries of a directory, in no useful order.
+    pub fn children(&self, dir: Ino) -> impl Iterator<Item = (&[u8], Ino, Attr)> {
+        let entries = self.0.entries_from(dir, NameSeed::FIRST);
+        entries.filter_map(|(_, entry)| Some((&entry.name[..], entry.ino, *self.0.inodes.get(entry.ino)?)))
+    }
+
     /// The whole extents of a file that have bytes and end after byte `from`, in order.
     pub fn extents(&self, ino: Ino, from: u64) -> impl Iterator<Item = Extent> + '_ {
         self.0.overlapping(ino, from..u64::MAX).filter(|extent| extent.span.is_written())

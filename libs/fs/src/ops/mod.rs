@@ -5,6 +5,7 @@ mod access_times;
 pub mod allocate;
 pub mod attrs;
 pub mod copy;
+pub mod describe;
 mod file_handles;
 mod flags;
 pub mod locks;

@@ -176,9 +176,14 @@ impl Volume {
             let readers = outputs::readers(&state.cache, ino, &outputs);
             let run = len + if guess == end { run_bytes } else { 0 };
             let hint = WriteHint { ino, offset: guess, run_bytes: run, readers };
+            let is_first = readers.is_some() && run_bytes == 0;
+            let nodes = if is_first { outputs::nodes(&state.cache, ino, &outputs) } else { Vec::new() };
             let (ticket, client) = (state.ticket(), state.client());
             state.writes.insert(ticket);
             drop(state);
+            if !nodes.is_empty() {
+                self.blocks.will_be_read_on(ino, nodes);
+            }
             let mut appended = Appended { volume: self, ticket, client, hint, spans: Vec::new() };
             let spans = {
                 let _appending = self.appending.read();

@@ -235,6 +235,7 @@ impl Cluster {
     pub fn remove_block(&mut self, id: BlockId) {
         self.take_record(id);
         self.usage.forget(id);
+        self.uncache(id);
         self.changes.touch(id);
     }
 

@@ -44,6 +44,8 @@ pub type Labels = BTreeMap<String, String>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Features {
     pub lineage: bool,
+    /// A part of lineage: steps are learned from what pods do.
+    pub learn: bool,
     pub heat: bool,
     pub aurora: bool,
     /// A part of Aurora: a node keeps a block that it has just read from another.
@@ -56,11 +58,24 @@ pub struct Features {
 
 impl Default for Features {
     fn default() -> Self {
-        Self { lineage: true, heat: true, aurora: true, keep: true, udr: true, balance: true, mirror: false }
+        Self {
+            lineage: true,
+            learn: true,
+            heat: true,
+            aurora: true,
+            keep: true,
+            udr: true,
+            balance: true,
+            mirror: false,
+        }
     }
 }
 
 impl Features {
+    pub fn learns(self) -> bool {
+        self.lineage && self.learn
+    }
+
     pub fn keeps(self) -> bool {
         self.aurora && self.keep
     }

@@ -116,6 +116,7 @@ impl Cluster {
     }
 
     pub fn forget_node(&mut self, index: NodeIx) {
+        self.forget_cache(index);
         self.fleet.forget(index);
         self.membership.members.remove(&self.fleet[index].id);
         self.membership.version += 1;

@@ -4,6 +4,7 @@
 
 mod backups;
 mod blocks;
+mod caches;
 mod changes;
 mod config;
 mod derive;
@@ -26,6 +27,8 @@ use drover_model::{ClusterId, VolumeId};
 
 pub use self::backups::BackupHolder;
 pub use self::blocks::{BlockRecord, Blocks, Copy, Why, Work};
+pub use self::caches::CacheEntry;
+use self::caches::Caches;
 pub use self::changes::Changes;
 pub use self::config::{Config, Features, Labels, Settings, Volume};
 pub use self::index::{DeviceIx, NodeIx};
@@ -56,6 +59,7 @@ pub struct Cluster {
     pub fleet: Fleet,
     pub rules: Rules,
     pub blocks: Blocks,
+    pub caches: Caches,
     pub usage: Usage,
     pub changes: Changes,
 }
@@ -74,6 +78,7 @@ impl Cluster {
             volumes: BTreeMap::new(),
             rules: Rules::default(),
             blocks: Blocks::default(),
+            caches: Caches::default(),
             usage: Usage::default(),
             changes: Changes::default(),
         };

@@ -11,6 +11,7 @@ use drover_proto::control::{DeviceReport, Fault, MAX_OPEN_ORDERS, Machine, Purpo
 use rustc_hash::FxHashMap;
 
 use super::Cluster;
+use super::caches::NodeCache;
 use super::index::{DeviceIx, NodeIx};
 use super::membership::{Membership, Slot};
 use super::open_orders::OpenOrder;
@@ -64,6 +65,7 @@ pub struct Node {
     pub foreign_orders: usize,
     pub sole_copies: u64,
     pub lifecycle: Lifecycle,
+    pub cache: NodeCache,
 }
 
 impl Node {
@@ -95,6 +97,7 @@ impl Node {
             foreign_orders: 0,
             sole_copies: 0,
             lifecycle: Lifecycle::default(),
+            cache: NodeCache::default(),
         }
     }
 

@@ -155,18 +155,22 @@ impl Cluster {
     }
 
     /// The nodes to pull a block from: whole copies first, the newest first. Damaged ones may still make a whole.
-    pub fn sources(&self, state: BlockState) -> Vec<NodeId> {
+    /// Caches come last.
+    pub fn sources(&self, id: BlockId, state: BlockState) -> Vec<NodeId> {
         let readable =
             |copy: &&Copy| state.is_up(copy) && self.fleet[copy.device].works() && copy.len >= state.record.len;
         let mut copies: Vec<_> = state.block.copies.iter().rev().filter(readable).collect();
         copies.sort_by_key(|copy| (copy.damaged, state.block.is_dropping(copy)));
+        let cachers = self.cachers(id, state.record.len).filter(|_| state.record.sealed);
         if let [only] = copies[..]
             && only.damaged
+            && cachers.clone().next().is_none()
         {
             return Vec::new();
         }
         let mut sources = Vec::new();
-        for node in copies.into_iter().map(|copy| &self.fleet.holder(copy.device).id) {
+        let holders = copies.into_iter().map(|copy| self.fleet[copy.device].node);
+        for node in holders.chain(cachers).map(|node| &self.fleet[node].id) {
             if sources.len() < MAX_SOURCES && !sources.contains(node) {
                 sources.push(node.clone());
             }

@@ -71,6 +71,7 @@ impl Cluster {
         });
         if ours {
             changed |= self.update_devices(index, std::mem::take(&mut beat.devices));
+            self.take_cache_report(index, std::mem::take(&mut beat.cache));
         }
         if changed {
             self.derive_node(&beat.node);

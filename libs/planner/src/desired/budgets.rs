@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use drover_model::{Budget, BudgetCapacity, VolumeId};
+use drover_policy::cache::Demand;
+use drover_proto::cache::BudgetUse;
 
 use crate::cluster::{Cluster, Rule};
 
@@ -47,4 +49,21 @@ pub(super) fn spent_bytes(cluster: &Cluster, name: &str) -> u64 {
 
 pub fn room_bytes(cluster: &Cluster, name: &str) -> u64 {
     capacity_bytes(cluster, name).saturating_sub(spent_bytes(cluster, name))
+}
+
+pub(super) fn demand(used: Option<&BudgetUse>) -> Demand {
+    used.map_or_else(Demand::default, |used| Demand {
+        idle_bytes: used.held_bytes.saturating_sub(used.active_bytes),
+        wanted_bytes: used.active_bytes.min(used.held_bytes).saturating_add(used.growth_bytes),
+    })
+}
+
+/// Of the caches of the nodes that are up.
+pub(super) fn demands<'a>(cluster: &'a Cluster, name: &'a str) -> impl Iterator<Item = Demand> + 'a {
+    cluster.fleet.nodes.iter().filter(|node| node.up).map(move |node| demand(node.cache.use_of(name)))
+}
+
+/// What the caches use of a budget, and are about to.
+pub(super) fn wanted_by_caches(cluster: &Cluster, name: &str) -> u64 {
+    demands(cluster, name).fold(0, |sum, demand| sum.saturating_add(demand.wanted_bytes))
 }

@@ -1,13 +1,14 @@
 //! What lineage says of blocks, and of what is about to be written.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use drover_model::{BlockId, VolumeId};
+use drover_model::{BlockId, NodeId, VolumeId};
 use drover_policy::ldm::Need;
 use drover_proto::control::Output;
 use rustc_hash::FxHashMap;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, NodeIx};
 
 /// What a step that has not finished writes to a volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,8 +18,19 @@ pub struct PendingOutput {
     pub imminent: bool,
 }
 
+/// Where some blocks will be read, and why that is thought.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Destination {
+    /// In order.
+    pub nodes: Vec<NodeId>,
+    pub reason: Arc<str>,
+}
+
+pub type Destinations = FxHashMap<BlockId, Vec<Arc<Destination>>>;
+
 #[derive(Default)]
 pub struct Hints {
+    pub destinations: Destinations,
     pub(super) needs: FxHashMap<BlockId, Need>,
     pub(super) outputs: BTreeMap<VolumeId, Vec<PendingOutput>>,
 }
@@ -36,6 +48,18 @@ impl Hints {
 
     pub fn is_hinted(&self, block: BlockId) -> bool {
         self.needs.contains_key(&block)
+    }
+
+    /// Why `node` is expected to read the block, if it is.
+    pub fn reason_on(&self, block: BlockId, node: &NodeId) -> Option<&str> {
+        Some(&self.destinations.get(&block)?.iter().find(|it| it.nodes.binary_search(node).is_ok())?.reason)
+    }
+
+    /// Whether a counted copy on the node would save a transfer.
+    pub(super) fn is_wanted_on(&self, cluster: &Cluster, block: BlockId, len: u32, node: NodeIx) -> bool {
+        self.reason_on(block, &cluster.fleet[node].id).is_some()
+            || cluster.caches.heirs.get(&block).is_some_and(|heirs| heirs.contains(&node))
+            || (cluster.fleet[node].cache.blocks.contains(&block) && cluster.cachers(block, len).any(|it| it == node))
     }
 
     /// Those that are imminent come first.

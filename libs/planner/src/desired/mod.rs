@@ -2,6 +2,7 @@
 //!
 //! It reads the cluster, and gives no order. A drop that it asks for is only a wish, until the guard has passed it.
 
+mod allowances;
 mod budgets;
 mod compaction;
 mod hints;
@@ -12,9 +13,10 @@ mod schedule;
 mod scope;
 mod shortage;
 
+use self::allowances::Allowances;
 pub use self::budgets::{budget_name, capacity_bytes, room_bytes, spending};
 pub use self::compaction::{Compaction, Readiness, is_protected, place_compaction, readiness, unfit_for_compaction};
-pub use self::hints::{Hints, PendingOutput};
+pub use self::hints::{Destination, Destinations, Hints, PendingOutput};
 use self::loans::Loans;
 pub use self::repair::{Assessment, BATCH, Mismatch, NextCopy, RepairQueue, surplus};
 use self::schedule::Schedule;
@@ -24,6 +26,7 @@ pub use self::shortage::{Need, Reclaimable, Task, trash_room};
 
 #[derive(Default)]
 pub struct Desired {
+    pub allowances: Allowances,
     pub hints: Hints,
     pub loans: Loans,
     pub repairs: RepairQueue,

@@ -239,7 +239,7 @@ impl RepairQueue {
             || placed.shortfall(rule) == 0
             || block.work.iter().any(is_repair)
             || backoff.is_some_and(|backoff| cluster.now < backoff.until)
-            || cluster.sources(state).is_empty()
+            || cluster.sources(id, state).is_empty()
         {
             return None;
         }
@@ -272,6 +272,7 @@ impl RepairQueue {
             // A node with a bad or misplaced copy replaces its own. One that has just failed comes last.
             let mut load = fleet[device].fill() + fleet[node].orders.len() as f64 / 256.0;
             load -= 8.0 * f64::from(block.copies.iter().any(|copy| fleet[copy.device].node == node));
+            load -= f64::from(fleet[device].fill() < FULL && hints.is_wanted_on(cluster, id, record.len, node));
             load += 4.0 * f64::from(!fleet[node].lifecycle.stays());
             load += 2.0 * f64::from(tier.is_some_and(|tier| tier != fleet[device].tier()));
             candidates.push(Candidate { id: device, domain, load });

@@ -142,7 +142,7 @@ impl Schedule {
                 epsilon: budgets::terms(cluster, name).epsilon,
                 moves: moves as usize,
                 keeps: 0,
-                cached_bytes: 0,
+                cached_bytes: budgets::wanted_by_caches(cluster, name),
                 due,
             }
         });
@@ -247,7 +247,7 @@ fn snapshot_block(
         heat: cluster.usage.heat(id, state.record.len, cluster.now),
         need: hints.needs.get(&id).copied(),
         copies: copies.filter(present).map(|(device, why)| Held { device: device.0, why }).collect(),
-        cached: Default::default(),
+        cached: cluster.cachers(id, state.record.len / 2 + 1).map(|node| node.0).collect(),
         fixed: !(state.record.sealed && !state.rule.frozen && idle && sound()),
         remembers: cluster.now < state.rule.window,
     }

@@ -23,6 +23,7 @@ impl Dispatcher<'_> {
 
     pub fn end_compaction(&mut self, into: BlockId) {
         self.cluster.blocks.future_users.remove(&into);
+        self.cluster.caches.heirs.remove(&into);
         self.desired.loans.end(into);
     }
 

@@ -1,5 +1,6 @@
 //! What agents are told: orders for what is wanted, as far as the guard allows, and their view of the cluster.
 
+mod caches;
 mod dispatch;
 mod drops;
 mod ledger;
@@ -9,16 +10,20 @@ mod steps;
 mod versioned;
 mod view;
 
+use drover_policy::cache::Relays;
+
+pub use self::caches::direct;
 pub use self::ledger::{Compacted, Ledger};
 use self::view::Views;
 pub use self::view::{is_our_view, room_beside};
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, NodeIx};
 use crate::desired::Desired;
 use crate::guard::Guard;
 
 #[derive(Default)]
 pub struct Orders {
     pub ledger: Ledger,
+    pub relays: Relays<NodeIx>,
     pub views: Views,
 }
 

@@ -42,7 +42,8 @@ impl Dispatcher<'_> {
             }
             &Job::Pull { purpose, volume, .. } => {
                 let Some(state) = self.cluster.block_state(block) else { return Release::Never };
-                let (sources, position) = (self.cluster.sources(state), state.cover(|_| true).nodes().min(255) as u8);
+                let (sources, position) =
+                    (self.cluster.sources(block, state), state.cover(|_| true).nodes().min(255) as u8);
                 if sources.is_empty() {
                     return Release::Never;
                 }

@@ -90,7 +90,9 @@ impl Dispatcher<'_> {
         }
         let budget = desired::budget_name(self.cluster, state.rule).to_owned();
         if why.is_extra() {
-            let room = rooms.entry(budget.clone()).or_insert_with(|| desired::room_bytes(self.cluster, &budget));
+            let cached_bytes = self.desired.allowances.committed_bytes(&budget);
+            let left = || desired::room_bytes(self.cluster, &budget).saturating_sub(cached_bytes);
+            let room = rooms.entry(budget.clone()).or_insert_with(left);
             let Some(left) = room.checked_sub(len) else { return Progress::Waiting };
             *room = left;
         }

@@ -82,7 +82,8 @@ impl Views {
         let volume = cluster.volumes.get(&id)?;
         let policy = self.policies.get(&volume.policy)?.clone();
         let has_choice = [Tier::Ssd, Tier::Hdd].iter().all(|tier| policy.tiers.contains(tier));
-        let outputs = hints.outputs(id).take(if has_choice { MAX_OUTPUTS } else { 0 }).cloned().collect();
+        let outputs =
+            hints.outputs(id).filter(|it| has_choice || !it.nodes.is_empty()).take(MAX_OUTPUTS).cloned().collect();
         Some(VolumeView { id, name: volume.name.clone(), claim: volume.claim.clone(), policy, outputs })
     }
 

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use drover_model::{BlockId, VolumeId};
+use drover_model::{BlockId, Tier, VolumeId, format_bytes};
 use drover_proto::admin::{BlockPlacement, CopyPlacement, Damage, Place, PlanReport, PlanStep};
 
 use super::Status;
 use super::text::count;
-use crate::cluster::{BlockState, Class, Copy, DeviceIx, Job, Work, is_void};
+use crate::cluster::{BlockState, CacheEntry, Class, Copy, DeviceIx, Job, Why, Work, is_void};
 use crate::desired::optimise::{Plan, Step};
 use crate::{desired, guard};
 
@@ -86,11 +86,37 @@ impl Status<'_> {
         let copies =
             reported.chain(written.map(|device| (device, "being written".to_owned()))).map(|(device, reason)| {
                 let Place { node, device, tier } = self.place(device);
-                CopyPlacement { node, device, tier, reason }
+                let ahead = self.desired.hints.reason_on(id, &node).map(|ahead| format!("; {ahead}"));
+                CopyPlacement { node, device, tier, reason: reason + &ahead.unwrap_or_default() }
             });
-        let mut copies: Vec<_> = copies.collect();
-        copies.sort_by(|a, b| (&a.node, &a.device).cmp(&(&b.node, &b.device)));
-        BlockPlacement { id: id.to_string(), bytes, sealed, copies }
+        let (mut copies, mut parts): (Vec<_>, Vec<_>) = (copies.collect(), Vec::new());
+        for (state, entry) in
+            state.iter().flat_map(|&state| self.cluster.caches.of(id).iter().map(move |it| (state, it)))
+        {
+            let list = if entry.bytes >= state.record.len { &mut copies } else { &mut parts };
+            list.extend((!self.cluster.fleet[entry.node].lost).then(|| self.cache_placement(state, entry)));
+        }
+        for list in [&mut copies, &mut parts] {
+            list.sort_by(|a, b| (&a.node, &a.device).cmp(&(&b.node, &b.device)));
+        }
+        BlockPlacement { id: id.to_string(), bytes, sealed, copies, parts }
+    }
+
+    fn cache_placement(&self, state: BlockState, entry: &CacheEntry) -> CopyPlacement {
+        let node = &self.cluster.fleet[entry.node];
+        let device =
+            node.devices.iter().map(|&it| &self.cluster.fleet[it]).find(|it| Some(it.report.id) == entry.device);
+        let (budget, why) = (state.rule.budget.as_deref().unwrap_or_default(), entry.reason.as_deref());
+        let mut reason = format!("extra, from budget {budget}: {}", why.unwrap_or(Why::Kept.describe()));
+        if entry.bytes < state.record.len {
+            reason.push_str(&format!(" ({} of it)", format_bytes(entry.bytes.into())));
+        }
+        if !node.up {
+            reason.push_str(" (the node is down)");
+        }
+        let (device, tier) =
+            device.map_or(("(state directory)".into(), Tier::Ssd), |it| (it.report.path.clone(), it.tier()));
+        CopyPlacement { node: node.id.clone(), device, tier, reason }
     }
 
     pub fn report_plan(&self, plan: &Plan, limit: usize) -> PlanReport {

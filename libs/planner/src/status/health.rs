@@ -44,7 +44,15 @@ pub struct Totals {
 impl Status<'_> {
     pub fn budget_statuses(&self) -> Vec<BudgetStatus> {
         let status = |(name, outcome): (&String, Outcome)| {
-            let spending = desired::spending(self.cluster, name);
+            let (mut spending, mut cached_bytes) = (desired::spending(self.cluster, name), 0);
+            for (&volume, &(bytes, blocks)) in &self.cluster.caches.by_volume {
+                let policy =
+                    self.cluster.volumes.get(&volume).and_then(|it| self.cluster.membership.policies.get(&it.policy));
+                if policy.is_some_and(|policy| policy.budget.as_ref() == Some(name)) {
+                    let spent = spending.entry(volume).or_default();
+                    (*spent, cached_bytes) = ((spent.0 + blocks, spent.1 + bytes), cached_bytes + bytes);
+                }
+            }
             let shares = spending.iter().filter_map(|(id, &(_, bytes))| {
                 let volume = self.cluster.volumes.get(id)?;
                 Some(BudgetShare { volume: volume.name.clone(), claim: volume.claim.clone(), bytes })
@@ -54,6 +62,7 @@ impl Status<'_> {
                 capacity_bytes: desired::capacity_bytes(self.cluster, name),
                 spent_bytes: spending.values().map(|(_, bytes)| bytes).sum(),
                 extra_copies: spending.values().map(|(copies, _)| copies).sum(),
+                cached_bytes,
                 volumes: shares.collect(),
                 imbalance_before: outcome.imbalance_before,
                 imbalance_after: outcome.imbalance_after,

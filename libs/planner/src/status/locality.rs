@@ -19,7 +19,8 @@ pub struct NodeScore {
 impl Status<'_> {
     pub fn locate(&self, id: BlockId) -> Location {
         let settled = self.cluster.fleet.settled;
-        let mut location = Location { block: id, len: 0, holders: Vec::new(), settled, wanted: false };
+        let (len, holders, wanted, caches, source) = Default::default();
+        let mut location = Location { block: id, len, holders, settled, wanted, caches, source };
         let Some(block) = self.cluster.blocks.map.get(&id) else { return location };
         location.len = block.record.as_ref().map_or(0, |record| record.len);
         let mut copies: Vec<_> = block.copies.iter().filter(|copy| self.cluster.fleet[copy.device].works()).collect();
@@ -40,8 +41,8 @@ impl Status<'_> {
         location
     }
 
-    /// The nodes on which a pod would read the block locally.
-    pub fn holders(&self, id: BlockId) -> Vec<Holder> {
+    /// The nodes on which a pod would read `bytes` of the block locally.
+    pub fn holders(&self, id: BlockId, bytes: u64) -> Vec<Holder> {
         let Some(state) = self.cluster.block_state(id) else { return Vec::new() };
         let copies =
             state.block.copies.iter().filter(|copy| state.is_whole(copy) && state.is_up(copy) && !copy.unwanted);
@@ -62,6 +63,10 @@ impl Status<'_> {
                 }),
             }
         }
+        for node in self.cluster.cachers(id, bytes.min(state.record.len.into()) as u32) {
+            let domain = self.domain_of(node).filter(|_| holders.iter().all(|holder| holder.node != node.0));
+            holders.extend(domain.map(|domain| Holder { node: node.0, domain, superlocal: false }));
+        }
         holders
     }
 
@@ -70,7 +75,7 @@ impl Status<'_> {
         let mut affinity = Affinity::default();
         blocks
             .filter(|&(id, _)| self.cluster.block_state(id).is_some())
-            .for_each(|(id, bytes)| affinity.add(bytes, &self.holders(id)));
+            .for_each(|(id, bytes)| affinity.add(bytes, &self.holders(id, bytes)));
         let up = self.cluster.fleet.by_name.values().filter(|&&node| self.cluster.fleet[node].up);
         let weights = up.filter_map(|&node| Some((node.0, affinity.weight(node.0, self.domain_of(node)?))));
         weights.filter(|&(_, weight)| weight > 0).collect()

@@ -2,6 +2,7 @@
 //!
 //! It reads every other layer, and changes none.
 
+mod algorithms;
 mod departures;
 mod explain;
 mod hazards;

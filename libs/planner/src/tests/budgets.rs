@@ -8,7 +8,7 @@ use super::world::{LEN, VOLUME, World};
 use crate::PendingOutput;
 
 fn coming(readers: u16) -> Vec<PendingOutput> {
-    vec![PendingOutput { output: Output { names: vec!["out".into()], readers }, imminent: true }]
+    vec![PendingOutput { output: Output { names: vec!["out".into()], readers, nodes: Vec::new() }, imminent: true }]
 }
 
 fn set_budget(world: &mut World, blocks: u64) {

@@ -43,7 +43,10 @@ fn an_agent_learns_of_100_000_volumes_and_20_000_nodes_while_they_change() {
 fn outputs_of_any_size_reach_an_agent() {
     let mut world = World::new(&["a"]);
     world.edit_policy(|policy| policy.tiers = vec![Tier::Ssd, Tier::Hdd]);
-    let output = PendingOutput { output: Output { names: vec!["n".repeat(255); 16], readers: 1 }, imminent: true };
+    let output = PendingOutput {
+        output: Output { names: vec!["n".repeat(255); 16], readers: 1, nodes: Vec::new() },
+        imminent: true,
+    };
     let ids = || (1..=40).map(VolumeId);
     ids().for_each(|id| world.planner.put_volume(id, Some(world.volumes[&VOLUME].clone())));
     for count in [MAX_OUTPUTS, 0] {

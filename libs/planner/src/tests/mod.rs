@@ -1,4 +1,5 @@
 mod budgets;
+mod caches;
 mod ceilings;
 mod chaos;
 mod copies;

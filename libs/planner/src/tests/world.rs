@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use drover_model::{BlockId, Budget, ClusterId, DeviceId, DeviceSpec, Ino, NodeId, Policy, Pool, Tier, VolumeId};
 use drover_proto::admin::Health;
+use drover_proto::cache::{CacheOrders, CacheReport};
 use drover_proto::control::{
     Action, BlockUsage, CopyReport, DeviceReport, Directive, Heartbeat, Inventory, Machine, Order, Pull, REVISION, View,
 };
@@ -52,11 +53,14 @@ pub struct Agent {
     pub found: Option<Vec<std::path::PathBuf>>,
     /// Each with the fewest copies that the policy has asked for since it was sent.
     pub orders: Vec<(Order, usize)>,
+    pub usage: Vec<BlockUsage>,
+    /// Its changes are told once.
+    pub cache: CacheReport,
+    pub cache_orders: CacheOrders,
     incarnation: u64,
     sequence: u64,
     reset: bool,
     finished: Vec<(u64, Option<String>)>,
-    usage: Vec<BlockUsage>,
 }
 
 pub struct World {
@@ -293,6 +297,9 @@ impl World {
             finished: agent.finished.clone(),
             usage: std::mem::take(&mut agent.usage),
             offers: Vec::new(),
+            cache: CacheReport { changes: std::mem::take(&mut agent.cache.changes), ..agent.cache.clone() },
+            errands: Vec::new(),
+            files: Vec::new(),
         }
     }
 
@@ -325,7 +332,7 @@ impl World {
         let agent = &mut self.agents[node];
         agent.finished.clear();
         agent.disks.values_mut().for_each(|disk| disk.told = disk.copies.clone());
-        agent.reset = directive.report_all;
+        (agent.reset, agent.cache_orders) = (directive.report_all, directive.cache.unwrap_or_default());
         if let Some(view) = directive.view {
             agent.view = Some(view.completed(agent.view.take().unwrap_or_default()));
         }

@@ -15,7 +15,7 @@ use crate::block_file::BlockFile;
 use crate::error::{Result, StoreError};
 use crate::marker;
 
-const FILE_IDLE: Duration = Duration::from_secs(5);
+pub(super) const FILE_IDLE: Duration = Duration::from_secs(5);
 /// A device that fails reads of this many different blocks in a minute is taken out of use.
 const READ_ERRORS_TO_FAIL: usize = 8;
 const READ_ERROR_MEMORY: Duration = Duration::from_secs(60);
@@ -44,6 +44,7 @@ impl Device {
     pub fn close_files(&self) {
         let idle = std::mem::take(&mut self.index.lock().idle);
         drop(idle);
+        self.close_cache_files(Duration::ZERO);
     }
 
     pub(crate) fn check_in_use(&self) -> Result<()> {
@@ -171,12 +172,14 @@ impl Device {
             }
             self.check_claim()?;
             self.note_backups();
-            let filesystem = self.disk.space()?;
+            self.tend_cache();
+            let filesystem = self.measure_space()?;
             let mut index = self.index.lock();
             index.filesystem = filesystem;
             index.idle.retain(|_, (_, used)| used.elapsed() < FILE_IDLE);
             let samples = [index.sealed.keys().next().copied(), index.newest];
             drop(index);
+            self.trim_cache(0);
             samples.into_iter().flatten().try_for_each(|block| self.forget_if_gone(block))?;
             if self.audit_due.swap(false, Ordering::Relaxed) {
                 let present: FxHashSet<BlockId> = self.list(SEALED)?.map(|(block, _)| block).collect();

@@ -1,5 +1,6 @@
 //! One device, and the copies that it holds.
 
+mod cache;
 mod copy;
 mod health;
 mod space;
@@ -13,6 +14,7 @@ use drover_model::{BlockId, ClusterId, DeviceId, Tier, VolumeId};
 use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+pub use self::cache::{CacheLimit, CachedBlock};
 pub use self::copy::{BlockCopy, OpenCopy};
 pub use self::space::{Room, Space};
 use crate::activity::{Activity, Class};
@@ -74,7 +76,7 @@ struct Index {
     read_errors: FxHashMap<BlockId, Instant>,
     /// Of sealed copies, and of the room granted to the others.
     used_bytes: u64,
-    /// Total and available, as last seen.
+    /// Total and available, as last seen. What the cache takes counts as available.
     filesystem: (u64, u64),
 }
 
@@ -110,6 +112,7 @@ pub struct Device {
     naming: [Mutex<()>; 64],
     capacity_bytes: AtomicU64,
     pub(crate) aside: space::Aside,
+    cache: cache::Cache,
     failure: OnceLock<String>,
     on_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
     audit_due: AtomicBool,
@@ -189,6 +192,7 @@ impl Device {
             naming: std::array::from_fn(|_| Mutex::new(())),
             capacity_bytes: AtomicU64::new(u64::MAX),
             aside: space::Aside::default(),
+            cache: cache::Cache::default(),
             failure: OnceLock::new(),
             on_change: OnceLock::new(),
             audit_due: AtomicBool::new(false),
@@ -197,6 +201,7 @@ impl Device {
             activity: Activity::default(),
             metrics,
         };
+        device.open_cache();
         *device.index.lock() = device.scan()?;
         Ok(Arc::new(device))
     }
@@ -207,7 +212,7 @@ impl Device {
     }
 
     fn scan(&self) -> Result<Index> {
-        let mut index = Index { filesystem: self.disk.space()?, ..Index::default() };
+        let mut index = Index { filesystem: self.measure_space()?, ..Index::default() };
         self.list(PARTIAL)?.try_for_each(|(block, _)| self.disk.remove(&path(PARTIAL, block)))?;
         self.remove_backup_drafts()?;
         self.list(SEALED)?.for_each(|(block, size)| index.set_sealed(block, Some(format::data_len(size))));

@@ -49,14 +49,25 @@ pub(crate) struct Aside {
     pub backups: Mutex<Vec<String>>,
 }
 
+/// What a filesystem of this size keeps from new blocks.
+pub(super) fn headroom_bytes(total_bytes: u64) -> u64 {
+    (total_bytes / 16).min(MAX_HEADROOM_BYTES)
+}
+
 impl Device {
+    /// The filesystem's total and available bytes, as they would be with an empty cache.
+    pub(super) fn measure_space(&self) -> std::io::Result<(u64, u64)> {
+        let cached_bytes = self.cache_footprint();
+        self.disk.space().map(|(total, available)| (total, available.saturating_add(cached_bytes).min(total)))
+    }
+
     /// With the size of the whole reserve.
     fn space_of(&self, index: &Index) -> (Space, u64) {
         let ((total, available), used_bytes) = (index.filesystem, index.used_bytes);
         let kept_free = self.aside.kept_free_bytes.load(Ordering::Relaxed);
         let (total, available) = (total.saturating_sub(kept_free), available.saturating_sub(kept_free));
         let capacity_bytes = self.capacity_bytes.load(Ordering::Relaxed).min(total);
-        let spare = available.saturating_sub((total / 16).min(MAX_HEADROOM_BYTES));
+        let spare = available.saturating_sub(headroom_bytes(total));
         let room = spare.min(capacity_bytes.saturating_sub(used_bytes));
         let reserve = if self.tier().is_durable() { reserve_bytes(used_bytes + room) } else { 0 };
         let free = room.saturating_sub(reserve.saturating_sub(self.aside.lent_bytes.load(Ordering::Relaxed)));
@@ -86,7 +97,7 @@ impl Device {
 
     /// Sets room aside, and says how long the block may get. [`Self::release`] undoes it.
     pub(super) fn grant(&self, room: Room) -> Result<u32> {
-        let filesystem = self.disk.space()?;
+        let filesystem = self.measure_space()?;
         let mut index = self.index.lock();
         index.filesystem = filesystem;
         let (Space { free_bytes: free, reserve_bytes: left, .. }, reserve) = self.space_of(&index);
@@ -107,6 +118,8 @@ impl Device {
             return Err(StoreError::Full);
         }
         index.used_bytes += footprint(limit);
+        drop(index);
+        self.trim_cache(footprint(limit));
         Ok(limit)
     }
 

@@ -1,5 +1,6 @@
 //! The store's promises, on a device in memory that can lose power and fail, and on real directories.
 
+mod cache;
 mod claims;
 mod damage;
 mod power_loss;

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use drover_model::ClusterId;
 use drover_proto::control::{DeviceOrder, Directive};
 
+use crate::data::cache::Intake;
 use crate::data::cluster::{Cluster, ClusterState};
-use crate::data::copy::Orders;
+use crate::data::copy::{Errands, Orders};
 use crate::data::devices::{Monitors, Patterns};
 use crate::data::runtime::{HeartbeatTrigger, Lifecycle};
 
@@ -15,6 +16,8 @@ pub struct DirectiveHandler {
     monitors: Arc<Monitors>,
     patterns: Arc<Patterns>,
     orders: Arc<Orders>,
+    errands: Arc<Errands>,
+    intake: Arc<Intake>,
     lifecycle: Arc<Lifecycle>,
     heartbeat: HeartbeatTrigger,
     cluster_id: Option<ClusterId>,
@@ -36,7 +39,7 @@ impl DirectiveHandler {
         cluster: &Arc<ClusterState>,
         monitors: &Arc<Monitors>,
         patterns: &Arc<Patterns>,
-        orders: &Arc<Orders>,
+        (orders, errands, intake): (&Arc<Orders>, &Arc<Errands>, &Arc<Intake>),
         lifecycle: &Arc<Lifecycle>,
         heartbeat: &HeartbeatTrigger,
     ) -> Self {
@@ -45,6 +48,8 @@ impl DirectiveHandler {
             monitors: monitors.clone(),
             patterns: patterns.clone(),
             orders: orders.clone(),
+            errands: errands.clone(),
+            intake: intake.clone(),
             lifecycle: lifecycle.clone(),
             heartbeat: heartbeat.clone(),
             cluster_id: None,
@@ -92,6 +97,8 @@ impl DirectiveHandler {
         self.cluster.view().set_lag(directive.lag);
         self.cluster.set_space_advice(directive.space);
         self.orders.accept(directive.orders);
+        directive.cache.into_iter().for_each(|orders| self.intake.follow(orders));
+        self.errands.follow(directive.errands);
         FollowUp { new_networks, report_all: directive.report_all }
     }
 }

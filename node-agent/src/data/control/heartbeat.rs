@@ -8,12 +8,14 @@ use drover_proto::control::{Heartbeat, Machine, REVISION};
 use drover_proto::rpc::ErrorCode;
 
 use super::directive::DirectiveHandler;
+use super::file_uses::FileUses;
 use super::inventory::InventoryTracker;
 use super::machine;
 use super::usage::Usage;
+use crate::data::cache::DiskCache;
 use crate::data::cluster::ClusterState;
 use crate::data::config::Config;
-use crate::data::copy::{CopyOnRead, Orders};
+use crate::data::copy::{Errands, Orders};
 use crate::data::devices::{Devices, Patterns};
 use crate::data::peers::{Peers, interfaces};
 use crate::data::runtime::{HeartbeatTrigger, Lifecycle};
@@ -32,7 +34,9 @@ pub struct Reporter {
     pub patterns: Arc<Patterns>,
     pub peers: Arc<Peers>,
     pub orders: Arc<Orders>,
-    pub copy_on_read: Arc<CopyOnRead>,
+    pub cache: Arc<DiskCache>,
+    pub errands: Arc<Errands>,
+    pub file_uses: Arc<FileUses>,
     pub usage: Arc<Usage>,
     pub lifecycle: Arc<Lifecycle>,
     pub trigger: HeartbeatTrigger,
@@ -49,6 +53,8 @@ struct Exchange {
     /// The generation of the last view whose devices were all opened.
     claimed: Option<u64>,
     addresses_stale: bool,
+    /// The last report on the cache may not have arrived.
+    cache_untold: bool,
 }
 
 impl Reporter {
@@ -64,6 +70,7 @@ impl Reporter {
             sequence: 0,
             claimed: None,
             addresses_stale: true,
+            cache_untold: true,
         };
         while !self.lifecycle.has_failed() {
             if exchange.beat(&self).await {
@@ -116,7 +123,10 @@ impl Exchange {
             open_orders,
             finished,
             usage: usage.clone(),
-            offers: parts.copy_on_read.offers(),
+            offers: Vec::new(),
+            cache: parts.cache.report(reset || std::mem::take(&mut self.cache_untold)),
+            errands: parts.errands.progress(),
+            files: parts.file_uses.take(),
         };
         match parts.config.operator.call(heartbeat).await {
             Ok(directive) => {
@@ -144,6 +154,7 @@ impl Exchange {
                     tracing::warn!(%error, "the operator does not answer");
                 }
                 self.inventory.handle_lost(told, reset);
+                self.cache_untold = true;
                 usage.into_iter().for_each(|usage| parts.usage.add(usage));
                 false
             }

@@ -2,6 +2,7 @@
 //! and orders.
 
 mod directive;
+mod file_uses;
 mod heartbeat;
 mod inventory;
 mod machine;
@@ -9,6 +10,7 @@ mod space;
 mod usage;
 
 pub use self::directive::DirectiveHandler;
+pub use self::file_uses::{FileUses, Opening};
 pub use self::heartbeat::Reporter;
 pub use self::space::follow_space_advice;
 pub use self::usage::Usage;

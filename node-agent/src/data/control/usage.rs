@@ -52,10 +52,9 @@ impl Usage {
         self.0.lock().add(usage);
     }
 
-    pub fn read(&self, volume: VolumeId, ino: Ino, span: Span, remote: bool) {
-        let (mut state, read_bytes) = (self.0.lock(), span.len.into());
+    pub fn read(&self, volume: VolumeId, ino: Ino, span: Span, remote_bytes: u32) {
+        let (mut state, read_bytes, remote_bytes) = (self.0.lock(), span.len.into(), remote_bytes.into());
         state.opens.remove(&(volume, ino));
-        let remote_bytes = if remote { read_bytes } else { 0 };
         state.add(BlockUsage { read_bytes, remote_bytes, ..entry(volume, ino, span) });
     }
 
@@ -99,7 +98,7 @@ mod tests {
     fn an_open_counts_as_a_read_only_if_no_read_follows() {
         let (usage, volume, ino) = (Usage::default(), VolumeId(1), Ino(2));
         usage.opened(volume, ino, &[span(7, 1000)], Instant::now());
-        usage.read(volume, ino, span(7, 10), true);
+        usage.read(volume, ino, span(7, 10), 10);
         usage.closed(volume, ino);
         usage.opened(volume, ino, &[span(7, 1000)], Instant::now());
         usage.closed(volume, ino);

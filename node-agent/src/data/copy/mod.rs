@@ -1,13 +1,13 @@
-//! Background work on copies: the operator's orders to pull, compact, check and drop them, and copies of what was read.
+//! Background work on copies: the operator's orders to pull, compact, check and drop them, and its errands.
 
 mod compact;
-mod on_read;
+mod errand_list;
+mod errands;
 mod orders;
 mod pull;
 mod queue;
-mod reassembly;
 mod transfer;
 
-pub use self::on_read::CopyOnRead;
+pub use self::errands::{Errands, Runners};
 pub use self::orders::Orders;
 pub use self::transfer::Copier;

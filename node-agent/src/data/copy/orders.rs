@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use drover_fs::UnsentBlocks;
+use drover_model::BlockId;
 use drover_policy::pfimbi::{Announcement, Rank};
 use drover_proto::control::{Action, Order};
 use drover_store::StoreError;
 use parking_lot::Mutex;
 
 use super::compact::compact;
-use super::on_read::CopyOnRead;
 use super::pull::pull;
 use super::queue::{COPIES_PER_NODE, OrderQueue, demands};
 use super::transfer::Copier;
+use crate::data::cache::DiskCache;
 use crate::data::cluster::ClusterState;
 use crate::data::metrics;
 use crate::data::runtime::{HeartbeatTrigger, Lifecycle, Workers};
@@ -26,12 +27,13 @@ const CHECK_ONE_IN: u32 = 4;
 
 pub struct Orders {
     copier: Copier,
-    copy_on_read: Arc<CopyOnRead>,
+    cache: Arc<DiskCache>,
     cluster: Arc<ClusterState>,
     lifecycle: Arc<Lifecycle>,
     heartbeat: HeartbeatTrigger,
     unsent: UnsentBlocks,
     queue: Mutex<OrderQueue>,
+    pulling: Mutex<Vec<BlockId>>,
     copy_workers: Workers,
     drop_workers: Workers,
     check_workers: Workers,
@@ -40,7 +42,7 @@ pub struct Orders {
 impl Orders {
     pub fn new(
         copier: Copier,
-        copy_on_read: &Arc<CopyOnRead>,
+        cache: &Arc<DiskCache>,
         cluster: &Arc<ClusterState>,
         lifecycle: &Arc<Lifecycle>,
         heartbeat: &HeartbeatTrigger,
@@ -48,12 +50,13 @@ impl Orders {
     ) -> Arc<Self> {
         Arc::new(Self {
             copier,
-            copy_on_read: copy_on_read.clone(),
+            cache: cache.clone(),
             cluster: cluster.clone(),
             lifecycle: lifecycle.clone(),
             heartbeat: heartbeat.clone(),
             unsent: unsent.clone(),
             queue: Mutex::default(),
+            pulling: Mutex::default(),
             copy_workers: Workers::new("pull", COPIES_PER_NODE),
             drop_workers: Workers::new("drop", 2),
             check_workers: Workers::new("check", CHECKS_PER_NODE),
@@ -67,6 +70,11 @@ impl Orders {
 
     pub fn acknowledge(&self, ended: &[u64]) {
         self.queue.lock().acknowledge(ended);
+    }
+
+    /// Whether a copy of `block` is being made here right now.
+    pub(super) fn is_pulling(&self, block: BlockId) -> bool {
+        self.pulling.lock().contains(&block)
     }
 
     pub fn accept(self: &Arc<Self>, orders: Vec<Order>) {
@@ -86,7 +94,7 @@ impl Orders {
             if rank == Rank::LastCopy {
                 self.copier.begin_last_copy();
             } else if policy.is_some_and(|policy| !policy.transfers.flow_control)
-                || matches!(&order.action, Action::Pull(pull) if self.copy_on_read.is_offered(pull.block))
+                || matches!(&order.action, Action::Pull(pull) if self.cache.has(pull.block, 0..pull.len))
             {
                 rank = Rank::Soon;
             }
@@ -117,7 +125,12 @@ impl Orders {
 
     fn carry_out(&self, order: &Order) {
         let (kind, outcome) = match &order.action {
-            Action::Pull(order) => ("pull", pull(&self.copier, &self.copy_on_read, order)),
+            Action::Pull(order) => {
+                self.pulling.lock().push(order.block);
+                let outcome = pull(&self.copier, order).map(|()| self.cache.forget([order.block]));
+                self.pulling.lock().retain(|&block| block != order.block);
+                ("pull", outcome)
+            }
             Action::Compact { into, volume, parts } => ("compact", compact(&self.copier, *into, *volume, parts)),
             &Action::Check { block, device, len } => {
                 ("check", self.copier.device(device).and_then(|device| Ok(device.verify(block, len, CHECK_ONE_IN)?)))

@@ -113,10 +113,10 @@ impl Monitors {
         let had_room = device.space().free_bytes > 0;
         device.probe();
         device.seal_orphans();
+        self.opener.keep_free(slot, device);
         if slot.path.is_none() {
             return self.purge_spool(device);
         }
-        self.opener.keep_free(slot, device);
         let space = device.space();
         if had_room != (space.free_bytes > 0) {
             self.heartbeat.fire();

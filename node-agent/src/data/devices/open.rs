@@ -8,7 +8,7 @@ use std::time::Duration;
 use drover_model::{ClusterId, NodeId, Tier};
 use drover_proto::control::Fault;
 use drover_store::disk::{Detected, Disk, HostDisk, SeekingDisk};
-use drover_store::{Claim, Contest, Device, Settings, Standing, StoreError};
+use drover_store::{CacheLimit, Claim, Contest, Device, Settings, Standing, StoreError};
 
 use super::slot::Slot;
 use super::table::Devices;
@@ -93,11 +93,15 @@ impl Opener {
     }
 
     /// The spool is small and empties by itself, and a node must be able to write to others when its own disk has no
-    /// room.
+    /// room. So only its cache keeps clear of the kubelet's line.
     pub fn keep_free(&self, slot: &Slot, device: &Device) {
-        if let Some((total_bytes, _)) = slot.path.as_ref().and_then(|_| HostDisk::new(self.root(slot)).space().ok()) {
-            let filesystem = slot.state.read().filesystem.clone();
-            device.keep_free(eviction::kept_free_bytes(&self.config, &filesystem, total_bytes));
+        let Ok((total_bytes, _)) = HostDisk::new(self.root(slot)).space() else { return };
+        let filesystem = slot.state.read().filesystem.clone();
+        let kept_free_bytes = eviction::kept_free_bytes(&self.config, &filesystem, total_bytes);
+        let most_bytes = self.config.tuning.state_cache_size;
+        match slot.path {
+            Some(_) => device.keep_free(kept_free_bytes),
+            None => device.limit_cache(CacheLimit::HalfOfFree { most_bytes, kept_free_bytes }),
         }
     }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use drover_model::{BlockId, ClusterId, DeviceId, Tier};
+use drover_model::{BlockId, ClusterId, DeviceId, Policy, Tier};
 use drover_proto::control::{DeviceOrder, DeviceReport, Fault};
 use drover_store::{BlockCopy, Device, OpenCopy, StoreError};
 use parking_lot::{Condvar, Mutex, RwLock};
@@ -135,8 +135,11 @@ impl Devices {
         self.paths().iter().any(|(_, in_use)| !in_use)
     }
 
-    pub fn has_pool(&self, pool: &str, role: Role) -> bool {
-        !self.select(|_, state, _| state.takes(pool, role)).is_empty()
+    /// The devices on which pieces of a volume with this policy are cached: those of its pool, or else the spool.
+    pub fn cache_homes(&self, policy: &Policy) -> Vec<Arc<Device>> {
+        let suits = |tier: Tier| tier.is_durable() && policy.tiers.contains(&tier);
+        let homes = self.select(|_, state, device| state.takes(&policy.pool, Role::Cached) && suits(device.tier()));
+        if homes.is_empty() { self.spool().into_iter().collect() } else { homes }
     }
 
     pub fn is_draining(&self, device: &Device) -> bool {

@@ -14,6 +14,7 @@ use drover_store::{Class, piece};
 
 use super::locations::Locations;
 use super::routes::{Direction, Routes};
+use crate::data::cache::DiskCache;
 use crate::data::cluster::ClusterState;
 use crate::data::devices::Devices;
 use crate::data::metrics;
@@ -38,11 +39,13 @@ pub struct GatherRequest<'a> {
     pub route: Option<(&'a NodeId, SocketAddr)>,
     /// The least time for which the first node may be silent before a second is asked, if one may be.
     pub hedge: Option<Duration>,
+    /// Without a route, it first tries the source that the operator has named for this node, which may be a relay.
+    pub follows: bool,
 }
 
 impl GatherRequest<'_> {
     pub fn new(block: BlockId, offset: u32, need: usize, pace: Pace) -> Self {
-        Self { block, offset, need, pace, sources: &[], route: None, hedge: None }
+        Self { block, offset, need, pace, sources: &[], route: None, hedge: None, follows: false }
     }
 }
 
@@ -54,12 +57,17 @@ struct Gathering<'a> {
     done: usize,
     /// The nodes that could not answer, with the cause.
     silent: Vec<(NodeId, String)>,
+    /// Those that only cache the block, or relay it. That they do not answer says nothing of its copies.
+    others: Vec<NodeId>,
+    /// The one that the operator has named for this node.
+    source: Option<NodeId>,
 }
 
 pub struct Gatherer {
     node: NodeId,
     cluster: Arc<ClusterState>,
     devices: Arc<Devices>,
+    cache: Arc<DiskCache>,
     peers: Arc<Peers>,
     locations: Arc<Locations>,
     routes: Arc<Routes>,
@@ -72,6 +80,7 @@ impl Gatherer {
         node: &NodeId,
         cluster: &Arc<ClusterState>,
         devices: &Arc<Devices>,
+        cache: &Arc<DiskCache>,
         peers: &Arc<Peers>,
         locations: &Arc<Locations>,
         routes: &Arc<Routes>,
@@ -80,6 +89,7 @@ impl Gatherer {
             node: node.clone(),
             cluster: cluster.clone(),
             devices: devices.clone(),
+            cache: cache.clone(),
             peers: peers.clone(),
             locations: locations.clone(),
             routes: routes.clone(),
@@ -89,7 +99,8 @@ impl Gatherer {
 
     /// Fills `buffer`, a whole number of pieces, as far as the first copy that has enough goes. Returns the length.
     pub fn gather(&self, want: &GatherRequest<'_>, buffer: &mut [u8]) -> Result<usize, DataError> {
-        let mut gathering = Gathering { gatherer: self, want, buffer, done: 0, silent: Vec::new() };
+        let (silent, others) = Default::default();
+        let mut gathering = Gathering { gatherer: self, want, buffer, done: 0, silent, others, source: None };
         let (block, mut nodes, mut settled) = (want.block, want.sources.to_vec(), false);
         if gathering.try_all(&nodes) {
             return Ok(gathering.done);
@@ -99,6 +110,10 @@ impl Gatherer {
             let known = nodes.len();
             nodes.extend(location.holders.iter().filter(|node| !nodes.contains(node)).cloned().collect::<Vec<_>>());
             settled = location.settled;
+            gathering.source = self.locations.source(block).filter(|_| want.follows && want.route.is_none());
+            let others = location.caches.iter().chain(&gathering.source).filter(|node| !nodes.contains(node));
+            gathering.others = others.cloned().collect();
+            gathering.others.dedup();
             // The last try also finds a copy that has just arrived on this node.
             if gathering.try_all(&nodes) {
                 return Ok(gathering.done);
@@ -107,7 +122,7 @@ impl Gatherer {
                 break;
             }
         }
-        Err(match gathering.silent.pop() {
+        Err(match gathering.silent.into_iter().rfind(|(node, _)| nodes.contains(node)) {
             Some((node, cause)) => DataError::Unavailable(format!("cannot read block {block} from {node}: {cause}")),
             None if !settled => DataError::Unavailable(format!("the copies of block {block} are not known yet")),
             None => {
@@ -142,6 +157,9 @@ impl Gathering<'_> {
                 if self.is_enough() {
                     return true;
                 }
+                if self.source.as_ref() == Some(&node) {
+                    self.gatherer.locations.note_miss(self.want.block);
+                }
                 order.retain(|node| !self.silent.iter().any(|(silent, _)| silent == node));
             }
             if self.rewind() == start {
@@ -151,27 +169,34 @@ impl Gathering<'_> {
     }
 
     fn try_local(&mut self) -> bool {
-        let class = if matches!(self.want.pace, Pace::Background(_)) { Class::Background } else { Class::Foreground };
-        self.gatherer.devices.copies(self.want.block).into_iter().map(|copy| copy.with_class(class)).any(|copy| {
+        let (Gatherer { devices, cache, .. }, block) = (self.gatherer, self.want.block);
+        let one_in = if let Pace::Background(one_in) = self.want.pace { Some(one_in) } else { None };
+        let class = one_in.map_or(Class::Foreground, |_| Class::Background);
+        let is_in_a_copy = devices.copies(block).into_iter().map(|copy| copy.with_class(class)).any(|copy| {
             let offset = self.rewind();
-            if let Pace::Background(one_in @ 1..) = self.want.pace {
+            if let Some(one_in @ 1..) = one_in {
                 copy.device().activity.admit(self.buffer.len(), one_in);
             }
             self.done += copy.read_pieces(offset, &mut self.buffer[self.done..]).map_or(0, |(len, _)| len);
             self.is_enough()
-        })
+        });
+        if !is_in_a_copy {
+            let at = (block, self.rewind());
+            self.done += cache.read_pieces(at, &mut self.buffer[self.done..], one_in).map_or(0, |(len, _)| len);
+        }
+        self.is_enough()
     }
 
     /// The other nodes that may still answer, to be popped in order.
     fn nearest_first(&self, nodes: &[NodeId]) -> Vec<NodeId> {
         let (cluster, own) = (self.gatherer.cluster.view(), &self.gatherer.node);
         let may_answer = |node: &&NodeId| *node != own && !self.silent.iter().any(|(silent, _)| silent == *node);
-        let mut order: Vec<NodeId> = nodes.iter().filter(may_answer).cloned().collect();
+        let mut order: Vec<NodeId> = nodes.iter().chain(&self.others).filter(may_answer).cloned().collect();
         order.sort_by_cached_key(|node| {
             (
                 cluster.is_alive(node),
                 !self.gatherer.peers.is_suspect(node),
-                self.want.route.is_some_and(|(routed, _)| routed == node),
+                self.want.route.map(|(routed, _)| routed).or(self.source.as_ref()) == Some(node),
                 cluster.domain(node) == cluster.domain(own),
                 // Readers of a block spread over its copies, and each stays with one.
                 rustc_hash::FxBuildHasher.hash_one((self.want.block, own, node, self.want.block)) % 997,

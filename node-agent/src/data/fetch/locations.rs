@@ -19,21 +19,36 @@ const MAX_CACHED: usize = 8192;
 /// After this a location is refreshed in the background, to learn of new copies. A stale one is harmless: block ids
 /// are never reused, and a reader that finds nothing asks again.
 const FRESH_FOR: Duration = Duration::from_secs(5);
+/// After this many reads that it could not serve, a relay is taken to be reading other parts of the block.
+const MAX_MISSES: u8 = 3;
 
-/// With the time at which the operator was last asked.
-type Known = FxHashMap<BlockId, (Arc<Location>, Instant)>;
+struct Known {
+    location: Arc<Location>,
+    asked: Instant,
+    answered: Instant,
+    /// Of its source.
+    misses: u8,
+}
 
 pub struct Locations {
+    node: NodeId,
     operator: rpc::Client,
     runtime: Handle,
     cluster: Arc<ClusterState>,
     peers: Arc<Peers>,
-    known: Arc<Mutex<Known>>,
+    known: Arc<Mutex<FxHashMap<BlockId, Known>>>,
 }
 
 impl Locations {
-    pub fn new(operator: &rpc::Client, runtime: &Handle, cluster: &Arc<ClusterState>, peers: &Arc<Peers>) -> Arc<Self> {
+    pub fn new(
+        node: &NodeId,
+        operator: &rpc::Client,
+        runtime: &Handle,
+        cluster: &Arc<ClusterState>,
+        peers: &Arc<Peers>,
+    ) -> Arc<Self> {
         Arc::new(Self {
+            node: node.clone(),
             operator: operator.clone(),
             runtime: runtime.clone(),
             cluster: cluster.clone(),
@@ -45,9 +60,9 @@ impl Locations {
     /// Asks the operator if `fresh`, or if the block's location is not known.
     pub fn locate(&self, block: BlockId, fresh: bool) -> Result<Arc<Location>, DataError> {
         let ask = || {
-            let (operator, cache) = (self.operator.clone(), self.known.clone());
+            let (operator, cache, reader) = (self.operator.clone(), self.known.clone(), Some(self.node.clone()));
             async move {
-                let found = operator.call(Locate { blocks: vec![block] }).await;
+                let found = operator.call(Locate { blocks: vec![block], reader }).await;
                 let found = found.map_err(|error| DataError::Unavailable(error.message))?;
                 let location = found.into_iter().find(|location| location.block == block).map(Arc::new);
                 let location =
@@ -56,11 +71,12 @@ impl Locations {
                 if cache.len() >= MAX_CACHED {
                     cache.retain(|_, _| fastrand::bool());
                 }
-                cache.insert(block, (location.clone(), Instant::now()));
+                let now = Instant::now();
+                cache.insert(block, Known { location: location.clone(), asked: now, answered: now, misses: 0 });
                 Ok(location)
             }
         };
-        if !fresh && let Some((location, asked)) = self.known.lock().get_mut(&block) {
+        if !fresh && let Some(Known { location, asked, .. }) = self.known.lock().get_mut(&block) {
             if asked.elapsed() >= FRESH_FOR {
                 *asked = Instant::now();
                 self.runtime.spawn(ask());
@@ -72,6 +88,22 @@ impl Locations {
         let asking = ask();
         self.runtime.spawn(async move { answer.send(asking.await) });
         answered.recv().unwrap_or_else(|_| Err(DataError::Unavailable("the agent is stopping".into())))
+    }
+
+    /// The node to ask first, while the operator's word on that is fresh and has proved good.
+    pub(super) fn source(&self, block: BlockId) -> Option<NodeId> {
+        let is_good = |known: &&Known| known.misses < MAX_MISSES && known.answered.elapsed() < FRESH_FOR * 6 / 5;
+        self.known.lock().get(&block).filter(is_good)?.location.source.clone()
+    }
+
+    /// Whether that node is another reader, and not one that the flow scheduler could choose.
+    pub fn has_relay(&self, block: BlockId) -> bool {
+        let holds = |node| self.known.lock().get(&block).is_some_and(|known| known.location.holders.contains(&node));
+        self.source(block).is_some_and(|source| !holds(source))
+    }
+
+    pub(super) fn note_miss(&self, block: BlockId) {
+        self.known.lock().entry(block).and_modify(|known| known.misses = known.misses.saturating_add(1));
     }
 
     /// Nodes that have `len` bytes of a block which the catalog may not know yet. `likely` ones are asked first.

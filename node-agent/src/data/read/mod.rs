@@ -1,6 +1,5 @@
-//! Reads for programs on this node: from the best local copy, else from the cache or another node, with read-ahead.
+//! Reads for programs on this node: from the best local copy, else from the caches or another node, with read-ahead.
 
-mod cache;
 mod local;
 mod reader;
 mod remote;
@@ -8,4 +7,4 @@ mod spans;
 
 pub use self::local::{LocalReader, needs_loading};
 pub use self::reader::Reader;
-pub use self::remote::RemoteReader;
+pub use self::remote::{RemoteReader, Streams};

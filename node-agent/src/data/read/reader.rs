@@ -1,4 +1,4 @@
-//! Hands each read, and each span of read-ahead, to the local or the remote reader.
+//! Hands each read, and each span of read-ahead, to the local reader, the cache on disk or the remote reader.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use drover_model::{Ino, NodeId, Span, VolumeId};
 use super::local::LocalReader;
 use super::remote::RemoteReader;
 use super::spans::worth_reading_ahead;
+use crate::data::cache::DiskCache;
 use crate::data::cluster::VolumeInfo;
 use crate::data::devices::Devices;
 
@@ -16,6 +17,7 @@ use crate::data::devices::Devices;
 pub struct Reader {
     devices: Arc<Devices>,
     local: Arc<LocalReader>,
+    cache: Arc<DiskCache>,
     remote: Arc<RemoteReader>,
 }
 
@@ -24,29 +26,45 @@ fn stream_of(volume: VolumeId, ino: Ino) -> u64 {
 }
 
 impl Reader {
-    pub fn new(devices: &Arc<Devices>, local: &Arc<LocalReader>, remote: &Arc<RemoteReader>) -> Self {
-        Self { devices: devices.clone(), local: local.clone(), remote: remote.clone() }
+    pub fn new(
+        devices: &Arc<Devices>,
+        local: &Arc<LocalReader>,
+        cache: &Arc<DiskCache>,
+        remote: &Arc<RemoteReader>,
+    ) -> Self {
+        Self { devices: devices.clone(), local: local.clone(), cache: cache.clone(), remote: remote.clone() }
     }
 
     pub fn expire(&self) {
         self.remote.expire();
     }
 
-    /// Says whether the bytes had to come from elsewhere. `sources` are nodes that the operator may not know of.
+    /// Says how many of the bytes had to come from elsewhere. `sources` are nodes that the operator may not know of.
     pub fn read(
         &self,
-        volume: &VolumeInfo,
+        volume: &Arc<VolumeInfo>,
         (ino, span): (Ino, Span),
         sources: &[NodeId],
         out: &mut [u8],
-    ) -> Result<bool, DataError> {
+    ) -> Result<u32, DataError> {
         if span.end() > BLOCK_BYTES || out.len() != span.len as usize {
             return Err(DataError::Lost(format!("{span:?} is not a part of a block")));
         }
         if out.is_empty() || self.local.read(stream_of(volume.view.id, ino), span, out) {
-            return Ok(false);
+            return Ok(0);
         }
-        self.remote.read(volume, span, sources, out).map(|()| true)
+        let (mut offset, mut remote_bytes) = (span.offset, 0);
+        while offset < span.end() {
+            let (is_cached, end) = self.cache.run(span.block, offset..span.end());
+            let part = Span { offset, len: end - offset, ..span };
+            let out = &mut out[(offset - span.offset) as usize..][..part.len as usize];
+            if !(is_cached && self.cache.read(part, out)) {
+                self.remote.read(volume, part, sources, out)?;
+                remote_bytes += part.len;
+            }
+            offset = end;
+        }
+        Ok(remote_bytes)
     }
 
     /// Gives up what was to be read ahead for a file.

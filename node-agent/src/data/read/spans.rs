@@ -5,7 +5,7 @@ use std::ops::Range;
 use drover_model::Span;
 use drover_model::limits::BLOCK_BYTES;
 
-use super::cache::CHUNK_BYTES;
+use crate::data::cache::CHUNK_BYTES;
 
 /// A read or a span below this is no stream: it is neither striped nor read ahead.
 pub const LARGE_BYTES: u32 = 64 << 10;

@@ -1,6 +1,7 @@
 //! Serves one connection: it reads copies for the peer, and stores the blocks that a writer streams.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use drover_model::BlockId;
 use drover_model::limits::BLOCK_BYTES;
@@ -10,16 +11,25 @@ use drover_store::{Class, OpenCopy, Room, StoreError, piece};
 
 use super::backups;
 use super::failure::{Failure, invalid, refusal};
+use crate::data::cache::{CHUNK_BYTES, DiskCache};
+use crate::data::copy::Errands;
 use crate::data::devices::{self, Devices, START_WAIT};
 use crate::data::fetch::{Direction, Routes};
+use crate::data::metrics;
 use crate::data::peers::Peers;
-use crate::data::read::{LocalReader, needs_loading};
+use crate::data::read::{LocalReader, RemoteReader, needs_loading};
 use crate::data::runtime::{Buffer, HeartbeatTrigger, Lifecycle};
+
+/// For this node to come to a chunk that one which follows it asks for.
+const RELAY_PATIENCE: Duration = Duration::from_millis(200);
 
 /// What requests are served from.
 pub struct Service {
     pub devices: Arc<Devices>,
     pub local_reader: Arc<LocalReader>,
+    pub remote_reader: Arc<RemoteReader>,
+    pub cache: Arc<DiskCache>,
+    pub errands: Arc<Errands>,
     pub peers: Arc<Peers>,
     pub routes: Arc<Routes>,
     pub lifecycle: Arc<Lifecycle>,
@@ -30,6 +40,20 @@ impl Service {
     /// Returns when the connection ends.
     pub(super) fn serve(&self, link: Link, role: Role) {
         Connection { service: self, link, role, open: None }.serve();
+    }
+
+    /// Pieces of a block that has no copy here: from the cache, or from what this node is reading or bringing itself.
+    fn relay(&self, at: (BlockId, u32), out: &mut [u8], pace: Pace, patience: Duration) -> Option<(usize, Vec<u32>)> {
+        let one_in = if let Pace::Background(one_in) = pace { Some(one_in) } else { None };
+        let from_memory = |out: &mut [u8], patience| {
+            let len = self.remote_reader.relay(at, out, patience)?;
+            Some((len, piece::sums_of_append(at.1, 0, &out[..len])))
+        };
+        let found = from_memory(out, Duration::ZERO).or_else(|| self.cache.read_pieces(at, out, one_in));
+        found.or_else(|| from_memory(out, patience)).or_else(|| {
+            one_in.map(|_| self.errands.await_piece(at.0, at.1))?;
+            self.cache.read_pieces(at, out, one_in)
+        })
     }
 }
 
@@ -126,30 +150,35 @@ impl Connection<'_> {
         let (service, link) = (self.service, &mut self.link);
         let class = if matches!(pace, Pace::Background(_)) { Class::Background } else { Class::Foreground };
         let mut copies: Vec<_> = service.devices.copies(block).into_iter().map(|copy| copy.with_class(class)).collect();
-        let end = copies.iter().map(|copy| copy.end()).max().unwrap_or(0).min(offset + len);
-        if offset >= end {
-            return Err(StoreError::Missing(block).into());
-        }
+        let has_copy = copies.iter().any(|copy| copy.end() > offset);
+        let end = copies.iter().map(|copy| copy.end()).max().filter(|_| has_copy).unwrap_or(u32::MAX).min(offset + len);
+        let patience = if len == CHUNK_BYTES { RELAY_PATIENCE } else { Duration::ZERO };
         // The longest copy has the longest last piece.
         copies.sort_by_key(|copy| copy.end() < end);
         service.local_reader.put_best_first(&mut copies, None, offset..end);
         if let Pace::Background(one_in @ 1..) = pace {
             service.peers.outgoing.admit(len as usize, one_in);
-            if !copies[0].is_resident(offset..end) {
+            if has_copy && !copies[0].is_resident(offset..end) {
                 copies[0].device().activity.admit(len as usize, one_in);
             }
         }
-        if (end - offset) as usize > MAX_PART_BYTES && needs_loading(&copies) {
+        if has_copy && (end - offset) as usize > MAX_PART_BYTES && needs_loading(&copies) {
             copies[0].load(offset..end);
         }
         let mut buffer = Buffer::take();
         while offset < end {
             let part = &mut buffer.0[..((end - offset).next_multiple_of(piece::BYTES) as usize).min(MAX_PART_BYTES)];
             let mut found = Err(StoreError::Missing(block));
-            for copy in &copies {
+            for copy in copies.iter().filter(|_| has_copy) {
                 found = found.or_else(|_| copy.read_pieces(offset, part));
             }
-            let (len, sums) = found?;
+            let (len, sums) = found.or_else(|error| {
+                let relayed = (!has_copy).then(|| service.relay((block, offset), part, pace, patience)).flatten();
+                let count = |(len, _): &(usize, _)| {
+                    metrics::RELAYED_BYTES.with_label_values(metrics::NO_LABELS).inc_by(*len as u64)
+                };
+                relayed.inspect(count).ok_or(error)
+            })?;
             let pieces = Pieces { offset, len: len as u32, sums };
             // A part that ends inside a piece is the end of its copy.
             offset = if len.is_multiple_of(piece::SIZE) { offset + len as u32 } else { end };

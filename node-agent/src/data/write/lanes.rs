@@ -3,14 +3,15 @@
 //! Small writes share one packed block. A bulky stream has a lane, and so blocks, of its own.
 
 use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use drover_fs::WriteHint;
-use drover_model::{BlockId, Ino, Span};
+use drover_model::{BlockId, Ino, NodeId, Span};
 use drover_policy::bid::Packing;
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::block::OpenBlock;
 
@@ -47,8 +48,9 @@ pub type Lane = Arc<Mutex<Option<Current>>>;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Owner {
     Stream(Ino),
-    /// The small writes to files with this many coming readers. Blocks change tiers whole, so they are not mixed.
-    Packed(Option<u16>),
+    /// The small writes to files with this many coming readers, on the nodes that have this hash. Blocks change tiers
+    /// and nodes whole, so they are not mixed.
+    Packed(Option<u16>, u64),
 }
 
 #[derive(Default)]
@@ -56,6 +58,8 @@ struct File {
     packing: Packing,
     /// Where its last write ended, unless a sync has ended there since.
     last: Option<(BlockId, u32)>,
+    /// Where it will be read.
+    bound_for: Arc<[NodeId]>,
 }
 
 #[derive(Default)]
@@ -65,16 +69,28 @@ pub struct Lanes {
 }
 
 impl Lanes {
-    /// The lane for a write, and whether its blocks are packed.
-    pub fn lane_for(&mut self, hint: WriteHint, len: u64) -> (Lane, bool) {
-        if self.files.len() >= MAX_WATCHED_FILES && !self.files.contains_key(&hint.ino) {
+    fn file(&mut self, ino: Ino) -> &mut File {
+        if self.files.len() >= MAX_WATCHED_FILES && !self.files.contains_key(&ino) {
             self.files.retain(|ino, _| self.lanes.contains_key(&Owner::Stream(*ino)));
         }
-        let file = self.files.entry(hint.ino).or_default();
+        self.files.entry(ino).or_default()
+    }
+
+    pub fn bind(&mut self, ino: Ino, nodes: Vec<NodeId>) {
+        self.file(ino).bound_for = nodes.into();
+    }
+
+    /// The lane for a write, whether its blocks are packed, and the nodes that will read them.
+    pub fn lane_for(&mut self, hint: WriteHint, len: u64) -> (Lane, bool, Arc<[NodeId]>) {
+        let file = self.file(hint.ino);
+        let bound_for = file.bound_for.clone();
         let bulky = file.packing.write(len, hint.run_bytes > len && file.last.is_some());
         let own = bulky && (self.lanes.len() < MAX_LANES || self.lanes.contains_key(&Owner::Stream(hint.ino)));
-        let packed = Owner::Packed(hint.readers.map(|readers| readers.min(MAX_PACKED_READERS)));
-        (self.lanes.entry(if own { Owner::Stream(hint.ino) } else { packed }).or_default().clone(), !own)
+        let readers = hint.readers.map(|readers| readers.min(MAX_PACKED_READERS));
+        let apart = Owner::Packed(readers, if bound_for.is_empty() { 0 } else { FxBuildHasher.hash_one(&bound_for) });
+        let has_room = self.lanes.len() < MAX_LANES || self.lanes.contains_key(&apart);
+        let packed = if has_room { apart } else { Owner::Packed(readers, 0) };
+        (self.lanes.entry(if own { Owner::Stream(hint.ino) } else { packed }).or_default().clone(), !own, bound_for)
     }
 
     pub fn handle_written(&mut self, ino: Ino, spans: &[Span]) {

@@ -1,11 +1,12 @@
 //! Begins a block: it finds room for a new one here and on enough other nodes, or takes up one of an earlier run.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use drover_fs::DataError;
 use drover_model::limits::BLOCK_BYTES;
-use drover_model::{BlockId, Tier};
+use drover_model::{BlockId, NodeId, Tier};
 use drover_policy::pfimbi;
 use drover_store::{BlockCopy, OpenCopy, Room, StoreError};
 
@@ -14,7 +15,7 @@ use super::refusals::Refusals;
 use super::replica::Copies;
 use super::replicator::Replicator;
 use super::sync::Syncing;
-use crate::data::cluster::VolumeInfo;
+use crate::data::cluster::{Cluster, VolumeInfo};
 use crate::data::devices::{Devices, Role};
 use crate::data::metrics;
 use crate::data::placement::{self, Contents};
@@ -46,12 +47,23 @@ fn open_locally(
     })
 }
 
-/// Gets room for a new block on this node and on enough others.
+/// Those of the nodes that will read a block which can have its next copy, with no loss of spread.
+fn readers_that_fit(cluster: &Cluster, volume: &VolumeInfo, holders: &[NodeId], readers: &[NodeId]) -> Vec<NodeId> {
+    let (pool, spread) = (&volume.policy().pool, usize::from(volume.policy().min_failure_domains));
+    let domain =
+        |node: &NodeId| Some(&cluster.nodes.get(node)?.pools.iter().find(|member| member.pool == *pool)?.domain);
+    let taken: BTreeSet<_> = holders.iter().filter_map(domain).collect();
+    let fits = |node: &&NodeId| taken.len() >= spread || domain(node).is_some_and(|domain| !taken.contains(domain));
+    readers.iter().filter(fits).cloned().collect()
+}
+
+/// Gets room for a new block on this node and on enough others, of which those that it is `bound_for` come first.
 pub fn open_block(
     replicator: &Arc<Replicator>,
     volume: &VolumeInfo,
     block: BlockId,
     contents: Contents,
+    bound_for: &[NodeId],
 ) -> Result<OpenBlock, DataError> {
     let (local, full) = open_locally(&replicator.devices, volume, block, contents)?;
     let (policy, mut limit) = (volume.policy(), local.limit());
@@ -66,7 +78,8 @@ pub fn open_block(
     let mut refusals = Refusals { tried: vec![replicator.node.clone()], full, ..Refusals::default() };
     while holders.len() < wanted.into() {
         let extra = holders.len() >= need.into();
-        match opened.open_replica(volume, &holders, &[], &mut refusals, extra) {
+        let preferred = readers_that_fit(&replicator.cluster.view(), volume, &holders, bound_for);
+        match opened.open_replica(volume, &holders, &preferred, &mut refusals, extra) {
             Some((replica, granted)) => {
                 metrics::LAG_COPIES.with_label_values(metrics::NO_LABELS).inc_by(extra.into());
                 limit = limit.min(granted);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use drover_fs::{DataError, WriteHint};
-use drover_model::{BlockId, Ino, Span, VolumeId};
+use drover_model::{BlockId, Ino, NodeId, Span, VolumeId};
 use drover_proto::session::BlockCommit;
 use drover_store::StoreError;
 use parking_lot::{Condvar, Mutex};
@@ -57,17 +57,21 @@ impl Writer {
     fn open(
         &self,
         volume: &VolumeInfo,
-        contents: Contents,
+        (contents, bound_for): (Contents, &[NodeId]),
         new_id: &dyn Fn() -> Result<BlockId, DataError>,
     ) -> Result<Current, DataError> {
         self.finishing.1.wait_while(&mut self.finishing.0.lock(), |count| *count >= MAX_FINISHING);
         let spare = self.state.lock().spare_id.take();
         let id = spare.map_or_else(new_id, Ok)?;
-        let opened = open_block(&self.replicator, volume, id, contents);
+        let opened = open_block(&self.replicator, volume, id, contents, bound_for);
         let mut state = self.state.lock();
         let block = Arc::new(opened.inspect_err(|_| state.spare_id = Some(id))?);
         state.blocks.insert(id, block.clone());
         Ok(Current { block, opened: Instant::now(), used: Instant::now() })
+    }
+
+    pub fn will_be_read_on(&self, ino: Ino, nodes: Vec<NodeId>) {
+        self.state.lock().lanes.bind(ino, nodes);
     }
 
     pub fn append(
@@ -77,13 +81,13 @@ impl Writer {
         mut data: &[u8],
         new_id: &dyn Fn() -> Result<BlockId, DataError>,
     ) -> Result<Vec<Span>, DataError> {
-        let (lane, packed) = self.state.lock().lanes.lane_for(hint, data.len() as u64);
+        let (lane, packed, bound_for) = self.state.lock().lanes.lane_for(hint, data.len() as u64);
         let (mut lane, mut spans, mut failures) = (lane.lock(), Vec::with_capacity(1), 0);
         while !data.is_empty() {
             self.end(lane.take_if(|current| current.ends_before(data.len(), packed)));
             let current = match &mut *lane {
                 Some(current) => current,
-                None => lane.insert(self.open(volume, Contents::of(hint, packed), new_id)?),
+                None => lane.insert(self.open(volume, (Contents::of(hint, packed), &bound_for), new_id)?),
             };
             let block = &current.block;
             let (part, rest) = data.split_at(data.len().min((block.limit - block.end()) as usize));

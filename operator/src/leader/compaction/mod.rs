@@ -53,6 +53,12 @@ async fn compact(
             sleep(poll).await;
         }
         compaction.written(written.await?.map_err(anyhow::Error::msg)?).await?;
+        let bequeath = move |shared: &Shared| {
+            let mut state = shared.current();
+            state.reread(&shared.catalog, into);
+            state.planner.bequeath(into, volume, parts);
+        };
+        shared.blocking(bequeath).await;
         let mut moving = Instant::now();
         loop {
             let readiness = move |shared: &Shared| {

@@ -1,4 +1,5 @@
-//! A bounded cache of chunks of remote blocks, for read-ahead and for the neighbours of small files.
+//! Chunks of remote blocks in bounded memory: for read-ahead, for the neighbours of small files, and for the nodes
+//! that read the same block just behind this one.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,6 +13,9 @@ pub const CHUNK_BYTES: u32 = 1 << 20;
 /// Read-ahead that has gone unread for this long may be pushed out by other read-ahead.
 const PROTECTED_FOR: Duration = Duration::from_secs(1);
 const KEPT_FOR: Duration = Duration::from_secs(5);
+const LONGEST_LOAN_WAIT: Duration = Duration::from_secs(4);
+/// Read-ahead is taken to be about to reach a chunk that is this near.
+const NEAR_CHUNKS: u32 = 8;
 const REMEMBERED_MISSES: usize = 16;
 const MAX_SPARE_BUFFERS: usize = 8;
 
@@ -38,7 +42,7 @@ enum Content {
 struct Entry {
     content: Content,
     used: Instant,
-    /// For read-ahead, how much has been read. It is dropped once all has: the kernel has it then.
+    /// For read-ahead, how much has been read. Once all has, the kernel has it, and it gives way to any other.
     consumed: Option<usize>,
 }
 
@@ -50,6 +54,10 @@ struct State {
 }
 
 impl State {
+    fn is_fetching(&self, key: Key) -> bool {
+        matches!(self.entries.get(&key), Some(Entry { content: Content::Fetching, .. }))
+    }
+
     fn remove(&mut self, key: &Key) {
         if let Some(Entry { content: Content::Ready(chunk), .. }) = self.entries.remove(key)
             && self.spare.len() < MAX_SPARE_BUFFERS
@@ -61,8 +69,8 @@ impl State {
     fn insert(&mut self, capacity: usize, key: Key, consumed: Option<usize>, now: Instant) -> bool {
         if self.entries.len() >= capacity {
             let expendable = self.entries.iter().filter(|(_, entry)| {
-                let awaited = entry.consumed.is_some() && now - entry.used < PROTECTED_FOR;
-                matches!(entry.content, Content::Ready(_)) && !awaited
+                let Content::Ready(chunk) = &entry.content else { return false };
+                entry.consumed.is_none_or(|consumed| consumed >= chunk.len) || now - entry.used >= PROTECTED_FOR
             });
             let Some((&oldest, _)) = expendable.min_by_key(|(_, entry)| entry.used) else { return false };
             self.remove(&oldest);
@@ -86,13 +94,13 @@ pub enum Lookup {
     Miss,
 }
 
-pub struct Cache {
+pub struct Chunks {
     capacity: usize,
     state: Mutex<State>,
     filled: Condvar,
 }
 
-impl Cache {
+impl Chunks {
     pub fn new(bytes: u64) -> Self {
         Self { capacity: (bytes / u64::from(CHUNK_BYTES)) as usize, state: Mutex::default(), filled: Condvar::new() }
     }
@@ -100,7 +108,32 @@ impl Cache {
     /// Makes room for a chunk of read-ahead. If this is true, the caller must see that it is filled.
     pub fn reserve(&self, key: Key) -> bool {
         let mut state = self.state.lock();
-        !state.entries.contains_key(&key) && state.insert(self.capacity, key, Some(0), Instant::now())
+        let is_reserved =
+            !state.entries.contains_key(&key) && state.insert(self.capacity, key, Some(0), Instant::now());
+        is_reserved.then(|| self.filled.notify_all()).is_some()
+    }
+
+    /// Whether the chunk is here, or on its way.
+    pub fn has(&self, key: Key) -> bool {
+        self.state.lock().entries.contains_key(&key)
+    }
+
+    /// Looks for a chunk on behalf of another node. It waits for one that is being fetched, and for `patience` for
+    /// one that read-ahead is about to reach.
+    pub fn lend(&self, key @ (block, offset): Key, patience: Duration) -> Lookup {
+        let mut state = self.state.lock();
+        let is_near = |state: &mut State| {
+            let before = (1..=NEAR_CHUNKS).filter_map(|back| offset.checked_sub(back * CHUNK_BYTES));
+            let is_ahead = |offset| state.entries.get(&(block, offset)).is_some_and(|entry| entry.consumed.is_some());
+            !state.entries.contains_key(&key) && before.into_iter().any(is_ahead)
+        };
+        self.filled.wait_while_for(&mut state, is_near, patience);
+        self.filled.wait_while_for(&mut state, |state| state.is_fetching(key), LONGEST_LOAN_WAIT);
+        match state.entries.get(&key).map(|entry| &entry.content) {
+            Some(Content::Ready(chunk)) => Lookup::Hit(chunk.clone()),
+            Some(Content::Queued) => Lookup::Wanted,
+            Some(Content::Fetching) | None => Lookup::Miss,
+        }
     }
 
     /// Fetches a queued chunk, unless another thread has taken it. `fetch` is told whether it is read-ahead.
@@ -127,17 +160,11 @@ impl Cache {
     /// one chunk suggests that its neighbours will be read too.
     pub fn look_up(&self, key: Key, end: usize, len: usize) -> Lookup {
         let mut state = self.state.lock();
-        let fetching =
-            |state: &mut State| matches!(state.entries.get(&key), Some(Entry { content: Content::Fetching, .. }));
-        self.filled.wait_while(&mut state, fetching);
+        self.filled.wait_while(&mut state, |state| state.is_fetching(key));
         match state.entries.get_mut(&key) {
             Some(Entry { content: Content::Ready(chunk), used, consumed }) if chunk.len >= end => {
-                let chunk = chunk.clone();
                 (*used, *consumed) = (Instant::now(), consumed.map(|consumed| consumed + len));
-                if consumed.is_some_and(|consumed| consumed >= chunk.len) {
-                    state.entries.remove(&key);
-                }
-                return Lookup::Hit(chunk);
+                return Lookup::Hit(chunk.clone());
             }
             // The block has grown since.
             Some(Entry { content: Content::Ready(_), .. }) => state.remove(&key),
@@ -151,14 +178,6 @@ impl Cache {
         state.misses.truncate(REMEMBERED_MISSES - 1);
         state.misses.push_front(key);
         Lookup::Miss
-    }
-
-    /// Takes back a chunk that was read, to use its memory again if it has left the cache.
-    pub fn recycle(&self, chunk: Arc<Chunk>) {
-        if let Some(chunk) = Arc::into_inner(chunk) {
-            let spare = &mut self.state.lock().spare;
-            spare.extend((spare.len() < MAX_SPARE_BUFFERS).then_some(chunk.buffer));
-        }
     }
 
     pub fn expire(&self) {
