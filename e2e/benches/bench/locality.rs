@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use drover_e2e::bench::{Bench, seconds};
-use drover_e2e::{Cluster, CommandExt, GIB, KIB, MIB, Topology, files};
+use drover_e2e::{Cluster, CommandExt, GIB, KIB, MIB, files};
 
 use crate::data_path::together;
 
@@ -24,7 +24,7 @@ const PARTS: u64 = 8;
 const START_SECONDS: u64 = 2;
 
 fn start(nodes: usize, (pool_nodes, device_bytes): (usize, u64), operator_args: &[&str]) -> Cluster {
-    let builder = Cluster::builder().nodes(nodes).pool_on(pool_nodes, device_bytes).hosts(Topology::default());
+    let builder = Cluster::builder().nodes(nodes).pool_on(pool_nodes, device_bytes);
     builder.operator_args(operator_args).lifetime(Duration::from_secs(1800)).start()
 }
 

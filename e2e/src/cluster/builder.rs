@@ -74,13 +74,14 @@ impl Builder {
         self
     }
 
-    /// A variable for every process.
-    /// Only the first `nodes` nodes have a device, each of `capacity_bytes`.
+    /// Only the first `nodes` nodes have a device, each of `capacity_bytes`. The cluster runs on test hosts.
     pub fn pool_on(self, nodes: usize, capacity_bytes: u64) -> Self {
         let pool = crate::table::pool_of(capacity_bytes).replace("spec: {", "spec: {nodeSelector: {pool: default}, ");
-        (1..=nodes).fold(self.manifest(&pool), |builder, node| builder.node_args(node, &["--label=pool=default"]))
+        let builder = self.manifest(&pool).hosts(Topology::default());
+        (1..=nodes).fold(builder, |builder, node| builder.node_args(node, &["--label=pool=default"]))
     }
 
+    /// A variable for every process.
     pub fn env(mut self, name: &str, value: &str) -> Self {
         self.env.push((name.to_owned(), value.to_owned()));
         self

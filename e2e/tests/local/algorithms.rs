@@ -95,7 +95,7 @@ fn two_holders(networks: &str, len: u64) -> Cluster {
         pool(&format!("nodeSelector: {{role: storage}}, devices: [{{path: disks/data}}], networks: [{networks}]"));
     let builder = Cluster::builder().hosts(Topology::default()).manifest(&manifest);
     let cluster = (1..=2).fold(builder, |builder, node| builder.node_args(node, &["--label=role=storage"])).start();
-    cluster.policy("two", "replicas: 2");
+    cluster.policy("two", "budget: '', replicas: 2");
     cluster.create_volume("data", "1Gi", "two");
     files::write_synced(&cluster.volume(1, "data").join("file"), 1, len);
     cluster.wait_copies("data", "/file", 2);
@@ -126,7 +126,7 @@ fn reads_are_split_unless_that_is_off(networks: &str) {
         (served(1) - before[0]).min(served(2) - before[1])
     };
     wait_until("a split read", || read() >= (LEN / 4) as f64 && plans(&["split"]) > 0.0);
-    cluster.policy("two", "replicas: 2, remoteReads: Nearest");
+    cluster.policy("two", "budget: '', replicas: 2, remoteReads: Nearest");
     wait_until("a read that asks for no plan", || {
         let before = plans(&[]);
         read();

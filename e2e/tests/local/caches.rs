@@ -96,7 +96,8 @@ fn pieces_read_in_any_order_or_mapped_stay_across_a_restart_and_a_rotten_one_is_
 
     let cached = fs::File::options().write(true).open(&cache_files(&cluster, READER)[0]).unwrap();
     cached.write_all_at(b"rotten bytes", MIB + 100).unwrap();
-    assert!((1..MIB).contains(&epoch(3)));
+    let remote = epoch(3);
+    assert!((1..=SIZE).contains(&remote) && epoch(4) == 0, "{remote}");
     assert_eq!(cluster.metric(READER, "drover_cache_bad_pieces_total", &[]), 1.0);
 }
 

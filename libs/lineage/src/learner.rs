@@ -300,6 +300,9 @@ impl Learner {
                 .retain(|key, it| pod.selector.get(key) == Some(it));
         });
         self.memory.steps.entry(pod.step.clone()).or_default().spent.insert(name.clone(), spent);
+        // A pod that ended within one turn, or that goes on running, has not taken over what was sent early.
+        let early = self.early.remove(&(pod.step.clone(), name.clone()));
+        self.account(&pod.step, early.and_then(|early| early.errand), before.node == pod.node);
         live.lesson = Some((name, before, run.version));
     }
 

@@ -1,9 +1,10 @@
 //! The top: it owns the state of every layer, and does what spans several of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use drover_model::{BlockId, ClusterId, NodeId, VolumeId};
+use drover_policy::boost::Backlog;
 use drover_policy::ldm::Need;
 use drover_proto::control::{Directive, Heartbeat, Location};
 use drover_proto::rpc::{CallError, ErrorCode};
@@ -26,7 +27,8 @@ pub struct Planner {
     pub(crate) desired: Desired,
     pub(crate) guard: Guard,
     pub(crate) orders: Orders,
-    pub(crate) jobs: crate::steering::Jobs,
+    /// Those whose pods are being steered, the latest first.
+    pub(crate) jobs: VecDeque<(u64, Backlog)>,
     /// When to look next for nodes and devices that can be let go.
     retire_at: Duration,
     allowances_at: Duration,

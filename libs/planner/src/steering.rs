@@ -1,7 +1,5 @@
 //! Steering the pods of one job, each of which reads a part of its input, so that the last ones find a holder too.
 
-use std::collections::VecDeque;
-
 use drover_model::BlockId;
 use drover_policy::boost::Backlog;
 
@@ -10,12 +8,9 @@ use crate::{NodeScore, Planner};
 /// The job that began the longest ago is forgotten. If it has more pods, it begins again.
 const MAX_JOBS: usize = 64;
 
-#[derive(Default)]
-pub struct Jobs(VecDeque<(u64, Backlog)>);
-
 impl Planner {
     pub fn is_steering(&self, job: u64) -> bool {
-        self.jobs.0.iter().any(|(known, _)| *known == job)
+        self.jobs.iter().any(|(known, _)| *known == job)
     }
 
     /// Takes in the bytes of blocks that a job's pods will read between them.
@@ -27,8 +22,8 @@ impl Planner {
         for (id, bytes) in input {
             status.holders(id, bytes).iter().for_each(|holder| backlog.add(holder.node, bytes));
         }
-        self.jobs.0.truncate(MAX_JOBS - 1);
-        self.jobs.0.push_front((job, backlog));
+        self.jobs.truncate(MAX_JOBS - 1);
+        self.jobs.push_front((job, backlog));
     }
 
     /// As [`Self::node_scores`], for the job's next pod.
@@ -36,7 +31,7 @@ impl Planner {
         let mut jobs = std::mem::take(&mut self.jobs);
         let status = self.status();
         let mut weights = status.node_weights(blocks.iter().copied());
-        if let Some((_, backlog)) = jobs.0.iter_mut().find(|(known, _)| *known == job) {
+        if let Some((_, backlog)) = jobs.iter_mut().find(|(known, _)| *known == job) {
             for &(id, bytes) in blocks {
                 status.holders(id, bytes).iter().for_each(|holder| backlog.take(holder.node, bytes));
             }

@@ -49,6 +49,15 @@ spec:
                       maxLength: 253
                       minLength: 1
                       type: string
+                    nodeSelector:
+                      additionalProperties:
+                        type: string
+                      description: |-
+                        The labels of the nodes on which the step will run. Its input goes to each of them as soon as it is written,
+                        within the budget.
+                      maxProperties: 32
+                      nullable: true
+                      type: object
                     podSelector:
                       description: >-
                         The pods of this namespace that carry out the step. Without it the step has
@@ -229,6 +238,35 @@ spec:
                       format: date-time
                       nullable: true
                       type: string
+                    input:
+                      description: How far its input is on its way to the nodes of its `nodeSelector`.
+                      nullable: true
+                      properties:
+                        message:
+                          description: What holds it up, if anything does.
+                          nullable: true
+                          type: string
+                        nodes:
+                          description: How many nodes the selector matches.
+                          format: uint32
+                          minimum: 0.0
+                          type: integer
+                        nodesDone:
+                          description: How many of them have all of the input that there is so far.
+                          format: uint32
+                          minimum: 0.0
+                          type: integer
+                        percent:
+                          description: Of the bytes, over all the nodes.
+                          format: uint8
+                          maximum: 255.0
+                          minimum: 0.0
+                          type: integer
+                      required:
+                      - nodes
+                      - nodesDone
+                      - percent
+                      type: object
                     name:
                       description: As in the spec.
                       type: string

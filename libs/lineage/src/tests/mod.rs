@@ -44,6 +44,15 @@ fn a_dated_path_is_what_its_writer_wrote_last_and_goes_to_the_readers_usual_node
 }
 
 #[test]
+fn what_was_sent_early_is_settled_even_if_the_pod_ends_at_once() {
+    let mut world = pipeline(["b", "b"]);
+    write_day(&mut world, 3);
+    world.is_hasty = true;
+    world.run(pod("ours/clean", "b"), &parts(3), &[]);
+    assert_eq!((world.sent_to("b").len(), world.learner.steps()[0].tally.moved_ahead_bytes), (0, 2 * FILE_BYTES));
+}
+
+#[test]
 fn a_step_with_no_usual_node_gets_its_input_once_its_pod_is_bound() {
     let mut world = pipeline(["b", "c"]);
     write_day(&mut world, 3);

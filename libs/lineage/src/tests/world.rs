@@ -67,6 +67,8 @@ pub struct World {
     pub tree: Tree,
     pub now: u64,
     pub stored: BTreeMap<String, String>,
+    /// Pods end before the learner has had a turn.
+    pub is_hasty: bool,
     errands: Arc<Errands>,
     pods: Vec<Pod>,
     /// By node and errand: the spans that came, and the blocks of those that have been read.
@@ -90,7 +92,7 @@ impl World {
         let errands = Arc::new(Errands::new(1));
         let records = stored.values().map(|text| serde_json::from_str::<Record>(text).unwrap());
         let learner = Learner::new(Settings { learns: true, lifetime: LIFETIME }, &errands, records, now);
-        Self { learner, tree, now, stored, errands, pods: Vec::new(), brought: BTreeMap::new() }
+        Self { learner, tree, now, stored, is_hasty: false, errands, pods: Vec::new(), brought: BTreeMap::new() }
     }
 
     pub fn after_failover(self) -> Self {
@@ -145,9 +147,13 @@ impl World {
     pub fn run(&mut self, pod: Pod, reads: &[impl AsRef<str>], writes: &[&str]) -> Vec<String> {
         let (id, node) = (PodId(self.now), pod.node.clone().unwrap());
         self.pods = vec![Pod { id, ..pod }];
-        self.tick();
+        if self.is_hasty {
+            self.learner.set_pods(self.pods.clone(), self.now);
+        } else {
+            self.tick();
+        }
         let sent = self.sent_to(node.as_str());
-        self.pods[0].state = StepState::Running;
+        self.pods[0].state = if self.is_hasty { StepState::Done } else { StepState::Running };
         let mut uses = Vec::new();
         for (text, written) in reads.iter().map(|it| (it.as_ref(), false)).chain(writes.iter().map(|&it| (it, true))) {
             let (path, part) = text.split_once(' ').unwrap_or((text, "0..1024"));

@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use drover_model::{BlockId, NodeId, VolumeId};
 use drover_policy::ldm::Need;
 use drover_proto::control::Output;
 use rustc_hash::FxHashMap;
 
-use crate::cluster::{Cluster, NodeIx};
+use crate::cluster::{BlockState, Cluster, NodeIx};
+
+const SEEN_WITHIN: Duration = Duration::from_secs(10);
 
 /// What a step that has not finished writes to a volume.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +51,12 @@ impl Hints {
 
     pub fn is_hinted(&self, block: BlockId) -> bool {
         self.needs.contains_key(&block)
+    }
+
+    /// Whether the block may be a step's output that lineage has yet to find. A plan would scatter it.
+    pub(super) fn may_be_unseen(&self, block: BlockId, state: BlockState, now: Duration) -> bool {
+        let is_new = state.record.changed.is_some_and(|at| now < Duration::from_secs(at.into()) + SEEN_WITHIN);
+        is_new && self.outputs.contains_key(&state.rule.volume) && !self.is_hinted(block)
     }
 
     /// Why `node` is expected to read the block, if it is.

@@ -248,7 +248,8 @@ fn snapshot_block(
         need: hints.needs.get(&id).copied(),
         copies: copies.filter(present).map(|(device, why)| Held { device: device.0, why }).collect(),
         cached: cluster.cachers(id, state.record.len / 2 + 1).map(|node| node.0).collect(),
-        fixed: !(state.record.sealed && !state.rule.frozen && idle && sound()),
+        fixed: !(state.record.sealed && !state.rule.frozen && idle && sound())
+            || hints.may_be_unseen(id, state, cluster.now),
         remembers: cluster.now < state.rule.window,
     }
 }

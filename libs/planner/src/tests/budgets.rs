@@ -139,6 +139,24 @@ fn the_background_copies_of_a_file_go_to_the_nodes_that_have_the_least_of_it() {
 }
 
 #[test]
+fn evening_out_space_leaves_a_steps_output_alone_even_before_lineage_has_found_it() {
+    let mut world = World::new(&["a", "b", "c"]);
+    world.edit_policy(|policy| policy.replicas = 1);
+    world.planner.set_lineage(Default::default(), [(VOLUME, coming(1))].into());
+    let blocks: Vec<_> = (0..30).map(|_| world.write(&[0])).collect();
+    let on_writer = |world: &World| blocks.iter().filter(|&&block| world.holders(block) == [0]).count();
+    set_budget(&mut world, 0);
+    world.run(8);
+    let needs = blocks.iter().map(|&block| (block, Need { readers: 1, distance: 0 })).collect();
+    world.planner.set_lineage(needs, Default::default());
+    world.run(20);
+    assert_eq!(on_writer(&world), 30);
+    world.planner.set_lineage(Default::default(), Default::default());
+    world.run(20);
+    assert!(on_writer(&world) < 15);
+}
+
+#[test]
 fn a_jobs_pod_prefers_the_holder_that_its_later_pods_do_not_need() {
     let mut world = World::new(&["a", "b", "c"]);
     world.edit_policy(|policy| policy.replicas = 2);

@@ -62,12 +62,14 @@ pub struct Accounts<D> {
     pub untold: FxHashSet<BlockId>,
     /// Absent until the operator has said what is allowed.
     pub keeps_reads: Option<bool>,
+    /// How many more allowances may be from before the operator heard of blocks that were found.
+    outdated_allowances: u8,
 }
 
 impl<D> Default for Accounts<D> {
     fn default() -> Self {
         let (blocks, budgets, awaited, read_bytes, untold) = Default::default();
-        Self { blocks, budgets, awaited, read_bytes, untold, keeps_reads: None }
+        Self { blocks, budgets, awaited, read_bytes, untold, keeps_reads: None, outdated_allowances: 0 }
     }
 }
 
@@ -99,6 +101,14 @@ impl<D> Accounts<D> {
         let budget = self.budgets.get_key_value(budget).map_or_else(|| budget.into(), |(name, _)| name.clone());
         self.blocks.insert(block, Held { device, volume, budget });
         self.untold.insert(block);
+    }
+
+    /// As [`Self::set`], for what a device has. If that is news, nothing is in excess until the operator has weighed it.
+    pub fn set_found(&mut self, block: BlockId, place: (D, VolumeId), budget: &str, bytes: u64, now: Duration) {
+        if self.blocks.get(&block).is_none_or(|held| *held.budget != *budget) {
+            self.outdated_allowances = 2;
+        }
+        self.set(block, place, budget, bytes, now);
     }
 
     fn ledger_of(&mut self, block: BlockId) -> Option<&mut Ledger<BlockId>> {
@@ -154,7 +164,7 @@ impl<D> Accounts<D> {
     }
 
     pub fn allow(&mut self, allowances: &[Allowance], keeps_reads: bool) {
-        self.keeps_reads = Some(keeps_reads);
+        (self.keeps_reads, self.outdated_allowances) = (Some(keeps_reads), self.outdated_allowances.saturating_sub(1));
         self.budgets.values_mut().for_each(|account| (account.allowed_bytes, account.is_final) = (0, true));
         for allowance in allowances {
             let account = self.account(&allowance.budget);
@@ -166,7 +176,7 @@ impl<D> Accounts<D> {
 
     /// The blocks that the allowances no longer cover.
     pub fn take_excess(&mut self) -> Vec<BlockId> {
-        let accounts = self.budgets.values_mut().filter(|_| self.keeps_reads.is_some());
+        let accounts = self.budgets.values_mut().filter(|_| self.outdated_allowances == 0);
         accounts.flat_map(|account| account.ledger.shrink(account.allowed_bytes)).collect()
     }
 
@@ -194,14 +204,15 @@ mod tests {
 
     fn holding(blocks: Range<u64>) -> Accounts<()> {
         let mut accounts = Accounts::default();
-        blocks.for_each(|id| accounts.set(BlockId(id), ((), VolumeId(1)), "b", MIB, Duration::from_secs(id)));
+        blocks.for_each(|id| accounts.set_found(BlockId(id), ((), VolumeId(1)), "b", MIB, Duration::from_secs(id)));
         accounts
     }
 
     #[test]
-    fn nothing_goes_before_the_operator_has_spoken_and_then_the_oldest_does() {
+    fn nothing_goes_before_the_operator_has_heard_of_it_and_then_the_oldest_does() {
         let mut accounts = holding(0..3);
-        assert_eq!(accounts.take_excess(), []);
+        accounts.allow(&[], true);
+        assert_eq!(accounts.take_excess(), [], "that may answer a report from before they were found");
         accounts.allow(&[Allowance { budget: "b".into(), bytes: 2 * MIB, is_final: true, window: USUAL_WINDOW }], true);
         assert_eq!(accounts.take_excess(), [BlockId(0)]);
         accounts.allow(&[], true);

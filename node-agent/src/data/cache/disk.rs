@@ -17,8 +17,9 @@ use crate::data::devices::Devices;
 use crate::data::metrics;
 use crate::data::runtime::HeartbeatTrigger;
 
-/// For the operator to answer a request for a larger allowance.
-const ALLOWANCE_WAIT: Duration = Duration::from_millis(250);
+/// For a larger allowance, which other nodes may first have to give up in their next two heartbeats.
+const ALLOWANCE_WAIT: Duration = Duration::from_millis(2500);
+const ASK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Some pieces of a block, and on what grounds they are to be cached.
 #[derive(Clone, Copy)]
@@ -129,16 +130,19 @@ impl DiskCache {
         };
         let device = self.device_of(span.block).or_else(with_room).ok_or(Obstacle::Disk)?;
         let (room_bytes, mut accounts) = (device.cache_room_bytes(), self.accounts.lock());
+        let mut ask_at = Instant::now();
         let (held_bytes, allowed_bytes) = loop {
             let account = accounts.account(budget);
             let (held, allowed) = (account.ledger.held_bytes(), account.allowed_bytes);
             if held + bytes <= allowed || account.is_final || room_bytes < bytes {
                 break (held, allowed);
             }
-            self.heartbeat.fire();
-            if self.allowed.wait_until(&mut accounts, deadline).timed_out() {
-                accounts.account(budget).is_final = true;
+            if Instant::now() >= ask_at {
+                ask_at = Instant::now() + ASK_INTERVAL;
+                self.heartbeat.fire();
             }
+            self.allowed.wait_until(&mut accounts, ask_at);
+            accounts.account(budget).is_final |= Instant::now() >= deadline;
         };
         let limit_bytes = allowed_bytes.min(held_bytes + room_bytes);
         let going = accounts.make_room(budget, (span.block, bytes), claim, limit_bytes, self.began.elapsed());
@@ -235,7 +239,7 @@ impl DiskCache {
             let is_elsewhere = accounts.blocks.get(&block).is_some_and(|held| !Arc::ptr_eq(&held.device, &device));
             match device.cached(block) {
                 Some(_) if is_elsewhere => strays.push((device, block)),
-                Some(it) => accounts.set(block, (device, it.volume), budget(it.volume), it.bytes.into(), now),
+                Some(it) => accounts.set_found(block, (device, it.volume), budget(it.volume), it.bytes.into(), now),
                 None if is_elsewhere => {}
                 None => drop(accounts.remove(block)),
             }
