@@ -1,5 +1,6 @@
 //! Copies inside a node, on devices that a cgroup limits: UDR against a full mirror, and superlocal copies.
 
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use drover_e2e::bench::{Bench, seconds};
@@ -9,6 +10,7 @@ use crate::data_path::{pool, together};
 use crate::planning::{Stored, resource, used_bytes, wait_for_rest, zipf};
 
 const DEVICE_BYTES_PER_SECOND: u64 = 12 * MIB;
+const DEVICES: [&str; 4] = ["a", "b", "c", "d"];
 const FILE_BYTES: u64 = 8 * MIB;
 const TASK_NODES: usize = 3;
 const TASK_DISKS: [&str; 2] = ["a", "b"];
@@ -31,13 +33,47 @@ fn cluster(nodes: usize, devices: &[&str], policy: &str, budget_bytes: u64, flag
         .start()
 }
 
-/// Returns MiB/s, and the space taken over that of the data.
-fn skewed(mirror: bool, count: usize, operations: usize) -> [f64; 2] {
+fn written_bytes(cluster: &Cluster, device: &str) -> u64 {
+    let number = std::fs::metadata(cluster.disks(1).join(device)).unwrap().dev();
+    let path = format!("/sys/dev/block/{}:{}/stat", rustix::fs::major(number), rustix::fs::minor(number));
+    512 * std::fs::read_to_string(path).unwrap().split_whitespace().nth(6).unwrap().parse::<u64>().unwrap()
+}
+
+/// A cgroup limits reads and writes apart, and a real device has one rate for both. So while `work` runs, each byte
+/// that a device writes is taken from what it may read next.
+fn with_shared_rate<T: Send>(cluster: &Cluster, work: impl FnOnce() -> T + Send) -> T {
+    const STEPS_PER_SECOND: u64 = 10;
+    let disk = Disk::of(GIB).throttled(DEVICE_BYTES_PER_SECOND);
+    let mut paid = DEVICES.map(|device| written_bytes(cluster, device));
+    std::thread::scope(|scope| {
+        let (worker, mut taken) = (scope.spawn(work), [0; DEVICES.len()]);
+        while !worker.is_finished() {
+            for (at, device) in DEVICES.into_iter().enumerate() {
+                let owed = (written_bytes(cluster, device) - paid[at]) * STEPS_PER_SECOND;
+                let rate = owed.min(DEVICE_BYTES_PER_SECOND * 9 / 10);
+                paid[at] += rate / STEPS_PER_SECOND;
+                if std::mem::replace(&mut taken[at], rate) != rate {
+                    cluster.throttle(
+                        1,
+                        device,
+                        Disk { read_bytes_per_second: Some(DEVICE_BYTES_PER_SECOND - rate), ..disk },
+                    );
+                }
+            }
+            std::thread::sleep(Duration::from_secs(1) / STEPS_PER_SECOND as u32);
+        }
+        DEVICES.iter().for_each(|device| cluster.throttle(1, device, disk));
+        worker.join().unwrap()
+    })
+}
+
+/// Returns MiB/s, the same where writes cost reads nothing, and the space taken over that of the data.
+fn skewed(mirror: bool, count: usize, operations: usize) -> [f64; 3] {
     let data_bytes = (count as u64 + STREAMS) * FILE_BYTES;
     // A little under 1.2 times the data, as block files have headers.
     let (budget_bytes, flags) =
         if mirror { (data_bytes * 4, &["--mirror-devices"][..]) } else { (data_bytes * 118 / 100, &[][..]) };
-    let cluster = cluster(1, &["a", "b", "c", "d"], "replicas: 1, syncReplicas: 1", budget_bytes, flags);
+    let cluster = cluster(1, &DEVICES, "replicas: 1, syncReplicas: 1", budget_bytes, flags);
     let write = |name: String, seed| Stored::write(&cluster, 1, "default", &name, seed, FILE_BYTES);
     let stored: Vec<_> = (0..count).map(|file| write(file.to_string(), file as u64)).collect();
     let workload = |round: u64| {
@@ -54,11 +90,13 @@ fn skewed(mirror: bool, count: usize, operations: usize) -> [f64; 2] {
     };
     workload(0);
     wait_for_rest(&cluster);
-    let throughput = workload(1);
+    let with_free_writes = workload(1);
+    wait_for_rest(&cluster);
+    let throughput = with_shared_rate(&cluster, || workload(1));
     // Overwritten blocks go after their grace period.
     std::thread::sleep(Duration::from_secs(8));
     let live_bytes: u64 = files::walk(&cluster.mount(1)).iter().map(|(_, metadata)| metadata.len()).sum();
-    [throughput, used_bytes(&wait_for_rest(&cluster)) / live_bytes as f64]
+    [throughput, with_free_writes, used_bytes(&wait_for_rest(&cluster)) / live_bytes as f64]
 }
 
 /// Each task reads one file, and each node runs as many at once as it has disks. As Kubernetes does with pods, the tasks
@@ -95,11 +133,12 @@ fn tasks(superlocal: bool, count: usize) -> f64 {
 
 fn against_a_mirror(bench: &mut Bench) {
     let (count, operations) = bench.size((16, 64), (6, 16));
-    let [[udr, udr_space], [mirror, mirror_space]] =
-        bench.in_turn(["mib_per_second", "space"], ["udr", "mirror"], |side| {
+    let [[udr, udr_free, udr_space], [mirror, mirror_free, mirror_space]] =
+        bench.in_turn(["mib_per_second", "mib_per_second_with_free_writes", "space"], ["udr", "mirror"], |side| {
             skewed(side == "mirror", count, operations)
         });
     bench.figure("of_full_mirror", udr / mirror);
+    bench.figure("of_full_mirror_with_free_writes", udr_free / mirror_free);
     bench.figure("capacity_ratio", udr_space);
     bench.figure("full_mirror_capacity_ratio", mirror_space);
 }

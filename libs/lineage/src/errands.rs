@@ -13,7 +13,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::files::Spans;
 
-/// Over all errands.
+/// Over all errands. Guesses leave a quarter for requests, and one namespace's take a quarter at most.
 const MAX_SPANS: usize = 1 << 22;
 const MAX_SPANS_PER_ANSWER: usize = 4096;
 /// A node that has had no room for this many seconds is not going to.
@@ -25,8 +25,8 @@ pub struct Terms {
     pub reason: String,
     /// With none, it only says that the data will be read.
     pub nodes: Vec<NodeId>,
-    /// Someone has asked for it.
-    pub requested: bool,
+    /// The namespace that it is a guess for. Absent if someone has asked for it.
+    pub guesser: Option<String>,
     /// Its reader is there, or someone waits for it.
     pub urgent: bool,
 }
@@ -66,7 +66,8 @@ struct Table {
     last_id: u64,
     plans: FxHashMap<u64, Plan>,
     nodes: FxHashMap<NodeId, BTreeMap<u64, Share>>,
-    spans: usize,
+    /// By guesser.
+    spans: FxHashMap<Option<String>, usize>,
     version: u64,
 }
 
@@ -118,13 +119,19 @@ impl Errands {
                 .or_insert(Share { advanced: now, ..Share::default() });
         }
         let before = (plan.spans.len(), plan.terms.urgent, std::mem::take(&mut plan.terms.nodes));
+        let (all, own) = (table.spans.values().sum::<usize>(), table.spans.entry(terms.guesser.clone()).or_default());
+        let mut room = match terms.guesser {
+            Some(_) => (MAX_SPANS / 4 * 3).saturating_sub(all).min((MAX_SPANS / 4).saturating_sub(*own)),
+            None => MAX_SPANS.saturating_sub(all),
+        };
+        plan.is_cut &= spans.is_empty();
         for (volume, span) in spans {
             let known = plan.lengths.get(&(span.block, span.offset)).copied().unwrap_or(0);
-            plan.is_cut |= known < span.len && table.spans >= MAX_SPANS;
-            if known < span.len && !plan.is_cut {
+            plan.is_cut |= known < span.len && room == 0;
+            if known < span.len && room > 0 {
                 plan.lengths.insert((span.block, span.offset), span.len);
                 plan.spans.push((volume, Span { offset: span.offset + known, len: span.len - known, ..span }));
-                (plan.bytes, table.spans) = (plan.bytes + u64::from(span.len - known), table.spans + 1);
+                (plan.bytes, *own, room) = (plan.bytes + u64::from(span.len - known), *own + 1, room - 1);
             }
         }
         table.version += u64::from((before.0, before.1, &before.2) != (plan.spans.len(), terms.urgent, &terms.nodes));
@@ -136,7 +143,9 @@ impl Errands {
         let table = &mut *self.0.lock();
         let Some((id, plan)) = id.and_then(|id| table.plans.remove_entry(&id)) else { return (0, 0) };
         plan.terms.nodes.iter().for_each(|node| table.leave(id, node));
-        (table.spans, table.version) = (table.spans - plan.spans.len(), table.version + 1);
+        table.spans.entry(plan.terms.guesser).and_modify(|spans| *spans -= plan.spans.len());
+        table.spans.retain(|_, spans| *spans > 0);
+        table.version += 1;
         (plan.moved_bytes, plan.read_bytes.min(plan.moved_bytes))
     }
 
@@ -170,7 +179,7 @@ impl Errands {
             let count = room.min(MAX_ERRAND_SPANS.saturating_sub(new.waiting_spans as usize));
             let spans: Spans = plan.spans[from as usize..].iter().take(count).copied().collect();
             (room, share.progress) = (room - spans.len(), new);
-            let Terms { requested, urgent, .. } = plan.terms;
+            let (requested, urgent) = (plan.terms.guesser.is_none(), plan.terms.urgent);
             errands.push(Errand { id, reason: plan.reason.clone(), requested, urgent, from, spans });
         }
         errands

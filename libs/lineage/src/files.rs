@@ -67,9 +67,9 @@ pub fn find(files: &dyn Files, namespace: &str, path: &str, most: usize) -> Vec<
     found.into_iter().flatten().take(MAX_BRANCHES.max(most)).collect()
 }
 
-/// The files right in a directory, by name.
-pub fn files_in(files: &dyn Files, dir: Entry) -> Vec<(String, Entry)> {
-    let mut found = files.children(dir, MAX_WALKED);
+/// The files among the first `most` entries of a directory, by name.
+pub fn files_in(files: &dyn Files, dir: Entry, most: usize) -> Vec<(String, Entry)> {
+    let mut found = files.children(dir, most.min(MAX_WALKED));
     found.retain(|(_, entry)| entry.is_file());
     found.sort_unstable_by(|a, b| a.0.cmp(&b.0));
     found

@@ -56,10 +56,11 @@ impl Guesser<'_> {
         match &item.part {
             Part::Directory(order) if found.ino.is_dir() => {
                 let places: FxHashMap<_, _> = order.iter().zip(0..).collect();
-                let mut all = files::files_in(self.files, found);
+                let mut all = files::files_in(self.files, found, usize::MAX);
                 all.sort_by_key(|(name, _)| places.get(name).copied().unwrap_or(usize::MAX));
                 all.into_iter().map(|(_, file)| (file, 0..file.size)).collect()
             }
+            Part::Tree => files::files_under(self.files, found).into_iter().map(|file| (file, 0..file.size)).collect(),
             Part::Whole if found.is_file() => vec![(found, 0..found.size)],
             Part::Ranges(ranges) if found.is_file() => ranges.iter().map(|range| (found, range.clone())).collect(),
             _ => Vec::new(),

@@ -16,10 +16,14 @@ use crate::run::{Pod, Run, StepId, Writers};
 use crate::seat::{Lesson, Part, Seat};
 
 const MAX_PODS: usize = 1 << 16;
-/// The files that all pods together have named.
+/// The files that all pods together have named. Those of one namespace name a quarter at most.
 const MAX_FILES: usize = 1 << 20;
 /// All times are in seconds. A guess is kept up to date until its pod has run for this long.
 const REFRESH_FOR: u64 = 10;
+/// That is done the less often, the longer the pod has waited and the more files it has.
+const GUESSED_FILES_PER_SECOND: u64 = 1024;
+/// For the pods that share a seat with one that has ended.
+const SIBLING_WAIT: u64 = 600;
 /// For the node of a pod that has ended to tell the last of it.
 const REPORT_WAIT: u64 = 10;
 /// A pod that goes on running is learned from once it has used no new file for this long.
@@ -59,7 +63,9 @@ struct Live {
     errand: Option<u64>,
     /// What would have been moved for it, had its step not stopped guessing.
     shadow: Vec<((VolumeId, Ino), u64)>,
-    guessed: Option<u64>,
+    /// When it was first guessed for, and when it is to be again.
+    guessed: Option<(u64, u64)>,
+    came: u64,
     started: Option<u64>,
     /// When it ended, and how many of its node's reports have come since.
     ended: Option<(u64, u8)>,
@@ -77,6 +83,8 @@ struct Live {
 struct Early {
     errand: Option<u64>,
     looked: u64,
+    /// Newer output has replaced what was sent, so the rest waits until the pod is nearly due.
+    was_hasty: bool,
 }
 
 pub struct Learner {
@@ -87,7 +95,8 @@ pub struct Learner {
     pods: FxHashMap<PodId, Live>,
     early: BTreeMap<(StepId, String), Early>,
     writers: Writers,
-    files: usize,
+    /// By namespace.
+    files: FxHashMap<String, usize>,
     faded: u64,
 }
 
@@ -133,6 +142,7 @@ impl Learner {
                 errand,
                 shadow,
                 guessed,
+                came: now,
                 started,
                 ended,
                 has_company,
@@ -155,7 +165,7 @@ impl Learner {
 
     /// Takes in one heartbeat of a node, even if it tells of no file.
     pub fn observe(&mut self, files: &dyn Files, node: &NodeId, uses: &[FileUse], now: u64) {
-        let mut claims = FxHashMap::default();
+        let (mut claims, has_room) = (FxHashMap::default(), self.files.values().sum::<usize>() < MAX_FILES);
         for used in uses {
             let Some(live) = self.pods.get_mut(&used.pod).filter(|it| it.pod.node.as_ref() == Some(node)) else {
                 continue;
@@ -172,9 +182,9 @@ impl Learner {
                 step.wrote = now;
                 self.writers.note((used.volume, used.ino), &live.step);
             }
-            let before = live.run.file_count();
-            live.run.note(claim, used, self.files < MAX_FILES);
-            self.files += live.run.file_count() - before;
+            let (before, named) = (live.run.file_count(), self.files.entry(live.step.namespace.clone()).or_default());
+            live.run.note(claim, used, has_room && *named < MAX_FILES / 4);
+            *named += live.run.file_count() - before;
         }
     }
 
@@ -200,9 +210,12 @@ impl Learner {
         let seats = self.memory.steps.get(&pod.step).filter(|_| self.settings.learns).map(|step| &step.seats);
         let is_allowed =
             |path: &str| pod.declared.as_ref().is_none_or(|tops| tops.iter().any(|top| files::is_under(path, top)));
+        let is_dated = |seat: &Seat| seat.reads.iter().any(|item| item.mask.is_some() && is_allowed(&item.path));
         match (&pod.declared, seats.and_then(|seats| seats.get(&name))) {
-            (Some(paths), _)
+            // A hint can only name the parent of dated paths, and that has every earlier run's input too.
+            (Some(paths), seat)
                 if !has_company
+                    && !seat.is_some_and(is_dated)
                     && pod.rank.as_deref().is_none_or(|rank| rank == "0")
                     && seats.is_none_or(|it| it.len() < 2) =>
             {
@@ -246,10 +259,10 @@ impl Learner {
     fn send_ahead(&mut self, files: &dyn Files, live: &mut Live, now: u64) {
         let (Some(node), step) = (live.pod.node.clone(), &live.pod.step) else { return };
         let is_young = live.started.is_none_or(|started| now < started + REFRESH_FOR);
-        if live.ended.is_some() || live.is_partial || live.guessed.is_some_and(|at| at == now || !is_young) {
+        if live.ended.is_some() || live.is_partial || live.guessed.is_some_and(|(_, due)| now < due || !is_young) {
             return;
         }
-        if live.guessed.replace(now).is_none() {
+        if live.guessed.is_none() {
             let name = self.seat_of(&live.pod);
             let is_there =
                 self.memory.seat(step, &name).is_some_and(|seat| usual_node(seat).is_none_or(|it| *it == node));
@@ -260,14 +273,24 @@ impl Learner {
             }
         }
         let guess = self.guess(files, &live.pod, live.has_company);
+        let first = live.guessed.map_or(now, |(first, _)| first);
+        let rest = 1 + now.saturating_sub(first) / REFRESH_FOR + guess.0.len() as u64 / GUESSED_FILES_PER_SECOND;
+        live.guessed = Some((first, now + rest));
         if !self.memory.is_guessing(step) {
             live.shadow =
                 guess.0.iter().take(MAX_SHADOWED_FILES).map(|(file, it)| (file.key(), it.end - it.start)).collect();
         } else if !guess.0.is_empty() || live.errand.is_some() {
             let reason = format!("moved ahead of step {}, whose pod was bound here", step.name);
-            let terms = Terms { reason, nodes: vec![node], requested: false, urgent: true };
+            let terms = Terms { reason, nodes: vec![node], guesser: Some(step.namespace.clone()), urgent: true };
             self.errands.offer(&mut live.errand, terms, guess.spans(files), now);
         }
+    }
+
+    /// What a pod's run is compared with. Pods with no rank are alike, so on a new node one goes on from any other.
+    fn earlier_seat(&self, live: &Live, name: &str) -> Option<&Seat> {
+        let seats = &self.memory.steps.get(&live.pod.step)?.seats;
+        let earlier = seats.values().filter(|seat| live.pod.rank.is_none() && seat.last <= live.came);
+        seats.get(name).or_else(|| earlier.max_by_key(|seat| seat.last))
     }
 
     fn learn(&mut self, files: &dyn Files, live: &mut Live, now: u64) {
@@ -277,10 +300,16 @@ impl Learner {
             (None, Some(node)) if *has_company => node_seat(node),
             _ => String::new(),
         };
-        let known = || (name.clone(), self.memory.seat(&pod.step, &name).cloned().unwrap_or_default(), 0);
+        let known = || (name.clone(), self.earlier_seat(live, &name).cloned().unwrap_or_default(), 0);
         let (name, before, version) = live.lesson.clone().unwrap_or_else(known);
-        // A part of a run is better than nothing, and worse than a whole one.
-        if run.version == version || ((is_failed || live.is_partial) && before.runs > 0) {
+        // A part of a run is better than nothing, and worse than a whole one. Its retry is to get the same input.
+        if (is_failed || live.is_partial) && before.runs > 0 {
+            if live.lesson.is_some() {
+                self.memory.put_seat(&pod.step, name, before);
+            }
+            return;
+        }
+        if run.version == version {
             return;
         }
         let lesson = Lesson { run, namespace: &pod.step.namespace, files, writers: &self.writers };
@@ -308,7 +337,8 @@ impl Learner {
 
     /// Ends a pod's errand, and judges the guess.
     fn settle(&mut self, live: &mut Live) {
-        let is_judged = live.pod.state != StepState::Failed;
+        // One that was cancelled before it began has used no file.
+        let is_judged = live.pod.state != StepState::Failed && live.run.version > 0;
         self.account(&live.pod.step, live.errand.take(), is_judged);
         let bytes = |is_read: bool| {
             live.shadow.iter().filter(|it| live.run.has_read(it.0) == is_read).map(|it| it.1 as f64).sum()
@@ -325,7 +355,7 @@ impl Learner {
         let mut before = std::mem::take(&mut self.early);
         let live = self.pods.values().filter(|live| live.guessed.is_some() && live.lesson.is_none());
         let taken: BTreeSet<_> = live.map(|live| (&live.pod.step, self.seat_of(&live.pod))).collect();
-        let mut after = BTreeMap::new();
+        let (mut after, mut outdated) = (BTreeMap::new(), Vec::new());
         for (id, step) in self.memory.steps.iter().filter(|(_, step)| self.settings.learns && !step.habit.has_stopped) {
             let awaits = |(name, seat): &(&String, &Seat)| {
                 is_expected(seat, now)
@@ -344,28 +374,58 @@ impl Learner {
                 {
                     early.looked = now;
                     let spans = self.guesser(files, id).next_run(seat, Scope::News, |_| true).spans(files);
-                    let reason = format!("moved ahead of step {}, which usually runs here", id.name);
-                    let terms =
-                        Terms { reason, nodes: usual_node(seat).into_iter().cloned().collect(), ..Terms::default() };
+                    let replaced = early.errand.take_if(|&mut errand| self.errands.is_outdated(errand, &spans));
+                    early.was_hasty |= replaced.is_some();
+                    outdated.extend(replaced.map(|errand| (id.clone(), errand)));
+                    let is_due = !early.was_hasty || now >= seat.last.saturating_add(seat.interval / 10 * 9);
+                    let terms = Terms {
+                        reason: format!("moved ahead of step {}, which usually runs here", id.name),
+                        nodes: usual_node(seat).filter(|_| is_due).into_iter().cloned().collect(),
+                        guesser: Some(id.namespace.clone()),
+                        urgent: false,
+                    };
                     (!spans.is_empty()).then(|| self.errands.offer(&mut early.errand, terms, spans, now));
                 }
                 after.insert(key, early);
             }
         }
         self.early = after;
+        outdated.into_iter().for_each(|(step, errand)| self.account(&step, Some(errand), false));
         before.into_iter().for_each(|((step, _), early)| self.account(&step, early.errand, true));
+    }
+
+    /// Learns from the pods that are over. Those with no rank that shared a node count as one.
+    fn end_pods(&mut self, files: &dyn Files, pods: &mut FxHashMap<PodId, Live>, now: u64) {
+        // A report may have been on its way when the pod ended, so it takes two.
+        let is_over = |live: &Live| live.ended.is_some_and(|(at, reports)| reports > 1 || now >= at + REPORT_WAIT);
+        let shared_seat = |live: &Live| {
+            (live.has_company && live.pod.rank.is_none()).then(|| (live.step.clone(), live.pod.node.clone()))
+        };
+        let busy: BTreeSet<_> = pods.values().filter(|live| !is_over(live)).filter_map(shared_seat).collect();
+        let waits = |live: &Live| {
+            shared_seat(live).is_some_and(|it| busy.contains(&it))
+                && live.ended.is_some_and(|it| now < it.0 + SIBLING_WAIT)
+        };
+        let mut over: Vec<_> = pods.extract_if(|_, live| is_over(live) && !waits(live)).map(|(_, live)| live).collect();
+        over.sort_by_key(|live| (shared_seat(live), live.pod.state == StepState::Failed, live.came, live.pod.id));
+        for group in over.chunk_by_mut(|a, b| shared_seat(a).is_some() && shared_seat(a) == shared_seat(b)) {
+            let named: usize = group.iter().map(|live| live.run.file_count()).sum();
+            let [first, others @ ..] = group else { continue };
+            for other in others {
+                self.settle(other);
+                first.run.absorb(std::mem::take(&mut other.run));
+            }
+            self.learn(files, first, now);
+            self.settle(first);
+            self.files.entry(first.step.namespace.clone()).and_modify(|files| *files -= named);
+        }
+        self.files.retain(|_, files| *files > 0);
     }
 
     /// To be called a few times a second.
     pub fn tick(&mut self, files: &dyn Files, now: u64) {
         let mut pods = std::mem::take(&mut self.pods);
-        // A report may have been on its way when the pod ended, so it takes two.
-        let is_over = |live: &Live| live.ended.is_some_and(|(at, reports)| reports > 1 || now >= at + REPORT_WAIT);
-        for (_, mut live) in pods.extract_if(|_, live| is_over(live)) {
-            self.learn(files, &mut live, now);
-            self.settle(&mut live);
-            self.files -= live.run.file_count();
-        }
+        self.end_pods(files, &mut pods, now);
         for live in pods.values_mut() {
             if live.quiet.0 != live.run.version {
                 live.quiet = (live.run.version, now);

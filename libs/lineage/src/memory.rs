@@ -12,6 +12,8 @@ use crate::seat::{Item, Seat};
 const MAX_STEPS: usize = 4096;
 const MAX_SEATS: usize = 1024;
 const MAX_BYTES: usize = 16 << 20;
+/// So that a wide job pushes out neither itself nor the others.
+const MAX_STEP_BYTES: usize = MAX_BYTES / 4;
 /// A step is forgotten no sooner than after this many of its own intervals.
 const MISSED_RUNS: u64 = 4;
 /// A step stops guessing when this much of its recent guesses was wrong, and starts again below the other.
@@ -103,6 +105,14 @@ impl Memory {
         (step.bytes, step.seen) = (step.bytes + seat.bytes(), step.seen.max(seat.last));
         step.bytes -= step.seats.insert(name.clone(), seat).map_or(0, |old| old.bytes());
         self.unsaved.insert((id.clone(), Some(name)));
+        if step.bytes > MAX_STEP_BYTES {
+            let share = MAX_STEP_BYTES / 2 / step.seats.len();
+            for (name, seat) in step.seats.iter_mut().filter(|(_, seat)| seat.bytes() > share) {
+                seat.trim(share);
+                self.unsaved.insert((id.clone(), Some(name.clone())));
+            }
+            step.bytes = step.seats.values().map(Seat::bytes).sum();
+        }
         let oldest = step.seats.iter().min_by_key(|(_, seat)| seat.last).filter(|_| step.seats.len() > MAX_SEATS);
         oldest.map(|(name, _)| name.clone()).into_iter().for_each(|name| self.forget_seat(id, name));
     }

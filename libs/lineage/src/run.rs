@@ -80,6 +80,26 @@ impl Run {
         self.files.len()
     }
 
+    /// Takes in what another pod has done.
+    pub fn absorb(&mut self, other: Self) {
+        for read in other.files {
+            match self.places.get(&read.key) {
+                Some(&at) => read.ranges.into_iter().for_each(|range| add_range(&mut self.files[at].ranges, range)),
+                None if self.files.len() < MAX_FILES => {
+                    self.places.insert(read.key, self.files.len());
+                    self.files.push(read);
+                }
+                None => {}
+            }
+        }
+        for (dir, count) in other.unnamed.into_iter().take(MAX_DIRECTORIES.saturating_sub(self.unnamed.len())) {
+            *self.unnamed.entry(dir).or_default() += count;
+        }
+        let written: Vec<_> = other.written.into_iter().filter(|dir| !self.written.contains(dir)).collect();
+        self.written.extend(written.into_iter().take(MAX_WRITTEN_DIRECTORIES - self.written.len()));
+        self.version += other.version;
+    }
+
     /// `has_room` says whether all runs together may remember another file.
     pub fn note(&mut self, claim: &str, used: &FileUse, has_room: bool) {
         if !used.path.starts_with('/') || used.path.len() > MAX_PATH_BYTES {

@@ -17,6 +17,10 @@ const MAX_BYTES: usize = 64 << 10;
 const ITEM_BYTES: usize = 96;
 /// A file counts as read whole, and a directory as read, from this many tenths on.
 const MOST_TENTHS: u64 = 9;
+/// So many directories side by side, or more, are remembered as their parent if they are most of it.
+const LEAST_ROLLED_UP: usize = 16;
+/// To see whether a directory was read, this many entries are looked at beyond twice the files that were.
+const SPARE_ENTRIES: usize = 256;
 /// A new path is compared with this many of the last run's on each side of its place in the order.
 const NEIGHBOURS: usize = 32;
 
@@ -26,6 +30,8 @@ pub enum Part {
     Ranges(Vec<Range<u64>>),
     /// The files in a directory. These names come first, in this order.
     Directory(Vec<String>),
+    /// All that is under a directory.
+    Tree,
 }
 
 /// A file or a directory that was used in the last run.
@@ -140,8 +146,9 @@ impl Lesson<'_> {
         let mut newest = self.run.reads().map(|read| read.changed).max().unwrap_or_default();
         let mut directory = |dir: &str, reads: &[&Read]| {
             let entry = files::find(self.files, self.namespace, dir, 1).pop()?;
-            let (all, unnamed) = (files::files_in(self.files, entry), self.run.unnamed.get(dir).copied().unwrap_or(0));
+            let unnamed = self.run.unnamed.get(dir).copied().unwrap_or(0);
             let whole = reads.iter().filter(|read| is_whole(read)).count() + unnamed;
+            let all = files::files_in(self.files, entry, whole.saturating_mul(2).saturating_add(SPARE_ENTRIES));
             let count = all.iter().filter(|(_, file)| file.size > 0).count();
             let (_, last) =
                 all.iter().max_by_key(|(_, file)| file.changed).filter(|_| is_most(whole as u64, count as u64))?;
@@ -163,7 +170,32 @@ impl Lesson<'_> {
         }
         let others = self.run.unnamed.keys().filter(|dir| !by_dir.contains_key(dir.as_str()));
         items.extend(others.filter_map(|dir| directory(dir, &[])));
+        while self.roll_up(&mut items) {}
         (items, newest)
+    }
+
+    /// Puts a parent in the place of its directories, as of a data set's classes. Says whether it did.
+    fn roll_up(&self, items: &mut Vec<Item>) -> bool {
+        let is_dir = |item: &Item| matches!(item.part, Part::Directory(_) | Part::Tree) && item.path.contains('/');
+        let mut by_parent = FxHashMap::<String, Vec<usize>>::default();
+        for (at, item) in items.iter().enumerate().filter(|(_, item)| is_dir(item)) {
+            by_parent.entry(split(&item.path).0.into()).or_default().push(at);
+        }
+        let all = |parent: &str, most| {
+            files::find(self.files, self.namespace, parent, 1).pop().map(|dir| self.files.children(dir, most).len())
+        };
+        by_parent.retain(|parent, read| {
+            read.len() >= LEAST_ROLLED_UP
+                && all(parent, 2 * read.len()).is_some_and(|all| is_most(read.len() as u64, all as u64))
+        });
+        for (parent, read) in &by_parent {
+            let is_new = read.iter().any(|&at| items[at].is_new);
+            items[read[0]] = Item { path: parent.clone(), part: Part::Tree, is_new, ..items[read[0]].clone() };
+        }
+        let gone: FxHashSet<_> = by_parent.values().flat_map(|read| &read[1..]).collect();
+        let mut places = 0..;
+        items.retain(|_| places.next().is_some_and(|at| !gone.contains(&at)));
+        !by_parent.is_empty()
     }
 }
 
@@ -202,14 +234,14 @@ impl Seat {
             interval: if self.runs > 0 { now.saturating_sub(self.last) } else { 0 },
             is_declared: false,
         };
-        seat.trim();
+        seat.trim(MAX_BYTES);
         seat
     }
 
     /// The order within directories goes first, and then the last items.
-    fn trim(&mut self) {
-        for most in [1024, 128, 8] {
-            let is_over = self.bytes() > MAX_BYTES;
+    pub fn trim(&mut self, most_bytes: usize) {
+        for most in [1024, 128, 8, 1] {
+            let is_over = self.bytes() > most_bytes;
             for item in self.reads.iter_mut().filter(|_| is_over) {
                 if let Part::Directory(names) = &mut item.part {
                     names.truncate(most);
@@ -217,7 +249,7 @@ impl Seat {
             }
         }
         let mut bytes = self.bytes();
-        while let Some(item) = self.reads.pop_if(|_| bytes > MAX_BYTES) {
+        while let Some(item) = self.reads.pop_if(|_| bytes > most_bytes) {
             bytes -= item.bytes();
         }
     }

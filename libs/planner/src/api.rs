@@ -62,14 +62,8 @@ impl Planner {
 
     /// The nodes whose agents have reported and that have these labels, by name.
     pub fn nodes_with(&self, labels: &Labels) -> Vec<NodeId> {
-        let has_them = |all: Labels| labels.iter().all(|(key, value)| all.get(key) == Some(value));
-        self.cluster
-            .membership
-            .members
-            .keys()
-            .filter(|id| self.cluster.labels(id).is_some_and(has_them))
-            .cloned()
-            .collect()
+        let has_them = |id: &&NodeId| labels.iter().all(|(key, value)| self.cluster.label(id, key) == Some(value));
+        self.cluster.membership.members.keys().filter(has_them).cloned().collect()
     }
 
     /// Why a node runs no errands now, if it does not.

@@ -56,13 +56,14 @@ impl Affinity {
     pub fn add(&mut self, bytes: u64, holders: &[Holder]) {
         let near = Locality::SameDomain.points();
         self.bytes += bytes;
-        for (at, holder) in holders.iter().enumerate() {
+        for holder in holders {
             let locality = if holder.superlocal { Locality::Superlocal } else { Locality::Local };
             *self.nodes.entry(holder.node).or_default() += bytes * (locality.points() - near);
-            if holders[..at].iter().all(|earlier| earlier.domain != holder.domain) {
-                *self.domains.entry(holder.domain).or_default() += bytes * near;
-            }
         }
+        let mut domains: Vec<_> = holders.iter().map(|holder| holder.domain).collect();
+        domains.sort_unstable();
+        domains.dedup();
+        domains.into_iter().for_each(|domain| *self.domains.entry(domain).or_default() += bytes * near);
     }
 
     /// From 0, for a node that is near nothing, to 100.

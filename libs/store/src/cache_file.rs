@@ -88,6 +88,11 @@ impl CacheFile {
         self.file.write_at(&sums, format::sum_offset((offset / piece::BYTES) as usize))
     }
 
+    /// Takes out the piece that has the byte at `offset`.
+    pub fn erase(&self, offset: u32) -> io::Result<()> {
+        self.file.write_at(&[0; 4], format::sum_offset((offset / piece::BYTES) as usize))
+    }
+
     /// Fills `out` from `offset`, which starts a piece. Returns how many bytes passed their checksums, and those sums.
     pub fn read(&self, offset: u32, out: &mut [u8]) -> io::Result<(usize, Vec<u32>)> {
         let mut stored = vec![0; 4 * out.len().div_ceil(piece::SIZE)];

@@ -1,6 +1,6 @@
 mod world;
 
-use drover_model::pattern;
+use drover_model::{StepState, pattern};
 
 use self::world::{FILE_BYTES, LIFETIME, World, pod};
 use crate::Pod;
@@ -85,6 +85,69 @@ fn a_step_that_guesses_badly_stops_and_starts_again_once_it_would_have_been_righ
 }
 
 #[test]
+fn pods_with_no_rank_learn_dated_paths_on_whatever_nodes_they_get() {
+    let mut world = World::new();
+    let sent = [(1, ["a", "b"]), (2, ["c", "d"]), (3, ["b", "c"])].map(|(day, nodes)| {
+        write_day(&mut world, day);
+        let sent = world.bind(nodes.map(|node| pod("ours/executor", node)).into());
+        (0..2).for_each(|pod| world.work(pod, &parts(day), &[]));
+        world.end(StepState::Done);
+        sent
+    });
+    assert_eq!(sent[2][1], parts(3));
+}
+
+#[test]
+fn pods_with_no_rank_on_one_node_are_one_run() {
+    let mut world = World::new();
+    let files = ["ours/x/1", "ours/y/1"];
+    let sent = [(); 2].map(|()| {
+        let sent = world.bind(vec![pod("ours/worker", "a"); 2]);
+        (0..2).for_each(|pod| world.work(pod, &[files[pod]], &[]));
+        world.end(StepState::Done);
+        sent
+    });
+    assert_eq!((&sent[1][0][..2], world.learner.steps()[0].runs), (&files.map(String::from)[..], 2));
+}
+
+#[test]
+fn a_retry_gets_the_same_input_and_a_cancelled_pod_is_not_held_against_its_step() {
+    let mut world = pipeline(["b", "c"]);
+    write_day(&mut world, 3);
+    world.bind(vec![pod("ours/clean", "a")]);
+    world.end(StepState::Done);
+    world.bind(vec![pod("ours/clean", "b")]);
+    world.work(0, &parts(3), &[]);
+    (0..70).for_each(|_| world.tick());
+    world.end(StepState::Failed);
+    assert_eq!(world.run(pod("ours/clean", "d"), &parts(3), &[]), parts(3));
+}
+
+#[test]
+fn output_that_is_replaced_before_its_reader_comes_is_not_sent_again_and_again() {
+    let mut world = World::new();
+    for day in [1, 2] {
+        world.now += 1000;
+        write_day(&mut world, day);
+        world.run(pod("ours/clean", "b"), &parts(day), &[]);
+    }
+    (3..9).for_each(|day| write_day(&mut world, day));
+    assert_eq!(world.sent_to("b"), NOTHING);
+    world.now += 950;
+    world.tick();
+    assert_eq!((world.sent_to("b"), world.learner.steps()[0].tally.wasted_bytes), (parts(8).into(), 2 * FILE_BYTES));
+}
+
+#[test]
+fn a_tree_of_many_directories_is_remembered_whole() {
+    let mut world = World::new();
+    let files: Vec<_> = (0..800).map(|class| format!("ours/images/n{class:03}/1")).collect();
+    world.put(&files);
+    world.run(pod("ours/train", "a"), &files, &[]);
+    assert_eq!(world.run(pod("ours/train", "b"), &NOTHING, &[]), files);
+}
+
+#[test]
 fn nothing_crosses_a_namespace() {
     let mut world = pipeline(["b", "b"]);
     world.put(&["theirs/raw/2027-01-03/a"]);
@@ -100,6 +163,8 @@ fn a_hint_goes_before_what_was_learned() {
     world.put(&["ours/fixed/1"]);
     let hinted = Pod { declared: Some(vec!["data/fixed".into()]), ..pod("ours/clean", "d") };
     assert_eq!(world.run(hinted, &NOTHING, &[]), ["ours/fixed/1"]);
+    let hinted = Pod { declared: Some(vec!["data/raw".into()]), ..pod("ours/clean", "d") };
+    assert_eq!(world.run(hinted, &NOTHING, &[]), parts(3), "within it, earlier days are still left out");
 }
 
 #[test]

@@ -145,16 +145,24 @@ impl World {
 
     /// Binds a pod, and gives what was sent ahead of it. It then reads and writes these files, and ends.
     pub fn run(&mut self, pod: Pod, reads: &[impl AsRef<str>], writes: &[&str]) -> Vec<String> {
-        let (id, node) = (PodId(self.now), pod.node.clone().unwrap());
-        self.pods = vec![Pod { id, ..pod }];
-        if self.is_hasty {
-            self.learner.set_pods(self.pods.clone(), self.now);
-        } else {
-            self.tick();
-        }
-        let sent = self.sent_to(node.as_str());
-        self.pods[0].state = if self.is_hasty { StepState::Done } else { StepState::Running };
-        let mut uses = Vec::new();
+        let sent = self.bind(vec![pod]).remove(0);
+        self.work(0, reads, writes);
+        self.end(StepState::Done);
+        sent
+    }
+
+    /// Gives what was sent to the node of each.
+    pub fn bind(&mut self, pods: Vec<Pod>) -> Vec<Vec<String>> {
+        self.pods = (self.now << 16..).zip(pods).map(|(id, pod)| Pod { id: PodId(id), ..pod }).collect();
+        self.learner.set_pods(self.pods.clone(), self.now);
+        (!self.is_hasty).then(|| self.tick());
+        self.pods.iter().flat_map(|pod| &pod.node).map(|node| self.sent_to(node.as_str())).collect()
+    }
+
+    /// One of the bound pods reads and writes these files.
+    pub fn work(&mut self, pod: usize, reads: &[impl AsRef<str>], writes: &[&str]) {
+        let (id, node, mut uses) = (self.pods[pod].id, self.pods[pod].node.clone().unwrap(), Vec::new());
+        self.pods[pod].state = StepState::Running;
         for (text, written) in reads.iter().map(|it| (it.as_ref(), false)).chain(writes.iter().map(|&it| (it, true))) {
             let (path, part) = text.split_once(' ').unwrap_or((text, "0..1024"));
             let kib: Vec<u64> = part.split("..").map(|it| it.parse().unwrap()).collect();
@@ -166,9 +174,14 @@ impl World {
             here.for_each(|(_, (_, read))| _ = read.insert(BlockId(ino.0)));
         }
         self.learner.observe(&self.tree, &node, &uses, self.now);
-        self.tick();
+    }
+
+    /// The pods end one after another.
+    pub fn end(&mut self, state: StepState) {
+        for pod in 0..self.pods.len() {
+            self.pods[pod].state = state;
+            (0..4).for_each(|_| self.tick());
+        }
         self.pods.clear();
-        (0..3).for_each(|_| self.tick());
-        sent
     }
 }

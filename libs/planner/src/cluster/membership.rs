@@ -132,6 +132,15 @@ impl Cluster {
         Some(labels)
     }
 
+    /// One of [`Self::labels`].
+    pub fn label<'a>(&'a self, node: &'a NodeId, key: &str) -> Option<&'a str> {
+        if !self.settings.open_membership {
+            return self.config.as_ref()?.nodes.get(node)?.get(key).map(String::as_str);
+        }
+        let declared = self.membership.members.get(node)?.labels.get(key).map(String::as_str);
+        declared.or((key == HOSTNAME_LABEL).then_some(node.as_str()))
+    }
+
     /// Says whether the member is new or has changed.
     pub fn edit_member(&mut self, node: &NodeId, edit: impl FnOnce(&mut Member)) -> bool {
         let before = self.membership.members.get(node);

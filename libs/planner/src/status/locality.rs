@@ -1,12 +1,14 @@
 //! Where blocks can be read, and which nodes are nearest to them.
 
-use drover_model::{BlockId, NodeId};
+use drover_model::{BlockId, NodeId, Pool};
 use drover_policy::boost::{Affinity, Holder};
 use drover_proto::control::Location;
 
 use super::Status;
 use crate::cluster::{NodeIx, Report};
 
+/// Heartbeats wait while a pod is scored.
+const MAX_SCORED_HOLDERS: usize = 1 << 16;
 const MAX_SCORES: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,9 +65,11 @@ impl Status<'_> {
                 }),
             }
         }
+        let counted = holders.len();
         for node in self.cluster.cachers(id, bytes.min(state.record.len.into()) as u32) {
-            let domain = self.domain_of(node).filter(|_| holders.iter().all(|holder| holder.node != node.0));
-            holders.extend(domain.map(|domain| Holder { node: node.0, domain, superlocal: false }));
+            if holders[..counted].iter().all(|holder| holder.node != node.0) {
+                holders.push(Holder { node: node.0, domain: self.domain_of(node), superlocal: false });
+            }
         }
         holders
     }
@@ -73,11 +77,16 @@ impl Status<'_> {
     /// Of the nodes that are up, and near any of these bytes of these blocks.
     pub fn node_weights(&self, blocks: impl Iterator<Item = (BlockId, u64)>) -> Vec<(u32, u8)> {
         let mut affinity = Affinity::default();
-        blocks
-            .filter(|&(id, _)| self.cluster.block_state(id).is_some())
-            .for_each(|(id, bytes)| affinity.add(bytes, &self.holders(id, bytes)));
+        let mut effort = MAX_SCORED_HOLDERS;
+        // The blocks come in no order, so the first of them are a fair sample.
+        for (id, bytes) in blocks.filter(|&(id, _)| self.cluster.block_state(id).is_some()) {
+            let holders = self.holders(id, bytes);
+            affinity.add(bytes, &holders);
+            let Some(left) = effort.checked_sub(holders.len()) else { break };
+            effort = left;
+        }
         let up = self.cluster.fleet.by_name.values().filter(|&&node| self.cluster.fleet[node].up);
-        let weights = up.filter_map(|&node| Some((node.0, affinity.weight(node.0, self.domain_of(node)?))));
+        let weights = up.map(|&node| (node.0, affinity.weight(node.0, self.domain_of(node))));
         weights.filter(|&(_, weight)| weight > 0).collect()
     }
 
@@ -91,16 +100,11 @@ impl Status<'_> {
         self.best_of(self.node_weights(blocks))
     }
 
-    /// A node with no devices is in the domain that a pool's key gives it.
-    fn domain_of(&self, node: NodeIx) -> Option<u32> {
-        let node = &self.cluster.fleet[node];
-        node.devices.first().map(|&device| self.cluster.fleet[device].assignment.domain).or_else(|| {
-            let labels = self.cluster.labels(&node.id)?;
-            self.cluster
-                .membership
-                .pools
-                .values()
-                .find_map(|pool| self.cluster.fleet.domains.get(labels.get(&pool.failure_domain_key)?).copied())
-        })
+    /// A node with no devices is in the domain that a pool's key gives it, or else in one of its own.
+    fn domain_of(&self, index: NodeIx) -> u32 {
+        let (fleet, node) = (&self.cluster.fleet, &self.cluster.fleet[index]);
+        let by_key = |pool: &Pool| fleet.domains.get(self.cluster.label(&node.id, &pool.failure_domain_key)?).copied();
+        let domain = node.devices.first().map(|&device| fleet[device].assignment.domain);
+        domain.or_else(|| self.cluster.membership.pools.values().find_map(by_key)).unwrap_or(u32::MAX - index.0)
     }
 }

@@ -26,7 +26,9 @@ use crate::piece;
 const DIR: &str = "cache";
 const MAX_BLOCKS: usize = 1 << 18;
 /// A large cache is taken in over some seconds, so that the device need not wait for it.
-const LOADS_PER_TURN: usize = 2048;
+const LOADING_PER_TURN: Duration = Duration::from_millis(200);
+/// Trimming looks at every block, so it frees this part of the limit more than it must.
+const TRIMMED_ONE_IN: u64 = 64;
 /// It leaves this part of a pool's device free, so that writers seldom have to wait for it to give way.
 const FREE_ONE_IN: u64 = 10;
 
@@ -97,7 +99,8 @@ impl Device {
     /// Takes in more of an earlier run's files, and closes idle ones.
     pub(super) fn tend_cache(&self) {
         self.close_cache_files(FILE_IDLE);
-        for _ in 0..LOADS_PER_TURN {
+        let began = Instant::now();
+        while began.elapsed() < LOADING_PER_TURN {
             let Some(block) = self.cache.index.lock().unloaded.pop() else { return };
             let _changing = self.cache.changing.lock();
             if self.cached(block).is_none() {
@@ -154,6 +157,7 @@ impl Device {
         if self.cache_footprint() > limit {
             let mut blocks: Vec<_> = self.cache.index.lock().entries.iter().map(|(&id, it)| (it.used, id)).collect();
             blocks.sort_unstable();
+            let limit = limit - limit / TRIMMED_ONE_IN;
             blocks.into_iter().take_while(|_| self.cache_footprint() > limit).for_each(|(_, id)| self.uncache(id));
         }
     }
@@ -261,6 +265,9 @@ impl Device {
             known.is_none().then(|| file.write_header(volume)).transpose()?;
             let is_news = |reason: &&Arc<str>| known.as_ref().is_none_or(|(_, old)| old.as_ref() != Some(reason));
             reason.filter(is_news).map(|reason| file.write_reason(reason)).transpose()?;
+            (known_end < offset && !known_end.is_multiple_of(piece::BYTES))
+                .then(|| file.erase(known_end))
+                .transpose()?;
             file.write(offset, &bytes[..(end - offset) as usize]).map(|()| file)
         };
         let file = match write() {

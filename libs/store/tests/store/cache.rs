@@ -41,6 +41,7 @@ fn the_short_piece_of_a_block_that_has_grown_since_is_not_served() {
     cache(&device, BLOCK, &bytes[..PIECE + 7], 0..2);
     assert_eq!(device.cached_run(BLOCK, 0..2 * piece::BYTES), Some((true, piece::BYTES)));
     cache(&device, BLOCK, &bytes, 3..4);
+    assert_eq!(open(&disk).cached(BLOCK).unwrap().bytes, 2 * piece::BYTES);
     assert_eq!([readable(&device, &bytes), readable(&open(&disk), &bytes)], [[0, 3]; 2]);
 }
 

@@ -15,6 +15,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 const LEAST_GROWTH_BYTES: u64 = 64 << 20;
 /// What it was offered is forgotten at this rate.
 const HALF_LIFE: Duration = Duration::from_secs(1);
+/// Counting what is idle takes a look at every block.
+const RECOUNT_AFTER: Duration = Duration::from_secs(5);
 /// Until the operator has named one.
 const USUAL_WINDOW: Duration = Duration::from_secs(3600);
 
@@ -25,6 +27,8 @@ pub struct Account {
     pub is_final: bool,
     /// What it was offered lately, and when that was counted.
     offered: (f64, Duration),
+    /// What it holds and does not use, and when that was counted.
+    idle: Option<(u64, Duration)>,
 }
 
 impl Account {
@@ -40,7 +44,7 @@ impl Account {
 pub struct Held<D> {
     pub device: D,
     pub volume: VolumeId,
-    budget: Arc<str>,
+    pub budget: Arc<str>,
 }
 
 /// Pieces of a block that an errand has made ready for their reader.
@@ -60,6 +64,8 @@ pub struct Accounts<D> {
     pub read_bytes: FxHashMap<u64, u64>,
     /// The blocks of which the operator has yet to hear.
     pub untold: FxHashSet<BlockId>,
+    /// The blocks of which the node has got a copy since.
+    pub replaced: FxHashSet<BlockId>,
     /// Absent until the operator has said what is allowed.
     pub keeps_reads: Option<bool>,
     /// How many more allowances may be from before the operator heard of blocks that were found.
@@ -68,19 +74,22 @@ pub struct Accounts<D> {
 
 impl<D> Default for Accounts<D> {
     fn default() -> Self {
-        let (blocks, budgets, awaited, read_bytes, untold) = Default::default();
-        Self { blocks, budgets, awaited, read_bytes, untold, keeps_reads: None, outdated_allowances: 0 }
+        let (blocks, budgets, awaited, read_bytes, untold, replaced) = Default::default();
+        Self { blocks, budgets, awaited, read_bytes, untold, replaced, keeps_reads: None, outdated_allowances: 0 }
     }
 }
 
 impl<D> Accounts<D> {
     pub fn account(&mut self, budget: &str) -> &mut Account {
         let name = self.budgets.get_key_value(budget).map_or_else(|| budget.into(), |(name, _)| name.clone());
+        // The operator names every budget that there is.
+        let is_final = self.keeps_reads.is_some();
         let new = || Account {
             ledger: Ledger::new(USUAL_WINDOW),
             allowed_bytes: 0,
-            is_final: false,
+            is_final,
             offered: Default::default(),
+            idle: None,
         };
         self.budgets.entry(name).or_insert_with(new)
     }
@@ -109,6 +118,10 @@ impl<D> Accounts<D> {
             self.outdated_allowances = 2;
         }
         self.set(block, place, budget, bytes, now);
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.outdated_allowances > 0
     }
 
     fn ledger_of(&mut self, block: BlockId) -> Option<&mut Ledger<BlockId>> {
@@ -181,18 +194,22 @@ impl<D> Accounts<D> {
     }
 
     /// `room_bytes` is what the disks could still take.
-    pub fn uses(&self, room_bytes: u64, now: Duration) -> Vec<BudgetUse> {
-        let describe = |(budget, account): (&Arc<str>, &Account)| {
+    pub fn uses(&mut self, room_bytes: u64, now: Duration) -> Vec<BudgetUse> {
+        let describe = |(budget, account): (&Arc<str>, &mut Account)| {
+            let held_bytes = account.ledger.held_bytes();
+            account.idle.take_if(|(_, counted)| now >= *counted + RECOUNT_AFTER);
+            let (idle_bytes, _) =
+                *account.idle.get_or_insert_with(|| (held_bytes - account.ledger.active_bytes(now), now));
             let offered = account.offered_bytes(now) as u64;
             let growth_bytes = if offered < PIECE_BYTES.into() { 0 } else { LEAST_GROWTH_BYTES.max(2 * offered) };
             BudgetUse {
                 budget: budget.to_string(),
-                held_bytes: account.ledger.held_bytes(),
-                active_bytes: account.ledger.active_bytes(now),
+                held_bytes,
+                active_bytes: held_bytes.saturating_sub(idle_bytes),
                 growth_bytes: growth_bytes.min(room_bytes),
             }
         };
-        self.budgets.iter().map(describe).filter(|used| used.held_bytes + used.growth_bytes > 0).collect()
+        self.budgets.iter_mut().map(describe).filter(|used| used.held_bytes + used.growth_bytes > 0).collect()
     }
 }
 
@@ -217,6 +234,14 @@ mod tests {
         assert_eq!(accounts.take_excess(), [BlockId(0)]);
         accounts.allow(&[], true);
         assert_eq!(accounts.take_excess(), [BlockId(1), BlockId(2)]);
+    }
+
+    #[test]
+    fn nobody_waits_for_a_budget_that_the_operator_does_not_know() {
+        let mut accounts = holding(0..0);
+        assert!(!accounts.account("b").is_final);
+        accounts.allow(&[], true);
+        assert!(accounts.account("b").is_final);
     }
 
     #[test]

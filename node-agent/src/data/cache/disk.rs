@@ -11,7 +11,7 @@ use drover_store::{Class, Device, piece};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
-use super::accounts::Accounts;
+use super::accounts::{Accounts, Held};
 use crate::data::cluster::{ClusterState, VolumeInfo};
 use crate::data::devices::Devices;
 use crate::data::metrics;
@@ -29,14 +29,23 @@ pub struct Piecework<'a> {
     pub claim: Claim,
 }
 
+/// The budget that pays for a volume's pieces, and the devices on which they may be.
+struct Terms(String, Vec<Arc<Device>>);
+
+impl PartialEq for Terms {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0 && self.1.iter().map(Arc::as_ptr).eq(other.1.iter().map(Arc::as_ptr))
+    }
+}
+
 pub struct DiskCache {
     cluster: Arc<ClusterState>,
     devices: Arc<Devices>,
     heartbeat: HeartbeatTrigger,
     began: Instant,
     /// Held while pieces are let in or dropped. Taken before `accounts`, which is never held across I/O. It has the
-    /// budget that each volume had when its blocks were last looked at.
-    changing: Mutex<FxHashMap<VolumeId, String>>,
+    /// volumes' terms as they were when the blocks were last looked at.
+    changing: Mutex<FxHashMap<VolumeId, Terms>>,
     accounts: Mutex<Accounts<Arc<Device>>>,
     allowed: Condvar,
 }
@@ -176,7 +185,13 @@ impl DiskCache {
         Ok(after.saturating_sub(before).into())
     }
 
-    pub fn forget(&self, blocks: impl IntoIterator<Item = BlockId>) {
+    /// The node has a copy of the block now. This never waits for a disk.
+    pub fn note_copy(&self, block: BlockId) {
+        let mut accounts = self.accounts.lock();
+        accounts.blocks.contains_key(&block).then(|| accounts.replaced.insert(block));
+    }
+
+    pub(super) fn forget(&self, blocks: impl IntoIterator<Item = BlockId>) {
         let _changing = self.changing.lock();
         Self::drop_blocks(self.accounts.lock(), blocks);
     }
@@ -209,31 +224,35 @@ impl DiskCache {
 
     /// Takes in what the devices have found or dropped by themselves, and drops what may not stay.
     pub(super) fn tend(&self) {
-        let (mut budgets, cluster, now) = (self.changing.lock(), self.cluster.view(), self.began.elapsed());
+        let (mut known, cluster, now) = (self.changing.lock(), self.cluster.view(), self.began.elapsed());
         if !cluster.whole {
             return;
         }
         let (spool, mut strays) = (self.devices.spool(), Vec::new());
         let devices: Vec<_> = self.devices.in_use().into_iter().chain(spool.clone()).collect();
         let budget = |volume| cluster.volume(volume).map_or("", |volume| budget_of(volume));
-        let mut accounts = self.accounts.lock();
-        let mut homes = FxHashMap::default();
-        let mut is_at_home = |volume, device: &Arc<Device>| {
-            let of_policy = || cluster.volume(volume).map(|it| self.devices.cache_homes(it.policy()));
-            let homes = homes.entry(volume).or_insert_with(of_policy);
-            homes.iter().flatten().chain(&spool).any(|home| Arc::ptr_eq(home, device))
+        let terms_of = |volume: &VolumeInfo| {
+            let homes = self.devices.cache_homes(volume.policy()).into_iter().chain(spool.clone());
+            Terms(budget_of(volume).into(), homes.collect())
         };
-        let (mut going, mut recharged) = (Vec::new(), Vec::new());
-        for (&block, held) in &accounts.blocks {
-            if !is_at_home(held.volume, &held.device) {
-                going.push(block);
-            } else if budgets.get(&held.volume).is_none_or(|known| known != budget(held.volume)) {
-                recharged.push((held.device.clone(), block));
+        let terms: FxHashMap<_, _> = cluster.volumes.iter().map(|(&id, volume)| (id, terms_of(volume))).collect();
+        let mut accounts = self.accounts.lock();
+        let (mut going, mut recharged) = (Vec::from_iter(accounts.replaced.drain()), Vec::new());
+        // Readers wait for this look, so it is taken only after a change.
+        if terms != *known || accounts.has_news() {
+            for (&block, held) in &accounts.blocks {
+                let is_at_home = |it: &&Terms| it.1.iter().any(|home| Arc::ptr_eq(home, &held.device));
+                match terms.get(&held.volume).filter(is_at_home) {
+                    None => going.push(block),
+                    Some(terms) if terms.0 != *held.budget => recharged.push((held.device.clone(), block)),
+                    Some(_) => {}
+                }
             }
         }
-        *budgets = homes.keys().map(|&volume| (volume, budget(volume).to_owned())).collect();
+        *known = terms;
         // A device that has failed is left alone. If it comes back, it is another, and finds its files again.
-        going.retain(|&block| accounts.blocks[&block].device.failure().is_none() || accounts.remove(block).is_none());
+        let has_failed = |held: &Held<Arc<Device>>| held.device.failure().is_some();
+        going.retain(|&block| !accounts.blocks.get(&block).is_some_and(has_failed) || accounts.remove(block).is_none());
         let changed = devices.iter().flat_map(|it| it.take_cache_changes().map(|block| (it.clone(), block)));
         for (device, block) in changed.chain(recharged) {
             let is_elsewhere = accounts.blocks.get(&block).is_some_and(|held| !Arc::ptr_eq(&held.device, &device));

@@ -52,6 +52,8 @@ struct Queue {
     is_tending: bool,
     /// Readers' waits so far are made up for at this time.
     repaid: Instant,
+    /// When the job in hand began.
+    popped: Instant,
 }
 
 pub struct Intake {
@@ -65,8 +67,9 @@ pub struct Intake {
 
 impl Intake {
     pub fn new(cache: &Arc<DiskCache>, cluster: &Arc<ClusterState>, devices: &Arc<Devices>) -> Arc<Self> {
+        let now = Instant::now();
         let queue =
-            Queue { jobs: VecDeque::new(), bytes: 0, is_running: false, is_tending: false, repaid: Instant::now() };
+            Queue { jobs: VecDeque::new(), bytes: 0, is_running: false, is_tending: false, repaid: now, popped: now };
         Arc::new(Self {
             cache: cache.clone(),
             cluster: cluster.clone(),
@@ -84,7 +87,9 @@ impl Intake {
         if is_full(&mut queue) {
             let now = Instant::now();
             let owed = queue.repaid.saturating_duration_since(now) / WAIT_ONE_IN;
-            self.drained.wait_while_for(&mut queue, is_full, LONGEST_WAIT.saturating_sub(owed));
+            // Nobody waits for a disk that hangs.
+            let patience = LONGEST_WAIT.saturating_sub(owed.max(now.saturating_duration_since(queue.popped)));
+            self.drained.wait_while_for(&mut queue, is_full, patience);
             queue.repaid = queue.repaid.max(now) + now.elapsed() * WAIT_ONE_IN;
             if is_full(&mut queue) {
                 return;
@@ -127,6 +132,7 @@ impl Intake {
     fn pop(&self) -> Option<Job> {
         let mut queue = self.queue.lock();
         let job = queue.jobs.pop_front();
+        queue.popped = Instant::now();
         (queue.bytes, queue.is_running) = (queue.bytes - job.as_ref().map_or(0, Job::bytes), job.is_some());
         queue.is_tending &= !matches!(job, Some(Job::Tend));
         self.drained.notify_all();

@@ -31,7 +31,7 @@ impl VolumeInfo {
 pub struct Cluster {
     pub networks: Vec<Network>,
     pub nodes: FxHashMap<NodeId, NodeView>,
-    volumes: Arc<FxHashMap<VolumeId, Arc<VolumeInfo>>>,
+    pub volumes: Arc<FxHashMap<VolumeId, Arc<VolumeInfo>>>,
     /// The last page of a view has come.
     pub whole: bool,
     lagging: Arc<Mutex<Vec<VolumeId>>>,

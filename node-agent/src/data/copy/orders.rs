@@ -127,7 +127,7 @@ impl Orders {
         let (kind, outcome) = match &order.action {
             Action::Pull(order) => {
                 self.pulling.lock().push(order.block);
-                let outcome = pull(&self.copier, order).map(|()| self.cache.forget([order.block]));
+                let outcome = pull(&self.copier, order).map(|()| self.cache.note_copy(order.block));
                 self.pulling.lock().retain(|&block| block != order.block);
                 ("pull", outcome)
             }

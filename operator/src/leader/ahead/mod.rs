@@ -17,7 +17,7 @@ use drover_proto::cache::{Errand, ErrandProgress};
 use drover_proto::control::BlockUsage;
 use drover_proto::lineage::{FileUse, LearnedStep, MAX_FILE_USES};
 use parking_lot::Mutex;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::time::sleep;
 
 use self::files::Claims;
@@ -31,6 +31,8 @@ const PREFIX: &str = "lineage/";
 const TURN: Duration = Duration::from_millis(100);
 /// For what changes more slowly: the outputs to come, and the inputs that hints ask for.
 const SLOW_TURN: Duration = Duration::from_millis(500);
+/// Behind a learner that is busy for longer, a pod starts with no preference.
+const SCORING_WAIT: Duration = Duration::from_millis(250);
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 /// What heartbeats tell beyond this, while the learner is busy, is not learned.
 const MAX_WAITING_USES: usize = 1 << 17;
@@ -160,10 +162,11 @@ pub fn steps(shared: &Shared) -> Vec<LearnedStep> {
 /// The nodes on which a pod that is being made would best read what its step usually does.
 pub fn node_scores(shared: &Shared, pod: &Pod) -> Vec<NodeScore> {
     let spans = {
-        let (learner, claims) = &mut *shared.ahead.learner.lock();
+        let Some(mut guard) = shared.ahead.learner.try_lock_for(SCORING_WAIT) else { return Vec::new() };
+        let (learner, claims) = &mut *guard;
         learner.inputs(&claims.files(&shared.catalog), pod)
     };
-    let mut blocks = BTreeMap::<BlockId, u64>::new();
+    let mut blocks = FxHashMap::<BlockId, u64>::default();
     spans.into_iter().for_each(|(_, span)| *blocks.entry(span.block).or_default() += u64::from(span.len));
     shared.current().planner.node_scores(blocks.into_iter())
 }

@@ -1,10 +1,11 @@
 //! Brings data to nodes on request: for `drover warm`, and for the steps of hints that have a `nodeSelector`.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use drover_catalog::Catalog;
 use drover_lineage::{Errands, Spans, Terms};
-use drover_model::{Budget, Kind, NodeId, StepState, printable};
+use drover_model::{Kind, NodeId, StepState, printable};
 use drover_planner::Planner;
 use drover_policy::cache::PIECE_BYTES;
 use drover_proto::lineage::{Warm, Warming};
@@ -23,6 +24,7 @@ const UNASKED_FOR: u64 = 30;
 struct Request {
     errand: Option<u64>,
     subject: String,
+    budget: String,
     asked: u64,
     /// Once it is done: until when what it brought is kept from giving way.
     kept_until: Option<u64>,
@@ -71,8 +73,8 @@ fn warming(errands: &Errands, planner: &Planner, errand: Option<u64>, subject: &
     Warming { subject: subject.into(), ..found.unwrap_or_default() }
 }
 
-/// The nodes that a call asks for, and the budget that pays.
-fn check(shared: &Shared, call: &Warm) -> Result<(Vec<NodeId>, Budget), CallError> {
+/// The nodes that a call asks for, and the name and window of the budget that pays.
+fn check(shared: &Shared, call: &Warm) -> Result<(Vec<NodeId>, String, Duration), CallError> {
     let policy = shared.catalog.volume(&call.volume).ok_or_else(|| no_volume(&call.volume))?.policy;
     let planner = &shared.state.lock().planner;
     if let Some(node) = call.nodes.iter().find(|node| !planner.membership().members.contains_key(node)) {
@@ -85,17 +87,15 @@ fn check(shared: &Shared, call: &Warm) -> Result<(Vec<NodeId>, Budget), CallErro
     }
     let config =
         planner.config().ok_or(CallError::new(ErrorCode::Unavailable, "the operator has not read the policies yet"))?;
-    let budget =
-        planner.membership().policies.get(&policy).and_then(|policy| config.budgets.get(policy.budget.as_ref()?));
+    let name = planner.membership().policies.get(&policy).and_then(|policy| policy.budget.as_ref());
+    let budget = name.and_then(|name| config.budgets.get_key_value(name)).filter(|(_, terms)| !terms.is_empty());
     let unpaid = || format!("policy {policy:?} has no budget with any capacity, and a budget pays for such copies");
-    Ok((
-        nodes,
-        budget.filter(|it| !it.is_empty()).ok_or_else(|| CallError::new(ErrorCode::Precondition, unpaid()))?.clone(),
-    ))
+    let (name, terms) = budget.ok_or_else(|| CallError::new(ErrorCode::Precondition, unpaid()))?;
+    Ok((nodes, name.clone(), terms.window))
 }
 
 pub fn warm(shared: &Shared, call: Warm) -> Result<Warming, CallError> {
-    let (Ahead { errands, requests, .. }, (nodes, budget)) = (&shared.ahead, check(shared, &call)?);
+    let (Ahead { errands, requests, .. }, (nodes, budget, window)) = (&shared.ahead, check(shared, &call)?);
     let subject = format!("{} of volume {}", printable(&call.path), call.volume);
     let progress = |errand| warming(errands, &shared.state.lock().planner, errand, &subject);
     let known = requests.lock().warms.get(&call.id).and_then(|request| request.errand);
@@ -104,21 +104,29 @@ pub fn warm(shared: &Shared, call: Warm) -> Result<Warming, CallError> {
     let warms = &mut requests.lock().warms;
     // What earlier requests brought gives way to this one.
     let is_pressed = known.map_or(warms.len() >= MAX_WARMS, |id| errands.lacks_room(id));
-    let done = warms.iter().filter(|(id, it)| is_pressed && **id != call.id && it.kept_until.is_some());
+    let is_in_the_way = |it: &Request| it.kept_until.is_some() && (known.is_none() || it.budget == budget);
+    let done = warms.iter().filter(|(id, it)| is_pressed && **id != call.id && is_in_the_way(it));
     if let Some(oldest) = done.min_by_key(|(_, request)| request.asked).map(|(&id, _)| id) {
         errands.close(warms.remove(&oldest).and_then(|request| request.errand));
     }
     if known.is_none() && warms.len() >= MAX_WARMS {
         return Err(CallError::new(ErrorCode::Precondition, format!("{MAX_WARMS} other paths are being warmed")));
     }
-    let request =
-        warms.entry(call.id).or_insert(Request { errand: None, subject: subject.clone(), asked: 0, kept_until: None });
-    if let Some(spans) = spans {
-        let terms = Terms { reason: "warmed on request".into(), nodes, requested: true, urgent: true };
-        offer(errands, &mut request.errand, terms, spans);
+    let request = warms.entry(call.id).or_insert(Request {
+        errand: None,
+        subject: subject.clone(),
+        budget,
+        asked: 0,
+        kept_until: None,
+    });
+    let terms = Terms { reason: "warmed on request".into(), nodes, urgent: true, ..Terms::default() };
+    match spans {
+        Some(spans) => offer(errands, &mut request.errand, terms, spans),
+        // The nodes of a selector come and go.
+        None => errands.offer(&mut request.errand, terms, Spans::new(), now()),
     }
     let progress = progress(request.errand);
-    (request.asked, request.kept_until) = (now(), progress.done.then(|| now() + budget.window.as_secs()));
+    (request.asked, request.kept_until) = (now(), progress.done.then(|| now() + window.as_secs()));
     Ok(progress)
 }
 
@@ -134,7 +142,7 @@ pub(super) fn follow(shared: &Shared, follows_hints: bool) {
                 };
                 let (subject, urgent) = (hint_subject(hint, &step.name), step.state == StepState::Running);
                 let reason = format!("moved ahead of {subject}, whose nodeSelector names this node");
-                wanted.push((subject, step.reads.clone(), Terms { reason, nodes, requested: true, urgent }));
+                wanted.push((subject, step.reads.clone(), Terms { reason, nodes, guesser: None, urgent }));
             }
         }
     }
