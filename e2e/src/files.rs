@@ -146,7 +146,7 @@ pub fn open(path: impl AsRef<Path>) -> File {
 #[track_caller]
 /// Drops a file's pages from the kernel, so that the next read asks its filesystem.
 pub fn forget_pages(path: &Path) {
-    rustix::fs::fadvise(open(path), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    rustix::fs::fadvise(File::open(path).unwrap(), 0, None, rustix::fs::Advice::DontNeed).unwrap();
 }
 
 pub fn read_all(mut file: &File) -> Vec<u8> {

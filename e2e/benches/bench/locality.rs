@@ -38,7 +38,7 @@ fn second_epoch(device_bytes: u64, data_bytes: u64, file_bytes: u64) -> f64 {
     let cluster = start(OUTSIDE, (OUTSIDE - 1, device_bytes), &[]);
     let (count, path) = (data_bytes / file_bytes, |node, file: u64| cluster.mount(node).join(file.to_string()));
     (0..count).for_each(|file| drop(files::try_write(&path(1, file), file, file_bytes).unwrap()));
-    rustix::fs::syncfs(files::open(cluster.mount(1))).unwrap();
+    rustix::fs::syncfs(fs::File::open(cluster.mount(1)).unwrap()).unwrap();
     limit_links(&cluster, LINK_MBIT);
     let starts = |file| (0..file_bytes).step_by(RECORD_BYTES as usize).map(move |start| (file, start));
     let mut records: Vec<_> = (0..count).flat_map(starts).collect();
@@ -48,7 +48,7 @@ fn second_epoch(device_bytes: u64, data_bytes: u64, file_bytes: u64) -> f64 {
         let before = cluster.remote_bytes(OUTSIDE);
         for &(file, start) in &records {
             let [mut seen, mut expected] = [(); 2].map(|()| vec![0; RECORD_BYTES.min(file_bytes - start) as usize]);
-            files::open(path(OUTSIDE, file)).read_exact_at(&mut seen, start).unwrap();
+            fs::File::open(path(OUTSIDE, file)).unwrap().read_exact_at(&mut seen, start).unwrap();
             files::fill(file, start, &mut expected);
             assert!(seen == expected, "file {file} has wrong bytes after {start}");
         }
