@@ -16,7 +16,7 @@ const FAN_OUT_MBIT: u64 = 80;
 const FAN_OUT: usize = 12;
 /// Where a pool's three nodes have every copy, the next one has none.
 const OUTSIDE: usize = 4;
-const RECORD_BYTES: u64 = 100_000;
+const RECORD_BYTES: u64 = 100 * KIB;
 const PIPELINE_NODES: usize = 8;
 const STEPS: [&str; 4] = ["ingest", "clean", "features", "train"];
 const PARTS: u64 = 8;
