@@ -74,22 +74,25 @@ fn live(bench: &mut Bench) {
                 .for_each(|&file| stored[file].read(&cluster, node as usize + 1));
         })
     };
-    workload(0);
 
     // Half of what the policy's own copies take.
     let (budget_bytes, mut round) = (count as u64 * FILE_BYTES, 0);
     let [[on, used_on], [off, used_off]] = bench.in_turn(["read_seconds", "used_bytes"], ["on", "off"], |side| {
         round += u64::from(side == "on");
         let capacity = if side == "on" { budget_bytes } else { 0 };
-        // Each side settles in short periods, and is then measured with no plan's moves on the links.
-        let [_, status] = ["3s", "1h"].map(|period| {
+        let set_period = |period| {
             cluster.apply(&resource(
                 "ReplicationBudget",
                 "default",
                 &format!("capacity: '{capacity}', period: {period}"),
             ));
             wait_for_rest(&cluster)
-        });
+        };
+        // Each side has other reads of the same skew first and settles in short periods. It is then measured with no
+        // plan's moves on the links.
+        set_period("3s");
+        (1..=2).for_each(|run| _ = workload(1000 * run + round));
+        let [_, status] = ["3s", "1h"].map(set_period);
         [workload(round), used_bytes(&status)]
     });
     bench.figure("hot_read_speedup", off / on);

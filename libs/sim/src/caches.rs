@@ -28,7 +28,7 @@ impl Caches {
     }
 
     pub fn hit(&mut self, node: u32, block: Block, now: Duration) {
-        self.ledgers[node as usize].touch(block, now);
+        self.ledgers[node as usize].hit(block, BLOCK, now);
     }
 
     /// Keeps a block that a node has read from another, if the caches have `room` for it or something gives way. Adds

@@ -234,7 +234,7 @@ impl Cluster {
 
     pub fn remove_block(&mut self, id: BlockId) {
         self.take_record(id);
-        self.usage.forget(id);
+        self.usage.forget(id, self.now);
         self.uncache(id);
         self.changes.touch(id);
     }

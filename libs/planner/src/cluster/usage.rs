@@ -29,6 +29,8 @@ struct BlockUse {
 struct FileUse {
     read: Window,
     written: Window,
+    /// When one of its blocks was last freed.
+    overwritten: Option<Duration>,
 }
 
 #[derive(Default)]
@@ -98,8 +100,9 @@ impl Usage {
         self.blocks.get(&block).map(|(_, block)| block.file.0.0 ^ block.file.1.0)
     }
 
-    pub fn forget(&mut self, block: BlockId) {
-        self.blocks.remove(&block);
+    pub fn forget(&mut self, block: BlockId, now: Duration) {
+        let file = self.blocks.remove(&block).and_then(|(_, block)| self.files.get_mut(&block.file));
+        file.into_iter().for_each(|(_, file)| file.overwritten = Some(now));
     }
 
     pub fn heat(&self, id: BlockId, len: u32, now: Duration) -> Heat {
@@ -107,8 +110,10 @@ impl Usage {
         let Some((window, block)) = self.blocks.get(&id) else { return Heat { file, ..Heat::default() } };
         let slot = Slot::at(now, *window);
         let bytes = block.read.sum(slot);
+        let overwritten = self.files.get(&block.file).and_then(|(_, file)| file.overwritten);
+        let is_short_lived = overwritten.is_some_and(|at| now < at + *window);
         if bytes == 0.0 {
-            return Heat { file, ..Heat::default() };
+            return Heat { file, is_short_lived, ..Heat::default() };
         }
         let reads = bytes / f64::from(len.max(1));
         let writes_for_each_read = self.files.get(&block.file).map_or(0.0, |(window, file)| {
@@ -118,7 +123,7 @@ impl Usage {
         let shares = block.readers.iter().map(|(node, read)| (node.0, (read.sum(slot) / bytes) as f32));
         let mut readers: SmallVec<[_; 2]> = shares.filter(|&(_, share)| share > 0.0).collect();
         readers.sort_by(|a, b| b.1.total_cmp(&a.1));
-        Heat { reads: reads as f32, writes: (reads * writes_for_each_read) as f32, file, readers }
+        Heat { reads: reads as f32, writes: (reads * writes_for_each_read) as f32, is_short_lived, file, readers }
     }
 }
 
@@ -149,6 +154,8 @@ pub struct Heat {
     pub reads: f32,
     /// How often each byte of its file was written.
     pub writes: f32,
+    /// Its file was overwritten in the window, and so is likely to be again.
+    pub is_short_lived: bool,
     /// The same for the blocks of one file.
     pub file: u64,
     /// Nodes and their shares of the reads, the greatest first.

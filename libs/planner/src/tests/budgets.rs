@@ -172,6 +172,28 @@ fn a_jobs_pod_prefers_the_holder_that_its_later_pods_do_not_need() {
 }
 
 #[test]
+fn what_is_done_with_stays_on_the_ssd_while_its_file_is_being_overwritten() {
+    let mut world = World::new(&["a"]);
+    world.set_devices(&["ssd", "hdd"]);
+    world.edit_policy(|policy| (policy.replicas, policy.tiers) = (1, vec![Tier::Ssd, Tier::Hdd]));
+    world.edit_budget(|budget| (budget.window, budget.period) = (Duration::from_secs(60), Duration::from_secs(5)));
+    world.run(3);
+    let [old, new, other] = [7, 7, 8].map(|file| {
+        let (block, volume, ino, written_bytes) = (world.write(&[0]), VOLUME, Ino(file), LEN.into());
+        let usage = BlockUsage { block, volume, ino, read_bytes: 0, remote_bytes: 0, written_bytes, written_for: None };
+        world.agents[0].usage.push(usage);
+        block
+    });
+    world.run(1);
+    world.delete(old);
+    world.planner.set_lineage([new, other].map(|it| (it, Need::default())).into_iter().collect(), Default::default());
+    world.run(20);
+    assert_eq!([new, other].map(|block| world.copies(block)), [[(0, "ssd")], [(0, "hdd")]]);
+    world.run(60);
+    assert_eq!(world.copies(new), [(0, "hdd")]);
+}
+
+#[test]
 fn lineage_promotes_and_demotes_and_a_memory_copy_never_counts() {
     let mut world = World::new(&["a", "b", "c"]);
     world.set_devices(&["ssd", "hdd", "mem"]);

@@ -2,7 +2,8 @@
 //!
 //! A job that goes round more data than fits would never hit if the oldest block always gave way, as that is the one
 //! which is wanted next. So data that comes round again displaces only what has sat out a whole round, and the cache
-//! keeps a fixed part of the job's data. Data that is new displaces whatever has fallen idle.
+//! keeps a fixed part of the job's data. Data that is new displaces whatever has fallen idle, and of
+//! that first what has been read the least.
 
 use std::collections::BTreeSet;
 use std::hash::Hash;
@@ -39,6 +40,8 @@ struct Entry {
     bytes: u64,
     used: Duration,
     longest_rest: Duration,
+    /// Read from the cache. That counts for nothing once the block has been idle for a window.
+    hit_bytes: u64,
 }
 
 /// The misses of one block, whether or not it was kept.
@@ -85,7 +88,12 @@ impl<K: Copy + Ord + Hash> Ledger<K> {
 
     /// Notes how much of a block is held now. One that is new counts as just used.
     pub fn set(&mut self, key: K, bytes: u64, now: Duration) {
-        let entry = self.entries.entry(key).or_insert(Entry { bytes: 0, used: now, longest_rest: Duration::ZERO });
+        let entry = self.entries.entry(key).or_insert(Entry {
+            bytes: 0,
+            used: now,
+            longest_rest: Duration::ZERO,
+            hit_bytes: 0,
+        });
         self.held_bytes = self.held_bytes - std::mem::replace(&mut entry.bytes, bytes) + bytes;
         if bytes > 0 {
             self.by_use.insert((entry.used, key));
@@ -103,11 +111,17 @@ impl<K: Copy + Ord + Hash> Ledger<K> {
         self.by_use.insert((now, key));
     }
 
+    /// Notes that `bytes` of a block were read from the cache.
+    pub fn hit(&mut self, key: K, bytes: u64, now: Duration) {
+        self.entries.entry(key).and_modify(|entry| entry.hit_bytes = entry.hit_bytes.saturating_add(bytes));
+        self.touch(key, now);
+    }
+
     /// Notes that a block is about to be of no use, so that it is the first to give way.
     pub fn retire(&mut self, key: K) {
         let Some(entry) = self.entries.get_mut(&key) else { return };
         self.by_use.remove(&(entry.used, key));
-        (entry.longest_rest, entry.used) = (Duration::ZERO, Duration::ZERO);
+        (entry.longest_rest, entry.used, entry.hit_bytes) = (Duration::ZERO, Duration::ZERO, 0);
         self.by_use.insert((Duration::ZERO, key));
     }
 
@@ -159,18 +173,27 @@ impl<K: Copy + Ord + Hash> Ledger<K> {
         now: Duration,
     ) -> Option<Vec<K>> {
         let (mut excess, mut going) = ((self.held_bytes + bytes).saturating_sub(limit_bytes), Vec::new());
-        let mut staying = Vec::new();
+        let (mut staying, mut candidates, mut candidate_bytes) = (Vec::new(), Vec::new(), 0);
         for &(_, other) in self.by_use.iter().filter(|(_, other)| *other != key) {
-            if excess == 0 || staying.len() >= MAX_PASSED_OVER {
+            if excess == 0
+                || staying.len() >= MAX_PASSED_OVER
+                || (candidate_bytes >= excess && candidates.len() >= MAX_PASSED_OVER)
+            {
                 break;
             }
             let entry = &self.entries[&other];
             if self.gives_way(entry, claim, now) && !is_awaited(other) {
-                excess = excess.saturating_sub(entry.bytes);
-                going.push(other);
+                let is_recent = now.saturating_sub(entry.used) < self.window;
+                candidates.push((if is_recent { entry.hit_bytes / entry.bytes } else { 0 }, other, entry.bytes));
+                candidate_bytes += entry.bytes;
             } else {
                 staying.push(other);
             }
+        }
+        candidates.sort_by_key(|&(reads, ..)| reads);
+        for (_, other, bytes) in candidates {
+            going.extend((excess > 0).then_some(other));
+            excess = excess.saturating_sub(bytes);
         }
         staying.into_iter().filter(|&other| is_awaited(other)).for_each(|other| self.touch(other, now));
         let going = Some(going).filter(|_| excess == 0)?;
@@ -219,7 +242,7 @@ mod tests {
         fn read(&mut self, block: u32, piece: u32) -> bool {
             self.now += Duration::from_millis(100);
             if self.held.get(&block).is_some_and(|held| held.contains(piece)) {
-                self.ledger.touch(block, self.now);
+                self.ledger.hit(block, PIECE_BYTES.into(), self.now);
                 return true;
             }
             let claim = self.ledger.miss(block, piece * PIECE_BYTES..(piece + 1) * PIECE_BYTES, self.now);
@@ -291,5 +314,14 @@ mod tests {
         assert_eq!([ask(5, Claim::New), ask(25, Claim::Requested)], [None, None]);
         assert_eq!(ask(15, Claim::Requested), Some(vec![2, 3]));
         assert_eq!((ledger.shrink(9), ledger.held_bytes()), (vec![1], 0));
+    }
+
+    #[test]
+    fn a_block_that_was_read_again_outlasts_a_newer_one_that_was_not() {
+        let mut node = Node::with_room_for(2, 1);
+        for (block, pause_seconds) in [(0, 0), (0, 0), (1, 0), (2, 60)] {
+            node.epoch(block..block + 1, false, pause_seconds);
+        }
+        assert_eq!([0, 1, 2].map(|block| node.held.contains_key(&block)), [true, false, true]);
     }
 }

@@ -138,7 +138,7 @@ impl<D> Accounts<D> {
 
     /// A program has read these bytes from the cache.
     pub fn note_read(&mut self, block: BlockId, bytes: Range<u32>, now: Duration) {
-        self.touch(block, now);
+        self.ledger_of(block).into_iter().for_each(|ledger| ledger.hit(block, bytes.len() as u64, now));
         let Some(awaited) = self.awaited.get_mut(&block) else { return };
         let used = awaited.moved.remove(Pieces::touched_by(bytes.clone()));
         *self.read_bytes.entry(awaited.errand).or_default() += u64::from(used * PIECE_BYTES);

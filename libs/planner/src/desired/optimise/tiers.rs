@@ -10,6 +10,8 @@ use crate::cluster::Why;
 
 /// While steps write what later ones read, cold data leaves the SSDs until they are no fuller than this.
 const CLEARED: f64 = 0.25;
+/// Data that will soon be overwritten frees its space with no move, so it ranks just under what is hot.
+const SHORT_LIVED: Worth = Worth { class: Class::Unhinted, value: HOT_READS.next_down() };
 /// Each try at a move looks at every device, so a plan gives up after this many that fail.
 const MAX_FAILURES: usize = 1000;
 /// How many devices a claim tries to make room on.
@@ -90,7 +92,7 @@ pub fn arrange(draft: &mut Draft, pool: u32, awaits_output: bool) {
         if awaits_output {
             tiers.residents.entry(device).or_default().retain(|(worth, _)| worth.class != Class::Extra);
             tiers.evict_while(device, |draft, worth| {
-                draft.fill(device) > CLEARED && worth.class == Class::Unhinted && !worth.is_hot()
+                draft.fill(device) > CLEARED && worth.class == Class::Unhinted && worth.order(&SHORT_LIVED).is_lt()
             });
         }
     }
@@ -115,6 +117,8 @@ impl Tiers<'_, '_> {
             for copy in copies {
                 let extra = Worth { class: Class::Extra, value: block.heat.reads.into() };
                 let worth = if copy.why.is_extra() { extra } else { Worth::of(draft, at, fast) };
+                let is_spared = block.heat.is_short_lived && !copy.why.is_extra() && worth.order(&SHORT_LIVED).is_lt();
+                let worth = if is_spared { SHORT_LIVED } else { worth };
                 fast += usize::from(!copy.why.is_extra());
                 self.residents.entry(copy.device).or_default().push((worth, at));
             }
