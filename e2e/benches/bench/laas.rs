@@ -14,6 +14,8 @@ const DEVICES: [&str; 4] = ["a", "b", "c", "d"];
 const DEVICE_BYTES_PER_SECOND: u64 = 8 * MIB;
 /// The drive of the benchmark `bid` at a quarter of its pace, so that four of them do not outrun the processors.
 const DRIVE: &str = "48,50Mi,elevator";
+/// A stream that read-ahead spans from the start has no use for a switch.
+const LEAST_STREAM_BYTES: u64 = 16 * MIB;
 const MODES: [&str; 3] = ["Adaptive", "Stripe", "Steer"];
 
 fn builder(root: &str, tier: &str) -> Builder {
@@ -34,13 +36,17 @@ fn loads(all: impl IntoIterator<Item = u64>) -> Vec<u64> {
 }
 
 fn share(total: u64, load: u64) -> u64 {
-    total / load / 4096 * 4096
+    (total / load / 4096 * 4096).max(LEAST_STREAM_BYTES)
 }
 
 /// A load of N streams reads N files that each share an Nth of the extents of one.
 fn write(cluster: &Cluster, loads: &[u64], total: u64) {
     set_mode(cluster, MODES[0]);
-    files::write_synced(&cluster.mount(1).join("whole"), 1, total);
+    files::write_synced(
+        &cluster.mount(1).join("whole"),
+        1,
+        loads.iter().map(|&load| load * share(total, load)).max().unwrap(),
+    );
     for &load in loads {
         let mut whole = files::open(cluster.mount(1).join("whole"));
         for stream in 0..load {

@@ -12,12 +12,13 @@ use drover_e2e::{Cluster, CommandExt, Disk, MIB, Topology};
 use crate::data_path::pool;
 use crate::planning::{Stored, resource, wait_for_moves, wait_for_rest};
 
-const SSD_BYTES: u64 = 384 * MIB;
+/// Overwritten blocks stay for some seconds, so it must hold about two runs.
+const SSD_BYTES: u64 = 768 * MIB;
 const SSD_BYTES_PER_SECOND: u64 = 64 * MIB;
 const HDD_BYTES_PER_SECOND: u64 = 12 * MIB;
 const PART_BYTES: u64 = 16 * MIB;
 const RUNS: usize = 8;
-const OLD_PARTS: u64 = 24;
+const OLD_PARTS: u64 = SSD_BYTES / PART_BYTES;
 const STEPS: &str = "steps: [{name: generate, writes: [{claim: chain, path: /raw}]}, \
     {name: sort, reads: [{claim: chain, path: /raw}], writes: [{claim: chain, path: /sorted}]}, \
     {name: validate, reads: [{claim: chain, path: /sorted}]}]";

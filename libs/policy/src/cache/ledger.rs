@@ -62,14 +62,16 @@ pub struct Ledger<K> {
     held_bytes: u64,
     /// When the last misses in a row began and ended.
     pass: Range<Duration>,
+    /// When a block was last read whole from the cache.
+    reread: Duration,
     /// Nothing is remembered, or spared, for longer than this.
     pub window: Duration,
 }
 
 impl<K: Copy + Ord + Hash> Ledger<K> {
     pub fn new(window: Duration) -> Self {
-        let (entries, by_use, histories, pass) = Default::default();
-        Self { entries, by_use, histories, held_bytes: 0, pass, window }
+        let (entries, by_use, histories, pass, reread) = Default::default();
+        Self { entries, by_use, histories, held_bytes: 0, pass, reread, window }
     }
 
     pub fn held_bytes(&self) -> u64 {
@@ -113,7 +115,11 @@ impl<K: Copy + Ord + Hash> Ledger<K> {
 
     /// Notes that `bytes` of a block were read from the cache.
     pub fn hit(&mut self, key: K, bytes: u64, now: Duration) {
-        self.entries.entry(key).and_modify(|entry| entry.hit_bytes = entry.hit_bytes.saturating_add(bytes));
+        let Some(entry) = self.entries.get_mut(&key) else { return };
+        entry.hit_bytes = entry.hit_bytes.saturating_add(bytes);
+        if entry.hit_bytes >= entry.bytes {
+            self.reread = now;
+        }
         self.touch(key, now);
     }
 
@@ -154,9 +160,11 @@ impl<K: Copy + Ord + Hash> Ledger<K> {
     fn gives_way(&self, entry: &Entry, claim: Claim, now: Duration) -> bool {
         let idle = now.saturating_sub(entry.used);
         let is_of_this_pass = entry.used >= self.pass.start && now < self.pass.end + PAUSE && idle < IN_USE;
+        // Hits among the misses show that some data is popular, and not that another job has begun.
+        let is_popular = entry.hit_bytes >= entry.bytes && self.reread > self.pass.start && idle < IN_USE;
         idle >= self.window
             || match claim {
-                Claim::New => idle > (2 * entry.longest_rest).max(GRAIN) && !is_of_this_pass,
+                Claim::New => idle > (2 * entry.longest_rest).max(GRAIN) && !is_of_this_pass && !is_popular,
                 Claim::Again(horizon) => entry.used + GRAIN < horizon,
                 Claim::Requested => true,
             }
@@ -323,5 +331,16 @@ mod tests {
             node.epoch(block..block + 1, false, pause_seconds);
         }
         assert_eq!([0, 1, 2].map(|block| node.held.contains_key(&block)), [true, false, true]);
+    }
+
+    #[test]
+    fn popular_blocks_stay_while_hits_go_on_and_give_way_to_a_job_that_has_none() {
+        for (reads, expected) in [([8, 0, 9], [true, true]), ([7, 8, 9], [false, false])] {
+            let mut node = Node::with_room_for(3, 1);
+            [0..3, 0..2].into_iter().for_each(|blocks| _ = node.epoch(blocks, false, 0));
+            node.now += Duration::from_secs(60);
+            reads.into_iter().for_each(|block| _ = node.epoch(block..block + 1, false, 0));
+            assert_eq!([0, 1].map(|block| node.held.contains_key(&block)), expected);
+        }
     }
 }
