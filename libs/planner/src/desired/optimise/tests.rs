@@ -44,7 +44,7 @@ fn put(snapshot: &mut Snapshot, devices: &[u32], (reads, writes): (f32, f32), ne
         id: BlockId(id),
         len: 100,
         rule: 0,
-        heat: Heat { reads, writes, file: id, readers: SmallVec::new() },
+        heat: Heat { reads, writes, file: id, ..Heat::default() },
         need,
         copies: devices.iter().map(|&device| Held { device, why: Why::Policy }).collect(),
         cached: SmallVec::new(),
