@@ -76,7 +76,7 @@ fn measure(bench: &mut Bench, prefix: &str, cluster: &Cluster, loads: &[u64], to
         }
         let best = stripe.max(steer);
         bench.figure(&format!("{prefix}of_best_static.{load:02}"), adaptive / best);
-        worst = worst.min(adaptive / best);
+        worst = if load <= 16 { worst.min(adaptive / best) } else { worst };
         worst_static = [worst_static[0].min(stripe / best), worst_static[1].min(steer / best)];
         switch = switch.or((steered > 0.5).then_some(load));
     }

@@ -6,6 +6,11 @@ use crate::harness::*;
 
 const BYTES: u64 = 4 << 20;
 
+/// In whole files. A read that shares a piece with the one before finds its first bytes in the cache.
+fn files_read(step: &Value) -> [u64; 2] {
+    ["readBytes", "remoteBytes"].map(|field| (step[field].as_u64().unwrap() + BYTES / 2) / BYTES)
+}
+
 fn steps(test: &Test) -> Result<Vec<Value>, String> {
     Ok(items(&try_json(drover(&["lineage", &test.namespace]))?))
 }
@@ -41,7 +46,7 @@ fn the_third_run_of_plain_jobs_reads_locally_and_a_free_pod_is_drawn_to_its_inpu
         run(&test, ("ingest", day), Some(&NODES[0]), &write);
         let (_, clean) = run(&test, ("clean", day), Some(&NODES[1]), read);
         assert_eq!(clean["follows"], json!(["ingest"]));
-        totals.push(["readBytes", "remoteBytes"].map(|field| clean[field].as_u64().unwrap() / BYTES));
+        totals.push(files_read(&clean));
     }
     assert_eq!(totals, [[1, 1], [2, 2], [3, 2]], "the days' reads, and how many of them were remote");
 
@@ -53,5 +58,5 @@ fn the_third_run_of_plain_jobs_reads_locally_and_a_free_pod_is_drawn_to_its_inpu
     });
     let (pod, clean) = run(&test, ("clean", 4), None, read);
     assert!(pod["spec"]["affinity"]["nodeAffinity"].is_object() && node_of(&pod) != NODES[2], "{}", pod["spec"]);
-    assert_eq!((&clean["reads"][0]["path"], &clean["remoteBytes"]), (&json!("/raw/*"), &json!(2 * BYTES)));
+    assert_eq!((&clean["reads"][0]["path"], files_read(&clean)[1]), (&json!("/raw/*"), 2));
 }

@@ -94,6 +94,8 @@ fn two_holders(networks: &str, len: u64) -> Cluster {
     let manifest =
         pool(&format!("nodeSelector: {{role: storage}}, devices: [{{path: disks/data}}], networks: [{networks}]"));
     let builder = Cluster::builder().hosts(Topology::default()).manifest(&manifest);
+    // With more, the reader would serve all reads but the first from memory.
+    let builder = builder.agent_args(&["--read-cache-size=8Mi"]);
     let cluster = (1..=2).fold(builder, |builder, node| builder.node_args(node, &["--label=role=storage"])).start();
     cluster.policy("two", "budget: '', replicas: 2");
     cluster.create_volume("data", "1Gi", "two");
@@ -107,7 +109,7 @@ fn a_large_read_from_two_slow_holders_is_split_between_them_unless_that_is_off()
     reads_are_split_unless_that_is_off("{cidr: 10.77.0.0/24, linkSpeed: 1G}");
 }
 
-/// The links show their speed while the file is written, before they are slowed.
+/// The links show their speed while the file is written and read, before they are slowed.
 #[test]
 fn reads_are_scheduled_by_measured_speeds_where_the_pool_names_no_network() {
     reads_are_split_unless_that_is_off("");
@@ -116,7 +118,6 @@ fn reads_are_scheduled_by_measured_speeds_where_the_pool_names_no_network() {
 fn reads_are_split_unless_that_is_off(networks: &str) {
     const LEN: u64 = 12 * MIB;
     let cluster = two_holders(networks, LEN);
-    (1..=2).for_each(|holder| cluster.network().shape(holder, 40));
     let plans = |labels: &[&str]| cluster.metric(3, "drover_mayflower_plans_total", labels);
     let read = || {
         let served = |holder| cluster.metric(holder, "drover_device_read_bytes_total", &[]);
@@ -125,6 +126,11 @@ fn reads_are_split_unless_that_is_off(networks: &str) {
         files::check(&path, 1, LEN);
         (served(1) - before[0]).min(served(2) - before[1])
     };
+    wait_until("reads that are planned", || {
+        read();
+        plans(&["single"]) + plans(&["split"]) > 10.0
+    });
+    (1..=2).for_each(|holder| cluster.network().shape(holder, 40));
     wait_until("a split read", || read() >= (LEN / 4) as f64 && plans(&["split"]) > 0.0);
     cluster.policy("two", "budget: '', replicas: 2, remoteReads: Nearest");
     wait_until("a read that asks for no plan", || {
