@@ -54,11 +54,11 @@ impl KeeperLink {
         }
     }
 
-    /// Whether the kernel is known to want attributes only to check the permissions of `thread`.
     fn hand_over(&self, socket: OwnedFd) {
         self.channel().iter().for_each(|channel| channel.send(&ToKeeper::AnswerOn, Some(socket.as_fd())));
     }
 
+    /// Whether the kernel is known to want attributes only to check the permissions of `thread`.
     pub fn is_passing(&self, thread: u32) -> bool {
         self.keeps_joint_changes() && self.callers.is_passing(thread, |socket| self.hand_over(socket))
     }

@@ -84,10 +84,6 @@ impl<K: Copy + Ord + Hash> Ledger<K> {
         self.entries.values().filter(is_active).map(|entry| entry.bytes).sum()
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = K> {
-        self.entries.keys().copied()
-    }
-
     /// Notes how much of a block is held now. One that is new counts as just used.
     pub fn set(&mut self, key: K, bytes: u64, now: Duration) {
         let entry = self.entries.entry(key).or_insert(Entry {

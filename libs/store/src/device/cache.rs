@@ -168,10 +168,6 @@ impl Device {
         Some(CachedBlock { volume: contents.volume, bytes: contents.bytes(), reason: contents.reason.clone() })
     }
 
-    pub fn cached_blocks(&self) -> Vec<BlockId> {
-        self.cache.index.lock().entries.keys().copied().collect()
-    }
-
     /// The blocks of which the cache has gained or lost something since the last call.
     pub fn take_cache_changes(&self) -> impl Iterator<Item = BlockId> + use<> {
         std::mem::take(&mut self.cache.index.lock().changed).into_iter()
